@@ -1,0 +1,30 @@
+PYTHON ?= python3
+
+.PHONY: demo test lint benchmarks clean
+
+demo: .venv-demo/installed
+	.venv-demo/bin/lowrank-hinf demo
+
+test: .venv/installed
+	.venv/bin/python -m pytest -q
+
+lint: .venv/installed
+	.venv/bin/ruff check .
+	.venv/bin/ruff format --check lowrank_hinf tests experiments examples
+	.venv/bin/mypy
+
+benchmarks: .venv/installed
+	for name in dense tucker train solvers; do .venv/bin/python experiments/benchmark_$$name.py || exit 1; done
+
+.venv-demo/installed: pyproject.toml
+	$(PYTHON) -m venv .venv-demo
+	.venv-demo/bin/python -m pip install --quiet --editable .
+	touch $@
+
+.venv/installed: pyproject.toml
+	$(PYTHON) -m venv .venv
+	.venv/bin/python -m pip install --quiet --editable ".[test,lint]"
+	touch $@
+
+clean:
+	rm -rf .venv .venv-demo build dist *.egg-info

@@ -1,0 +1,62 @@
+"""Memory and work of the recursion, estimated from sizes alone."""
+
+from math import comb
+
+import scipy.sparse as sp
+
+from ..equations.riccati import dense_riccati_bytes, is_low_rank
+from ..hjb.equation import nonzero_degrees
+from ..systems.dynamics import Dynamics
+from ..tensors.indexing import packed_size
+from .algebras import STORED_BYTES
+
+_HUGE = 10**250  # keeps the estimates within the range of a float
+
+
+def packed_cost(dynamics: Dynamics, degree: int, size: int) -> tuple[float, float]:
+    """Peak bytes and flops for the degrees from 3 up, with packed cores in a basis of `size`."""
+    n, m = dynamics.B.shape
+    degrees = nonzero_degrees(dynamics, degree)[1:]
+    if not degrees:
+        return 0.0, 0.0
+    terms = [*dynamics.F.values(), *dynamics.H.values(), *(term for _, term in dynamics.input_parts)]
+    nbytes = 8 * sum(packed_size(size, k) for k in degrees) + 8 * 8 * n * size
+    nbytes += min(2**27, 64 * packed_size(size, degree))  # the threads' tiles
+    nbytes += 8 * 3 * (size + m) * packed_size(size, degrees[-1] // 2) + 24 * m * packed_size(size, degree - 1) * bool(dynamics.G)
+    flops = 0
+    for term in terms:
+        if term.degree < degree:
+            stored = 8 * size * packed_size(size, term.degree)
+            points = term.L.shape[1] * len(term.factors)
+            blocked = stored > STORED_BYTES and not term.complete and n <= 2 * size
+            nbytes += 16 * points * size if blocked else 2 * stored + 16 * size * min(points, 2**19)
+            work = term.L.nnz * len(term.factors) * 4 if sp.issparse(term.L) else 0
+            flops += 2 * (n * size + work) * packed_size(size, term.degree)
+    for k in degrees:
+        products = sum(comb(k, p) for p in dynamics.F if k + 1 - p in degrees)
+        flops += (2 * k * size + 2 * (size + 20) * products) * packed_size(size, k)
+        flops += sum(2 * (m + 20) * comb(k, i - 1) for i in degrees if k + 2 - i in degrees and 2 * i <= k + 2) * packed_size(size, k)
+    return float(min(nbytes, _HUGE)), float(min(flops, _HUGE))
+
+
+def dense_riccati_cost(n: int) -> tuple[float, float]:
+    return float(dense_riccati_bytes(n)), 250.0 * n**3
+
+
+def dense_cost(dynamics: Dynamics, degree: int) -> tuple[float, float]:
+    riccati, cores = dense_riccati_cost(dynamics.n), packed_cost(dynamics, degree, dynamics.n)
+    return max(riccati[0], cores[0] + riccati[0] / 4), riccati[1] + cores[1]
+
+
+def basis_cost(dynamics: Dynamics, degree: int) -> tuple[float, float]:
+    """The Riccati equation, the basis and the measurement, which both compressed backends begin with."""
+    n, m = dynamics.B.shape
+    nbytes, flops = 8.0 * n * max(700, 250 * len(nonzero_degrees(dynamics, degree))), 3e6 * n
+    if is_low_rank(dynamics.A, dynamics.mass.E, m, dynamics.C.shape[0]):
+        return nbytes, flops
+    return nbytes + dense_riccati_cost(n)[0], flops + 2 * dense_riccati_cost(n)[1]
+
+
+def train_bytes(size: int, rank: int, degree: int) -> float:
+    """The peak for trains of ranks up to `rank`, which the gradient's sweep and the sums before rounding set."""
+    return 8.0 * rank**2 * size * (10 * size + 12 * degree)

@@ -1,0 +1,56 @@
+"""Backends by name: the built-in ones, those registered in this process, and those of installed packages."""
+
+from collections.abc import Callable
+from importlib.metadata import entry_points
+from typing import Any
+
+from ..errors import InputError
+from .auto import Auto
+from .dense import Dense
+from .protocol import Backend
+from .tensor_train import TensorTrain
+from .tucker import Tucker
+
+ENTRY_POINT_GROUP = "lowrank_hinf.backends"
+_factories: dict[str, Callable[[], Backend]] = {}
+
+
+def register_backend(name: str, factory: Callable[[], Backend], *, replace: bool = False) -> None:
+    """Make ``backend=name`` call ``factory()``, usually a class. A name in use is taken over only with `replace`."""
+    if not isinstance(name, str) or not name:
+        raise InputError(f"name must be a non-empty string, not {name!r}")
+    if not callable(factory):
+        raise InputError(f"factory must be a class or function that returns a backend, not {factory!r}")
+    if _factories.get(name, factory) is not factory and not replace:
+        raise InputError(f"a backend named {name!r} is registered already; pass replace=True to take its place")
+    _factories[name] = factory
+
+
+def backend_names() -> list[str]:
+    """Every name that ``backend=`` accepts. No plug-in is imported for this."""
+    return sorted({*_factories, *(point.name for point in entry_points(group=ENTRY_POINT_GROUP))})
+
+
+def resolve(backend: Any) -> Backend:
+    """The backend for a name, a class or an instance."""
+    found = _by_name(backend) if isinstance(backend, str) else backend() if isinstance(backend, type) else backend
+    if not isinstance(found, Backend):
+        raise InputError(f"backend must be one of {backend_names()}, or have name, plan and solve; {found!r} is neither")
+    return found
+
+
+def _by_name(name: str) -> Any:
+    if name in _factories:
+        return _factories[name]()
+    for point in entry_points(group=ENTRY_POINT_GROUP, name=name):
+        try:
+            return point.load()()
+        except (Exception, SystemExit) as error:
+            raise InputError(
+                f"the plug-in for backend {name!r} ({point.value}) failed to load: {error!r}; repair or uninstall it"
+            ) from error
+    raise InputError(f"unknown backend {name!r}; the known ones are {', '.join(backend_names())}")
+
+
+for _built_in in (Auto, Dense, Tucker, TensorTrain):
+    register_backend(_built_in.name, _built_in)

@@ -1,0 +1,1 @@
+"""The computed energy function, and the calls that produce it."""

@@ -1,0 +1,57 @@
+"""The true terms of an energy at given states."""
+
+from typing import Any
+
+from ..errors import warn_accuracy
+from ..hjb.equation import Equation
+from ..hjb.quadratic import Quadratic, solve_quadratic
+from ..hjb.trajectories import Reference, reference_terms
+from ..runtime.checks import Array, integer, state_batch, tolerance
+from ..runtime.threads import blas_for
+from ..systems.system import PolynomialSystem
+
+_FINEST = 1e-14
+
+
+def exact_terms(
+    system: PolynomialSystem,
+    x: Any,
+    degree: int,
+    eta: float | None = None,
+    kind: str = "future",
+    *,
+    gamma: float | None = None,
+    tol: float = 1e-8,
+) -> dict[int, Any]:
+    """{k: ½ w_kᵀ x^⊗k} at one state or a batch, from optimal trajectories and without any tensor.
+
+    It works on sparse models of any size, and shares no code with the tensor solvers, so it is how to check them.
+    The time steps are refined until the estimated relative error of each term is below `tol`.
+    """
+    equation = Equation.checked(system, kind, eta, gamma)
+    degree, tol = integer("degree", degree, 2), tolerance("tol", tol, 1e-13)
+    X, batch = state_batch("x", x, system.n)
+    with blas_for(system.n):
+        reference = converged_reference(solve_quadratic(equation, 1e-14), X, degree, tol)
+    return {k: values.reshape(batch)[()] for k, values in reference.values.items()}
+
+
+def converged_reference(quadratic: Quadratic, X: Array, degree: int, tol: float, gradients: bool = False) -> Reference:
+    """Errors are about proportional to the step tolerance, so a much coarser run tells the error of a fine one."""
+    if loss := quadratic.loss_of_digits(quadratic.error * degree):
+        warn_accuracy(loss)
+    coarse, fine = min(1e-4, 1e2 * tol), max(_FINEST, tol / 100)
+    previous = reference_terms(quadratic, X, degree, coarse)
+    while True:
+        reference = reference_terms(quadratic, X, degree, fine, gradients)
+        change = max(reference.relative_error(k, values) for k, values in previous.values.items())
+        error = change * min(1.0, 10 * fine / coarse)
+        if error <= tol or fine <= _FINEST:
+            break
+        previous, coarse, fine = reference, fine, max(_FINEST, fine / 1000)
+    if error > tol or not reference.resolved:
+        warn_accuracy(
+            f"the trajectories give the terms to about {max(error, change * (not reference.resolved)):.1e} only, not "
+            f"tol={tol:g}, because they nearly cancel or oscillate for long; loosen tol, or use the dense backend"
+        )
+    return reference

@@ -1,0 +1,113 @@
+"""A computed energy as a polynomial: its value and derivatives, and what follows from them."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError
+from ..hjb.equation import Equation
+from ..runtime.checks import Array, integer, state_batch
+from ..runtime.memory import require
+from ..systems.system import PolynomialSystem
+from ..tensors.symmetric import Core, SymmetricTensor, parts
+from .controller import Controller
+from .report import Report
+
+
+class EnergyPolynomial:
+    """The evaluation half of `Energy`. Every method takes one state (n,) or a batch (..., n)."""
+
+    def __init__(self, equation: Equation, coefficients: Mapping[int, SymmetricTensor], report: Report) -> None:
+        self._equation, self._coefficients, self._report = equation, dict(coefficients), report
+
+    @property
+    def system(self) -> PolynomialSystem:
+        return self._equation.system
+
+    @property
+    def kind(self) -> str:
+        """Either "future" or "past"."""
+        return self._equation.kind
+
+    @property
+    def eta(self) -> float:
+        return self._equation.eta
+
+    @property
+    def degree(self) -> int:
+        return max(self._coefficients)
+
+    @property
+    def report(self) -> Report:
+        return self._report
+
+    def coefficient(self, k: int) -> SymmetricTensor:
+        """The symmetric tensor w_k of the term ½ w_kᵀ x^⊗k."""
+        return self._coefficients[self._checked_degree("k", k)]
+
+    def __call__(self, x: Any) -> Any:
+        return sum(self.terms(x).values())
+
+    def terms(self, x: Any) -> dict[int, Any]:
+        """{k: ½ w_kᵀ x^⊗k}."""
+        X, batch = state_batch("x", x, self.system.n)
+        values = {k: np.zeros(len(X)) for k in self._coefficients}
+        for factor, cores in self._by_factor():
+            Z = X @ factor
+            values.update({k: core.values(Z) / 2 for k, core in cores.items()})
+        return {k: value.reshape(batch)[()] for k, value in values.items()}
+
+    def gradient(self, x: Any) -> Array:
+        X, batch = state_batch("x", x, self.system.n)
+        return self._gradients(X).reshape(*batch, self.system.n)
+
+    def hessian(self, x: Any) -> Array:
+        """The dense n × n Hessian at each state."""
+        X, batch = state_batch("x", x, self.system.n)
+        n = self.system.n
+        advice = "controller().jacobian and coefficient(k).to_tensorly() stay in compressed form"
+        require(8 * (len(X) + 1) * n * n, f"{len(X)} dense Hessian(s) of {n} × {n}", advice)
+        out = np.zeros((len(X), n, n))
+        for factor, cores in self._by_factor():
+            for hessian, z in zip(out, X @ factor, strict=True):
+                hessian += factor @ (sum(core.hessian(z) for core in cores.values()) / 2) @ factor.T
+        return out.reshape(*batch, n, n)
+
+    def feedback(self, x: Any) -> Array:
+        """The optimal input ``u = a g(x)ᵀ E⁻ᵀ ∇V``, with a = -eta for the future energy and 1 for the past."""
+        X, batch = state_batch("x", x, self.system.n)
+        return self._equation.feedback(X.T, self._gradients(X).T).T.reshape(*batch, self.system.inputs)
+
+    def hjb_residual(self, x: Any, *, relative: bool = False) -> Any:
+        """The right side of the HJB equation; with `relative`, its size over the sum of its three summands' sizes."""
+        X, batch = state_batch("x", x, self.system.n)
+        return self._equation.residual(X.T, self._gradients(X).T, relative).reshape(batch)[()]
+
+    def controller(self, degree: int | None = None) -> Controller:
+        """The feedback as a polynomial of `degree` in the state: 1 is linear, and the default is one below the energy's."""
+        degree = self.degree - 1 if degree is None else integer("degree", degree, 1)
+        if degree >= self.degree:
+            raise InputError(f"a feedback of degree {degree} needs an energy of degree {degree + 1}, not {self.degree}")
+        return Controller(self._equation, list(self._by_factor(degree + 1)), degree)
+
+    def _gradients(self, X: Array) -> Array:
+        out = np.zeros(X.shape)
+        for factor, cores in self._by_factor():
+            Z = X @ factor
+            out += (sum(core.gradients(Z) for core in cores.values()) / 2) @ factor.T
+        return out
+
+    def _by_factor(self, degree: int | None = None) -> Iterator[tuple[Array, dict[int, Core]]]:
+        """The nonzero cores, grouped so that a shared factor is applied once."""
+        groups: dict[int, tuple[Array, dict[int, Core]]] = {}
+        for k, w in self._coefficients.items():
+            if w.rank and k <= (degree or k):
+                core, factor = parts(w)
+                groups.setdefault(id(factor), (factor, {}))[1][k] = core
+        return iter(groups.values())
+
+    def _checked_degree(self, name: str, k: Any) -> int:
+        if integer(name, k, 2) > self.degree:
+            raise InputError(f"{name} must be at most {self.degree}, the degree of this energy, not {k}")
+        return int(k)

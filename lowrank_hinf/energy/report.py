@@ -1,0 +1,62 @@
+"""What a solve says about itself."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from ..runtime.memory import format_bytes
+from ..tensors.symmetric import SymmetricTensor, parts
+
+
+@dataclass(frozen=True, repr=False)
+class Report:
+    """The size, cost and accuracy of an energy function.
+
+    Attributes
+    ----------
+    backend : the name of the backend that ran
+    ranks : by degree, the size of the basis; 0 where the coefficient vanishes
+    train_ranks : by degree, the ranks of the train, for the coefficients in that form
+    errors, feedback_errors : by degree k, the relative error of the term, and of the feedback's part of degree k - 1
+    method : how the errors were found
+    states : for which states they hold
+    tol : the tolerance asked for, if any
+    converged : False if the solve came with an `AccuracyWarning`, whose text is `warning`
+    nbytes : the size of the coefficients
+    seconds : the time that the solve took
+    """
+
+    backend: str
+    ranks: dict[int, int]
+    train_ranks: dict[int, tuple[int, ...]]
+    errors: dict[int, float]
+    feedback_errors: dict[int, float]
+    method: str
+    states: str
+    tol: float | None
+    converged: bool
+    warning: str | None
+    nbytes: int
+    seconds: float
+
+    def __repr__(self) -> str:
+        verdict = "converged" if self.converged else f"NOT converged: {self.warning}"
+        lines = [
+            f"{self.backend} backend, {format_bytes(self.nbytes)}, {self.seconds:.3g} s, {verdict}",
+            f"errors on {self.states}" + (f" (tol={self.tol:g})" if self.tol else "") + f": {self.method}",
+            "degree  rank    error  feedback" + "  train ranks" * bool(self.train_ranks),
+        ]
+        for k, rank in self.ranks.items():
+            feedback = f"{self.feedback_errors[k]:.1e}" if k in self.feedback_errors else "-"
+            train = " ".join(map(str, self.train_ranks.get(k, ())))
+            lines.append(f"{k:6d}{rank:6d}{self.errors[k]:9.1e}{feedback:>10}  {train}".rstrip())
+        return "\n".join(lines)
+
+
+def sizes_of(coefficients: Mapping[int, SymmetricTensor]) -> dict:
+    """The fields of a report that follow from the coefficients. A shared factor counts once."""
+    stored = {id(part): part.nbytes for w in coefficients.values() for part in parts(w)}
+    return {
+        "ranks": {k: w.rank for k, w in coefficients.items()},
+        "train_ranks": {k: w.train_ranks for k, w in coefficients.items() if w.train_ranks},
+        "nbytes": sum(stored.values()),
+    }

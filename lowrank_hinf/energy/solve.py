@@ -1,0 +1,61 @@
+"""The calls that compute an energy function, or say what that would take."""
+
+from typing import Any
+
+from ..backends.auto import Auto
+from ..backends.protocol import Plan, Problem
+from ..backends.registry import resolve
+from ..hjb.equation import Equation
+from ..runtime.checks import integer
+from ..systems.system import PolynomialSystem, dynamics_of
+from .function import Energy, run
+
+
+def future_energy(
+    system: PolynomialSystem, degree: int, eta: float | None = None, *, gamma: float | None = None, backend: Any = "auto"
+) -> Energy:
+    """The H∞ future energy to `degree`: the Taylor solution of ``0 = ∇Vᵀf - (eta/2) |gᵀ∇V|² + ½ |h|²``.
+
+    Parameters
+    ----------
+    system : PolynomialSystem
+    degree : int, at least 2
+    eta, gamma : float
+        Exactly one of them, with ``eta = 1 - 1/gamma²``. eta = 0 gives the open-loop observability energy, and
+        eta = 1 the value function of optimal control.
+    backend : "auto", "dense", "tucker", "tt", a registered name, or a `Dense`, `Tucker` or `TensorTrain`
+
+    Raises
+    ------
+    InfeasibleError
+        If gamma is too small, or the system cannot be stabilised.
+    TooLargeError
+        If the backend needs more memory than there is.
+    """
+    return solve_energy(Equation.checked(system, "future", eta, gamma), degree, backend)
+
+
+def past_energy(
+    system: PolynomialSystem, degree: int, eta: float | None = None, *, gamma: float | None = None, backend: Any = "auto"
+) -> Energy:
+    """The H∞ past energy to `degree`: the Taylor solution of ``0 = ∇Vᵀf + ½ |gᵀ∇V|² - (eta/2) |h|²``.
+
+    The parameters are those of `future_energy`; eta = 0 gives the open-loop controllability energy. The past energy
+    is large on states that the inputs barely reach. It comes with an `AccuracyWarning` when that has cost digits,
+    and raises `SolveError` when none are left.
+    """
+    return solve_energy(Equation.checked(system, "past", eta, gamma), degree, backend)
+
+
+def plan(system: PolynomialSystem, degree: int, backend: Any = "auto") -> Plan:
+    """The backend that would run, its memory and its work. Computes nothing."""
+    dynamics_of(system)
+    return resolve(backend).plan(system, integer("degree", degree, 2))
+
+
+def solve_energy(equation: Equation, degree: int, backend: Any) -> Energy:
+    problem = Problem(equation.system, equation.kind, equation.eta, integer("degree", degree, 2))
+    chosen = resolve(backend)
+    if isinstance(chosen, Auto):
+        chosen = chosen.choose(problem.system, problem.degree)
+    return run(problem, chosen.name, chosen.solve)

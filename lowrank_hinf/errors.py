@@ -1,0 +1,52 @@
+"""The library's errors and its one warning."""
+
+import os
+import sys
+import warnings
+
+from numpy.linalg import LinAlgError
+
+
+class LowrankHinfError(Exception):
+    """Base of every error that this library raises."""
+
+
+class InputError(LowrankHinfError, ValueError):
+    """An argument or a file has the wrong shape, type or content."""
+
+
+class SolveError(LowrankHinfError, LinAlgError):
+    """An equation is singular, too ill-conditioned, or its iteration stalled."""
+
+
+class InfeasibleError(SolveError):
+    """The energy does not exist for this system and this eta."""
+
+
+class TooLargeError(LowrankHinfError, MemoryError):
+    """The problem does not fit in the memory at hand."""
+
+
+class FileAccessError(LowrankHinfError, OSError):
+    """A file cannot be read or written."""
+
+
+class MissingFileError(FileAccessError, FileNotFoundError):
+    """A file or folder does not exist."""
+
+
+class MissingExtraError(LowrankHinfError, ImportError):
+    """An optional package is not installed."""
+
+
+class AccuracyWarning(UserWarning):
+    """A result missed its tolerance or has lost digits."""
+
+
+def warn_accuracy(message: str) -> None:
+    """Issue an `AccuracyWarning` that points at the first caller outside the package."""
+    package = os.path.dirname(__file__) + os.sep
+    frame, level = sys._getframe(), 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, AccuracyWarning, stacklevel=level)

@@ -1,0 +1,1 @@
+"""Reading and writing systems, energies and states."""

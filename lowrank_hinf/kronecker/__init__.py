@@ -1,0 +1,1 @@
+"""Solvers for k-way Kronecker sums, one for each tensor format."""

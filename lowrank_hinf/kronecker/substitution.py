@@ -1,0 +1,107 @@
+"""Compiled back substitution for L_k(M) x = b, with x packed and M block lower triangular.
+
+Take the entries in which the Schur block at i occurs r times and all other indices lie below i. They form packed
+tensors of order k - r, which solve the same kind of equation with a shift, once the contraction of the entries with
+r - 1 occurrences with the block's rows of M is subtracted. The kernel walks this tree depth first.
+"""
+
+import numpy as np
+
+from ..runtime.checks import Array
+from ..runtime.jit import kernel
+from ..tensors.contraction import add_contraction, add_multiple
+from .fibres import solve_lanes, solve_real
+
+
+@kernel
+def _offset(counts: Array, order: int, i: int, repeats: int, seconds: int) -> int:
+    """Where the entries start whose `repeats` largest indices are i or, `seconds` of them, i + 1."""
+    offset = 0
+    for j in range(repeats):
+        offset += counts[order - j, i + 1 if j < seconds else i]
+    return offset
+
+
+@kernel
+def update_slabs(
+    x: Array, M: Array, counts: Array, order: int, i: int, pair: bool, done: int, first: int, last: int
+) -> None:
+    """Update the entries (..., c, i) for first <= c < last. The tensor below index `done` is accounted for."""
+    stack = np.empty((order + 1, 4), np.int64)
+    gap = counts[order, i + 1] - counts[order, i]
+    for c in range(first, last):
+        start, length = counts[order - 1, c], counts[order - 2, c + 1]
+        to = counts[order, i] + start
+        if c >= done:
+            second = -1.0 if pair else 0.0
+            add_contraction(x, to, gap, -1.0, second, x, counts[order, c], order - 1, c + 1, M, i, counts, stack)
+        for j in range(max(done, c + 1), i):
+            add_multiple(x, to, -M[i, j], x, counts[order, j] + start, length)
+            if pair:
+                add_multiple(x, to + gap, -M[i + 1, j], x, counts[order, j] + start, length)
+
+
+@kernel
+def substitute(
+    x: Array, M: Array, starts: Array, counts: Array, order: int, top: int, repeats: int, first: int, last: int,
+    triangles: Array, forward: Array, backward: Array, most_lanes: int,
+) -> None:  # fmt: skip
+    """Solve for the entries in which block `top` occurs `repeats` times, with the next block in first..last.
+
+    For repeats = 1 the caller has applied `update_slabs`; otherwise the call with first = 0 does that update.
+    """
+    stack = np.empty((order + 1, 4), np.int64)
+    lanes = np.zeros((order + 1, most_lanes), np.int64)
+    re, im = np.empty(2 * most_lanes * len(M)), np.empty(2 * most_lanes * len(M))
+    modes, shifts = np.zeros((order + 1, 2), np.int64), np.zeros(order + 1)
+    # A frame: order left, lanes, modes, the next child's block and repeats, and the block at which children end.
+    frames = np.zeros((order + 1, 6), np.int64)
+    frames[0, 0], frames[0, 1], frames[0, 3], frames[0, 4], frames[0, 5] = order, 1, top, repeats, top + 1
+    depth = 0
+    while depth >= 0:
+        q, lane_count, mode_count = frames[depth, 0], frames[depth, 1], frames[depth, 2]
+        block, r = frames[depth, 3], frames[depth, 4]
+        if block >= frames[depth, 5]:
+            depth -= 1
+            continue
+        if r == q or depth == 0:
+            frames[depth, 3], frames[depth, 4] = block + 1, 1
+        else:
+            frames[depth, 4] = r + 1
+        if block == 0 and r < q:
+            continue  # no index lies below the first block
+        i = starts[block]
+        pair = starts[block + 1] - i == 2
+        width = r + 1 if pair else 1
+        for t in range(width):
+            offset = _offset(counts, q, i, r, t)
+            for lane in range(lane_count):
+                lanes[depth + 1, lane * width + t] = lanes[depth, lane] + offset
+        if i and (depth or (r > 1 and first == 0)):
+            for t in range(r if pair else 1):
+                offset, w0, w1 = _offset(counts, q, i, r - 1, t), float(t - r), -(t + 1.0) if pair else 0.0
+                for lane in range(lane_count):
+                    to = lanes[depth + 1, lane * width + t]
+                    gap = lanes[depth + 1, lane * width + t + 1] - to if pair else 0
+                    add_contraction(x, to, gap, w0, w1, x, lanes[depth, lane] + offset, q - r + 1, i, M, i, counts, stack)
+        shift = shifts[depth]
+        if pair:
+            modes[mode_count, 0], modes[mode_count, 1] = block, r
+            mode_count += 1
+        else:
+            shift += r * M[i, i]
+        if q - r >= 2:
+            begin, end = (first, last) if depth == 0 else (0, block)
+            depth += 1
+            shifts[depth] = shift
+            frames[depth, 0], frames[depth, 1], frames[depth, 2] = q - r, lane_count * width, mode_count
+            frames[depth, 3], frames[depth, 4], frames[depth, 5] = begin, 1, end
+        elif mode_count:
+            solve_lanes(
+                x, lanes, depth + 1, lane_count * width, M, starts, block if q > r else -1, shift,
+                modes, mode_count, triangles, forward, backward, re, im,
+            )  # fmt: skip
+        elif q > r:
+            solve_real(x, lanes[depth + 1, 0], M, starts, block, shift)
+        else:
+            x[lanes[depth + 1, 0]] /= shift

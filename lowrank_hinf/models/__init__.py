@@ -1,0 +1,7 @@
+"""Benchmark models. Each function returns a `Model`, assembled in time and memory proportional to its size."""
+
+from .mechanical import duffing_chain, f8_aircraft
+from .model import Model
+from .pde import allen_cahn_2d, burgers, heat, kuramoto_sivashinsky
+
+__all__ = ["Model", "allen_cahn_2d", "burgers", "duffing_chain", "f8_aircraft", "heat", "kuramoto_sivashinsky"]

@@ -1,0 +1,1 @@
+"""Services with no mathematics in them: input checks, memory, threads, compilation, progress."""

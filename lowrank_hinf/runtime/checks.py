@@ -1,0 +1,125 @@
+"""Validation at the boundary: everything that passes is finite float64."""
+
+import numbers
+from typing import Any, TypeAlias
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import NDArray
+
+from ..errors import InputError
+from .memory import require
+
+Array: TypeAlias = NDArray[Any]
+Matrix: TypeAlias = Any  # a float64 ndarray or a SciPy CSR array
+EPS = float(np.finfo(np.float64).eps)
+
+
+def numeric_array(name: str, value: Any) -> Array:
+    """`value` as a finite float64 or complex128 array. It may share memory with `value`."""
+    if np.ma.is_masked(value):
+        raise InputError(f"{name} has masked entries; fill them first")
+    try:
+        array = np.asarray(dense(value))
+        if array.dtype == object:
+            array = array.astype(np.complex128)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must be a rectangular array of numbers ({error})") from None
+    if array.dtype.kind not in "biufc":
+        raise InputError(f"{name} must hold numbers, not {array.dtype} data")
+    array = array.astype(np.complex128 if array.dtype.kind == "c" else np.float64, copy=False)
+    if not np.isfinite(array).all():
+        raise InputError(f"{name} contains NaN or infinite entries")
+    return array
+
+
+def real_array(name: str, value: Any, copy: bool = True) -> Array:
+    """`value` as a finite, C-ordered float64 array."""
+    array = numeric_array(name, value)
+    if array.dtype.kind == "c" and array.imag.any():
+        raise InputError(f"{name} has complex entries; only real data is supported, so split real and imaginary parts")
+    return np.array(array.real, order="C", copy=True if copy else None)
+
+
+def real_sparse(name: str, value: Any) -> Matrix:
+    """A float64 CSR copy of a sparse matrix."""
+    if value.ndim != 2:
+        raise InputError(f"{name} must be a matrix, not of shape {value.shape}")
+    entries = value.tocoo()
+    # Convert before duplicates are summed: they would wrap in a small integer type.
+    matrix = sp.csr_array((real_array(name, entries.data), (entries.row, entries.col)), shape=value.shape)
+    matrix.eliminate_zeros()
+    return matrix
+
+
+def real_matrix(name: str, value: Any, vector: str | None = None) -> Matrix:
+    """A float64 copy of a matrix, sparse if it came sparse. `vector` reads 1-D input as a "row" or a "column"."""
+    if sp.issparse(value) and value.ndim == 2:
+        return real_sparse(name, value)
+    array = real_array(name, value)
+    if array.ndim < 2 and (vector or array.size == 1):
+        array = array.reshape((-1, 1) if vector == "column" else (1, -1))
+    if array.ndim != 2:
+        raise InputError(f"{name} must be a matrix, not of shape {array.shape}")
+    return array
+
+
+def square_matrix(name: str, value: Any, size: int | None = None) -> Matrix:
+    matrix = real_matrix(name, value)
+    require_square(name, matrix.shape, size)
+    return matrix
+
+
+def require_square(name: str, shape: tuple[int, ...], size: int | None = None) -> None:
+    if len(shape) != 2 or shape[0] != shape[1] or shape[0] == 0:
+        raise InputError(f"{name} must be square and not empty, not of shape {shape}")
+    if size is not None and shape[0] != size:
+        raise InputError(f"{name} must have shape {(size, size)} like A, not {shape}")
+
+
+def state_batch(name: str, value: Any, n: int) -> tuple[Array, tuple[int, ...]]:
+    """States as the rows of a matrix, and the shape of the batch that they came in."""
+    array = real_array(name, value, copy=False)
+    if array.ndim == 0 and n == 1:
+        array = array.reshape(1)
+    if array.ndim == 0 or array.shape[-1] != n:
+        hint = "; states are rows, so transpose it" if array.ndim == 2 and array.shape[0] == n else ""
+        raise InputError(f"{name} must have shape ({n},) or (..., {n}), not {array.shape}{hint}")
+    return array.reshape(-1, n), array.shape[:-1]
+
+
+def one_state(name: str, value: Any, n: int) -> Array:
+    rows, _ = state_batch(name, value, n)
+    if len(rows) != 1:
+        raise InputError(f"{name} must be one state of length {n}, not {len(rows)} states")
+    return rows[0]
+
+
+def integer(name: str, value: Any, least: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise InputError(f"{name} must be an integer of at least {least}, not {value!r}")
+    return int(value)
+
+
+def real_number(name: str, value: Any) -> float:
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not np.isfinite(float(value)):
+        raise InputError(f"{name} must be a finite real number, not {value!r}")
+    return float(value)
+
+
+def tolerance(name: str, value: Any, least: float) -> float:
+    tol = real_number(name, value)
+    if not 0 < tol < 1:
+        raise InputError(f"{name} is a relative error and must lie between 0 and 1, not {value!r}")
+    if tol < least:
+        raise InputError(f"{name}={tol:g} is below what rounding in float64 can deliver; use {least:g} or more")
+    return tol
+
+
+def dense(matrix: Matrix) -> Array:
+    if not sp.issparse(matrix):
+        return matrix
+    require(8 * np.prod(matrix.shape, dtype=float), f"a dense matrix of shape {matrix.shape}")
+    return matrix.toarray()

@@ -1,0 +1,145 @@
+"""Threads for kernels that release the GIL. They live for one call, so a forked child inherits none."""
+
+import os
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from functools import cache
+from typing import Any, TypeVar
+
+import scipy.linalg  # noqa: F401  (its BLAS must be loaded before the controller looks for libraries)
+from threadpoolctl import ThreadpoolController
+
+T = TypeVar("T")
+
+
+@cache
+def _blas() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="blas")
+
+
+class _BlasLimit:
+    """BLAS thread counts are global, so overlapping calls share one limit, and the last to leave lifts it."""
+
+    def __init__(self) -> None:
+        self.lock = threading.Lock()
+        self.holders = 0
+        self.limiter: Any = None
+        self.threads = 1
+
+    def reset_in_child(self) -> None:
+        self.lock = threading.Lock()
+        if self.holders:
+            self.holders = 0
+            self.limiter.restore_original_limits()
+
+
+_limit = _BlasLimit()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_limit.reset_in_child)
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@contextmanager
+def serial_blas() -> Iterator[int]:
+    """Hold BLAS to one thread, and yield the number of threads that it had: ours to use instead."""
+    with _limit.lock:
+        if not _limit.holders:
+            allowed = [library.num_threads for library in _blas().lib_controllers]
+            setting = os.environ.get("NUMBA_NUM_THREADS", "")
+            _limit.threads = max(1, min(cores(), *allowed, int(setting) if setting.isdigit() else cores()))
+            _limit.limiter = _blas().limit(limits=1)
+        _limit.holders += 1
+    try:
+        yield _limit.threads
+    finally:
+        with _limit.lock:
+            if _limit.holders == 1:
+                _limit.limiter.restore_original_limits()
+            _limit.holders = max(0, _limit.holders - 1)
+
+
+def blas_for(n: int) -> AbstractContextManager[object]:
+    """On small matrices the thread pools of NumPy's and SciPy's BLAS cost more in waiting than they gain."""
+    return serial_blas() if n < 20_000 else nullcontext()
+
+
+class _Cancelled(Exception):
+    """Unwinds a worker after another one failed or the user interrupted."""
+
+
+class Team:
+    """Runs jobs in order of their start, and lets a job wait for the progress of an earlier one."""
+
+    def __init__(self, threaded: bool = True) -> None:
+        self._threaded = threaded
+        self._changed = threading.Condition()
+        self._failure: BaseException | None = None
+
+    def wait_until(self, ready: Callable[[], bool]) -> None:
+        with self._changed:
+            self._changed.wait_for(lambda: self._failure is not None or ready())
+        if self._failure is not None:
+            raise _Cancelled
+
+    def announce(self) -> None:
+        """Wake the jobs in `wait_until`, after a change that they may be waiting for."""
+        with self._changed:
+            self._changed.notify_all()
+
+    def run(self, work: Callable[[T], None], jobs: Sequence[T]) -> None:
+        if not self._threaded or len(jobs) < 2:
+            for job in jobs:
+                work(job)
+            return
+        queue = iter(range(len(jobs)))
+
+        def drain() -> None:
+            try:
+                while self._failure is None:
+                    with self._changed:
+                        position = next(queue, None)
+                    if position is None:
+                        return
+                    work(jobs[position])
+            except BaseException as error:
+                self._fail(error)
+
+        with serial_blas() as count:
+            helpers = [threading.Thread(target=drain, daemon=True) for _ in range(min(count, len(jobs)) - 1)]
+            try:
+                for helper in helpers:
+                    helper.start()
+                drain()  # the calling thread works too, and sees Ctrl-C between kernels
+                for helper in helpers:
+                    helper.join()
+            except BaseException as error:
+                self._fail(error)
+        if self._failure is not None:
+            raise self._failure
+
+    def _fail(self, error: BaseException) -> None:
+        with self._changed:
+            self._failure = self._failure or error
+            self._changed.notify_all()
+
+
+def map_in_order(
+    compute: Callable[[T], Any], commit: Callable[[Any], None], jobs: Sequence[T], threaded: bool = True
+) -> None:
+    """Compute in parallel and commit one at a time in the jobs' order, so that sums round the same in every run."""
+    team = Team(threaded)
+    committed = 0
+
+    def work(position: int) -> None:
+        nonlocal committed
+        result = compute(jobs[position])
+        team.wait_until(lambda: committed == position)
+        commit(result)
+        committed += 1
+        team.announce()
+
+    team.run(work, range(len(jobs)))

@@ -1,0 +1,1 @@
+"""Tools that run or examine energy functions: comparisons, sweeps, simulation, plots."""

@@ -1,0 +1,1 @@
+"""Polynomial control systems and their terms."""

@@ -1,0 +1,58 @@
+"""A system in the form that we compute with. States are columns here, and every term is a nonzero factored map."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..equations.mass import MassMatrix
+from ..runtime.checks import Array, Matrix
+from ..tensors.factored import FactoredMap
+
+
+@dataclass(frozen=True, eq=False)
+class Dynamics:
+    """G[q][j] is the part of degree q of the column j of g."""
+
+    A: Matrix
+    B: Matrix
+    C: Matrix
+    mass: MassMatrix
+    F: dict[int, FactoredMap]
+    G: dict[int, dict[int, FactoredMap]]
+    H: dict[int, FactoredMap]
+
+    @property
+    def n(self) -> int:
+        return self.A.shape[0]
+
+    @property
+    def input_parts(self) -> list[tuple[int, FactoredMap]]:
+        """Each nonlinear part of g, with the input that it multiplies."""
+        return [item for parts in self.G.values() for item in parts.items()]
+
+    def f(self, X: Array) -> Array:
+        return sum((part(X) for part in self.F.values()), self.A @ X)
+
+    def h(self, X: Array) -> Array:
+        return sum((part(X) for part in self.H.values()), self.C @ X)
+
+    def g(self, X: Array, U: Array) -> Array:
+        """g(x) u."""
+        return sum((part(X) * U[j] for j, part in self.input_parts), self.B @ U)
+
+    def g_transposed(self, X: Array, costates: Array) -> Array:
+        """g(x)ᵀ times a vector."""
+        out = self.B.T @ costates
+        for j, part in self.input_parts:
+            out[j] += np.einsum("is,is->s", part(X), costates)
+        return out
+
+    def g_matrix(self, x: Array) -> Matrix:
+        return self.g(x[:, None], np.eye(self.B.shape[1])) if self.G else self.B
+
+    def jacobian(self, x: Array, u: Array) -> Matrix:
+        """The derivative of f(x) + g(x) u in x, sparse if A is."""
+        parts = [part.jacobian(x) for part in self.F.values()]
+        parts += [u[j] * part.jacobian(x) for j, part in self.input_parts]
+        return sum((sp.csr_array(part) if sp.issparse(self.A) else part for part in parts), self.A)

@@ -1,0 +1,151 @@
+"""The forms in which users give a polynomial term, and their conversion to the one that we compute with."""
+
+from collections.abc import Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..errors import InputError
+from ..runtime.checks import Array, Matrix, dense, integer, real_array, real_matrix, real_sparse
+from ..tensors.factored import FactoredMap
+
+
+class SparseTerm:
+    """A polynomial term as a list of monomials: entry e adds ``values[e] * prod(x[indices[e]])`` to row ``rows[e]``.
+
+    Parameters
+    ----------
+    rows : (nnz,) integers
+    indices : (nnz, p) integers
+        The states that each monomial multiplies. An input term G_q has q + 1 columns, the last naming the input.
+    values : (nnz,) numbers
+        Repeated entries add up.
+    shape : (number of rows, number of states)
+    """
+
+    def __init__(self, rows: Any, indices: Any, values: Any, shape: tuple[int, int]) -> None:
+        if np.ndim(shape) != 1 or len(shape) != 2:
+            raise InputError(f"shape must be (number of rows, number of states), not {shape!r}")
+        self.shape = (integer("shape[0]", shape[0], 1), integer("shape[1]", shape[1], 1))
+        self.rows, self.indices = _index_array("rows", rows), _index_array("indices", indices)
+        self.values = real_array("values", values)
+        if self.indices.ndim != 2 or self.indices.shape[1] == 0:
+            raise InputError(f"indices must have shape (nnz, p), not {self.indices.shape}")
+        if not self.rows.shape == self.values.shape == self.indices.shape[:1]:
+            raise InputError(
+                f"rows and values must have one entry for each row of indices, but their shapes are "
+                f"{self.rows.shape}, {self.values.shape} and {self.indices.shape}"
+            )
+        _require_below("rows", self.rows, self.shape[0])
+        _require_below("indices", self.indices[:, :-1], self.shape[1])  # the last column may name an input
+
+    def __repr__(self) -> str:
+        return f"SparseTerm(shape={self.shape}, factors={self.indices.shape[1]}, nnz={len(self.values)})"
+
+
+class FactoredTerm:
+    """The polynomial term ``L @ ((P1 @ x) * ... * (Pp @ x))``, which is what quadrature gives.
+
+    Parameters
+    ----------
+    L : (rows, points) matrix, dense or sparse
+    factors : list of (points, n) matrices
+        An input term G_q has q + 1 of them, the last of shape (points, m) and acting on the input.
+    """
+
+    def __init__(self, L: Any, factors: Sequence[Any]) -> None:
+        if not isinstance(factors, list | tuple) or not factors:
+            raise InputError("factors must be a list [P1, ..., Pp] of at least one matrix")
+        self.L = real_matrix("L", L)
+        converted: dict[int, Matrix] = {}  # a factor that is repeated is stored once
+        for position, factor in enumerate(factors):
+            if id(factor) not in converted:
+                converted[id(factor)] = real_matrix(f"factors[{position}]", factor)
+            if (points := converted[id(factor)].shape[0]) != self.L.shape[1]:
+                raise InputError(f"factors[{position}] has {points} rows, but L has {self.L.shape[1]} columns")
+        self.factors = [converted[id(factor)] for factor in factors]
+
+    def __repr__(self) -> str:
+        shape = (self.L.shape[0], self.factors[0].shape[1])
+        return f"FactoredTerm(shape={shape}, factors={len(self.factors)}, points={self.L.shape[1]})"
+
+
+Term: TypeAlias = Any  # a SparseTerm, a FactoredTerm, or a float64 matrix in `numpy.kron` order
+
+
+def checked_term(name: str, term: Any, rows: int, widths: tuple[int, ...]) -> Term:
+    """A validated copy of a term whose factors act on vectors of the lengths `widths`."""
+    if isinstance(term, SparseTerm):
+        term = SparseTerm(term.rows, term.indices, term.values, term.shape)
+        _require_shape(name, "shape", term.shape, (rows, widths[0]))
+        _require_shape(name, "number of index columns", term.indices.shape[1], len(widths))
+        _require_below(f"the last index of {name}", term.indices[:, -1], widths[-1])
+        return term
+    if isinstance(term, FactoredTerm):
+        term = FactoredTerm(term.L, term.factors)
+        _require_shape(name, "number of rows in L", term.L.shape[0], rows)
+        _require_shape(name, "column counts of the factors", tuple(P.shape[1] for P in term.factors), widths)
+        return term
+    flat = (rows, int(np.prod(widths, dtype=object)))
+    if sp.issparse(term):
+        if term.ndim > 2 and term.shape == (rows, *widths):
+            term = term.reshape(flat)
+        _require_shape(name, "shape", term.shape, flat)
+        return real_sparse(name, term)
+    array = real_array(name, term)
+    if array.shape != (rows, *widths) and not (rows == 1 and array.ndim < 2 and array.size == flat[1]):
+        _require_shape(name, "shape", array.shape, flat)
+    return array.reshape(flat)
+
+
+def state_map(term: Term, n: int, degree: int) -> FactoredMap:
+    """A drift or output term."""
+    if isinstance(term, FactoredTerm):
+        return FactoredMap.from_factors(term.L, term.factors)
+    if isinstance(term, np.ndarray):
+        return FactoredMap.from_kron(term, n, degree)
+    return FactoredMap.from_entries(*term_entries(term, (n,) * degree), (term.shape[0], n))
+
+
+def input_maps(term: Term, n: int, degree: int, m: int) -> dict[int, FactoredMap]:
+    """An input term, as one map of the state for each input that it involves."""
+    if isinstance(term, FactoredTerm):
+        weights = sp.csc_array(term.factors[-1])
+        template = FactoredMap.from_factors(term.L, term.factors[:-1])
+        maps = {
+            j: FactoredMap(term.L @ sp.diags_array(dense(weights[:, [j]]).ravel()), template.factors, template.powers)
+            for j in range(m)
+        }
+    elif isinstance(term, np.ndarray):
+        maps = {j: FactoredMap.from_kron(term[:, j::m], n, degree) for j in range(m)}
+    else:
+        rows, indices, values = term_entries(term, (n,) * degree + (m,))
+        masks = {int(j): indices[:, -1] == j for j in np.unique(indices[:, -1])}
+        maps = {j: FactoredMap.from_entries(rows[k], indices[k, :-1], values[k], (n, n)) for j, k in masks.items()}
+    return {j: part for j, part in maps.items() if not part.is_zero}
+
+
+def term_entries(term: Term, widths: tuple[int, ...]) -> tuple[Array, Array, Array]:
+    """Rows, indices and values of a SparseTerm or a sparse matrix."""
+    if isinstance(term, SparseTerm):
+        return term.rows, term.indices, term.values
+    entries = term.tocoo()
+    return entries.row, np.stack(np.unravel_index(entries.col.astype(np.int64), widths), axis=1), entries.data
+
+
+def _index_array(name: str, value: Any) -> Array:
+    array = real_array(name, value)
+    if (array != np.round(array)).any() or (array < 0).any() or (array > 2**53).any():
+        raise InputError(f"{name} must hold non-negative integers")
+    return array.astype(np.int64)
+
+
+def _require_below(name: str, indices: Array, limit: int) -> None:
+    if indices.max(initial=0) >= limit:
+        raise InputError(f"{name} must be below {limit} (they count from 0), but {indices.max()} occurs")
+
+
+def _require_shape(name: str, what: str, found: Any, expected: Any) -> None:
+    if found != expected:
+        raise InputError(f"{name} must have {what} {expected}, not {found}")

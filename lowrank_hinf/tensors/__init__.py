@@ -1,0 +1,1 @@
+"""Symmetric tensors in packed and tensor-train form. Nothing here knows of control systems."""

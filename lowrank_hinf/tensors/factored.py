@@ -1,0 +1,95 @@
+"""Homogeneous polynomial maps in the one form that the library computes with."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import reduce
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..runtime.checks import Array, Matrix
+from .indexing import sorted_indices
+from .packed import monomial_sums
+
+
+@dataclass(frozen=True, eq=False)
+class FactoredMap:
+    """x -> L (prod_f (factors[f] x) ** powers[f]), entry by entry. The rows of a factor are called points.
+
+    `complete` marks a dense L whose points are all the monomials, in packed order.
+    """
+
+    L: Matrix
+    factors: tuple[Matrix, ...]
+    powers: tuple[int, ...]
+    complete: bool = False
+
+    @classmethod
+    def from_factors(cls, L: Matrix, factors: Sequence[Matrix], complete: bool = False) -> "FactoredMap":
+        distinct: list[Matrix] = []
+        powers: list[int] = []
+        for factor in factors:
+            twin = next((f for f, other in enumerate(distinct) if _equal(factor, other)), None)
+            if twin is None:
+                distinct.append(factor)
+                powers.append(1)
+            else:
+                powers[twin] += 1
+        return cls(L, tuple(distinct), tuple(powers), complete)
+
+    @classmethod
+    def from_entries(cls, rows: Array, indices: Array, values: Array, shape: tuple[int, int]) -> "FactoredMap":
+        monomials, point = np.unique(np.sort(indices, axis=1), axis=0, return_inverse=True)
+        L = sp.csr_array((values, (rows, point.ravel())), shape=(shape[0], len(monomials)))
+        L.eliminate_zeros()
+        return cls.from_factors(L, _selections(monomials, shape[1]))
+
+    @classmethod
+    def from_kron(cls, matrix: Array, n: int, degree: int) -> "FactoredMap":
+        """From a dense matrix whose columns are in `numpy.kron` order."""
+        if np.count_nonzero(matrix) <= 0.02 * matrix.size:
+            rows, columns = np.nonzero(matrix)
+            indices = np.stack(np.unravel_index(columns, (n,) * degree), axis=1)
+            return cls.from_entries(rows, indices, matrix[rows, columns], (len(matrix), n))
+        selections = _selections(sorted_indices(n, degree), n)
+        return cls.from_factors(monomial_sums(matrix, n, degree), selections, complete=True)
+
+    @property
+    def degree(self) -> int:
+        return sum(self.powers)
+
+    @property
+    def is_zero(self) -> bool:
+        return any(not np.any(M.data if sp.issparse(M) else M) for M in (self.L, *self.factors))
+
+    def __call__(self, X: Array) -> Array:
+        """The values at the columns of X."""
+        return self.L @ self._product([factor @ X for factor in self.factors], self.powers)
+
+    def jacobian(self, x: Array) -> Matrix:
+        """The derivative at one state, sparse if the map is."""
+        at_points = [factor @ x for factor in self.factors]
+        parts = []
+        for f, factor in enumerate(self.factors):
+            lowered = [power - (g == f) for g, power in enumerate(self.powers)]
+            parts.append(sp.diags_array(self.powers[f] * self._product(at_points, lowered)) @ factor)
+        return self.L @ sum(parts[1:], parts[0])
+
+    @staticmethod
+    def _product(at_points: list[Array], powers: Sequence[int]) -> Array:
+        repeated = [values for values, power in zip(at_points, powers, strict=True) for _ in range(power)]
+        return reduce(np.multiply, repeated) if repeated else np.ones_like(at_points[0])
+
+
+def _selections(indices: Array, n: int) -> list[Matrix]:
+    points = len(indices)
+    return [sp.csr_array((np.ones(points), (np.arange(points), column)), shape=(points, n)) for column in indices.T]
+
+
+def _equal(first: Any, second: Any) -> bool:
+    if first is second:
+        return True
+    if sp.issparse(first) != sp.issparse(second):
+        return False
+    return (first != second).nnz == 0 if sp.issparse(first) else np.array_equal(first, second)

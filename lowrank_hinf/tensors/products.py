@@ -1,0 +1,173 @@
+"""Sums of inner products of polynomial vectors, accumulated straight into packed form.
+
+A *field* is a vector of homogeneous polynomials of one degree. For two fields, one matrix product gives the
+coefficient of every pair of monomials, and a kernel adds each to the monomial that the pair multiplies out to.
+"""
+
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from ..runtime.checks import Array
+from ..runtime.jit import kernel
+from ..runtime.progress import progress
+from ..runtime.threads import map_in_order
+from .indexing import count_table, multiplicities, packed_size, sorted_indices
+from .packed import PackedCore, divide_by_multiplicities, spans
+from .projected import ProjectedMap
+
+_TILE = 2**19
+_LOW_TILE = 2048
+
+
+@dataclass(frozen=True, eq=False)
+class StoredField:
+    """entries[:, t] is the packed tensor of component t."""
+
+    entries: Array
+    degree: int
+
+    def block(self, start: int, indices: Array) -> Array:
+        return self.entries[start : start + len(indices)]
+
+
+@dataclass(frozen=True, eq=False)
+class GradientField:
+    """z -> mixᵀ ∇core(z), read from the core when needed."""
+
+    core: PackedCore
+    mix: Array | None = None
+
+    @property
+    def degree(self) -> int:
+        return self.core.degree - 1
+
+    def block(self, start: int, indices: Array) -> Array:
+        fibres = self.core.unfolded(indices)
+        return self.core.degree * (fibres if self.mix is None else fibres @ self.mix)
+
+
+class IdentityField:
+    """z -> z. A product with it needs no matrix multiplication."""
+
+    degree = 1
+
+
+Field: TypeAlias = StoredField | GradientField | IdentityField | ProjectedMap
+
+
+def sum_of_products(products: Sequence[tuple[float, Field, Field]], size: int) -> PackedCore:
+    """The core of z -> sum of weight * first(z) · second(z)."""
+    degree = products[0][1].degree + products[0][2].degree
+    data = np.zeros(packed_size(size, degree))
+    # Products of the same degrees share one pass over the output, which costs more than their arithmetic.
+    groups: dict[Any, list[tuple[float, Any, Any]]] = defaultdict(list)
+    for weight, first, second in products:
+        low, high = sorted((first, second), key=lambda field: (field.degree, not isinstance(field, IdentityField)))
+        alone = isinstance(low, IdentityField) or isinstance(high, ProjectedMap)
+        groups[("alone", len(groups)) if alone else low.degree].append((weight, low, high))
+    for group in groups.values():
+        _add_group(data, size, group)
+    divide_by_multiplicities(data, size, degree)
+    return PackedCore(data, size, degree)
+
+
+def _whole(field: Field, indices: Array) -> Array:
+    if isinstance(field, IdentityField):
+        return np.eye(len(indices))
+    return field.matrix() if isinstance(field, ProjectedMap) else field.block(0, indices)
+
+
+def _add_group(data: Array, size: int, group: list[tuple[float, Any, Any]]) -> None:
+    weight, low, high = group[0]
+    counts = count_table(size, low.degree + high.degree)
+    low_indices = sorted_indices(size, low.degree)
+    low_entries = None
+    if not isinstance(low, IdentityField):
+        low_entries = np.hstack([w * _whole(field, low_indices) for w, field, _ in group])
+        low_entries *= multiplicities(low_indices)[:, None]
+        weight = 1.0
+    blocks, read = _reader([field for _, _, field in group], size, min(len(low_indices), _LOW_TILE))
+    low_spans = [(0, size)] if low.degree == 1 else spans(len(low_indices), _LOW_TILE)
+    jobs = [(block, span) for block in blocks for span in low_spans]
+
+    def compute(job: tuple[Any, tuple[int, int]]) -> tuple[Array, ...]:
+        block, (start, stop) = job
+        indices, entries = read(block)
+        pairs = entries if low_entries is None else entries @ low_entries[start:stop].T
+        return np.ascontiguousarray(pairs), weight * multiplicities(indices), indices, low_indices[start:stop]
+
+    with progress(f"degree {low.degree + high.degree}: right side", len(jobs)) as advance:
+
+        def commit(result: tuple[Array, ...]) -> None:
+            (_scatter_linear if low.degree == 1 else _scatter)(data, counts, *result)
+            advance(1)
+
+        map_in_order(compute, commit, jobs, data.size > 2**17)
+
+
+def _reader(fields: list[Any], size: int, width: int) -> tuple[list[Any], Callable[[Any], tuple[Array, Array]]]:
+    """The blocks of the fields of higher degree, and a function from a block to its indices and entries."""
+    if isinstance(fields[0], ProjectedMap):
+        fields[0].prepare()
+        return fields[0].blocks(), fields[0].block
+    degree = fields[0].degree
+
+    def read(span: tuple[int, int]) -> tuple[Array, Array]:
+        indices = sorted_indices(size, degree, *span)
+        return indices, np.hstack([field.block(span[0], indices) for field in fields])
+
+    return spans(packed_size(size, degree), _TILE // width), read
+
+
+@kernel
+def _scatter_linear(data: Array, counts: Array, pairs: Array, weights: Array, high: Array, low: Array) -> None:
+    """`_scatter` where `low` is 0, 1, ..., n - 1: the position is then linear between the indices of `high`."""
+    order = high.shape[1]
+    for c in range(high.shape[0]):
+        base, weight = 0, weights[c]
+        for j in range(order):
+            base += counts[j + 2, high[c, j]]
+        first = 0
+        for place in range(order + 1):
+            last = high[c, place] if place < order else low.shape[0]
+            for i in range(np.uint64(first), np.uint64(last)):
+                data[np.uint64(base + counts[place + 1, i])] += weight * pairs[c, i]
+            if place < order:
+                base += counts[place + 1, last] - counts[place + 2, last]
+            first = last
+
+
+@kernel
+def _scatter(data: Array, counts: Array, pairs: Array, weights: Array, high: Array, low: Array) -> None:
+    """data[merged index of high[c] and low[a]] += weights[c] * pairs[c, a].
+
+    For a fixed high index the position is base + sum_j table[j, low[a, j]]: entry j of the low index takes its own
+    place, and moves every larger entry of the high index up by one.
+    """
+    q, p, reach = high.shape[1], low.shape[1], low[-1, -1] + 1
+    table = np.empty((p, reach), np.int64)
+    for c in range(high.shape[0]):
+        base, weight = 0, weights[c]
+        for place in range(q):
+            base += counts[place + 1, high[c, place]]
+        for j in range(p):
+            moved, below = 0, q
+            for i in range(reach - 1, -1, -1):
+                while below and high[c, below - 1] >= i:
+                    below -= 1
+                    moved += counts[below + j + 2, high[c, below]] - counts[below + j + 1, high[c, below]]
+                table[j, i] = moved + counts[below + j + 1, i]
+        a = 0
+        while a < low.shape[0]:  # a run of the low index's first entry, with the others fixed
+            start = base
+            for j in range(1, p):
+                start += table[j, low[a, j]]
+            first = low[a, 0]
+            length = min(low[a, 1] + 1 - first, low.shape[0] - a)
+            for i in range(length):
+                data[np.uint64(start + table[0, np.uint64(first + i)])] += weight * pairs[c, np.uint64(a + i)]
+            a += length

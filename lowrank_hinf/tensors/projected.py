@@ -1,0 +1,184 @@
+"""A factored map in a basis, z -> leftᵀ f(basis z), computed straight into packed form in blocks."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import product
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..runtime.checks import Array, Matrix
+from ..runtime.jit import kernel
+from ..runtime.memory import require
+from ..runtime.progress import progress
+from ..runtime.threads import Team
+from .factored import FactoredMap
+from .indexing import packed_size, positions, sorted_indices
+from .packed import divide_by_multiplicities, spans, transform_rows
+
+_TAILS, _TOPS = 64, 16  # a block is this many indices of order p - 1, times this many values of the largest index
+_ROWS = 256
+_SLICE = 2**14  # rows of the map whose points are held in the basis at one time
+
+Block = tuple[int, int, int, int]
+
+
+@dataclass(frozen=True)
+class _Piece:
+    """Some rows of the map: their part of L, their points in the basis, and their part of `left`."""
+
+    L: Matrix
+    points: Array
+    left: Array
+
+
+class ProjectedMap:
+    """Row t is a symmetric tensor; a block of packed entries is a matrix with one column for each t."""
+
+    def __init__(self, source: FactoredMap, basis: Array, left: Array) -> None:
+        self.source, self.basis, self.left = source, basis, left
+        self.degree, self.size, self.rows = source.degree, basis.shape[1], left.shape[1]
+        self._steps, self._finals = _product_schedule(source.powers)
+        self._all_pieces: list[_Piece] | None = None
+
+    def blocks(self) -> list[Block]:
+        blocks = []
+        for start, stop in spans(packed_size(self.size, self.degree - 1), _TAILS):
+            lowest = int(sorted_indices(self.size, self.degree - 1, start, start + 1).max(initial=0))
+            blocks += [(start, stop, top, min(self.size, top + _TOPS)) for top in range(lowest, self.size, _TOPS)]
+        return blocks
+
+    def prepare(self) -> None:
+        """Hold all points in the basis, for `block`."""
+        self._all_pieces = [piece for pieces in self._slices() for piece in pieces]
+
+    def block(self, block: Block) -> tuple[Array, Array]:
+        """The sorted indices of a block, and its entries."""
+        assert self._all_pieces is not None
+        return self._block(block, self._all_pieces)
+
+    def matrix(self) -> Array:
+        """All entries, of shape (packed size, rows)."""
+        count = packed_size(self.size, self.degree)
+        require(16 * count * self.rows, f"a term of degree {self.degree} in a basis of {self.size}", "lower the rank")
+        if self.source.complete:
+            rows = self.left.T @ self.source.L
+            divide_by_multiplicities(rows, len(self.basis), self.degree)
+            return np.ascontiguousarray(transform_rows(rows, self.degree, self.basis).T)
+        out, blocks = np.zeros((count, self.rows)), self.blocks()
+        with progress("projecting a term", len(blocks) * len(spans(len(self.left), _SLICE))) as advance:
+            for pieces in self._slices():
+
+                def add(block: Block, pieces: list[_Piece] = pieces) -> None:
+                    indices, entries = self._block(block, pieces)
+                    out[positions(indices, self.size)] += entries
+                    advance(1)
+
+                Team(count * len(self.left) > 2**20).run(add, blocks)
+        return out
+
+    def _slices(self) -> Iterator[list[_Piece]]:
+        L, left = self.source.L, self.left
+        if not sp.issparse(L):  # every row touches every point, so fold L into the left factor
+            L, left = sp.eye_array(L.shape[1], format="csr"), L.T @ left
+        for first, last in spans(L.shape[0], _SLICE):
+            pieces = []
+            for start, stop in spans(last - first, _ROWS):
+                part = L[first + start : first + stop]
+                used, renumbered = np.unique(part.indices, return_inverse=True)
+                points = np.ascontiguousarray([factor[used] @ self.basis for factor in self.source.factors])
+                local = (part.indptr.astype(np.int64), renumbered.astype(np.int64), part.data)
+                pieces.append(_Piece(local, points, left[first + start : first + stop]))
+            yield pieces
+
+    def _block(self, block: Block, pieces: list[_Piece]) -> tuple[Array, Array]:
+        start, stop, low, high = block
+        tails = sorted_indices(self.size, self.degree - 1, start, stop)
+        keep = tails.max(axis=1, initial=0) <= np.arange(low, high)[:, None]
+        top, tail = np.nonzero(keep)
+        lengths, by_place = keep.sum(axis=1), np.ascontiguousarray(tails.T).astype(np.uint64)
+        weights = np.array(self.source.powers) / self.degree
+        entries = np.zeros((len(top), self.rows))
+        for piece in pieces:
+            partial = _tail_products(piece.points, by_place, self._steps, self._finals)
+            entries += _apply_rows(*piece.L, piece.points, partial, weights, low, lengths).T @ piece.left
+        return np.column_stack([tails[tail], top + low]), entries
+
+
+def _product_schedule(powers: tuple[int, ...]) -> tuple[Array, Array]:
+    """Steps that build symmetrised products of the factors, one factor more at a time.
+
+    A state counts how often each factor has been used, and
+    sym(state)[indices, i] = sum_f state[f] / |state| * factor_f[i] * sym(state - f)[indices].
+    A step is (state, earlier state, f, |state|, state[f]); finals[f] is the state that lacks just one factor f.
+    """
+    states = sorted(product(*(range(power + 1) for power in powers)), key=sum)
+    number = {state: position for position, state in enumerate(states)}
+
+    def without(state: tuple[int, ...], f: int) -> int:
+        return number[(*state[:f], state[f] - 1, *state[f + 1 :])]
+
+    steps = [(number[s], without(s, f), f, sum(s), s[f]) for s in states[1:-1] for f in range(len(powers)) if s[f]]
+    finals = [without(powers, f) for f in range(len(powers))]
+    return np.array(steps, np.int64).reshape(-1, 5), np.array(finals, np.int64)
+
+
+@kernel
+def _tail_products(points: Array, tails: Array, steps: Array, finals: Array) -> Array:
+    """out[e * factors + f, t]: at point e, the entry tails[:, t] of the symmetrised product that lacks factor f."""
+    factors, width = points.shape[0], tails.shape[1]
+    out = np.empty((points.shape[1] * factors, width))
+    table = np.ones((steps[-1, 0] + 1 if len(steps) else 1, width))
+    for e in range(points.shape[1]):
+        for step in range(len(steps)):
+            state, earlier, f, place = steps[step, 0], steps[step, 1], steps[step, 2], steps[step, 3] - 1
+            weight = steps[step, 4] / steps[step, 3]
+            if step and steps[step - 1, 0] == state:
+                for t in range(width):
+                    table[state, t] += weight * table[earlier, t] * points[f, e, tails[place, t]]
+            else:
+                for t in range(width):
+                    table[state, t] = weight * table[earlier, t] * points[f, e, tails[place, t]]
+        for f in range(factors):
+            final = finals[f]
+            for t in range(width):
+                out[e * factors + f, t] = table[final, t]
+    return out
+
+
+@kernel
+def _apply_rows(
+    indptr: Array, columns: Array, values: Array, points: Array, partial: Array, weights: Array, low: int, lengths: Array
+) -> Array:
+    """Multiply in the last factor, at the largest index, and sum the points of each row of L."""
+    factors = points.shape[0]
+    out = np.zeros((len(indptr) - 1, lengths.sum()))
+    longest = 0
+    for row in range(len(indptr) - 1):
+        longest = max(longest, indptr[row + 1] - indptr[row])
+    # Four points a pass keep the loop from being bound by its stores; the padding has weight zero.
+    source, scale = np.zeros(longest * factors + 3, np.uint64), np.zeros((longest * factors + 3, len(lengths)))
+    for row in range(len(indptr) - 1):
+        count = 0
+        for entry in range(indptr[row], indptr[row + 1]):
+            for f in range(factors):
+                source[count] = columns[entry] * factors + f
+                for top in range(len(lengths)):
+                    scale[count, top] = values[entry] * weights[f] * points[f, columns[entry], low + top]
+                count += 1
+        while count % 4:
+            source[count] = source[0]
+            for top in range(len(lengths)):
+                scale[count, top] = 0.0
+            count += 1
+        for q in range(0, count, 4):
+            s0, s1, s2, s3 = source[q], source[q + 1], source[q + 2], source[q + 3]
+            offset = np.uint64(0)
+            for top in range(len(lengths)):
+                c0, c1, c2, c3 = scale[q, top], scale[q + 1, top], scale[q + 2, top], scale[q + 3, top]
+                for t in range(np.uint64(lengths[top])):
+                    out[row, offset + t] += (
+                        c0 * partial[s0, t] + c1 * partial[s1, t] + c2 * partial[s2, t] + c3 * partial[s3, t]
+                    )
+                offset += np.uint64(lengths[top])
+    return out

@@ -1,0 +1,112 @@
+"""The symmetric tensor that users see: a core, packed or in train form, and one factor for all modes."""
+
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError
+from ..runtime.checks import Array, integer, real_array, state_batch
+from ..runtime.memory import require
+from .packed import PackedCore
+from .train import TrainCore, with_modes
+
+Core = PackedCore | TrainCore
+
+
+class SymmetricTensor:
+    """A symmetric tensor w with ``wᵀ x^⊗k = core(factorᵀ x)``. Build one with `from_dense`, or get one from an energy.
+
+    Calling it with a state, or a batch of states, gives ``wᵀ x^⊗k``.
+    """
+
+    def __init__(self, core: Core, factor: Array) -> None:
+        self._core, self._factor = core, factor
+
+    @classmethod
+    def from_dense(cls, array: Any, degree: int | None = None) -> "SymmetricTensor":
+        """The symmetric part of an array with equal axes, or of a flat vector in `numpy.kron` order of `degree`."""
+        array = real_array("array", array, copy=False)
+        if degree is not None:
+            n = round(array.size ** (1 / integer("degree", degree, 1)))
+            if n**degree != array.size:
+                raise InputError(f"array has {array.size} entries, which is no integer to the power {degree}")
+            array = array.reshape((n,) * degree)
+        if array.ndim < 2 or len(set(array.shape)) != 1 or array.size == 0:
+            raise InputError(f"array must have two or more axes of equal length, not shape {array.shape}")
+        return cls(PackedCore.from_dense(array), np.eye(array.shape[0]))
+
+    @property
+    def degree(self) -> int:
+        return self._core.degree
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (len(self._factor),) * self.degree
+
+    @property
+    def rank(self) -> int:
+        """The number of columns of the factor: 0 for a tensor that vanishes."""
+        return self._factor.shape[1]
+
+    @property
+    def train_ranks(self) -> tuple[int, ...]:
+        """The ranks of a core in train form, and empty for a packed core."""
+        return self._core.ranks if isinstance(self._core, TrainCore) else ()
+
+    @property
+    def nbytes(self) -> int:
+        """Bytes of the core and the factor. The coefficients of one energy share their factor."""
+        return self._core.nbytes + self._factor.nbytes
+
+    def __call__(self, x: Any) -> Any:
+        X, batch = state_batch("x", x, len(self._factor))
+        return (self._core.values(X @ self._factor) if self.rank else np.zeros(len(X))).reshape(batch)[()]
+
+    def to_dense(self) -> Array:
+        """The full array, with one axis a mode."""
+        n, k = len(self._factor), self.degree
+        require(8 * 2 * max(n, self.rank) ** k, f"the full tensor of {n}^{k} entries", "to_tensorly() keeps it compressed")
+        if not self.rank:
+            return np.zeros(self.shape)
+        return self._core.transformed(self._factor.T).to_dense()
+
+    def to_kron(self) -> Array:
+        """The vector of n^k entries that multiplies ``numpy.kron(x, ..., x)``."""
+        return self.to_dense().ravel()
+
+    def to_tensorly(self) -> Any:
+        """A tensorly `TuckerTensor` for a packed core, and a `TTTensor`, symmetrised, for a train."""
+        import tensorly
+
+        n, k = len(self._factor), self.degree
+        if isinstance(self._core, TrainCore):
+            train = self._core.symmetric_train()
+            require(sum(core.nbytes for core in train) * n / self.rank, "the train with its factor multiplied in")
+            return tensorly.tt_tensor.TTTensor([tensorly.tensor(core) for core in with_modes(train, self._factor)])
+        require(8 * 2 * self.rank**k, f"tensorly's unpacked core of {self.rank}^{k} entries", "compress it first")
+        core, factor = (self._core.to_dense(), self._factor) if self.rank else (np.zeros((1,) * k), np.zeros((n, 1)))
+        return tensorly.tucker_tensor.TuckerTensor((tensorly.tensor(core), [tensorly.tensor(factor)] * k))
+
+    def __repr__(self) -> str:
+        train = f", train_ranks={self.train_ranks}" if self.train_ranks else ""
+        return f"SymmetricTensor(n={len(self._factor)}, degree={self.degree}, rank={self.rank}{train})"
+
+
+def parts(tensor: SymmetricTensor) -> tuple[Core, Array]:
+    """The core and the factor, for the library's own use."""
+    return tensor._core, tensor._factor
+
+
+def zero_tensor(n: int, degree: int) -> SymmetricTensor:
+    return SymmetricTensor(PackedCore(np.zeros(0), 0, degree), np.zeros((n, 0)))
+
+
+def gram_tensor(Z: Array) -> SymmetricTensor:
+    """The matrix Z Zᵀ."""
+    return SymmetricTensor(PackedCore.identity(Z.shape[1]), Z)
+
+
+def is_finite(tensor: SymmetricTensor) -> bool:
+    core, factor = parts(tensor)
+    arrays = [factor, *(core.train if isinstance(core, TrainCore) else [core.data])]
+    return all(np.isfinite([array.min(initial=0), array.max(initial=0)]).all() for array in arrays)
