@@ -1,96 +1,106 @@
-"""One basis for all modes: the dominant subspace of several Gramians, each scaled to unit trace.
+"""One basis for all modes, by balancing where the states go against what the higher terms are sensitive to.
 
-The term of degree k at x₀ is an integral along closed-loop trajectories, so the basis has to carry those from the
-states of interest, from B (for the feedback), and from the nonlinear terms (for the higher degrees). The range of W₂
-adds the directions to which the energy is most sensitive.
+A term of degree 3 or more is an integral of a polynomial φ along closed-loop trajectories. Projecting changes it, to
+first order, by the integral of ∇φ · (error in the trajectory): the output error of a linear system whose inputs are
+the initial states and whose outputs are the gradients of φ. Balanced truncation keeps exactly that error small. It does
+not depend on the coordinates, so positions and velocities may mix, and it keeps the closed loop stable.
+
+The inputs are the states of interest, B (for the feedback) and, for the higher degrees, samples of the nonlinear terms.
+Each of their Gramians is scaled to unit trace.
 """
 
 import numpy as np
 
-from ..equations.adi import gramian_blocks, gramian_factor
-from ..equations.lowrank import principal_directions
+from ..equations.adi import gramian_factor
+from ..equations.lowrank import principal_factor
+from ..equations.pencil import Pencil
 from ..hjb.quadratic import Quadratic
+from ..hjb.series import forcing
 from ..hjb.subspace import Subspace
 from ..runtime.checks import Array, dense
+from ..tensors.packed import spans
 from .states import unit_norm
 
 _FEW_INPUTS = 16
-_SAMPLES = 16
 _STEPS = 250
+_SEEN = 0.1  # the weight of the trajectories themselves as outputs, for what a few samples of ∇φ miss
 
 
 class Basis:
-    """Directions in order of importance, found to a relative `accuracy`; `depth` rounds follow the nonlinear terms."""
+    """Pairs of trial and test vectors, in order of their Hankel singular values `weights`.
+
+    The Gramians are found to a relative `accuracy`, with at most `most` columns and `samples` random samples, and
+    `depth` rounds follow the nonlinear terms. `orders` are those at which the recursion has a right side.
+    """
 
     def __init__(
-        self, quadratic: Quadratic, states: Array, accuracy: float, depth: int, most: int, rng: np.random.Generator
-    ) -> None:
-        self.quadratic, self.accuracy, self.most = quadratic, accuracy, most
-        dynamics, loop = quadratic.equation.dynamics, quadratic.loop
-        E = dynamics.mass.E
-        # The diagonal of a mass matrix stands in for its norm, so that a graded mesh does not distort the ranking.
-        diagonal = np.ones(dynamics.n) if E is None else E.diagonal()
-        self._symmetric = E is None or (diagonal.min() > 0 and abs(E - E.T).max() <= 1e-10 * diagonal.max())
-        self._scale = np.sqrt(diagonal if self._symmetric else np.ones(dynamics.n))[:, None]
-        start = unit_norm(states.T)
-        if len(states) > 64:
-            U, values = principal_directions(start, accuracy / 10, most)
-            start = U * values
-        latest = trajectories = self._gramian(loop.mass(start))
-        factors = [trajectories]
-
-        def samples(factor: Array) -> Array:
-            return unit_norm(factor @ rng.standard_normal((factor.shape[1], _SAMPLES)))
-
+        self, quadratic: Quadratic, states: Array, orders: list[int], rng: np.random.Generator,
+        accuracy: float, depth: int, most: int, samples: int,
+    ) -> None:  # fmt: skip
+        self.quadratic, self.orders, self.rng = quadratic, orders, rng
+        self.accuracy, self.most, self.samples = accuracy, most, samples
+        loop, B = quadratic.loop, quadratic.equation.dynamics.B
+        self.start = principal_factor(unit_norm(states.T), accuracy / 10, max(most, samples))
+        paths = self._gramian(loop, loop.mass(self.start))
+        inputs = [paths]
         if quadratic.equation.a:
-            B = dynamics.B
             few = B.shape[1] <= _FEW_INPUTS
-            factors.append(self._gramian(dense(B) if few else B @ (B.T @ quadratic.costates(samples(trajectories)))))
-        terms = [*dynamics.F.values(), *(term for _, term in dynamics.input_parts)]
-        for _ in range(depth if terms else 0):
-            X = samples(trajectories) + (samples(latest) / 3 if latest is not trajectories else 0)
-            latest = self._gramian(sum(unit_norm(term(X)) for term in terms))
-            factors.append(latest)
-        if quadratic.equation.kind == "future":  # the past's W₂ is largest on the states that matter least
-            factors.append(quadratic.dual[:, :most])
-        stacked = np.hstack([unit_norm(self._scale * factor) for factor in factors])
-        del factors, trajectories, latest
-        self.U, self.weights = principal_directions(stacked, accuracy / 10, most)
-        self.U /= self._scale
+            inputs.append(self._gramian(loop, dense(B) if few else B @ (B.T @ quadratic.costates(self._draw(paths)))))
+        pushes, pulls = self._nonlinear(paths, None)
+        seen = principal_factor(np.hstack(inputs), np.sqrt(accuracy) / 10, most)
+        outputs = [self._gramian(loop.T, np.hstack([unit_norm(pulls), _SEEN * unit_norm(loop.T.mass(seen))]))]
+        for level in range(depth):
+            inputs.append(self._gramian(loop, pushes))
+            pushes, pulls = self._nonlinear(np.hstack([paths, inputs[-1] / 3]) if level else paths, outputs[-1])
+            outputs.append(self._gramian(loop.T, pulls))
+        del pushes, pulls, paths, seen
+        self._primal, self._dual = np.hstack(inputs), np.hstack(outputs)
+        del inputs, outputs
+        left, values, right = np.linalg.svd(self._dual.T @ loop.mass(self._primal), full_matrices=False)
+        self.weights = values[values > 1e-13 * values.max(initial=0)]
+        roots = np.sqrt(self.weights)
+        self._left, self._right = left[:, : self.size] / roots, right[: self.size].T / roots
 
     @property
     def size(self) -> int:
         return len(self.weights)
 
-    def galerkin(self, rank: int) -> Subspace:
-        """Projection in the mass inner product, or in the Euclidean one if E defines none."""
-        mass, V = self.quadratic.equation.dynamics.mass, np.ascontiguousarray(self.U[:, :rank])
-        gram = V.T @ mass.apply(V)
-        if self._symmetric and np.linalg.eigvalsh(gram)[0] > 0:
-            return Subspace.project(self.quadratic, V, V @ np.linalg.inv(gram))
-        return self._tested(V, mass.solve(V, transpose=True))
-
-    def stabilised(self, rank: int) -> Subspace:
-        """Projection in the inner product of an observability Gramian of the closed loop.
-
-        That Gramian is a Lyapunov function of the projected loop too, which is therefore stable.
-        """
-        loop, V = self.quadratic.loop, np.ascontiguousarray(self.U[:, :rank])
-        EV, W = loop.mass(V), np.zeros_like(V)
-        for Z in gramian_blocks(loop.T, self._scale**2 * V, 1e-4, _STEPS):
-            W += Z @ (Z.T @ EV)
-        return self._tested(V, W)
+    def subspace(self, rank: int) -> Subspace:
+        V, W = self._primal @ self._right[:, :rank], self._dual @ self._left[:, :rank]
+        return Subspace.project(self.quadratic, V, W @ np.linalg.inv(self.quadratic.loop.mass(V).T @ W))
 
     def scaled(self, space: Subspace) -> Subspace:
-        """Coordinates in which a typical state has entries of size 1, so that rounding a train weighs what matters."""
-        mass = self.quadratic.equation.dynamics.mass
-        rotation, spread, _ = np.linalg.svd((mass.apply(space.W, transpose=True).T @ self.U) * self.weights)
-        spread = np.maximum(np.pad(spread, (0, space.size - len(spread))), 1e-5 * spread[0])
-        return space.changed(rotation * spread, rotation / spread)
+        """Coordinates in which the trajectories have entries of size 1, so that rounding a train weighs what matters."""
+        return space.changed(*whitening(self.quadratic.loop.T.mass(space.W).T @ self._primal))
 
-    def _tested(self, V: Array, W: Array) -> Subspace:
-        gram = self.quadratic.equation.dynamics.mass.apply(V).T @ W
-        return Subspace.project(self.quadratic, V, W @ np.linalg.inv(gram))
+    def _gramian(self, pencil: Pencil, forcing: Array) -> Array:
+        return unit_norm(gramian_factor(pencil, np.ascontiguousarray(forcing), self.accuracy, self.most, _STEPS))
 
-    def _gramian(self, forcing: Array) -> Array:
-        return gramian_factor(self.quadratic.loop, np.ascontiguousarray(forcing), self.accuracy, self.most, _STEPS)
+    def _draw(self, factor: Array, count: int | None = None) -> Array:
+        return factor @ self.rng.standard_normal((factor.shape[1], count or self.samples))
+
+    def _nonlinear(self, states: Array, costates: Array | None) -> tuple[Array, Array]:
+        """Samples of what the nonlinear terms add to the state equation, and of the gradients of φ.
+
+        The costate in φ is the quadratic term's or, for the higher degrees, a draw from `costates`.
+        """
+        quadratic = self.quadratic
+        pushes, pulls = np.zeros((2, len(states), self.samples))
+        for order in self.orders:
+            push, pull = np.empty_like(pushes), np.empty_like(pulls)
+            for start, stop in spans(self.samples, 2**20 // len(states) + 3):
+                x = self._draw(states, stop - start)
+                mu = quadratic.costates(x) if costates is None else self._draw(costates, stop - start)
+                r, q, _ = forcing(quadratic.equation, {1: x}, {1: mu}, order, True)
+                push[:, start:stop] = r
+                pull[:, start:stop] = q + quadratic.Z @ (quadratic.dual.T @ r) if costates is None else q
+            pushes += unit_norm(push)
+            pulls += unit_norm(pull)
+        return pushes, pulls
+
+
+def whitening(samples: Array) -> tuple[Array, Array]:
+    """(right, left) with leftᵀ right = I, for coordinates z = right z' in which the columns of `samples` are white."""
+    rotation, spread, _ = np.linalg.svd(samples)
+    spread = np.maximum(np.pad(spread, (0, len(samples) - len(spread))), 1e-5 * spread[0])
+    return rotation * spread, rotation / spread

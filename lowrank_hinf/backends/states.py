@@ -42,19 +42,28 @@ def checked_sampler(function: Callable[..., Any], n: int) -> Sampler:
 def default_family(quadratic: Quadratic) -> Sampler:
     """Each state is the sum of a smooth one and a reachable one, of equal norm.
 
-    Smooth is white noise passed twice through the closed loop's resolvent at its slowest rate. Reachable is a state
-    of the closed loop under white-noise input.
+    Smooth is white noise passed through the closed loop's resolvent at its slowest rate: twice, or up to six times
+    until it moves at no more than a few times that rate. Reachable is a state of the loop under white-noise input.
     """
     loop, B = quadratic.loop, quadratic.equation.dynamics.B
     rate = 1.03 * loop.slowest_rate()
     forcing = dense(B) if B.shape[1] <= 32 else B @ np.random.default_rng(0).standard_normal((B.shape[1], 32))
     reachable = gramian_factor(loop, forcing, 1e-3, most=64, steps=100)
 
-    def draw(rng: np.random.Generator, count: int) -> Array:
+    def smoothed(X: Array, passes: int) -> Array:
         solve = loop.solver(rate)
-        smooth = solve(loop.mass(solve(loop.mass(rng.standard_normal((loop.n, count))))))
+        for _ in range(passes):
+            X = unit_norm(solve(loop.mass(X)))
+        return X
+
+    passes, pilot = 2, smoothed(np.random.default_rng(0).standard_normal((loop.n, 2)), 2)
+    while passes < 6 and np.linalg.norm(loop.apply(pilot)) > 8 * rate * np.linalg.norm(loop.mass(pilot)):
+        passes, pilot = passes + 1, smoothed(pilot, 1)
+
+    def draw(rng: np.random.Generator, count: int) -> Array:
+        smooth = smoothed(rng.standard_normal((loop.n, count)), passes)
         reached = reachable @ rng.standard_normal((reachable.shape[1], count))
-        return (unit_norm(smooth) + unit_norm(reached)).T * np.sqrt(count)
+        return (smooth + unit_norm(reached)).T * np.sqrt(count)
 
     return draw
 

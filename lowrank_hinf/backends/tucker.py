@@ -4,6 +4,7 @@ from ..runtime.memory import require
 from ..systems.system import PolynomialSystem, dynamics_of
 from .compressed import TYPICAL_RANK, Compressed
 from .costs import basis_cost, packed_cost
+from .growth import grow
 from .protocol import Plan, Problem, Solution, equation_of
 from .search import Attempt, Search
 from .states import describe
@@ -44,6 +45,6 @@ class Tucker(Compressed):
 
     def _search(self, search: Search) -> Attempt:
         if self.rank is None:
-            return search.grow(search.degree, search.goal)
+            return grow(search, search.degree, search.goal)
         attempt = search.packed_attempt(self._reach(search), search.degree)
         return search.remeasured(attempt) if self.tol else attempt

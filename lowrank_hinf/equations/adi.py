@@ -6,15 +6,13 @@ equation with R + E V Y⁻¹ Tᵀ for R and the feedback in A. With a < 0 this i
 Saak, 2018); the form holds for either sign, and with T = 0 it mirrors an unstable mode.
 """
 
-from collections.abc import Iterator
-
 import numpy as np
 import scipy.linalg
 
 from ..errors import SolveError
 from ..runtime.checks import Array
 from .failures import NoStabilisingSolution
-from .lowrank import FactorSum, principal_directions
+from .lowrank import FactorSum, column_norms, principal_factor
 from .pencil import Pencil
 
 MOST_STEPS = 600
@@ -43,25 +41,28 @@ class Adi:
             shift *= 1.07
             V = self.pencil.solver(shift)(self.residual)
         self.steps += 1
-        width = V.shape[1]
         sketch = V @ self._sketch
-        if not isinstance(shift, complex):
+        if isinstance(shift, complex):  # one solve serves the conjugate pair, in real arithmetic from here on
+            self._history += [sketch.real, sketch.imag]
+            V, S = np.hstack([V.real, V.imag]), np.array([[shift.real, shift.imag], [-shift.imag, shift.real]])
+        else:
             self._history.append(sketch)
-            if self.B is None:
-                self.residual = self.residual + 2 * shift * self.pencil.mass(V)
-                V *= np.sqrt(2 * shift)
-                return V
-            return self.extend(V, shift * np.eye(width), np.eye(width))
-        self._history += [sketch.real, sketch.imag]
-        S = np.kron([[shift.real, shift.imag], [-shift.imag, shift.real]], np.eye(width))
-        return self.extend(np.hstack([V.real, V.imag]), S, np.eye(width, 2 * width))
+            S = np.array([[shift]])
+        width = self.residual.shape[1]
+        if self.B is None and len(S) == 1:
+            self.residual = self.residual + 2 * shift * self.pencil.mass(V)
+            V *= np.sqrt(2 * shift)
+            return V
+        return self.extend(V, S, np.eye(1, len(S)), width)
 
-    def extend(self, V: Array, S: Array, T: Array) -> Array:
-        """Add the block V, which satisfies A V = E V S + R T, and return its Z."""
-        right = T.T @ T
-        if self.B is not None:
-            reach = V.T @ self.B
-            right = right - self.a * reach @ reach.T
+    def extend(self, V: Array, S: Array, T: Array, width: int = 1) -> Array:
+        """Add the block V, which satisfies A V = E V (S ⊗ I) + R (T ⊗ I) with I of `width`, and return its Z."""
+        identity = np.eye(width)
+        if self.B is None:
+            right = T.T @ T
+        else:  # only the quadratic term couples the columns
+            S, T, identity, reach = np.kron(S, identity), np.kron(T, identity), np.eye(1), V.T @ self.B
+            right = T.T @ T - self.a * reach @ reach.T
         if not np.isfinite(right).all():
             raise SolveError("the low-rank iteration overflowed")
         Y = scipy.linalg.solve_continuous_lyapunov(S.T, right)
@@ -71,9 +72,9 @@ class Adi:
             if self.a > 0:
                 raise NoStabilisingSolution("gain") from None
             raise SolveError("the low-rank iteration broke down") from None
-        Z = V @ root
+        Z = V @ np.kron(root, identity)
         EZ = self.pencil.mass(Z)
-        self.residual = self.residual + EZ @ (T @ root).T
+        self.residual = self.residual + EZ @ np.kron(T @ root, identity).T
         if self.B is not None:
             gain = EZ @ (self.a * root.T @ reach)
             self.pencil = self.pencil.with_feedback(gain if self.pencil.left is None else self.pencil.left + gain, self.B)
@@ -92,8 +93,9 @@ class Adi:
         residual = self.residual @ self._sketch
         self._history = self._history[-max(2, _HISTORY // residual.shape[1]) :]
         space = np.hstack([*self._history, residual])
-        space /= np.maximum(np.sqrt(np.einsum("ij,ij->j", space, space)), 1e-300)
-        U, _ = principal_directions(space, 1e-7)
+        space /= np.maximum(column_norms(space), 1e-300)
+        U = principal_factor(space, 1e-6)
+        U /= column_norms(U)
         EU = self.pencil.mass(U)
         mass = U.T @ EU
         test = U if np.linalg.eigvalsh(mass + mass.T).min(initial=1) > 0 else EU  # E need not be definite
@@ -134,18 +136,14 @@ class Adi:
         return complex(real, imaginary) if imaginary else float(real)
 
 
-def gramian_blocks(pencil: Pencil, R: Array, accuracy: float, most_steps: int = MOST_STEPS) -> Iterator[Array]:
-    """Blocks Z of the solution of A X Eᵀ + E X Aᵀ + R Rᵀ = 0, until |R| has fallen by `accuracy` or steps run out."""
-    goal = accuracy * np.linalg.norm(R)
-    adi = Adi(pencil, R)
-    while adi.steps < most_steps and np.linalg.norm(adi.residual) > goal:
-        adi.drop_small(goal / np.sqrt(R.shape[1]))
-        yield adi.step()
-
-
 def gramian_factor(pencil: Pencil, R: Array, accuracy: float, most: int | None = None, steps: int = MOST_STEPS) -> Array:
-    """The compressed factor from `gramian_blocks`. For callers that measure the accuracy of what they build on it."""
-    total = FactorSum(pencil.n, accuracy / 10, most)
-    for Z in gramian_blocks(pencil, R, accuracy, steps):
-        total.add(Z)
+    """A factor of the solution of A X Eᵀ + E X Aᵀ + R Rᵀ = 0, once |R| has fallen by `accuracy` or `steps` are taken.
+
+    It is not verified: this is for bases, whose callers measure the accuracy of what they build on them.
+    """
+    goal = accuracy * np.linalg.norm(R)
+    adi, total = Adi(pencil, R), FactorSum(pencil.n, accuracy / 10, most)
+    while adi.steps < steps and np.linalg.norm(adi.residual) > goal:
+        adi.drop_small(goal / np.sqrt(R.shape[1]))
+        total.add(adi.step())
     return total.factor()

@@ -6,26 +6,29 @@ from ..runtime.checks import Array
 from ..runtime.memory import require
 
 
-def principal_directions(Z: Array, threshold: float, most: int | None = None) -> tuple[Array, Array]:
-    """Left singular vectors and values of Z, down to `threshold` times the largest.
+def principal_factor(Z: Array, threshold: float, most: int | None = None) -> Array:
+    """Z rotated to orthogonal columns of falling norm, without those below `threshold` times the largest.
 
-    Two passes through Gram matrices are several times faster than a QR factorisation of a tall matrix. The first
-    leaves nearly orthogonal columns, so the second, on unit columns, resolves the small singular values.
+    Gram matrices are several times faster than a QR factorisation of a tall matrix. One resolves singular values down
+    to 1e-7. Below that it leaves nearly orthogonal columns, so a second one, of unit columns, resolves the rest.
     """
-    if Z.shape[0] < 4 * Z.shape[1] or Z.size < 2**12:
-        U, values, _ = np.linalg.svd(Z, full_matrices=False)
-        rank = _rank(values, threshold, most)
-        return U[:, :rank], values[:rank]
-    Z = _rotated(Z, threshold / 2 if threshold >= 1e-7 else 0.0, most and 2 * most)
-    gram = Z.T @ Z
-    norms = np.sqrt(np.diagonal(gram))
-    norms = np.where(norms > 0, norms, 1.0)
-    squares, vectors = np.linalg.eigh(gram / np.outer(norms, norms))
-    keep = squares > 1e-12
-    roots, vectors = np.sqrt(squares[keep]), vectors[:, keep]
-    U, values, _ = np.linalg.svd((vectors * roots).T * norms, full_matrices=False)
-    rank = _rank(values, threshold, most)
-    return Z @ ((vectors / roots / norms[:, None]) @ U[:, :rank]), values[:rank]
+    if Z.shape[1] > len(Z):
+        Z = np.linalg.qr(Z.T, mode="r").T
+    squares, vectors = np.linalg.eigh(Z.T @ Z)
+    values, vectors = np.sqrt(np.abs(squares[::-1])), np.ascontiguousarray(vectors[:, ::-1])
+    if threshold < 1e-7 and Z.size:
+        Z = Z @ vectors
+        gram = Z.T @ Z
+        norms = np.maximum(np.sqrt(np.diagonal(gram)), 1e-150)
+        squares, vectors = np.linalg.eigh(gram / np.outer(norms, norms))
+        _, values, rotation = np.linalg.svd((vectors * np.sqrt(np.abs(squares))).T * norms)
+        vectors = rotation.T
+    rank = int((values > threshold * values.max(initial=0)).sum())
+    return Z @ np.ascontiguousarray(vectors[:, : min(rank, most or rank)])
+
+
+def column_norms(Z: Array) -> Array:
+    return np.sqrt(np.einsum("ij,ij->j", Z, Z))
 
 
 class FactorSum:
@@ -42,32 +45,11 @@ class FactorSum:
     def add(self, Z: Array) -> None:
         self.blocks.append(Z)
         if self.columns > max(96, 2 * self.blocks[0].shape[1]):
-            if self.threshold >= 1e-7:
-                self.blocks = [_rotated(self._stacked(), self.threshold, self.most)]
-            else:
-                self.blocks = [self.factor()]
-
-    def directions(self) -> tuple[Array, Array]:
-        return principal_directions(self._stacked(), self.threshold, self.most)
+            self.factor()
 
     def factor(self) -> Array:
-        U, values = self.directions()
-        U *= values
-        return U
-
-    def _stacked(self) -> Array:
         n = len(self.blocks[0])
         require(16 * n * self.columns, f"a low-rank factor of {n} × {self.columns}", "loosen tol")
         self.blocks = [np.hstack(self.blocks)]
+        self.blocks = [principal_factor(self.blocks[0], self.threshold, self.most)]
         return self.blocks[0]
-
-
-def _rotated(Z: Array, threshold: float, most: int | None) -> Array:
-    squares, vectors = np.linalg.eigh(Z.T @ Z)
-    rank = _rank(np.sqrt(np.abs(squares[::-1])), threshold, most) if threshold else Z.shape[1]
-    return Z @ np.ascontiguousarray(vectors[:, ::-1][:, :rank])
-
-
-def _rank(values: Array, threshold: float, most: int | None) -> int:
-    rank = int((values > threshold * values.max(initial=0)).sum())
-    return min(rank, most or rank)

@@ -8,6 +8,7 @@ import scipy.linalg
 
 from ..equations.adi import Adi
 from ..equations.failures import NoStabilisingSolution, format_mode
+from ..equations.lowrank import column_norms
 from ..equations.pencil import Pencil
 from ..equations.riccati import (
     DENSE_UP_TO,
@@ -77,8 +78,11 @@ def solve_quadratic(equation: Equation, tol: float | None = None) -> Quadratic:
         found = solve_riccati(dynamics.A, dynamics.mass, dynamics.B, dynamics.C, equation.a, tol)
     except NoStabilisingSolution as failure:
         raise InfeasibleError(_explain(failure, equation)) from None
-    Z = dynamics.mass.apply(found.Z, transpose=True)
-    return Quadratic(equation, Z, found.Z, found.error, found.pole_error, open_loop=found.pencil)
+    dual = found.Z
+    if found.pencil is not None:  # these columns lower the residual, but no longer change the energy
+        sizes = column_norms(dual) ** 2
+        dual = np.ascontiguousarray(dual[:, sizes > found.error / 10 * sizes.max(initial=0)])
+    return Quadratic(equation, dynamics.mass.apply(dual, transpose=True), dual, found.error, found.pole_error, open_loop=found.pencil)
 
 
 def refuse_singular_past(equation: Equation) -> None:
