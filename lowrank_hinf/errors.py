@@ -3,6 +3,9 @@
 import os
 import sys
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 from numpy.linalg import LinAlgError
 
@@ -39,12 +42,35 @@ class MissingExtraError(LowrankHinfError, ImportError):
     """An optional package is not installed."""
 
 
+class ConformanceError(LowrankHinfError, AssertionError):
+    """A backend does not keep the protocol's promises."""
+
+
 class AccuracyWarning(UserWarning):
     """A result missed its tolerance or has lost digits."""
 
 
+_muted: ContextVar[bool] = ContextVar("muted", default=False)
+
+
+@contextmanager
+def muted_warnings() -> Iterator[None]:
+    """For callers that show the report's warning themselves. Unlike a warnings filter, it is safe among threads."""
+    token = _muted.set(True)
+    try:
+        yield
+    finally:
+        _muted.reset(token)
+
+
+def reason_for(error: BaseException) -> str:
+    return f"{type(error).__name__}: {error}"
+
+
 def warn_accuracy(message: str) -> None:
     """Issue an `AccuracyWarning` that points at the first caller outside the package."""
+    if _muted.get():
+        return
     package = os.path.dirname(__file__) + os.sep
     frame, level = sys._getframe(), 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(package):

@@ -1,7 +1,8 @@
 """The automatic choice of a backend."""
 
-from dataclasses import dataclass, replace
-from typing import ClassVar
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar
 
 from ..hjb.equation import nonzero_degrees
 from ..runtime.memory import available
@@ -14,19 +15,25 @@ from .tensor_train import TensorTrain
 from .tucker import Tucker
 
 _CHEAP_FLOPS = 1e12
-_LARGEST_CORE = 2e7
+_LARGEST_CORE = 1e8
 
 
 @dataclass(frozen=True)
 class Auto:
-    """Dense while that is cheap, then Tucker, and tensor trains where a Tucker core would be large."""
+    """Dense while that is cheap, then Tucker, and tensor trains where a Tucker core would be large.
+
+    `options` go to the compressed backend, if one is chosen.
+    """
+
+    options: Mapping[str, Any] = field(default_factory=dict)
 
     name: ClassVar[str] = "auto"
 
     def choose(self, system: PolynomialSystem, degree: int) -> Backend:
         dense = Dense().plan(system, degree)
         top = nonzero_degrees(dynamics_of(system), degree)[-1]
-        compressed = TensorTrain() if packed_size(min(system.n, TYPICAL_RANK), top) > _LARGEST_CORE else Tucker()
+        large = packed_size(min(system.n, TYPICAL_RANK), top) > _LARGEST_CORE
+        compressed = (TensorTrain if large else Tucker)(**self.options)
         cheap = dense.flops <= max(_CHEAP_FLOPS, Tucker().plan(system, min(degree, 4)).flops)
         return Dense() if cheap and dense.nbytes <= 0.8 * available() else compressed
 

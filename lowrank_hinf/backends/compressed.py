@@ -48,7 +48,9 @@ class Compressed:
 
     def __repr__(self) -> str:
         options = [f"{name}={value:g}" for name in ("tol", "rank") if (value := getattr(self, name)) is not None]
-        options += [f"states=<{describe(self.states)}>"] * (self.states is not None) + [f"seed={self.seed}"] * bool(self.seed)
+        options += [f"states=<{describe(self.states)}>"] * (self.states is not None) + [f"seed={self.seed}"] * bool(
+            self.seed
+        )
         return f"{type(self).__name__}({', '.join(options)})"
 
 

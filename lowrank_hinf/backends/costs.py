@@ -22,7 +22,9 @@ def packed_cost(dynamics: Dynamics, degree: int, size: int) -> tuple[float, floa
     terms = [*dynamics.F.values(), *dynamics.H.values(), *(term for _, term in dynamics.input_parts)]
     nbytes = 8 * sum(packed_size(size, k) for k in degrees) + 8 * 8 * n * size
     nbytes += min(2**27, 64 * packed_size(size, degree))  # the threads' tiles
-    nbytes += 8 * 3 * (size + m) * packed_size(size, degrees[-1] // 2) + 24 * m * packed_size(size, degree - 1) * bool(dynamics.G)
+    nbytes += 8 * 3 * (size + m) * packed_size(size, degrees[-1] // 2) + 24 * m * packed_size(size, degree - 1) * bool(
+        dynamics.G
+    )
     flops = 0
     for term in terms:
         if term.degree < degree:
@@ -35,7 +37,9 @@ def packed_cost(dynamics: Dynamics, degree: int, size: int) -> tuple[float, floa
     for k in degrees:
         products = sum(comb(k, p) for p in dynamics.F if k + 1 - p in degrees)
         flops += (2 * k * size + 2 * (size + 20) * products) * packed_size(size, k)
-        flops += sum(2 * (m + 20) * comb(k, i - 1) for i in degrees if k + 2 - i in degrees and 2 * i <= k + 2) * packed_size(size, k)
+        flops += sum(
+            2 * (m + 20) * comb(k, i - 1) for i in degrees if k + 2 - i in degrees and 2 * i <= k + 2
+        ) * packed_size(size, k)
     return float(min(nbytes, _HUGE)), float(min(flops, _HUGE))
 
 

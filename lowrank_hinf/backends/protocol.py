@@ -128,6 +128,8 @@ class _ForeignSolver(PackedAlgebra):
         if not isinstance(answer, SymmetricTensor):
             answer = SymmetricTensor.from_dense(answer, rhs.degree)
         if answer.shape != (self.size,) * rhs.degree:
-            raise InputError(f"the solver returned shape {answer.shape} for a right side of {(self.size,) * rhs.degree}")
+            raise InputError(
+                f"the solver returned shape {answer.shape} for a right side of {(self.size,) * rhs.degree}"
+            )
         core, factor = parts(answer)
         return self.adopted(core.transformed(factor.T))

@@ -35,7 +35,9 @@ def resolve(backend: Any) -> Backend:
     """The backend for a name, a class or an instance."""
     found = _by_name(backend) if isinstance(backend, str) else backend() if isinstance(backend, type) else backend
     if not isinstance(found, Backend):
-        raise InputError(f"backend must be one of {backend_names()}, or have name, plan and solve; {found!r} is neither")
+        raise InputError(
+            f"backend must be one of {backend_names()}, or have name, plan and solve; {found!r} is neither"
+        )
     return found
 
 

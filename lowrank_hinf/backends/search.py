@@ -6,17 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import SolveError, TooLargeError
+from ..errors import SolveError
 from ..hjb.equation import nonzero_degrees
 from ..hjb.quadratic import refuse_singular_past, solve_quadratic
 from ..hjb.recursion import higher_terms
 from ..hjb.subspace import Subspace
 from ..runtime.checks import Array
-from ..runtime.memory import available, format_bytes, require
+from ..runtime.memory import available, require
 from ..tensors.symmetric import Core, SymmetricTensor, gram_tensor, parts
 from .algebras import PackedAlgebra, TrainAlgebra
 from .basis import Basis
-from .costs import basis_cost, dense_cost, packed_cost
+from .costs import basis_cost, packed_cost
 from .judge import METHOD, Judge
 from .protocol import Problem, Solution, equation_of
 from .states import checked_sampler, checked_states, default_family, describe
@@ -82,7 +82,9 @@ class Search:
             accuracy = max(1e-13, min(1e-3, 10 * self.aim) / 100**self.enrichments)
             depth = self.enrichments + (len(self.degrees) > 2 and self.source is None)
             most = int(np.clip(available() // (8 * 12 * self.n), 40, 128 * boost))
-            self._basis = Basis(self.quadratic, states, [k - 1 for k in self.degrees[1:]], self._rng, accuracy, depth, most, samples)
+            self._basis = Basis(
+                self.quadratic, states, [k - 1 for k in self.degrees[1:]], self._rng, accuracy, depth, most, samples
+            )
         return self._basis
 
     def enrich(self) -> bool:
@@ -102,7 +104,9 @@ class Search:
                 if (self.equation.direction * np.linalg.eigvals(space.closed)).real.max() < 0:
                     return space
             if not self.enrich():
-                raise SolveError(f"no projection up to rank {rank} keeps the closed loop stable; raise it, or use Dense()")
+                raise SolveError(
+                    f"no projection up to rank {rank} keeps the closed loop stable; raise it, or use Dense()"
+                )
 
     def factor(self, space: Subspace) -> Array:
         return self.dynamics.mass.apply(space.W, transpose=True)

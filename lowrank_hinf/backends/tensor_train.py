@@ -7,7 +7,6 @@ import numpy as np
 from ..errors import TooLargeError
 from ..hjb.subspace import Subspace
 from ..hjb.trajectories import relative_norm
-from ..runtime.checks import Array
 from ..runtime.memory import available, format_bytes, require
 from ..systems.system import PolynomialSystem, dynamics_of
 from ..tensors.indexing import packed_size
@@ -39,7 +38,11 @@ class TensorTrain(Compressed):
     def plan(self, system: PolynomialSystem, degree: int) -> Plan:
         size, rank = min(system.n, self.rank or TYPICAL_RANK), self.rank or 10 * degree
         nbytes, flops = basis_cost(dynamics_of(system), degree)
-        note = "" if self.rank else f"figures for a basis of {size} and train ranks of {rank}; both follow tol={self.tol:g}"
+        note = (
+            ""
+            if self.rank
+            else f"figures for a basis of {size} and train ranks of {rank}; both follow tol={self.tol:g}"
+        )
         flops += 2000.0 * degree**2 * size * rank**3
         return Plan(self.name, nbytes + train_bytes(size, rank, degree), flops, describe(self.states), note)
 

@@ -70,7 +70,9 @@ class Controller:
 
     def _kept_with(self, q: int) -> list[tuple[Array, Array, list[Core]]]:
         """The parts of the costate whose product with an input term of degree q stays within the degree."""
-        kept = [(f, dual, [c for k, c in cores.items() if k - 1 + q <= self.degree]) for f, dual, cores in self._costates]
+        kept = [
+            (f, dual, [c for k, c in cores.items() if k - 1 + q <= self.degree]) for f, dual, cores in self._costates
+        ]
         return [group for group in kept if group[2]]
 
     def __repr__(self) -> str:
@@ -102,4 +104,6 @@ class _Gain:
     def jacobian(self, z: Array) -> Array:
         if self.table is None:
             return self.reach.T @ self.core.hessian(z)
-        return np.vstack([PackedCore(row, self.core.size, self.core.degree - 1).gradients(z[None]) for row in self.table])
+        return np.vstack(
+            [PackedCore(row, self.core.size, self.core.degree - 1).gradients(z[None]) for row in self.table]
+        )

@@ -57,7 +57,7 @@ class Energy(EnergyPolynomial):
         report = self.report
         return (
             f"<{self.kind} energy: degree {self.degree}, n={self.system.n}, eta={self.eta:g}, {report.backend} backend, "
-            f"rank {report.ranks[max(k for k, rank in report.ranks.items() if rank or k == 2)]}, "
+            f"rank {report.rank}, "
             f"{format_bytes(report.nbytes)}, error {max(report.errors.values()):.1e} on {report.states}"
             f"{'' if report.converged else ', NOT converged'}>"
         )
@@ -73,9 +73,13 @@ def run(problem: Problem, name: str, solve: Callable[[Problem], Solution]) -> En
     coefficients = {k: solution.coefficients.get(k) or zero_tensor(n, k) for k in degrees}
     for k, w in coefficients.items():
         if not isinstance(w, SymmetricTensor) or w.shape != (n,) * k or k not in solution.errors:
-            raise InputError(f"backend {name!r} must give a SymmetricTensor of shape {(n,) * k} and an error for degree {k}")
+            raise InputError(
+                f"backend {name!r} must give a SymmetricTensor of shape {(n,) * k} and an error for degree {k}"
+            )
         if not is_finite(w):
-            raise SolveError(f"the coefficient of degree {k} overflows float64; rescale the states, or lower the degree")
+            raise SolveError(
+                f"the coefficient of degree {k} overflows float64; rescale the states, or lower the degree"
+            )
     errors = {k: float(solution.errors[k]) for k in degrees}
     warning = solution.shortfall
     if not warning and solution.tol is not None and not np.max(list(errors.values())) <= solution.tol:

@@ -38,6 +38,11 @@ class Report:
     nbytes: int
     seconds: float
 
+    @property
+    def rank(self) -> int:
+        """The rank at the highest degree that does not vanish."""
+        return next((rank for rank in reversed(self.ranks.values()) if rank), 0)
+
     def __repr__(self) -> str:
         verdict = "converged" if self.converged else f"NOT converged: {self.warning}"
         lines = [

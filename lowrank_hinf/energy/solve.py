@@ -12,7 +12,12 @@ from .function import Energy, run
 
 
 def future_energy(
-    system: PolynomialSystem, degree: int, eta: float | None = None, *, gamma: float | None = None, backend: Any = "auto"
+    system: PolynomialSystem,
+    degree: int,
+    eta: float | None = None,
+    *,
+    gamma: float | None = None,
+    backend: Any = "auto",
 ) -> Energy:
     """The H∞ future energy to `degree`: the Taylor solution of ``0 = ∇Vᵀf - (eta/2) |gᵀ∇V|² + ½ |h|²``.
 
@@ -36,7 +41,12 @@ def future_energy(
 
 
 def past_energy(
-    system: PolynomialSystem, degree: int, eta: float | None = None, *, gamma: float | None = None, backend: Any = "auto"
+    system: PolynomialSystem,
+    degree: int,
+    eta: float | None = None,
+    *,
+    gamma: float | None = None,
+    backend: Any = "auto",
 ) -> Energy:
     """The H∞ past energy to `degree`: the Taylor solution of ``0 = ∇Vᵀf + ½ |gᵀ∇V|² - (eta/2) |h|²``.
 

@@ -77,7 +77,9 @@ class Adi:
         self.residual = self.residual + EZ @ np.kron(T @ root, identity).T
         if self.B is not None:
             gain = EZ @ (self.a * root.T @ reach)
-            self.pencil = self.pencil.with_feedback(gain if self.pencil.left is None else self.pencil.left + gain, self.B)
+            self.pencil = self.pencil.with_feedback(
+                gain if self.pencil.left is None else self.pencil.left + gain, self.B
+            )
         return Z
 
     def drop_small(self, size: float) -> None:
@@ -136,7 +138,9 @@ class Adi:
         return complex(real, imaginary) if imaginary else float(real)
 
 
-def gramian_factor(pencil: Pencil, R: Array, accuracy: float, most: int | None = None, steps: int = MOST_STEPS) -> Array:
+def gramian_factor(
+    pencil: Pencil, R: Array, accuracy: float, most: int | None = None, steps: int = MOST_STEPS
+) -> Array:
     """A factor of the solution of A X Eᵀ + E X Aᵀ + R Rᵀ = 0, once |R| has fallen by `accuracy` or `steps` are taken.
 
     It is not verified: this is for bases, whose callers measure the accuracy of what they build on them.

@@ -39,7 +39,9 @@ def solve_dense_riccati(A: Array, B: Array, C: Array, a: float) -> DenseSolution
         for guess in _guesses(A, B, C, a):
             if solution := _refine(A, B, C, a, guess):
                 back = weight**2 / np.outer(d, d)
-                return DenseSolution(solution.X * back, solution.uncertainty * back, solution.error, solution.pole_error)
+                return DenseSolution(
+                    solution.X * back, solution.uncertainty * back, solution.error, solution.pole_error
+                )
     raise _diagnose(A, B, C, a)
 
 

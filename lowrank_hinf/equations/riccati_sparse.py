@@ -92,4 +92,6 @@ def _verify_residual(dual: Pencil, Z: Array, B: Array, C: Array, a: float, tol: 
     scale = np.linalg.norm(C) ** 2 + abs(a) * np.linalg.norm(gain) ** 2
     rounding = EPS * np.prod(dual.shifts.norms) * np.linalg.norm(Z) ** 2
     if not size <= 100 * (max(tol, 1e-13) * scale + rounding):
-        raise SolveError(f"the low-rank Riccati solution fails its check, with a relative residual of {size / scale:.1e}")
+        raise SolveError(
+            f"the low-rank Riccati solution fails its check, with a relative residual of {size / scale:.1e}"
+        )

@@ -39,7 +39,9 @@ def unstable_mode(pencil: Pencil) -> Mode | None:
                 return None
             if adi.steps % 3 == 0 and sizes[-1] > 0.5 * sizes[-4] and (mode := _dominant_mode(adi)):
                 return mode
-    raise SolveError(f"stability could not be verified in {adi.steps} steps: many poles lie close to the imaginary axis")
+    raise SolveError(
+        f"stability could not be verified in {adi.steps} steps: many poles lie close to the imaginary axis"
+    )
 
 
 def _dominant_mode(adi: Adi) -> Mode | None:

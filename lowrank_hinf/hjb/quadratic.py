@@ -82,7 +82,9 @@ def solve_quadratic(equation: Equation, tol: float | None = None) -> Quadratic:
     if found.pencil is not None:  # these columns lower the residual, but no longer change the energy
         sizes = column_norms(dual) ** 2
         dual = np.ascontiguousarray(dual[:, sizes > found.error / 10 * sizes.max(initial=0)])
-    return Quadratic(equation, dynamics.mass.apply(dual, transpose=True), dual, found.error, found.pole_error, open_loop=found.pencil)
+    return Quadratic(
+        equation, dynamics.mass.apply(dual, transpose=True), dual, found.error, found.pole_error, open_loop=found.pencil
+    )
 
 
 def refuse_singular_past(equation: Equation) -> None:

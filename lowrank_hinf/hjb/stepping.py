@@ -43,7 +43,9 @@ class Stepper:
                 rhs.imag -= np.tensordot(self._to_poles[j].imag, forcing, 1)
             solution = solve(rhs)
             parts[0, j], parts[1, j] = solution.real, solution.imag
-        values = np.tensordot(np.hstack([self._to_nodes.real, -self._to_nodes.imag]), parts.reshape(-1, *start.shape), 1)
+        values = np.tensordot(
+            np.hstack([self._to_nodes.real, -self._to_nodes.imag]), parts.reshape(-1, *start.shape), 1
+        )
         first, end = np.tensordot([self.at_start, self.at_end], values, 1)
         first -= start
         return values, end, squares(first)

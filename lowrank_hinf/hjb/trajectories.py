@@ -196,7 +196,9 @@ class _Expander:
         x, total = np.zeros_like(costate[0][0]), 0.0
         states[order], jumps = [], []
         for h, s, r in zip(self.mesh, costate, pushes, strict=True):
-            values, x, jump = self.forward.step(h, x, sign * _by_node(r + a * (B @ (B.T @ _side_by_side(s))), self.nodes))
+            values, x, jump = self.forward.step(
+                h, x, sign * _by_node(r + a * (B @ (B.T @ _side_by_side(s))), self.nodes)
+            )
             total = total + self.forward.integral_of_squares(h, values)
             states[order].append(values)
             jumps.append(h * jump)

@@ -13,26 +13,18 @@ from ..runtime.progress import progress
 from ..tensors.train import Train, add, rounded, with_modes
 
 
-def half_plane(eigenvalues: Array) -> complex | None:
-    """A unit number that turns all eigenvalues into the open left half-plane, real if it can be."""
-    if not eigenvalues.all():
-        return None
-    for turn in (1.0, -1.0):
-        if (turn * eigenvalues).real.max() < 0:
-            return turn
-    angles = np.sort(np.angle(eigenvalues))
-    gaps = np.diff(angles, append=angles[0] + 2 * np.pi)
-    widest = int(np.argmax(gaps))
-    return complex(np.exp(-1j * (angles[widest] + gaps[widest] / 2))) if gaps[widest] > np.pi + 1e-9 else None
+def stable_sign(eigenvalues: Array) -> float:
+    """The sign that puts all eigenvalues in the open left half-plane, or 0 if neither does."""
+    return 1.0 if eigenvalues.real.max() < 0 else -1.0 if eigenvalues.real.min() > 0 else 0.0
 
 
 def solve_train(M: Array, rhs: Train, tol: float, most: int | None = None) -> Train:
-    """Solve L_k(M) x = rhs, rounding to `tol`, for M with all eigenvalues on one side of a line through zero."""
+    """Solve L_k(M) x = rhs, rounding to `tol`, for M with all eigenvalues on one side of the imaginary axis."""
     eigenvalues, order = np.linalg.eigvals(M), len(rhs)
-    turn = half_plane(eigenvalues)
-    if turn is None:
-        raise SolveError("in train form a Kronecker sum needs all eigenvalues on one side of a line through zero")
-    M, rates = turn * M, -(turn * eigenvalues).real
+    sign = stable_sign(eigenvalues)
+    if not sign:
+        raise SolveError("in train form a Kronecker sum needs all eigenvalues on one side of the imaginary axis")
+    M, rates = sign * M, -(sign * eigenvalues).real
     # Gauss's rule with p nodes errs by about (step * k |M| / 4)^2p / (2p)!, which these settings keep below tol.
     count = 3 if tol > 1e-5 else 4 if tol > 1e-8 else 6
     step = 1.5 / (order * np.linalg.norm(M, 2))
@@ -40,7 +32,7 @@ def solve_train(M: Array, rhs: Train, tol: float, most: int | None = None) -> Tr
     x: Train = []
     for node, weight in zip(nodes, weights, strict=True):
         part = with_modes(rhs, scipy.linalg.expm(M * step * (node + 1) / 2))
-        part[0] = part[0] * (-turn * weight * step / 2)
+        part[0] = part[0] * (-sign * weight * step / 2)
         x = rounded(add([x, part]), tol, most) if x else part
     S = scipy.linalg.expm(M * step)
     with progress(f"degree {order}: solve", np.log2(np.log(1 / tol) / (order * rates.min() * step)) + 2) as advance:

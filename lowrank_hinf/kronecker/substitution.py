@@ -83,7 +83,9 @@ def substitute(
                 for lane in range(lane_count):
                     to = lanes[depth + 1, lane * width + t]
                     gap = lanes[depth + 1, lane * width + t + 1] - to if pair else 0
-                    add_contraction(x, to, gap, w0, w1, x, lanes[depth, lane] + offset, q - r + 1, i, M, i, counts, stack)
+                    add_contraction(
+                        x, to, gap, w0, w1, x, lanes[depth, lane] + offset, q - r + 1, i, M, i, counts, stack
+                    )
         shift = shifts[depth]
         if pair:
             modes[mode_count, 0], modes[mode_count, 1] = block, r

@@ -4,6 +4,7 @@ import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextvars import ContextVar
 from functools import cache
 from typing import Any, TypeVar
 
@@ -35,6 +36,7 @@ class _BlasLimit:
 
 
 _limit = _BlasLimit()
+_alone: ContextVar[bool] = ContextVar("alone", default=True)
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_limit.reset_in_child)
 
@@ -62,6 +64,17 @@ def serial_blas() -> Iterator[int]:
             _limit.holders = max(0, _limit.holders - 1)
 
 
+@contextmanager
+def one_thread() -> Iterator[None]:
+    """Keep BLAS and our kernels on the calling thread, for a worker that shares its machine."""
+    token = _alone.set(False)
+    try:
+        with serial_blas():
+            yield
+    finally:
+        _alone.reset(token)
+
+
 def blas_for(n: int) -> AbstractContextManager[object]:
     """On small matrices the thread pools of NumPy's and SciPy's BLAS cost more in waiting than they gain."""
     return serial_blas() if n < 20_000 else nullcontext()
@@ -75,7 +88,7 @@ class Team:
     """Runs jobs in order of their start, and lets a job wait for the progress of an earlier one."""
 
     def __init__(self, threaded: bool = True) -> None:
-        self._threaded = threaded
+        self._threaded = threaded and _alone.get()
         self._changed = threading.Condition()
         self._failure: BaseException | None = None
 

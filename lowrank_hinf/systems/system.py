@@ -65,9 +65,7 @@ class PolynomialSystem:
         )  # fmt: skip
 
     @classmethod
-    def from_sympy(
-        cls, f: Any, g: Any, h: Any, states: Any, degree: int, about: Any = None
-    ) -> "PolynomialSystem":
+    def from_sympy(cls, f: Any, g: Any, h: Any, states: Any, degree: int, about: Any = None) -> "PolynomialSystem":
         """The Taylor expansion of ``x' = f(x) + g(x) u``, ``y = h(x)`` about an equilibrium, in sparse terms.
 
         f and h are expanded to `degree`, and g to ``degree - 1``, which determines the energies to ``degree + 1``.

@@ -45,6 +45,13 @@ class PackedCore:
     def nbytes(self) -> int:
         return self.data.nbytes
 
+    def norm(self) -> float:
+        """The Frobenius norm of the full tensor."""
+        total = 0.0
+        for start, stop in spans(self.data.size, _CHUNK):
+            total += multiplicities(sorted_indices(self.size, self.degree, start, stop)) @ self.data[start:stop] ** 2
+        return float(np.sqrt(total))
+
     def unfolded(self, indices: Array) -> Array:
         """The fibres T[indices[c], :], one a row."""
         return unfold(self.data[None], count_table(self.size, self.degree), indices, self.size)[0]

@@ -148,7 +148,14 @@ def _tail_products(points: Array, tails: Array, steps: Array, finals: Array) -> 
 
 @kernel
 def _apply_rows(
-    indptr: Array, columns: Array, values: Array, points: Array, partial: Array, weights: Array, low: int, lengths: Array
+    indptr: Array,
+    columns: Array,
+    values: Array,
+    points: Array,
+    partial: Array,
+    weights: Array,
+    low: int,
+    lengths: Array,
 ) -> Array:
     """Multiply in the last factor, at the largest index, and sum the points of each row of L."""
     factors = points.shape[0]

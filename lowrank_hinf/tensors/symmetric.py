@@ -7,6 +7,7 @@ import numpy as np
 from ..errors import InputError
 from ..runtime.checks import Array, integer, real_array, state_batch
 from ..runtime.memory import require
+from .indexing import packed_size
 from .packed import PackedCore
 from .train import TrainCore, with_modes
 
@@ -65,10 +66,10 @@ class SymmetricTensor:
     def to_dense(self) -> Array:
         """The full array, with one axis a mode."""
         n, k = len(self._factor), self.degree
-        require(8 * 2 * max(n, self.rank) ** k, f"the full tensor of {n}^{k} entries", "to_tensorly() keeps it compressed")
-        if not self.rank:
-            return np.zeros(self.shape)
-        return self._core.transformed(self._factor.T).to_dense()
+        require(
+            8 * 2 * max(n, self.rank) ** k, f"the full tensor of {n}^{k} entries", "to_tensorly() keeps it compressed"
+        )
+        return in_state_coordinates(self).to_dense()
 
     def to_kron(self) -> Array:
         """The vector of n^k entries that multiplies ``numpy.kron(x, ..., x)``."""
@@ -95,6 +96,14 @@ class SymmetricTensor:
 def parts(tensor: SymmetricTensor) -> tuple[Core, Array]:
     """The core and the factor, for the library's own use."""
     return tensor._core, tensor._factor
+
+
+def in_state_coordinates(tensor: SymmetricTensor) -> PackedCore:
+    """A new packed tensor with the factor multiplied in."""
+    core, factor = parts(tensor)
+    if not tensor.rank:
+        return PackedCore(np.zeros(packed_size(len(factor), core.degree)), len(factor), core.degree)
+    return (core.packed() if isinstance(core, TrainCore) else core).transformed(factor.T)
 
 
 def zero_tensor(n: int, degree: int) -> SymmetricTensor:

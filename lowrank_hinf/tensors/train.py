@@ -226,9 +226,6 @@ class TrainCore:
         small = self.size ** (self.degree // 2) <= 2000
         return symmetrised(self.train, 1e-14 if small else max(1e-14, self.tol / 100))
 
-    def to_dense(self) -> Array:
-        return self.packed().to_dense()
-
     def packed(self) -> PackedCore:
         require(16 * self.size**self.degree, f"unpacking a train into {self.size}^{self.degree} entries")
         return PackedCore.from_dense(to_full(self.train))

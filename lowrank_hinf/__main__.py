@@ -1,0 +1,7 @@
+"""python -m lowrank_hinf."""
+
+import sys
+
+from .cli.main import main
+
+sys.exit(main())

@@ -1,0 +1,52 @@
+"""python-control: systems from a `StateSpace`, and systems and controllers as `nlsys` objects."""
+
+from typing import Any
+
+import numpy as np
+
+from ..energy.controller import Controller
+from ..errors import InputError
+from ..runtime.extras import import_extra
+from ..systems.system import PolynomialSystem, dynamics_of
+from .linear import require_supported
+
+__all__ = ["controller_to_nlsys", "from_state_space", "system_to_nlsys"]
+
+_control = import_extra("control", "control")
+
+
+def from_state_space(model: Any, F: Any = None, G: Any = None, H: Any = None) -> PolynomialSystem:
+    """A system with the linear part of a continuous-time `StateSpace`, and these polynomial terms."""
+    if not isinstance(model, _control.StateSpace):
+        raise InputError(f"model must be a control.StateSpace, not {type(model).__name__}; convert it with control.ss")
+    require_supported(model.isdtime(strict=True), model.D)
+    return PolynomialSystem(model.A, model.B, model.C, F, None, G, H)
+
+
+def system_to_nlsys(system: PolynomialSystem, name: str | None = None) -> Any:
+    """An `nlsys` with the inputs u[j], and as outputs the y[i] followed by the states x[i], which a controller needs."""
+    dynamics = dynamics_of(system)
+
+    def rate(t: float, x: Any, u: Any, params: Any) -> Any:
+        X, U = np.asarray(x, float).reshape(-1, 1), np.asarray(u, float).reshape(-1, 1)
+        return dynamics.mass.solve(dynamics.f(X) + dynamics.g(X, U))[:, 0]
+
+    def output(t: float, x: Any, u: Any, params: Any) -> Any:
+        return np.append(dynamics.h(np.asarray(x, float).reshape(-1, 1)), x)
+
+    outputs = _signals("y", system.outputs) + _signals("x", system.n)
+    return _control.nlsys(
+        rate, output, inputs=_signals("u", system.inputs), outputs=outputs, states=system.n, name=name, dt=0
+    )
+
+
+def controller_to_nlsys(controller: Controller, name: str | None = None) -> Any:
+    """A static `nlsys` from the x[i] to the u[j], which `control.interconnect` joins to the system by these names."""
+    if not isinstance(controller, Controller):
+        raise InputError(f"controller must come from energy.controller(), not be a {type(controller).__name__}")
+    inputs, outputs = _signals("x", controller.n), _signals("u", controller.inputs)
+    return _control.nlsys(None, lambda t, x, u, params: controller(u), inputs=inputs, outputs=outputs, name=name, dt=0)
+
+
+def _signals(letter: str, count: int) -> list[str]:
+    return [f"{letter}[{i}]" for i in range(count)]

@@ -1,0 +1,68 @@
+"""pyMOR: our Riccati solver behind its low-rank interfaces, and systems from an `LTIModel`."""
+
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+
+from ..equations.mass import MassMatrix
+from ..equations.riccati import solve_riccati
+from ..errors import InputError
+from ..runtime.checks import real_array, square_matrix, tolerance
+from ..runtime.extras import import_extra
+from ..systems.system import PolynomialSystem
+from .linear import require_supported
+
+__all__ = ["PositiveRiccatiSolver", "RiccatiSolver", "from_lti_model"]
+
+_interface = import_extra("pymor.solvers.matrix_equations.interface", "pymor")
+_RiccatiSolverLR: Any = _interface.RiccatiSolverLR
+_PositiveRiccatiSolverLR: Any = _interface.PositiveRiccatiSolverLR
+
+
+class RiccatiSolver(_RiccatiSolverLR):
+    """A `RiccatiSolverLR` that verifies its residual, to the relative `tol`, and its branch."""
+
+    def __init__(self, tol: float = 1e-12) -> None:
+        self.tol = tolerance("tol", tol, 1e-15)
+
+    def _solve(self, equation: Any) -> Any:
+        return _solve(equation, -1.0, self.tol)
+
+
+class PositiveRiccatiSolver(_PositiveRiccatiSolverLR):
+    """A `PositiveRiccatiSolverLR` for sparse models, as bounded-real balanced truncation needs."""
+
+    def __init__(self, tol: float = 1e-12) -> None:
+        self.tol = tolerance("tol", tol, 1e-15)
+
+    def _solve(self, equation: Any) -> Any:
+        return _solve(equation, 1.0, self.tol)
+
+
+def from_lti_model(model: Any, F: Any = None, G: Any = None, H: Any = None, *, mu: Any = None) -> PolynomialSystem:
+    """A system with the linear part of an `LTIModel`, at the parameter values `mu`, and these polynomial terms."""
+    if not hasattr(model, "to_abcde_matrices"):
+        raise InputError(f"model must be a pyMOR LTIModel, not {type(model).__name__}")
+    if model.parametric and mu is None:
+        raise InputError(f"the model has the parameters {dict(model.parameters)}; give their values as mu")
+    A, B, C, D, E = model.to_abcde_matrices(mu=None if mu is None else model.parameters.parse(mu))
+    require_supported(model.sampling_time != 0, D)
+    return PolynomialSystem(A, B, C, F, E, G, H)
+
+
+def _solve(equation: Any, sign: float, tol: float) -> Any:
+    if equation.S is not None:
+        raise InputError("a Riccati equation with a cross term S is not supported; use pyMOR's dense solver for it")
+    to_matrix = import_extra("pymor.algorithms.to_matrix", "pymor").to_matrix
+    A, E = to_matrix(equation.A), None if equation.E is None else to_matrix(equation.E)
+    B, C = real_array("B", equation.B.to_numpy()), real_array("C", equation.C.to_numpy())
+    if not equation.trans:
+        A, E, B, C = A.T, None if E is None else E.T, C, B
+    if equation.R is not None:
+        try:
+            B = scipy.linalg.solve_triangular(np.linalg.cholesky(real_array("R", equation.R)), B.T, lower=True).T
+        except np.linalg.LinAlgError:
+            raise InputError("R must be positive definite") from None
+    mass = MassMatrix(None if E is None else square_matrix("E", E))
+    return equation.A.source.from_numpy(solve_riccati(square_matrix("A", A), mass, B, C.T, sign, tol).Z)

@@ -1,0 +1,183 @@
+"""The subcommands. Each returns what to print as JSON, what to print as text, and an exit code."""
+
+import json
+import multiprocessing
+import sys
+import warnings
+from argparse import Namespace
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import nullcontext
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..energy.function import Energy
+from ..energy.solve import plan, solve_energy
+from ..errors import AccuracyWarning, FileAccessError, InputError, LowrankHinfError, SolveError, warn_accuracy
+from ..files.arrays import load_states
+from ..files.atomic import check_writable, write_text
+from ..files.energy_file import load_energy
+from ..files.sources import format_of
+from ..files.text import csv_text, json_ready
+from ..hjb.equation import Equation
+from ..runtime import progress
+from ..runtime.checks import integer
+from ..runtime.extras import import_extra
+from ..studies.comparison import compare
+from ..studies.sweeping import sweep
+from ..studies.table import Table
+from ..systems.system import PolynomialSystem
+from .demo import demo
+from .inputs import configured, read_model, read_states
+
+Outcome = tuple[Any, str, int]
+_SOME_FAILED, _BAD_INPUT, _NO_SOLUTION, _TOO_LARGE, _INACCURATE = 1, 2, 3, 4, 5
+
+
+def run(arguments: Namespace) -> int:
+    token = progress.enabled.set(not arguments.quiet)
+    try:
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", AccuracyWarning)
+            if getattr(arguments, "output", None) is not None:
+                check_writable(arguments.output, arguments.force)
+            data, text, code = _COMMANDS[arguments.command](arguments)
+    except (LowrankHinfError, MemoryError) as error:
+        print(f"lowrank-hinf: error: {error or 'out of memory'}", file=sys.stderr)
+        return (
+            _TOO_LARGE
+            if isinstance(error, MemoryError)
+            else _NO_SOLUTION
+            if isinstance(error, SolveError)
+            else _BAD_INPUT
+        )
+    finally:
+        progress.enabled.reset(token)
+    for warning in caught:
+        print(f"lowrank-hinf: warning: {warning.message}", file=sys.stderr)
+    if arguments.json or text:
+        print(json.dumps(json_ready(data), indent=1) if arguments.json else text)
+    return code or _INACCURATE * any(warning.category is AccuracyWarning for warning in caught)
+
+
+def _say(arguments: Namespace, message: str) -> None:
+    if not arguments.quiet:
+        print(message, file=sys.stderr, flush=True)
+
+
+def _solve(arguments: Namespace) -> Outcome:
+    system, x0 = read_model(arguments)
+    equation = Equation.checked(system, arguments.kind, arguments.eta, arguments.gamma)
+    states = read_states(arguments, system)
+    backend = configured(arguments.backend, arguments, states)
+    _say(arguments, f"solving {system!r} on the {plan(system, arguments.degree, backend).backend} backend")
+    energy = solve_energy(equation, arguments.degree, backend)
+    if arguments.output:
+        (energy.export_mat if arguments.output.lower().endswith(".mat") else energy.save)(arguments.output)
+        _say(arguments, f"wrote {arguments.output}")
+    data, text, _ = _described(energy)
+    if x0 is not None:
+        data["energy_at_x0"] = energy(x0)
+        text += f"\nenergy at the model's x0: {data['energy_at_x0']:.12e}"
+    if states is not None:
+        data["energy_at_states"] = energy(states)
+    return data | {"output": arguments.output}, text, 0
+
+
+def _plan(arguments: Namespace) -> Outcome:
+    system, _ = read_model(arguments)
+    found = plan(system, arguments.degree, configured(arguments.backend, arguments, read_states(arguments, system)))
+    return asdict(found) | {"fits": found.fits}, repr(found), 0
+
+
+def _info(arguments: Namespace) -> Outcome:
+    if Path(arguments.model).is_file() and format_of(Path(arguments.model)) == "energy":
+        return _described(load_energy(arguments.model))
+    system, _ = read_model(arguments)
+    return _facts(system), repr(system), 0
+
+
+def _facts(system: PolynomialSystem) -> dict[str, Any]:
+    sizes = {"n": system.n, "inputs": system.inputs, "outputs": system.outputs, "mass_matrix": system.E is not None}
+    return sizes | {letter: list(getattr(system, letter)) for letter in "FGH"}
+
+
+def _described(energy: Energy) -> Outcome:
+    data = {"kind": energy.kind, "degree": energy.degree, "eta": energy.eta, "system": _facts(energy.system)}
+    text = (
+        f"{energy.kind} energy of degree {energy.degree}, eta={energy.eta:g}, of {energy.system!r}\n{energy.report!r}"
+    )
+    return data | {"report": asdict(energy.report)}, text, 0
+
+
+def _evaluate(arguments: Namespace) -> Outcome:
+    energy = load_energy(arguments.energy)
+    X = load_states(arguments.file or arguments.states, energy.system.n)
+    if energy.report.warning:
+        warn_accuracy(f"this energy was saved with a warning: {energy.report.warning}")
+    terms = energy.terms(X)
+    data = {"energy": sum(terms.values())} | {f"term{k}": term for k, term in terms.items() if arguments.terms}
+    extras = {"gradient": energy.gradient, "feedback": energy.feedback, "residual": energy.hjb_residual}
+    data |= {name: function(X) for name, function in extras.items() if getattr(arguments, name)}
+    header = [f"{name}{j + 1}" if np.ndim(v) > 1 else name for name, v in data.items() for j in range(np.size(v[0]))]
+    text = csv_text([dict(zip(header, row, strict=True)) for row in np.column_stack(list(data.values())).tolist()])
+    if arguments.output:
+        write_text(arguments.output, json.dumps(json_ready(data)) if _wants_json(arguments) else text)
+    return data, "" if arguments.output else "\n".join(text.splitlines()), 0
+
+
+def _compare(arguments: Namespace) -> Outcome:
+    system, _ = read_model(arguments)
+    backends = {name: configured(name, arguments) for name in arguments.backends}
+    states = read_states(arguments, system)
+    _say(arguments, f"comparing {', '.join(backends)} on {system!r}")
+    options = {"gamma": arguments.gamma, "kind": arguments.kind, "seed": arguments.seed}
+    return _tabled(compare(system, arguments.degree, arguments.eta, backends, states, **options), arguments)
+
+
+def _sweep(arguments: Namespace) -> Outcome:
+    backends = {name: configured(name, arguments) for name in arguments.backends}
+    with _executor(arguments) as executor:
+        options = {"kind": arguments.kind, "store": arguments.store, "executor": executor}
+        table = sweep(arguments.models, arguments.sizes, arguments.degrees, arguments.etas, backends, **options)
+    return _tabled(table, arguments)
+
+
+def _executor(arguments: Namespace) -> Any:
+    if arguments.workers is not None:
+        return ProcessPoolExecutor(integer("--workers", arguments.workers, 1), multiprocessing.get_context("spawn"))
+    if arguments.scheduler is None:
+        return nullcontext()
+    client = import_extra("distributed", "dask").Client
+    try:
+        return client(arguments.scheduler, timeout=10)
+    except OSError as error:
+        raise FileAccessError(f"cannot reach the scheduler {arguments.scheduler}: {error}") from None
+    except ValueError as error:
+        raise InputError(f"--scheduler is not a Dask address: {error}") from None
+
+
+def _wants_json(arguments: Namespace) -> bool:
+    return arguments.output.lower().endswith(".json")
+
+
+def _tabled(table: Table, arguments: Namespace) -> Outcome:
+    if arguments.output:
+        (table.to_json if _wants_json(arguments) else table.to_csv)(arguments.output)
+    statuses = {record["status"] for record in table}
+    return (
+        table.records,
+        repr(table),
+        _SOME_FAILED if "failed" in statuses else _INACCURATE * ("inaccurate" in statuses),
+    )
+
+
+def _demo(arguments: Namespace) -> Outcome:
+    return demo(lambda line: None if arguments.json else print(line, flush=True)), "", 0
+
+
+_COMMANDS = {
+    "solve": _solve, "plan": _plan, "info": _info, "evaluate": _evaluate, "compare": _compare, "sweep": _sweep, "demo": _demo,
+}  # fmt: skip

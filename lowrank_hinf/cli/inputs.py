@@ -1,0 +1,52 @@
+"""From command-line arguments to a system, states and backends."""
+
+import os
+from argparse import Namespace
+from dataclasses import replace
+from typing import Any
+
+from ..backends.auto import Auto
+from ..backends.compressed import Compressed
+from ..backends.protocol import Backend
+from ..backends.registry import resolve
+from ..errors import InputError, MissingFileError
+from ..files.arrays import load_matrix, load_states
+from ..files.system_file import load_system
+from ..models.catalogue import CATALOGUE, build_model
+from ..runtime.checks import Array
+from ..systems.system import PolynomialSystem
+
+
+def read_model(arguments: Namespace) -> tuple[PolynomialSystem, Array | None]:
+    """The system, and its x0 if it is built in. A file takes precedence over a built-in model of the same name."""
+    name = arguments.model.replace("-", "_")
+    if name in CATALOGUE and not os.path.isfile(arguments.model):
+        if arguments.map or arguments.B or arguments.C:
+            raise InputError("--map, --B and --C apply to files, not to built-in models")
+        model = build_model(name, arguments.size)
+        return model.system, model.x0
+    if bad := [item for item in arguments.map if "=" not in item]:
+        raise InputError(f"--map takes ROLE=NAME, as in F2=H, not {bad[0]!r}")
+    names = {role: variable or None for role, _, variable in (item.partition("=") for item in arguments.map)}
+    sources = {role: source for role in "BC" if (source := getattr(arguments, role))}
+    given = {role: source if source == "identity" else load_matrix(source, role) for role, source in sources.items()}
+    try:
+        system = load_system(arguments.model, names, **given)
+    except MissingFileError as error:
+        raise MissingFileError(f"{error}, and the built-in models are {', '.join(CATALOGUE)}") from None
+    if arguments.size is not None:
+        raise InputError("--size applies to built-in models, not to files")
+    return system, None
+
+
+def read_states(arguments: Namespace, system: PolynomialSystem) -> Array | None:
+    return load_states(arguments.states, system.n) if arguments.states else None
+
+
+def configured(name: str, arguments: Namespace, states: Any = None) -> Backend:
+    """The backend with the options that it takes. "auto" hands them to the compressed backend that it picks."""
+    backend = resolve(name)
+    options = {"tol": arguments.tol, "rank": arguments.rank, "seed": arguments.seed, "states": states}
+    if isinstance(backend, Auto):
+        return Auto(options)
+    return replace(backend, **options) if isinstance(backend, Compressed) else backend

@@ -1,0 +1,134 @@
+"""The command's arguments. Nothing numerical is imported here, so --help answers at once."""
+
+import argparse
+from typing import Any
+
+from ..version import __version__
+
+_MODEL = (
+    "a .mat or .npz file, a folder or set of Matrix Market files, or a built-in model: heat, burgers, allen_cahn_2d, "
+    "kuramoto_sivashinsky, duffing_chain, f8_aircraft"
+)
+_STATES = "a .npy, .npz, .mat or text file with one state a row; FILE:NAME picks a variable"
+_EPILOG = """\
+examples:
+  lowrank-hinf solve model.mat --degree 4 --eta 0.5 -o energy.h5
+  lowrank-hinf evaluate energy.h5 states.csv
+  lowrank-hinf compare heat --size 32 --degree 4 --eta 0.5
+
+exit codes:
+  0  done                              3  no solution: infeasible, singular or too ill-conditioned
+  1  some cases of a table failed      4  too large for the memory at hand
+  2  bad arguments or files            5  done and written, but less accurate than asked
+"""
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="lowrank-hinf",
+        description="H-infinity energy functions of polynomial control systems.",
+        epilog=_EPILOG,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    parser.add_argument("--version", action="version", version=f"lowrank-hinf {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, summary: str) -> argparse.ArgumentParser:
+        sub = commands.add_parser(
+            name, help=summary, description=f"{summary[0].upper()}{summary[1:]}.", allow_abbrev=False
+        )
+        sub.add_argument("--json", action="store_true", help="print the result as JSON")
+        sub.add_argument("-q", "--quiet", action="store_true", help="show no progress on stderr")
+        return sub
+
+    solve = command("solve", "compute an energy function, and save it")
+    _add_model(solve)
+    _add_equation(solve)
+    _add_backend(solve)
+    _add_output(solve, "an HDF5 file for the energy, or a .mat file to export it to MATLAB")
+
+    plan = command("plan", "show the backend, memory and work of a solve, without computing")
+    _add_model(plan)
+    _add_equation(plan, required=False)
+    _add_backend(plan)
+
+    _add_model(command("info", "describe a model or a saved energy"), _MODEL + "; or a saved energy")
+
+    evaluate = command("evaluate", "evaluate a saved energy at states")
+    evaluate.add_argument("energy", help="a file written by solve")
+    where = evaluate.add_mutually_exclusive_group(required=True)
+    where.add_argument("file", nargs="?", metavar="STATES", help=_STATES)
+    where.add_argument("--states", metavar="FILE", help="the same, as an option")
+    for name, what in (
+        ("terms", "each degree's term"),
+        ("gradient", "the gradient"),
+        ("feedback", "the optimal input"),
+        ("residual", "the HJB residual"),
+    ):
+        evaluate.add_argument(f"--{name}", action="store_true", help=f"also give {what}")
+    _add_output(evaluate, "a .csv or .json file for the values")
+
+    compare = command("compare", "tabulate the cost and the true error of several backends")
+    _add_model(compare)
+    _add_equation(compare)
+    _add_backend(compare, ["dense", "tucker", "tt"])
+    _add_output(compare, "a .csv or .json file for the table")
+
+    sweep = command("sweep", "solve every combination of models, sizes, degrees, eta and backends")
+    sweep.add_argument("models", nargs="+", metavar="MODEL", help=_MODEL)
+    sweep.add_argument("--sizes", type=int, nargs="+", metavar="N", help="sizes of the built-in models")
+    sweep.add_argument("--degrees", type=int, nargs="+", default=[4], metavar="D", help="degrees (default 4)")
+    sweep.add_argument("--etas", "--eta", type=float, nargs="+", required=True, metavar="ETA", help="values of eta")
+    _add_kind(sweep)
+    _add_backend(sweep, ["auto"])
+    sweep.add_argument("--store", metavar="FOLDER", help="keep each finished case here, and resume from it")
+    where = sweep.add_mutually_exclusive_group()
+    where.add_argument("--workers", type=int, metavar="N", help="run on N local processes")
+    where.add_argument("--scheduler", metavar="ADDRESS", help="run on the Dask cluster of this scheduler")
+    _add_output(sweep, "a .csv or .json file for the table")
+
+    command("demo", "print the heat model's energy table, exact and compressed")
+    return parser
+
+
+def _add_model(parser: Any, text: str = _MODEL) -> None:
+    parser.add_argument("model", metavar="MODEL", help=text)
+    parser.add_argument("--size", "--elements", type=int, metavar="N", help="elements or masses of a built-in model")
+    parser.add_argument(
+        "--map", action="append", default=[], metavar="ROLE=NAME",
+        help="take a role from this variable, as in F2=H; NAME= alone ignores a variable (repeatable)",
+    )  # fmt: skip
+    for role in "BC":
+        parser.add_argument(f"--{role}", metavar="FILE", help=f"supply the matrix {role}: a file, or 'identity'")
+
+
+def _add_kind(parser: Any) -> None:
+    parser.add_argument("--kind", choices=["future", "past"], default="future", help="which energy (default future)")
+
+
+def _add_equation(parser: Any, required: bool = True) -> None:
+    parser.add_argument("-d", "--degree", type=int, default=4, help="the degree of the energy (default 4)")
+    weight = parser.add_mutually_exclusive_group(required=required)
+    weight.add_argument("--eta", type=float, help="1 - 1/gamma^2: 0 is the open loop, 1 optimal control")
+    weight.add_argument("--gamma", type=float, help="the H-infinity gain")
+    _add_kind(parser)
+
+
+def _add_backend(parser: Any, several: list[str] | None = None) -> None:
+    names = "auto, dense, tucker, tt, or a plug-in's name"
+    if several:
+        parser.add_argument(
+            "--backends", nargs="+", default=several, metavar="NAME", help=f"{names} (default {' '.join(several)})"
+        )
+    else:
+        parser.add_argument("--backend", default="auto", metavar="NAME", help=f"{names} (default auto)")
+    parser.add_argument("--tol", type=float, help="relative error of each term on a compressed backend (default 1e-4)")
+    parser.add_argument("--rank", type=int, help="fix the rank of a compressed backend instead")
+    parser.add_argument("--seed", type=int, default=0, help="seed of the random states (default 0)")
+    if several != ["auto"]:
+        parser.add_argument("--states", metavar="FILE", help=f"where the error is measured: {_STATES}")
+
+
+def _add_output(parser: Any, text: str) -> None:
+    parser.add_argument("-o", "--output", metavar="FILE", help=text)
+    parser.add_argument("--force", "--overwrite", action="store_true", help="replace the output file if it exists")

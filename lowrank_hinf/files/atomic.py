@@ -1,0 +1,89 @@
+"""Writes that replace a file whole or not at all, and reads whose failures are the library's errors."""
+
+import os
+import secrets
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any, BinaryIO
+
+from ..errors import FileAccessError, InputError, LowrankHinfError, MissingFileError, TooLargeError
+
+
+def as_path(path: Any) -> Path:
+    if not isinstance(path, str | os.PathLike) or not os.fspath(path):
+        raise InputError(f"path must be the name of a file, not {path!r}")
+    return Path(path).expanduser()
+
+
+@contextmanager
+def reading(path: Path, what: str) -> Iterator[None]:
+    """Turn whatever a damaged file makes a parser raise into an error that names the file."""
+    try:
+        yield
+    except LowrankHinfError:
+        raise
+    except FileNotFoundError:
+        raise MissingFileError(f"{path} does not exist") from None
+    except (PermissionError, IsADirectoryError, NotADirectoryError) as error:
+        raise FileAccessError(f"cannot read {path}: {error.strerror}") from None
+    except MemoryError:
+        raise TooLargeError(f"{path} declares more data than memory can hold") from None
+    except Exception as error:
+        raise InputError(f"{path} is damaged, or is not {what}: {error}") from None
+
+
+@contextmanager
+def replacing(path: Any) -> Iterator[BinaryIO]:
+    """Yield a new file beside `path`, which takes its place once it is complete and on disk."""
+    with _beside(path) as (target, temporary):
+        with open(temporary, "x+b") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        with suppress(FileNotFoundError):
+            shutil.copymode(target, temporary)
+        os.replace(temporary, target)
+
+
+def write_text(path: Any, text: str) -> None:
+    with replacing(path) as file:
+        file.write(text.encode("utf-8"))
+
+
+def check_writable(path: Any, overwrite: bool) -> None:
+    """Find out before a long computation whether its result can be written."""
+    with _beside(path) as (target, temporary):
+        if target.exists() and not overwrite:
+            raise FileAccessError(f"{path} exists; pass --force to replace it")
+        temporary.touch(exist_ok=False)
+
+
+def make_folder(path: Any) -> Path:
+    folder = as_path(path)
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise FileAccessError(f"cannot use {folder} as a folder: {error.strerror}") from None
+    check_writable(folder / "probe", overwrite=True)
+    return folder
+
+
+@contextmanager
+def _beside(path: Any) -> Iterator[tuple[Path, Path]]:
+    target = Path(os.path.realpath(as_path(path)))  # a link keeps pointing at the new content
+    temporary = target.parent / f".{target.name[:60]}.{secrets.token_hex(4)}.part"
+    try:
+        if target.exists() and not target.is_file():
+            raise FileAccessError(f"cannot write {path}: it is a folder or a device, not a regular file")
+        yield target, temporary
+    except LowrankHinfError:
+        raise
+    except OSError as error:
+        raise FileAccessError(
+            f"cannot write {path}: {error.strerror or error}; any earlier file is unchanged"
+        ) from None
+    finally:
+        with suppress(OSError):
+            temporary.unlink()

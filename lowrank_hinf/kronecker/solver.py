@@ -1,0 +1,164 @@
+"""The Kronecker-sum solver for users and other packages."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import LinearOperator
+
+from ..equations.adi import gramian_factor
+from ..equations.factorization import Factorization, factorize
+from ..equations.lowrank import column_norms
+from ..equations.mass import MassMatrix
+from ..equations.pencil import Pencil
+from ..equations.stability import unstable_mode
+from ..errors import InputError, SolveError, warn_accuracy
+from ..runtime.checks import Array, dense, integer, numeric_array, square_matrix, tolerance
+from ..runtime.memory import require
+from ..runtime.threads import blas_for
+from .compressed import LowRank, as_low_rank
+from .full import SchurSum, along_all_modes
+
+_SMALL = 48
+_DENSE_UP_TO = 3000
+
+
+class KroneckerSumSolver:
+    """Factorises A once, and solves ``L_k(A) x = b`` for any number of right sides and degrees.
+
+    ``L_k(A) = A ⊗ E ⊗ ... ⊗ E + ... + E ⊗ ... ⊗ E ⊗ A``, with k summands and E the identity unless given.
+
+    Parameters
+    ----------
+    A : real (n, n) matrix, dense or sparse
+    E : real invertible (n, n) matrix, optional
+    tol : float
+        The relative error of the solution for a right side in low-rank form. Other solves are direct.
+    """
+
+    def __init__(self, A: Any, E: Any = None, *, tol: float = 1e-8) -> None:
+        self._A = square_matrix("A", A)
+        self.n = self._A.shape[0]
+        self._mass = MassMatrix(None if E is None else square_matrix("E", E, self.n))
+        self.tol = tolerance("tol", tol, 1e-14)
+
+    def solve(self, b: Any, degree: int | None = None) -> Any:
+        """The solution, in the form of `b`.
+
+        `b` is a flat vector in `numpy.kron` order, a real or complex array with one axis a mode, a `SymmetricTensor`,
+        or a tensorly CP, Tucker or TT tensor. CP comes back as Tucker or, if that core would be large, as TT. Only a
+        flat vector needs `degree`.
+        """
+        degree = None if degree is None else integer("degree", degree, 1)
+        low_rank = as_low_rank(b)
+        if low_rank is not None:
+            self._check_shape(tuple(len(factor) for factor in low_rank.factors), degree)
+            with blas_for(self.n):
+                return self._solve_low_rank(low_rank).unwrapped(self.tol)
+        array = numeric_array("b", b)
+        shape = array.shape
+        if degree is not None and array.size == self.n**degree and array.size == max(shape, default=1):
+            shape = (self.n,) * degree
+        self._check_shape(shape, degree)
+        return self._solve_full(array.reshape(shape)).reshape(array.shape)
+
+    def as_linear_operator(self, degree: int) -> LinearOperator:
+        """The inverse of ``L_degree(A)`` on flat vectors: ``operator @ b`` solves, and so does its transpose."""
+        size = self.n ** integer("degree", degree, 1)
+        return LinearOperator(
+            (size, size),
+            matvec=lambda b: self.solve(b, degree),
+            rmatvec=lambda b: self._transposed.solve(b, degree),
+            dtype=np.float64,
+        )
+
+    def _check_shape(self, shape: tuple[int, ...], degree: int | None) -> None:
+        if shape != (self.n,) * (degree or len(shape) or 1):
+            wanted = f"shape {(self.n,) * degree} or {self.n**degree} entries" if degree else f"axes of length {self.n}"
+            raise InputError(
+                f"b must have {wanted}, not shape {shape}" + "; a flat vector needs degree=" * (not degree)
+            )
+
+    def _solve_full(self, b: Array) -> Array:
+        if b.ndim == 1:
+            return self._lu.solve(b[:, None])[:, 0]
+        with blas_for(self.n if self.n < 400 else 10**6):
+            if self._mass.E is not None:
+                b = along_all_modes(b, [self._inverse_mass] * b.ndim)
+            return self._schur.solve_full(b)
+
+    def _solve_low_rank(self, b: LowRank) -> LowRank:
+        if len(b.factors) < 2:
+            raise InputError("a right side in low-rank form needs at least two modes")
+        columns = np.hstack(list({id(factor): factor for factor in b.factors}.values()))
+        columns = np.hstack([columns.real, columns.imag]) if columns.dtype.kind == "c" else columns
+        sizes = column_norms(columns)
+        columns = columns[:, sizes > 0] / sizes[sizes > 0] if sizes.any() else np.eye(self.n, 1)
+        if self.n > max(_SMALL, 6 * columns.shape[1]):
+            try:
+                return self._solve_projected(b, columns)
+            except SolveError:
+                if self.n > _DENSE_UP_TO:
+                    raise
+        return b.solved(self._standard, self._schur, self._inverse_mass, np.eye(self.n), self.tol)
+
+    def _solve_projected(self, b: LowRank, columns: Array) -> LowRank:
+        """The solution is an integral of trajectories from the factors, so their Gramian's range carries it."""
+        previous, change, pencil = None, np.inf, self._stable_pencil
+        for accuracy in np.maximum(1e-15, self.tol * np.array([1, 1 / 30, 1e-3, 1e-5])):
+            U = np.linalg.qr(gramian_factor(pencil, np.ascontiguousarray(columns), accuracy))[0]
+            mass = U.T @ self._mass.apply(U)
+            if np.linalg.eigvalsh(mass + mass.T)[0] > 0:
+                left = np.linalg.solve(mass, U.T)
+            else:
+                left = self._mass.solve(U, transpose=True).T
+            A = left @ (self._A @ U)
+            x = b.solved(A, SchurSum(A), left, U, self.tol)
+            if previous is not None and (change := x.distance(previous)) <= self.tol:
+                return x
+            previous = x
+        warn_accuracy(f"the solution settled only to {change:.1e}, not tol={self.tol:g}, as A is stiff; loosen tol")
+        return x
+
+    @cached_property
+    def _stable_pencil(self) -> Pencil:
+        E = self._mass.E
+        likely = 1.0 if (self._A.diagonal() * (1 if E is None else E.diagonal())).sum() <= 0 else -1.0
+        for sign in (likely, -likely):
+            if unstable_mode(pencil := Pencil.of(sign * self._A, E)) is None:
+                return pencil
+        raise SolveError("a low-rank solve needs all eigenvalues of A on one side of the imaginary axis; shift A")
+
+    @cached_property
+    def _standard(self) -> Array:
+        require(8 * 8 * self.n**2, f"the Schur form of {self.n} × {self.n}", "give the right side in a low-rank form")
+        return self._mass.solve(dense(self._A))
+
+    @cached_property
+    def _schur(self) -> SchurSum:
+        return SchurSum(self._standard)
+
+    @cached_property
+    def _inverse_mass(self) -> Array:
+        return self._mass.solve(np.eye(self.n))
+
+    @cached_property
+    def _lu(self) -> Factorization:
+        try:
+            MassMatrix(self._A)
+        except InputError:
+            raise SolveError("the Kronecker sum of degree 1, A itself, is singular; shift A") from None
+        return factorize(self._A)
+
+    @cached_property
+    def _transposed(self) -> "KroneckerSumSolver":
+        return KroneckerSumSolver(self._A.T, None if self._mass.E is None else self._mass.E.T, tol=self.tol)
+
+    def __repr__(self) -> str:
+        return f"KroneckerSumSolver(n={self.n}, {'sparse' if sp.issparse(self._A) else 'dense'})"
+
+
+def solve_kronecker_sum(A: Any, b: Any, degree: int | None = None, *, E: Any = None, tol: float = 1e-8) -> Any:
+    """Solve ``L_k(A) x = b`` once, and answer in the form of `b`. `KroneckerSumSolver` describes the arguments."""
+    return KroneckerSumSolver(A, E, tol=tol).solve(b, degree)

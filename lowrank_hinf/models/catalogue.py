@@ -1,0 +1,21 @@
+"""The built-in models by name, for the command line and for sweeps."""
+
+from collections.abc import Callable
+
+from ..errors import InputError
+from .mechanical import duffing_chain, f8_aircraft
+from .model import Model
+from .pde import allen_cahn_2d, burgers, heat, kuramoto_sivashinsky
+
+_BUILDERS: list[Callable[..., Model]] = [heat, burgers, allen_cahn_2d, kuramoto_sivashinsky, duffing_chain, f8_aircraft]
+CATALOGUE = {builder.__name__: builder for builder in _BUILDERS}
+
+
+def takes_size(name: str) -> bool:
+    return CATALOGUE[name] is not f8_aircraft
+
+
+def build_model(name: str, size: int | None) -> Model:
+    if size is not None and not takes_size(name):
+        raise InputError(f"the model {name} has a fixed size")
+    return CATALOGUE[name]() if size is None else CATALOGUE[name](size)

@@ -1,0 +1,191 @@
+"""Dense against compressed, in one call."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ..backends.compressed import Compressed
+from ..backends.dense import Dense
+from ..backends.growth import MOST_FLOPS
+from ..backends.protocol import Backend
+from ..backends.registry import resolve
+from ..backends.states import checked_sampler, checked_states, default_family
+from ..energy.exact import converged_reference
+from ..energy.function import Energy
+from ..energy.report import sizes_of
+from ..energy.solve import solve_energy
+from ..errors import InputError, TooLargeError, muted_warnings, reason_for, warn_accuracy
+from ..hjb.equation import Equation
+from ..hjb.quadratic import solve_quadratic
+from ..hjb.trajectories import relative_norm
+from ..runtime.checks import Array, integer
+from ..runtime.threads import blas_for
+from ..systems.system import PolynomialSystem
+from ..tensors.indexing import packed_size
+from ..tensors.packed import PackedCore
+from ..tensors.symmetric import in_state_coordinates, parts
+from .plots import plot_comparison
+from .table import Record, Table
+
+_DRAWS = 16
+_FROBENIUS_ENTRIES = 2e7
+_COLUMNS = (
+    "backend", "degree", "rank", "train_rank", "nbytes", "seconds", "value_error", "gradient_error", "feedback_error",
+    "hjb_residual", "frobenius_error", "reference", "status", "reason",
+)  # fmt: skip
+
+
+class Comparison(Table):
+    """One record for each backend and degree k. `reference` is "dense" or "exact_terms".
+
+    The errors are those of the term of degree k, as root-mean-squares over the states relative to the term's own.
+    `nbytes` and the relative `hjb_residual` are of the energy up to degree k, and `seconds` of the whole solve.
+    """
+
+    def __init__(self, records: list[Record], title: str, reference: str) -> None:
+        super().__init__(records, title, hidden=["reference"])
+        self.reference = reference
+
+    def plot(self, degree: int | None = None) -> Any:
+        """A matplotlib figure of the value's error against rank, memory and time, at the top nonzero degree."""
+        return plot_comparison(self.records, degree)
+
+
+def compare(
+    system: PolynomialSystem,
+    degree: int,
+    eta: float | None = None,
+    backends: Any = ("dense", "tucker", "tt"),
+    states: Any = None,
+    *,
+    gamma: float | None = None,
+    kind: str = "future",
+    seed: int = 0,
+) -> Comparison:
+    """Run several backends on one problem, and tabulate their cost and their true errors.
+
+    Parameters
+    ----------
+    backends : list of names or backends, or a dict from label to one
+        A backend that fails is a row with its reason.
+    states : array or function, optional
+        Where the errors are measured: at these states, at 16 draws, or at 16 draws of the default family. Compressed
+        backends that have no states of their own are given these.
+
+    The reference is the dense solution where it fits in memory and in a few minutes, and `exact_terms` beyond.
+    """
+    equation, degree = Equation.checked(system, kind, eta, gamma), integer("degree", degree, 2)
+    chosen = {label: _with_states(backend, states) for label, backend in labelled_backends(backends).items()}
+    rng = np.random.default_rng([integer("seed", seed, 0), 1])
+    if callable(states):
+        X = checked_sampler(states, system.n)(rng, _DRAWS)
+    elif states is None:
+        X = default_family(solve_quadratic(equation, 1e-10))(rng, _DRAWS)
+    else:
+        X = checked_states("states", states, system.n)
+    asked = any(isinstance(backend, Dense) for backend in chosen.values())
+    truth = _find_truth(equation, degree, X, asked)
+    records = []
+    for label, backend in chosen.items():
+        blank = {**dict.fromkeys(_COLUMNS), "backend": label, "reference": truth.name}
+        try:
+            with muted_warnings():
+                reuse = truth.energy if isinstance(backend, Dense) else None
+                energy = reuse or solve_energy(equation, degree, backend)
+                records += [blank | truth.record(energy, k) for k in range(2, degree + 1)]
+        except Exception as error:
+            records.append(blank | {"degree": degree, "status": "failed", "reason": reason_for(error)})
+    title = (
+        f"{kind} energy, n={system.n}, eta={equation.eta:g}: relative errors at {len(X)} states, reference {truth.name}"
+    )
+    return Comparison(records, title, truth.name)
+
+
+def labelled_backends(backends: Any) -> dict[str, Backend]:
+    """Resolved backends under distinct labels."""
+    if isinstance(backends, Mapping):
+        found = {str(label): resolve(backend) for label, backend in backends.items()}
+    else:
+        found = {}
+        for given in backends if isinstance(backends, list | tuple) else [backends]:
+            backend = resolve(given)
+            label = (
+                given if isinstance(given, str) else repr(backend) if isinstance(backend, Compressed) else backend.name
+            )
+            found[label if label not in found else f"{label} #{len(found) + 1}"] = backend
+    if not found:
+        raise InputError("backends is empty; name at least one")
+    return found
+
+
+def _with_states(backend: Backend, states: Any) -> Backend:
+    return replace(backend, states=states) if isinstance(backend, Compressed) and backend.states is None else backend
+
+
+@dataclass(frozen=True, eq=False)
+class _Truth:
+    """The gradient of each term at the states X, from which its value and its feedback follow."""
+
+    equation: Equation
+    X: Array
+    gradients: dict[int, Array]
+    energy: Energy | None
+    tensors: dict[int, PackedCore]
+
+    @property
+    def name(self) -> str:
+        return "exact_terms" if self.energy is None else "dense"
+
+    def record(self, energy: Energy, k: int) -> Record:
+        X, w, true = self.X, energy.coefficient(k), self.gradients[k]
+        gradient = _term_gradient(energy, k, X)
+        inputs = [self.equation.feedback(X.T, part.T) for part in (gradient - true, true)]
+        residuals = energy.truncate(k).hjb_residual(X, relative=True)
+        return {
+            "degree": k,
+            "rank": w.rank,
+            "train_rank": max(w.train_ranks, default=None),
+            "nbytes": sizes_of({j: energy.coefficient(j) for j in range(2, k + 1)})["nbytes"],
+            "seconds": energy.report.seconds,
+            "value_error": relative_norm(((gradient - true) * X).sum(axis=1), (true * X).sum(axis=1)),
+            "gradient_error": relative_norm(gradient - true, true),
+            "feedback_error": relative_norm(*inputs),
+            "hjb_residual": float(np.sqrt(np.mean(residuals**2))),
+            "frobenius_error": self._frobenius_error(energy, k),
+            "status": "ok" if energy.report.converged else "inaccurate",
+            "reason": energy.report.warning,
+        }
+
+    def _frobenius_error(self, energy: Energy, k: int) -> float | None:
+        if self.energy is None or packed_size(energy.system.n, k) > _FROBENIUS_ENTRIES:
+            return None
+        if energy is self.energy:
+            return 0.0
+        try:
+            if k not in self.tensors:
+                self.tensors[k] = in_state_coordinates(self.energy.coefficient(k))
+            difference, true = in_state_coordinates(energy.coefficient(k)), self.tensors[k]
+        except TooLargeError:
+            return None
+        np.subtract(difference.data, true.data, out=difference.data)
+        return difference.norm() / (true.norm() or 1.0)
+
+
+def _term_gradient(energy: Energy, k: int, X: Array) -> Array:
+    core, factor = parts(energy.coefficient(k))
+    return core.gradients(X @ factor) @ factor.T / 2 if factor.size else np.zeros(X.shape)
+
+
+def _find_truth(equation: Equation, degree: int, X: Array, dense_asked: bool) -> _Truth:
+    plan = Dense().plan(equation.system, degree)
+    if plan.fits and (dense_asked or plan.flops <= MOST_FLOPS):
+        with muted_warnings():
+            energy = solve_energy(equation, degree, Dense())
+        if energy.report.warning:
+            warn_accuracy(f"the reference itself is inaccurate: {energy.report.warning}")
+        return _Truth(equation, X, {k: _term_gradient(energy, k, X) for k in range(2, degree + 1)}, energy, {})
+    with blas_for(equation.system.n):
+        reference = converged_reference(solve_quadratic(equation, 1e-14), X, degree, 1e-8, gradients=True)
+    return _Truth(equation, X, reference.gradients, None, {})
