@@ -91,7 +91,7 @@ class Basis:
             for start, stop in spans(self.samples, 2**20 // len(states) + 3):
                 x = self._draw(states, stop - start)
                 mu = quadratic.costates(x) if costates is None else self._draw(costates, stop - start)
-                r, q, _ = forcing(quadratic.equation, {1: x}, {1: mu}, order, True)
+                r, q, _ = forcing(quadratic.equation, {1: x}, {1: mu}, order)
                 push[:, start:stop] = r
                 pull[:, start:stop] = q + quadratic.Z @ (quadratic.dual.T @ r) if costates is None else q
             pushes += unit_norm(push)

@@ -55,7 +55,7 @@ class Search:
             self._states = self._draw(held_out, count) if self._draw else checked_states("states", states, self.n)
         refuse_singular_past(self.equation)
         require(basis_cost(self.dynamics, self.degree)[0], f"a compressed solve at {self.n} states")
-        self.quadratic = solve_quadratic(self.equation, float(np.clip(self.aim * 1e-6, 1e-14, 1e-10)))
+        self.quadratic = solve_quadratic(self.equation, float(np.clip(self.aim * 1e-5, 1e-14, 1e-9)))
         if states is None:
             self._draw = default_family(self.quadratic)
             self._states = self._draw(held_out, count)

@@ -1,24 +1,20 @@
 """The tensor-train backend."""
 
-from collections.abc import Iterator
 
 import numpy as np
 
 from ..errors import TooLargeError
-from ..hjb.subspace import Subspace
-from ..hjb.trajectories import relative_norm
 from ..runtime.memory import available, format_bytes, require
 from ..systems.system import PolynomialSystem, dynamics_of
 from ..tensors.indexing import packed_size
-from ..tensors.train import TrainCore, rounded
 from .algebras import TrainAlgebra
-from .basis import whitening
 from .compressed import TYPICAL_RANK, Compressed
 from .costs import basis_cost, train_bytes
 from .growth import grow, next_rank
 from .protocol import Plan
 from .search import Attempt, Search
-from .states import describe, unit_norm
+from .shrinking import shrunk
+from .states import describe
 
 _MOST_RANK = 320  # work grows as the cube of the rank, and beyond this one attempt takes hours
 _COSTLY_RANK = 100
@@ -60,44 +56,13 @@ class _Run:
     """One pass of the recursion with a rounding tolerance for each degree."""
 
     def __init__(self, search: Search, size: int, roundings: dict[int, float], most: int) -> None:
-        space = search.basis.scaled(search.subspace(size))
-        self.search, self.roundings, self.most = search, roundings, most
-        if search.draws:  # like the states that shaped the basis, so that the measuring ones stay unseen
-            spread = search.basis.start.T @ search.factor(space)
-            self.samples = np.random.default_rng(0).standard_normal((64, len(spread))) @ spread
-        else:
-            self.samples = search.judge.X @ search.factor(space)
-        self.reach = (search.dynamics.B.T @ space.W).T
-        self.cores = dict(self._solve(space))
+        self.space, self.cores = search.basis.scaled(search.subspace(size)), {}
+        pending = iter(roundings.values())
+        algebra = TrainAlgebra(self.space.size, next(pending), most)
+        for k, core in search.cores(self.space, algebra, search.degree):
+            self.cores[k], algebra.tol = core, next(pending, algebra.tol)
         self.largest = max((max(core.ranks) for core in self.cores.values()), default=0)
-        self.attempt = search.measure(space, {k: self._shrunk(core) for k, core in self.cores.items()}, search.degree)
-
-    def _solve(self, space: Subspace) -> Iterator[tuple[int, TrainCore]]:
-        pending = iter(self.roundings.values())
-        algebra = TrainAlgebra(space.size, next(pending), self.most)
-        for k, core in self.search.cores(space, algebra, self.search.degree):
-            yield k, core
-            algebra.tol = next(pending, algebra.tol)
-
-    def _change(self, core: TrainCore, other: TrainCore) -> tuple[float, float]:
-        """How much the values at the sample states differ, and the feedback."""
-        before, after = core.gradients(self.samples), other.gradients(self.samples)
-        return (
-            relative_norm(((after - before) * self.samples).sum(axis=1), (before * self.samples).sum(axis=1)),
-            relative_norm((after - before) @ self.reach, before @ self.reach),
-        )
-
-    def _shrunk(self, core: TrainCore) -> TrainCore:
-        """The recursion needs a core along whole trajectories, the user only at the states: round it for those."""
-        right, left = whitening(np.hstack([unit_norm(self.samples.T), 0.1 * unit_norm(np.eye(core.size))]))
-        allowed = self.search.goal / 3
-        scaled = rounded(core.transformed(right).train, allowed / 100)
-        for tol in allowed * 3.0 ** np.arange(1, -5, -1):
-            smaller = TrainCore(rounded(scaled, tol), min(tol, core.tol)).transformed(left.T)
-            value, feedback = self._change(core, smaller)
-            if value <= allowed and feedback <= 5 * allowed:
-                return smaller
-        return core
+        self.attempt = search.measure(self.space, self.cores, search.degree)
 
 
 def _refine(search: Search) -> Attempt:
@@ -121,12 +86,13 @@ def _refine(search: Search) -> Attempt:
                 raise
             search.obstacle = str(error)
             break
-        stalled = best is not None and run.attempt.error > best.error / 1.5
-        best = run.attempt if best is None or run.attempt.error < best.error else best
+        stalled = best is not None and run.attempt.error > best.attempt.error / 1.5
+        best = run if best is None or run.attempt.error < best.attempt.error else best
         stalls = stalls + 1 if stalled else 0
         if stalls == 2 or (stalled and size == search.n):
-            best = search.remeasured(best)
-        if best.error <= search.goal or ((stalled or run.largest > _COSTLY_RANK) and best.error <= search.aim / 1.5):
+            best.attempt = search.remeasured(best.attempt)
+        costly = stalled or run.largest > _COSTLY_RANK
+        if best.attempt.error <= max(search.goal, costly * search.aim / 1.5):
             break
         if run.largest >= most:
             search.obstacle = (
@@ -149,7 +115,7 @@ def _refine(search: Search) -> Attempt:
         else:
             size = _larger_basis(search, size, excess)
     assert best is not None
-    return best
+    return shrunk(search, best.space, best.cores, best.attempt)
 
 
 def _larger_basis(search: Search, size: int, excess: float) -> int:

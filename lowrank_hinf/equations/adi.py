@@ -16,7 +16,7 @@ from .lowrank import FactorSum, column_norms, principal_factor
 from .pencil import Pencil
 
 MOST_STEPS = 600
-_HISTORY = 20
+_HISTORY = 16
 _GRID = 3.0
 
 
@@ -41,7 +41,7 @@ class Adi:
             shift *= 1.07
             V = self.pencil.solver(shift)(self.residual)
         self.steps += 1
-        sketch = V @ self._sketch
+        sketch = self._sketch.T @ V.T  # the history holds rows, which stack far faster than columns
         if isinstance(shift, complex):  # one solve serves the conjugate pair, in real arithmetic from here on
             self._history += [sketch.real, sketch.imag]
             V, S = np.hstack([V.real, V.imag]), np.array([[shift.real, shift.imag], [-shift.imag, shift.real]])
@@ -92,9 +92,9 @@ class Adi:
 
     def ritz_pairs(self) -> tuple[Array, Array, Array, Array]:
         """Ritz values on the latest blocks, their basis, vectors in it, and each one's share of the residual."""
-        residual = self.residual @ self._sketch
-        self._history = self._history[-max(2, _HISTORY // residual.shape[1]) :]
-        space = np.hstack([*self._history, residual])
+        residual = self._sketch.T @ self.residual.T
+        self._history = self._history[-max(2, _HISTORY // len(residual)) :]
+        space = np.vstack([*self._history, residual]).T
         space /= np.maximum(column_norms(space), 1e-300)
         U = principal_factor(space, 1e-6)
         U /= column_norms(U)
@@ -103,7 +103,7 @@ class Adi:
         test = U if np.linalg.eigvalsh(mass + mass.T).min(initial=1) > 0 else EU  # E need not be definite
         mass = mass if test is U else EU.T @ EU
         values, vectors = np.linalg.eig(np.linalg.solve(mass, test.T @ self.pencil.apply(U)))
-        shares = np.linalg.lstsq(mass @ vectors, test.T @ residual, rcond=1e-12)[0]
+        shares = np.linalg.lstsq(mass @ vectors, test.T @ residual.T, rcond=1e-12)[0]
         return values.astype(complex), U, vectors, np.linalg.norm(shares, axis=1)
 
     def _new_sketch(self) -> Array:

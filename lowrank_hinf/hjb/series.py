@@ -11,7 +11,8 @@ from typing import TypeAlias
 import numpy as np
 
 from ..runtime.checks import Array
-from ..tensors.factored import FactoredMap
+from ..runtime.threads import map_in_order
+from ..tensors.factored import FactoredMap, Piece
 from .equation import Equation
 
 Series: TypeAlias = dict[int, Array]
@@ -61,10 +62,10 @@ class _Expansion:
 
     def pullback(self, weights: Series) -> Series:
         """The part of order `top` of the transposed Jacobian times `weights`."""
-        at_points = {j: self.term.L.T @ w for j, w in weights.items() if j <= self.top - self.term.degree + 1}
+        at_points = {j: self.term.transposes[0] @ w for j, w in weights.items() if j <= self.top - self.term.degree + 1}
         out: Series = {}
-        for f, (factor, power) in enumerate(zip(self.term.factors, self.term.powers, strict=True)):
-            accumulate(out, {j: power * (factor.T @ v) for j, v in self._times(f, at_points, [self.top]).items()})
+        for f, (factor, power) in enumerate(zip(self.term.transposes[1:], self.term.powers, strict=True)):
+            accumulate(out, {j: power * (factor @ v) for j, v in self._times(f, at_points, [self.top]).items()})
         return out
 
     def _times(self, f: int, series: Series, orders: Iterable[int]) -> Series:
@@ -72,21 +73,31 @@ class _Expansion:
         return {j: series[j] for j in orders if j in series} if others is None else multiply(others, series, orders)
 
 
-def forcing(equation: Equation, x: Series, mu: Series, order: int, with_state: bool) -> tuple[Array, Array, Array]:
-    """What the lower orders contribute at `order`: r to the state equation, q to the costate's, and v to gᵀμ.
+def _add_drift(term: FactoredMap, x: Series, mu: Series, order: int, r: Array, q: Array) -> None:
+    """A large term goes piece by piece, so that the values at its points stay in the cache."""
 
-    r is zero unless `with_state` is set.
-    """
+    def compute(piece: Piece) -> tuple[Piece, Series, Series]:
+        rows, columns, part = piece
+        expansion = _Expansion(part, {j: values[columns] for j, values in x.items()}, order)
+        return piece, expansion.value([order]), expansion.pullback({j: values[rows] for j, values in mu.items()})
+
+    def commit(result: tuple[Piece, Series, Series]) -> None:
+        (rows, columns, _), value, pullback = result
+        r[rows] += value.get(order, 0.0)
+        q[columns] += pullback.get(order, 0.0)
+
+    map_in_order(compute, commit, term.pieces)
+
+
+def forcing(equation: Equation, x: Series, mu: Series, order: int) -> tuple[Array, Array, Array]:
+    """What the lower orders contribute at `order`: r to the state equation, q to the costate's, and v to gᵀμ."""
     dynamics, a, b = equation.dynamics, equation.a, equation.b
     top, orders = [order], range(1, order + 1)
-    r: Series = {}
-    q: Series = {}
+    r, q = {order: np.zeros_like(x[1])}, {order: np.zeros_like(x[1])}
     v = np.zeros((dynamics.B.shape[1], x[1].shape[1]))
     for term in dynamics.F.values():
         if term.degree <= order:
-            expansion = _Expansion(term, x, order)
-            accumulate(q, expansion.pullback(mu))
-            accumulate(r, expansion.value(top) if with_state else {})
+            _add_drift(term, x, mu, order, r[order], q[order])
     if dynamics.G and a:
         inputs = [(j, _Expansion(term, x, order)) for j, term in dynamics.input_parts]
         columns = [expansion.value(orders) for _, expansion in inputs]
@@ -108,4 +119,4 @@ def forcing(equation: Equation, x: Series, mu: Series, order: int, with_state: b
         accumulate(q, {order: b * (dynamics.C.T @ y[order])} if order in y else {})
         for expansion in outputs:
             accumulate(q, expansion.pullback({k: b * value for k, value in y.items()}))
-    return r[order] if r else np.zeros_like(x[1]), q[order] if q else np.zeros_like(x[1]), v
+    return r[order], q[order], v

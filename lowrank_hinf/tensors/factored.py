@@ -2,15 +2,18 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import reduce
-from typing import Any
+from functools import cached_property, reduce
+from typing import Any, TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
 
 from ..runtime.checks import Array, Matrix
 from .indexing import sorted_indices
-from .packed import monomial_sums
+from .packed import monomial_sums, spans
+
+_POINTS = 4096
+Piece: TypeAlias = tuple[Any, Any, "FactoredMap"]  # the rows that it adds to, the states that it reads, and the map
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,6 +66,23 @@ class FactoredMap:
     def is_zero(self) -> bool:
         return any(not np.any(M.data if sp.issparse(M) else M) for M in (self.L, *self.factors))
 
+    @cached_property
+    def transposes(self) -> list[Matrix]:
+        """Those of L and of each factor."""
+        return [M.T for M in (self.L, *self.factors)]
+
+    @cached_property
+    def pieces(self) -> list[Piece]:
+        """The map as a sum of small ones, each on a few thousand points."""
+        if self.L.shape[1] <= _POINTS or not all(map(sp.issparse, (self.L, *self.factors))):
+            return [(slice(None), slice(None), FactoredMap(self.L, self.factors, self.powers))]
+        by_point, pieces = sp.csr_array(self.L.T), []
+        for start, stop in spans(self.L.shape[1], _POINTS):
+            rows, (L,) = _compacted([by_point[start:stop]])
+            columns, factors = _compacted([sp.csr_array(factor[start:stop]) for factor in self.factors])
+            pieces.append((rows, columns, FactoredMap(sp.csr_array(L.T), tuple(factors), self.powers)))
+        return pieces
+
     def __call__(self, X: Array) -> Array:
         """The values at the columns of X."""
         return self.L @ self._product([factor @ X for factor in self.factors], self.powers)
@@ -85,6 +105,13 @@ class FactoredMap:
 def _selections(indices: Array, n: int) -> list[Matrix]:
     points = len(indices)
     return [sp.csr_array((np.ones(points), (np.arange(points), column)), shape=(points, n)) for column in indices.T]
+
+
+def _compacted(matrices: list[Matrix]) -> tuple[Any, list[Matrix]]:
+    """The columns that the CSR matrices use, as a slice if they are consecutive, and the matrices on those alone."""
+    used = np.unique(np.concatenate([M.indices for M in matrices]))
+    narrow = [sp.csr_array((M.data, np.searchsorted(used, M.indices), M.indptr), (M.shape[0], len(used))) for M in matrices]
+    return slice(used[0], used[-1] + 1) if len(used) and used[-1] - used[0] + 1 == len(used) else used, narrow
 
 
 def _equal(first: Any, second: Any) -> bool:
