@@ -46,7 +46,7 @@ def grow(search: Search, degree: int, goal: float, full_basis: bool = True) -> A
         wanted = next_rank(search.basis.weights, rank, excess(attempt), degree)
         # A stall at a rank that the weights call ample means that the basis has missed something.
         renewed = (
-            wanted > search.basis.size or (stalled and stalls > 1) or _ample(search, rank, attempt)
+            rank >= search.basis.size or (stalled and stalls > 1) or _ample(search, rank, attempt)
         ) and search.enrich()
         wanted = _affordable(search, min((rank + wanted) // 2 if renewed else wanted, search.basis.size), degree)
         if wanted <= rank and not renewed:

@@ -1,6 +1,5 @@
 """The tensor-train backend."""
 
-
 import numpy as np
 
 from ..errors import TooLargeError
@@ -119,9 +118,7 @@ def _refine(search: Search) -> Attempt:
 
 
 def _larger_basis(search: Search, size: int, excess: float) -> int:
-    size = next_rank(search.basis.weights, size, excess, 6)
-    if size > 0.7 * search.n and search.n <= 100:
-        return search.n
-    if size > search.basis.size:
+    if size >= search.basis.size:
         search.enrich()
-    return min(size, search.basis.size)
+    size = next_rank(search.basis.weights, size, excess, 6)
+    return search.n if size > 0.7 * search.n and search.n <= 100 else min(size, search.basis.size)

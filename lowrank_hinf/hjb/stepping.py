@@ -33,10 +33,14 @@ class Stepper:
         self._inflow = to_poles @ inflow
         # Real matrices that map nodal values to (real, imaginary) pairs and back, so complex arrays are only viewed.
         self._to_poles = np.stack([to_poles.real, to_poles.imag], axis=2)
-        self._to_nodes = 2 * np.stack([vectors[:, upper].real.T, -vectors[:, upper].imag.T], axis=1).reshape(nodes, nodes)
+        self._to_nodes = 2 * np.stack([vectors[:, upper].real.T, -vectors[:, upper].imag.T], axis=1).reshape(
+            nodes, nodes
+        )
         self._solvers: tuple[float, list[Callable[[Array], Array]]] = (0.0, [])
 
-    def step(self, h: float, start: Array, forcing: Array | None = None, sign: float = 1.0) -> tuple[Array, Array, Array]:
+    def step(
+        self, h: float, start: Array, forcing: Array | None = None, sign: float = 1.0
+    ) -> tuple[Array, Array, Array]:
         """The nodal values, the end value, and each state's squared jump at the start, which gauges the error."""
         if self._solvers[0] != h:
             self._solvers = h, [self.pencil.solver(complex(pole / h)) for pole in self._poles]

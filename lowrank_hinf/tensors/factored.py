@@ -110,7 +110,9 @@ def _selections(indices: Array, n: int) -> list[Matrix]:
 def _compacted(matrices: list[Matrix]) -> tuple[Any, list[Matrix]]:
     """The columns that the CSR matrices use, as a slice if they are consecutive, and the matrices on those alone."""
     used = np.unique(np.concatenate([M.indices for M in matrices]))
-    narrow = [sp.csr_array((M.data, np.searchsorted(used, M.indices), M.indptr), (M.shape[0], len(used))) for M in matrices]
+    narrow = [
+        sp.csr_array((M.data, np.searchsorted(used, M.indices), M.indptr), (M.shape[0], len(used))) for M in matrices
+    ]
     return slice(used[0], used[-1] + 1) if len(used) and used[-1] - used[0] + 1 == len(used) else used, narrow
 
 

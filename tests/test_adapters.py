@@ -1,0 +1,95 @@
+"""The adapters, against the real packages."""
+
+import control
+import numpy as np
+import opinf
+import pytest
+from pymor.models.iosys import LTIModel
+from pymor.reductors.bt import BRBTReductor, LQGBTReductor
+from pymor.solvers.matrix_equations.default import MatrixEquationSolvers
+from pymor.solvers.matrix_equations.equations import PositiveRiccatiEquation, RiccatiEquation
+from support import error, general_system, random_matrices
+
+import lowrank_hinf as lh
+from lowrank_hinf.systems.system import dynamics_of
+
+HEAT = lh.models.heat(160).system
+
+
+@pytest.mark.parametrize("trans", [False, True])
+@pytest.mark.parametrize(
+    ("kind", "name", "weight"),
+    [(RiccatiEquation, "RiccatiSolver", 1), (PositiveRiccatiEquation, "PositiveRiccatiSolver", 1e4)],
+)
+def test_pymor_riccati_solvers(kind, name, weight, trans):
+    equation = kind.from_matrices(HEAT.A, HEAT.E, HEAT.B, HEAT.C, R=weight * (np.eye(4) + 0.2), trans=trans)
+    Z = equation.solve_lr(getattr(lh.adapters.pymor, name)()).to_numpy()
+    assert Z.shape[1] < HEAT.n and error(Z @ Z.T, equation.solve()) < 1e-8
+
+
+@pytest.mark.parametrize("reductor", [LQGBTReductor, lambda model: BRBTReductor(model, gamma=100)])
+def test_pymor_balanced_truncation_on_our_solver(reductor):
+    ours = MatrixEquationSolvers(
+        riccati_lr=lh.adapters.pymor.RiccatiSolver(), positive_riccati_lr=lh.adapters.pymor.PositiveRiccatiSolver()
+    )
+    responses = []
+    for solvers in (ours, None):
+        model = LTIModel.from_matrices(HEAT.A, HEAT.B, HEAT.C, E=HEAT.E, matrix_equation_solvers=solvers)
+        responses.append(reductor(model).reduce(6).transfer_function.freq_resp(np.array([0.01, 0.3, 5])))
+    assert error(*responses) < 1e-6
+
+
+def test_pymor_models():
+    system = lh.adapters.pymor.from_lti_model(LTIModel.from_matrices(HEAT.A, HEAT.B, HEAT.C, E=HEAT.E), F=HEAT.F)
+    assert (system.A != HEAT.A).nnz == (system.E != HEAT.E).nnz == 0 and list(system.F) == [3]
+    for options, match in (({"D": np.eye(4)}, "feedthrough"), ({"sampling_time": 0.1}, "discrete")):
+        with pytest.raises(lh.InputError, match=match):
+            lh.adapters.pymor.from_lti_model(LTIModel.from_matrices(HEAT.A, HEAT.B, HEAT.C, **options))
+
+
+def test_control_state_space_gives_its_lqr():
+    A, B, C, _ = random_matrices(0, 3)
+    energy = lh.future_energy(lh.adapters.control.from_state_space(control.ss(A, B, C, 0)), 2, 1.0)
+    assert error(energy.controller().jacobian(np.zeros(3)), -control.lqr(A, B, C.T @ C, np.eye(2))[0]) < 1e-10
+    for model, match in ((control.ss(A, B, C, 0, dt=0.1), "discrete"), (control.ss(A, B, C, np.eye(2)), "feedthrough")):
+        with pytest.raises(lh.InputError, match=match):
+            lh.adapters.control.from_state_space(model)
+
+
+def test_control_closes_the_loop():
+    system, x0, times = general_system(), [0.2, -0.1, 0.1], np.linspace(0, 2, 5)
+    controller = lh.future_energy(system, 4, 1.0).controller()
+    parts = [lh.adapters.control.system_to_nlsys(system), lh.adapters.control.controller_to_nlsys(controller)]
+    loop = control.interconnect(parts, inplist=[], outlist=["y[0]", "y[1]"])
+    response = control.input_output_response(loop, times, 0, x0, solve_ivp_kwargs={"rtol": 1e-9, "atol": 1e-12})
+    assert error(response.outputs.T, lh.simulate(system, x0, (0, 2), controller, t_eval=times).outputs) < 1e-6
+
+
+def fitted(operators, kind=opinf.models.ContinuousModel):
+    rng = np.random.default_rng(0)
+    return kind(operators).fit(*rng.standard_normal((2, 3, 200)), rng.standard_normal((2, 200)))
+
+
+def test_opinf_operators():
+    ops = opinf.operators
+    for operators in (
+        "AHGBN",
+        [ops.LinearOperator(), ops.QuarticOperator(), ops.PolynomialOperator(3), ops.InputOperator()],
+    ):
+        model = fitted(operators)
+        dynamics, x, u = (
+            dynamics_of(lh.adapters.opinf.from_model(model)),
+            np.array([[0.3], [-1], [2]]),
+            np.array([[1.0], [-2]]),
+        )
+        assert error((dynamics.f(x) + dynamics.g(x, u))[:, 0], model.rhs(0, x[:, 0], lambda t, u=u: u[:, 0])) < 1e-12
+
+
+def test_opinf_refusals():
+    for model, match in (
+        (fitted("cAB"), "ConstantOperator"),
+        (fitted("AB", opinf.models.DiscreteModel), "discrete"),
+        (opinf.models.ContinuousModel("AB"), "fit the model"),
+    ):
+        with pytest.raises(lh.InputError, match=match):
+            lh.adapters.opinf.from_model(model)

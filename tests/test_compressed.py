@@ -1,0 +1,204 @@
+"""The Tucker and tensor-train backends: the tolerance holds, the reported error is honest, and a miss is marked."""
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from support import draws, error, sine_states, term_errors
+
+import lowrank_hinf as lh
+from lowrank_hinf.backends.basis import Basis
+
+BOTH = pytest.mark.parametrize("backend", [lh.Tucker, lh.TensorTrain])
+HEAT = lh.models.heat(256)
+SMOOTH = sine_states(HEAT.nodes, 30)
+
+
+def check(energy, X, tol):
+    report = energy.report
+    assert report.converged and max(report.errors.values()) <= tol
+    for k, true in term_errors(energy, X).items():
+        assert true <= max(1e-9, min(tol, 10 * report.errors[k]))
+
+
+def noise(rng, count, n=255):
+    return rng.standard_normal((count, n))
+
+
+def test_heat_to_six_digits_at_low_rank():
+    model = lh.models.heat(1024)
+    states = sine_states(model.nodes, 30)
+    energy = lh.future_energy(model.system, 4, 0.5, backend=lh.Tucker(tol=1e-6, states=states))
+    check(energy, draws(states), 1e-6)
+    assert energy.report.ranks[4] <= 60
+    assert energy(model.x0) == pytest.approx(7.294763719e-2, rel=1e-7)
+
+
+def test_auto_compresses_a_large_model_on_the_default_states():
+    model = lh.models.heat(2**14)
+    assert lh.plan(model.system, 4).backend == "tucker" and "default family" in repr(lh.plan(model.system, 4))
+    energy = lh.future_energy(model.system, 4, 0.5)
+    assert energy(model.x0) == pytest.approx(7.2983217e-2, rel=3e-6)
+    assert "tucker" in repr(energy) and "default family" in repr(energy)
+    assert [lh.plan(lh.models.heat(n).system, d).backend for n, d in ((64, 4), (16, 10), (1024, 10))] == [
+        "dense",
+        "dense",
+        "tt",
+    ]
+
+
+def cases():
+    burgers, plate, chain = lh.models.burgers(300), lh.models.allen_cahn_2d(16), lh.models.duffing_chain(80)
+    waves, ring = sine_states(chain.nodes[:80], 1, 3), lh.models.kuramoto_sivashinsky(200)
+    heat, identity = HEAT.system, sp.eye(255)
+    terms = {
+        "G": {1: lh.FactoredTerm(heat.E / 10, [identity, heat.B * 65])},
+        "H": {2: lh.FactoredTerm(heat.C, [identity] * 2)},
+    }
+    return {
+        "burgers": (burgers.system, 5, 0.5, sine_states(burgers.nodes, 1)),
+        "negative eta": (burgers.system, 4, -0.1, sine_states(burgers.nodes, 1)),
+        "open loop": (heat, 6, 0.0, SMOOTH),
+        "unstable, 2-D": (
+            plate.system,
+            4,
+            1.0,
+            lambda rng, c: (
+                rng.standard_normal((c, 4)) @ np.cos(np.pi * np.arange(4)[:, None] * plate.nodes[:, 0]) + plate.x0
+            ),
+        ),
+        "mechanical": (chain.system, 4, 1.0, lambda rng, c: np.hstack([waves(rng, c), waves(rng, c)])),
+        "finite differences": (
+            ring.system,
+            4,
+            1.0,
+            lambda rng, c: rng.standard_normal((c, 3)) @ np.cos(np.arange(1, 4)[:, None] * ring.nodes * np.pi / 6 + 1),
+        ),
+        "C = I": (lh.PolynomialSystem(heat.A, heat.B, identity / 16, heat.F, heat.E), 4, 1.0, SMOOTH),
+        "dense A": (lh.PolynomialSystem(heat.A.toarray(), heat.B, heat.C, heat.F, heat.E), 4, 0.5, SMOOTH),
+        "G and H": (lh.PolynomialSystem(heat.A, heat.B, heat.C, heat.F, heat.E, **terms), 4, 0.5, SMOOTH),
+    }
+
+
+@BOTH
+@pytest.mark.parametrize("name", cases())
+def test_tolerance_holds_on_fresh_draws(backend, name):
+    system, degree, eta, states = cases()[name]
+    energy = lh.future_energy(system, degree, eta, backend=backend(tol=1e-3, states=states))
+    check(energy, draws(states, 12), 1e-3)
+    assert energy.report.rank < system.n / 2
+
+
+@BOTH
+def test_past_energy_of_a_fully_actuated_model(backend):
+    model = lh.models.heat(128)
+    system = lh.PolynomialSystem(model.system.A, model.system.E, model.system.C, model.system.F, model.system.E)
+    states = sine_states(model.nodes, 30, 3)
+    check(lh.past_energy(system, 4, 0.5, backend=backend(tol=1e-3, states=states)), draws(states, 12), 1e-3)
+
+
+@BOTH
+def test_errors_at_given_states_and_the_feedback_beside_them(backend):
+    model = lh.models.burgers(64)
+    X = draws(sine_states(model.nodes, 1), 3)
+    energy, true = (lh.future_energy(model.system, 4, 0.5, backend=b) for b in (backend(tol=1e-4, states=X), "dense"))
+    assert energy.report.errors[4] == pytest.approx(error(energy.terms(X)[4], true.terms(X)[4]), rel=0.3)
+    top = [e.feedback(X) - e.truncate(3).feedback(X) for e in (energy, true)]
+    assert energy.report.feedback_errors[4] == pytest.approx(error(*top), rel=0.3)
+    assert "trajectories" in energy.report.method
+
+
+def test_tensor_train_at_degree_eight():
+    energy = lh.future_energy(HEAT.system, 8, 0.5, backend=lh.TensorTrain(tol=1e-3, states=SMOOTH))
+    check(energy, draws(SMOOTH), 1e-3)
+    assert len(energy.report.train_ranks[8]) == 7 and energy.report.nbytes < 1e6
+
+
+def test_full_basis_where_nothing_compresses():
+    system = lh.models.heat(32).system
+    energy = lh.future_energy(system, 4, 0.5, backend=lh.Tucker(tol=1e-8, states=lambda rng, c: noise(rng, c, 31)))
+    assert energy.report.ranks[4] == 31
+    check(energy, noise(np.random.default_rng(5), 8, 31), 1e-8)
+
+
+@BOTH
+def test_fixed_rank_reports_its_error(backend):
+    energy = lh.future_energy(HEAT.system, 4, 0.5, backend=backend(rank=6, states=SMOOTH))
+    assert energy.report.ranks[4] == 6
+    assert 0.1 < term_errors(energy, draws(SMOOTH))[4] / energy.report.errors[4] < 10
+    with pytest.warns(lh.AccuracyWarning, match="raise rank"):
+        assert not lh.future_energy(HEAT.system, 4, 0.5, backend=backend(1e-8, SMOOTH, rank=6)).report.converged
+
+
+@BOTH
+def test_a_rank_above_the_true_one(backend):
+    unit = np.eye(30)[0]
+    system = lh.PolynomialSystem(
+        -np.diag(np.arange(1.0, 31)), unit, unit, {2: lh.SparseTerm([0], [[0, 0]], [1], (30, 30))}
+    )
+    for rank, expected in ((10, 1), (99, 30)):
+        energy = lh.future_energy(system, 4, 0.5, backend=backend(rank=rank, states=unit))
+        assert energy.report.ranks[4] == expected
+        check(energy, unit, 1e-5)
+
+
+def test_rough_states_beyond_memory_warn(memory):
+    memory(1.5e8)
+    with pytest.warns(lh.AccuracyWarning, match="error reached is .* (memory|smoother)"):
+        energy = lh.future_energy(HEAT.system, 4, 0.5, backend=lh.Tucker(tol=1e-8, states=noise))
+    assert not energy.report.converged and "NOT converged" in repr(energy)
+    assert term_errors(energy, draws(noise))[4] < 10 * energy.report.errors[4]
+
+
+def test_train_ranks_stop_at_the_memory_limit(memory):
+    memory(3e7)
+    with pytest.warns(lh.AccuracyWarning, match="error reached is .*train ranks reached"):
+        energy = lh.future_energy(HEAT.system, 10, 0.5, backend=lh.TensorTrain(tol=1e-6, states=HEAT.x0))
+    assert not energy.report.converged
+
+
+def test_an_unstable_projection_is_not_used(monkeypatch):
+    honest, spoilt = Basis.subspace, []
+
+    def subspace(self, rank):
+        space = honest(self, rank)
+        if len(spoilt) < 5:
+            spoilt.append(rank)
+            space.closed[0, 0] = 1e3
+        return space
+
+    monkeypatch.setattr(Basis, "subspace", subspace)
+    check(lh.future_energy(HEAT.system, 4, 0.5, backend=lh.Tucker(states=SMOOTH)), draws(SMOOTH), 1e-4)
+    assert len(spoilt) == 5
+
+
+@BOTH
+def test_a_term_that_cancels_exactly(backend):
+    spin = lh.SparseTerm([0, 1], [[1, 2], [0, 2]], [1, -1], (3, 3))  # conserves |x|², and W₂ is a multiple of I
+    energy = lh.future_energy(
+        lh.PolynomialSystem(-np.eye(3), np.eye(3), np.eye(3), {2: spin}), 4, 1.0, backend=backend()
+    )
+    assert energy.report.converged and energy([1, 2, 3]) == pytest.approx(7 * (np.sqrt(2) - 1))
+
+
+@BOTH
+def test_same_seed_same_result(backend):
+    first, again, other = (lh.future_energy(HEAT.system, 4, 0.5, backend=backend(seed=s))(HEAT.x0) for s in (1, 1, 2))
+    assert first == again != other
+
+
+@BOTH
+@pytest.mark.parametrize("source", ["dense", lh.TensorTrain(tol=1e-6)])
+def test_compress(backend, source):
+    model = lh.models.burgers(48)
+    X = draws(sine_states(model.nodes, 1, 3), 4)
+    original = lh.future_energy(model.system, 4, 0.5, backend=source)
+    energy = original.compress(backend(tol=1e-3, states=X))
+    check(energy, X, 1e-3)
+    assert energy.report.backend == backend.name and energy.report.nbytes < original.report.nbytes
+
+
+def test_exact_terms_on_the_heat_table():
+    model = lh.models.heat(1024)
+    terms = lh.exact_terms(model.system, [model.x0, 0 * model.x0], 4, 0.5)
+    assert terms[2] == pytest.approx([7.154762578e-2, 0], rel=1e-9)
+    assert terms[2] + terms[3] + terms[4] == pytest.approx([7.294763719e-2, 0], rel=1e-9)

@@ -1,0 +1,145 @@
+"""The exact path against closed forms, a naive solve and published numbers."""
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+import sympy
+from hypothesis import given
+from hypothesis import strategies as st
+from support import ENERGY, error, general_system, kron_power, naive_coefficients, random_matrices, term_errors
+
+import lowrank_hinf as lh
+
+HEAT_FUTURE = {
+    4: (5.783110022347e-2, 5.879396099202e-2),
+    8: (6.171852309390e-2, 6.289238537674e-2),
+    16: (6.742408581987e-2, 6.876244011950e-2),
+    32: (6.991128686693e-2, 7.130094917576e-2),
+    64: (7.086151815457e-2, 7.226154059774e-2),
+    128: (7.125327685749e-2, 7.265444643485e-2),
+}
+HEAT_PAST = {
+    4: (7.506983573542e-3, 7.371604808389e-3),
+    8: (9.989490456359e-2, 9.975545056200e-2),
+    16: (1.228978710, 1.087119681),
+}
+
+
+@pytest.mark.parametrize(
+    ("kind", "elements", "expected", "tol"),
+    [("future", *row, 1e-9) for row in HEAT_FUTURE.items()] + [("past", *row, 1e-8) for row in HEAT_PAST.items()],
+)
+def test_heat_table(kind, elements, expected, tol):
+    model = lh.models.heat(elements)
+    energy = ENERGY[kind](model.system, degree=4, eta=0.5, backend="dense")
+    assert (energy.truncate(3)(model.x0), energy(model.x0)) == pytest.approx(expected, rel=tol)
+
+
+def test_heat_quadratic_term_through_the_sign_function():
+    model = lh.models.heat(256)
+    assert lh.future_energy(model.system, 3, 0.5, backend="dense")(model.x0) == pytest.approx(
+        7.142713774389e-2, rel=1e-9
+    )
+
+
+@pytest.mark.parametrize("kind", ["future", "past"])
+@pytest.mark.parametrize(("A", "eta"), [(-2, 0.5), (-2, 1), (-2, -0.1), (1, 0.5), (-2, 3)])
+def test_scalar_closed_form(kind, A, eta):
+    x, weight = sympy.Symbol("x"), sympy.Rational(str(eta))
+    (a, b), branch = ((-weight, 1), -1) if kind == "future" else ((1, -weight), 1)
+    slope = x * (-(A + x) + branch * sympy.sqrt((A + x) ** 2 - 16 * a * b)) / (4 * a)  # B = C = 2
+    series = sympy.integrate(sympy.series(slope, x, 0, 8).removeO(), x)
+    terms = ENERGY[kind](lh.PolynomialSystem(A, 2, 2, F={2: 1}), 8, eta).terms([1.0])
+    assert terms == pytest.approx({k: float(series.coeff(x, k)) for k in range(2, 9)}, rel=1e-10, abs=1e-16)
+
+
+@given(
+    seed=st.integers(0, 10**6),
+    n=st.integers(1, 4),
+    degrees=st.sets(st.integers(2, 4), min_size=1),
+    eta=st.sampled_from([0.0, 0.5, 1.0, -0.002]),
+    kind=st.sampled_from(["future", "past"]),
+)
+def test_naive_kronecker_solve(seed, n, degrees, eta, kind):
+    A, B, C, F = random_matrices(seed, n, n + 1, degrees)
+    energy = ENERGY[kind](lh.PolynomialSystem(A, B, C, F), 5, eta)
+    for k, w in naive_coefficients(A, B, C, F, 5, eta, kind).items():
+        assert error(energy.coefficient(k).to_kron(), w) < 1e-8
+
+
+@pytest.mark.parametrize(
+    "A",
+    [
+        [[-1, 1, 0], [0, -1, 1], [0, 0, -1]],
+        [[-0.1, 5, 0, 0], [-5, -0.1, 0, 0], [1, 0, -0.1, 5], [0, 1, -5, -0.1]],
+        [[-1, 1, 0], [-1e-14, -1, 0], [1, 1, -2]],
+    ],
+    ids=["defective", "complex and defective", "barely complex"],
+)
+def test_hard_spectra(A):
+    A = np.array(A, float)
+    _, B, C, F = random_matrices(1, len(A))
+    energy = lh.future_energy(lh.PolynomialSystem(A, B, C, F), 5, 0.0)
+    assert error(energy.coefficient(5).to_kron(), naive_coefficients(A, B, C, F, 5, 0.0)[5]) < 1e-10
+
+
+@pytest.mark.parametrize("kind", ["future", "past"])
+@pytest.mark.parametrize("degree", [2, 3, 4, 6])
+def test_residual_falls_at_the_next_order(kind, degree):
+    energy = ENERGY[kind](general_system(), degree, 0.6)
+    x = np.random.default_rng(0).standard_normal((8, 3)) * (0.02 if kind == "future" else 0.005)
+    coarse, fine = (np.linalg.norm(energy.hjb_residual(x / s)) for s in (1, 2))
+    assert np.log2(coarse / fine) == pytest.approx(degree + 1, abs=0.25)
+
+
+@pytest.mark.parametrize("kind", ["future", "past"])
+@pytest.mark.parametrize("units", [1.0, 1e5])
+def test_change_of_coordinates_and_mass_matrix(kind, units):
+    A, B, C, F = random_matrices(3, 4, 4)
+    rng = np.random.default_rng(1)
+    T = (np.eye(4) + 0.3 * rng.standard_normal((4, 4))) * units ** np.linspace(-1, 1, 4)
+    changed = lh.PolynomialSystem(A @ T, B, C @ T, {p: Fp @ kron_power(T, p) for p, Fp in F.items()}, E=T)
+    X = rng.standard_normal((5, 4))
+    first, second = ENERGY[kind](lh.PolynomialSystem(A, B, C, F), 5, 0.5), ENERGY[kind](changed, 5, 0.5)
+    assert error(second(np.linalg.solve(T, X.T).T), first(X)) < 1e-9
+    assert error(second.feedback(np.linalg.solve(T, X.T).T), first.feedback(X)) < 1e-9
+
+
+def test_threaded_blocks_with_complex_poles_and_a_term_that_is_not_stored(monkeypatch):
+    monkeypatch.setattr("lowrank_hinf.backends.algebras.STORED_BYTES", 0)
+    n, i = 70, np.arange(69)
+    A = sp.diags([-2.0, -1.0, 2.5], [-1, 0, 1], (n, n))
+    F = {
+        2: lh.SparseTerm(i, np.c_[i, i + 1], np.cos(i), (n, n)),
+        3: lh.SparseTerm(i + 1, np.c_[i, i, i + 1], np.sin(i), (n, n)),
+    }
+    rng = np.random.default_rng(0)
+    system = lh.PolynomialSystem(A, rng.standard_normal((n, 2)), rng.standard_normal((2, n)), F)
+    energy = lh.future_energy(system, 4, 0.5, backend="dense")
+    assert max(term_errors(energy, rng.standard_normal((3, n))).values()) < 1e-8
+    again = lh.future_energy(system, 4, 0.5, backend="dense")
+    assert np.array_equal(energy.gradient(np.ones(n)), again.gradient(np.ones(n)))
+
+
+def test_degree_ten_and_vanishing_degrees():
+    model = lh.models.heat(8)
+    energy = lh.future_energy(model.system, 10, 0.5)
+    assert max(term_errors(energy, model.x0).values()) < 1e-8
+    assert [energy.coefficient(k).nbytes for k in (3, 5, 7, 9)] == [0] * 4
+    assert not energy.coefficient(3).to_kron().any()
+
+
+def test_past_energy_warns_and_then_refuses():
+    model = lh.models.heat(32)
+    with pytest.warns(lh.AccuracyWarning, match="lost digits"):
+        energy = lh.past_energy(model.system, 2, 0.5)
+    assert energy(model.x0) == pytest.approx(3.480e2, rel=1e-3)
+    assert not energy.report.converged
+    for elements, backend in ((64, "dense"), (64, "tucker"), (1024, "auto"), (2**14, "tt")):
+        with pytest.raises(np.linalg.LinAlgError, match="cannot reach every state"):
+            lh.past_energy(lh.models.heat(elements).system, 4, 0.5, backend=backend)
+
+
+def test_past_energy_of_an_unstable_mode_is_free():
+    energy = lh.past_energy(lh.PolynomialSystem(np.diag([1.0, -2]), np.eye(2), [1, 1]), 2, 0.0)
+    assert energy.hessian([0, 0]) == pytest.approx(np.diag([0, 4.0]), abs=1e-12)

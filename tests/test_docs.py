@@ -1,0 +1,41 @@
+"""Every snippet of the manual runs: the Python blocks of a page in order, and its lowrank-hinf commands among them."""
+
+import re
+import runpy
+import shlex
+
+import matplotlib.pyplot as plt
+import pytest
+from support import ROOT
+
+from lowrank_hinf.backends import registry
+from lowrank_hinf.cli.main import main
+
+BLOCK = re.compile(r"^```(python|sh)\n(.*?)^```", re.S | re.M)
+PAGES = [
+    page for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))) if BLOCK.search(page.read_text("utf-8"))
+]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_snippets(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(registry, "_factories", dict(registry._factories))
+    namespace = {"__name__": "snippet"}
+    for language, code in BLOCK.findall(page.read_text("utf-8")):
+        if language == "python":
+            exec(compile(code, page.name, "exec"), namespace)
+        for line in re.findall(r"^lowrank-hinf (.*)", code, re.M):
+            assert main(shlex.split(line, comments=True)) == 0, line
+    plt.close("all")
+
+
+def test_links_lead_somewhere():
+    for page in (ROOT / "README.md", *ROOT.glob("docs/*.md")):
+        for target in re.findall(r"\]\(([^)#:]+)[)#]", page.read_text("utf-8")):
+            assert (page.parent / target).exists(), f"{page.name} links to {target}"
+
+
+def test_scikit_fem_example():
+    result = runpy.run_path(str(ROOT / "examples/scikit_fem_model.py"))
+    assert result["run"].cost == pytest.approx(result["energy"](result["x0"]), rel=1e-3)

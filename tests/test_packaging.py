@@ -1,0 +1,97 @@
+"""The built wheel, a separate plug-in package, and the direction of imports."""
+
+import ast
+import json
+import os
+import shutil
+import subprocess
+import sys
+
+import pytest
+from support import ROOT
+
+import lowrank_hinf as lh
+
+LAYERS = "version errors runtime equations tensors kronecker systems models hjb backends energy files studies adapters cli __main__".split()
+LATE = {("energy", "files")}  # Energy.save and Energy.export_mat import their writers when called
+
+
+def install(source, names, tmp_path):
+    """Build a copy, so that nothing is written into the checkout, and install it into a folder."""
+    copy, target = tmp_path / "source", tmp_path / "site"
+    copy.mkdir()
+    for name in names:
+        if (source / name).is_dir():
+            shutil.copytree(source / name, copy / name, ignore=shutil.ignore_patterns("__pycache__"))
+        else:
+            shutil.copy(source / name, copy)
+    options = ["--quiet", "--no-deps", "--no-index", "--no-build-isolation", "--target", target]
+    subprocess.run([sys.executable, "-m", "pip", "install", *options, copy], check=True)
+    return target
+
+
+def python(script, site, **environment):
+    environment = os.environ | {"PYTHONPATH": str(site)} | environment
+    done = subprocess.run([sys.executable, "-c", script], cwd=site, env=environment, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+def test_the_wheel_runs_the_demo_where_no_cache_can_be_written(tmp_path):
+    site = install(ROOT, ["pyproject.toml", "README.md", "LICENSE", "lowrank_hinf"], tmp_path)
+    assert (site / "lowrank_hinf/py.typed").exists() and (site / "bin/lowrank-hinf").exists()
+    for cache in list(site.rglob("__pycache__")):  # a file in its place stops even root from writing there
+        shutil.rmtree(cache)
+        cache.touch()
+    script = (
+        f"import lowrank_hinf.cli.main as m, lowrank_hinf.cli.demo as d; assert m.__file__.startswith({str(site)!r}); "
+        "d._LARGE_ELEMENTS = 1024; m.main(['demo', '--json'])"
+    )
+    rows = json.loads(python(script, site, HOME=os.devnull, XDG_CACHE_HOME=os.devnull, NUMBA_CACHE_DIR=""))
+    assert [row["degree4"] for row in rows[-2:]] == pytest.approx([7.265444643485e-2, 7.294763719e-2], rel=1e-6)
+    assert not list(site.rglob("*.nbi"))
+
+
+def test_a_separate_package_plugs_in_and_a_broken_one_does_no_harm(tmp_path):
+    site = install(ROOT / "tests/plugin", ["pyproject.toml", "tiny_backend.py"], tmp_path)
+    script = """
+import lowrank_hinf as lh
+system = lh.models.heat(4).system
+print(len(lh.check_backend("tiny")), lh.future_energy(system, 4, 0.5, backend="tiny").report.backend)
+print(lh.compare(system, 2, 0.5, ["dense"])[0]["status"])
+try:
+    lh.plan(system, 4, "broken")
+except lh.InputError as error:
+    print(error)
+"""
+    lines = python(script, site).splitlines()
+    assert lines[:2] == ["8 tiny", "ok"] and "'broken'" in lines[2] and "failed to load" in lines[2]
+
+
+def test_optional_packages_are_imported_late(tmp_path):
+    script = """
+import sys
+sys.modules.update(dict.fromkeys(["matplotlib", "sympy", "pymor", "control", "opinf", "distributed", "pandas"]))
+from lowrank_hinf import *
+try:
+    adapters.pymor
+except LowrankHinfError as error:
+    print(error)
+"""
+    assert ".[pymor]" in python(script, tmp_path)
+
+
+def test_imports_run_one_way():
+    package = ROOT / "lowrank_hinf"
+    for path in package.glob("*/*.py"):
+        tree, layer = ast.parse(path.read_text(encoding="utf-8")), path.parent.name
+        for node in ast.walk(tree):
+            if isinstance(node, ast.ImportFrom) and node.level == 2:
+                target = node.module.partition(".")[0]
+                late = (layer, target) in LATE and node not in tree.body
+                assert late or LAYERS.index(target) < LAYERS.index(layer), f"{path} imports {target}"
+
+
+def test_every_public_name_is_documented():
+    reference = (ROOT / "docs/interface.md").read_text(encoding="utf-8")
+    assert [name for name in lh.__all__ if f"`{name}" not in reference or not getattr(lh, name).__doc__] == []

@@ -1,0 +1,54 @@
+"""Threads, interrupts and progress."""
+
+import io
+import multiprocessing
+import os
+import signal
+import threading
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+
+import pytest
+from threadpoolctl import threadpool_info
+
+import lowrank_hinf as lh
+from lowrank_hinf.kronecker import packed
+
+
+def heat_energy(backend):
+    model = lh.models.heat(64)
+    return lh.future_energy(model.system, 4, 0.5, backend=backend)(model.x0)
+
+
+@pytest.mark.parametrize("forked", [False, True])
+def test_concurrent_calls(forked):
+    backends, before = ["dense", "tucker", "dense", "tt"], threadpool_info()
+    expected = list(map(heat_energy, backends))
+    with ProcessPoolExecutor(2, multiprocessing.get_context("fork")) if forked else ThreadPoolExecutor(4) as pool:
+        assert list(pool.map(heat_energy, backends)) == pytest.approx(expected, rel=1e-9)
+    assert threadpool_info() == before
+
+
+def test_ctrl_c_stops_every_thread_of_the_solver(monkeypatch):
+    honest, calls, threads, before = packed.substitute, [], threading.active_count(), threadpool_info()
+
+    def substitute(*arguments):
+        calls.append(None)
+        if len(calls) == 40:
+            os.kill(os.getpid(), signal.SIGINT)
+        honest(*arguments)
+
+    monkeypatch.setattr(packed, "substitute", substitute)
+    with pytest.raises(KeyboardInterrupt):
+        heat_energy("dense")
+    assert len(calls) < 80 and threading.active_count() <= threads and threadpool_info() == before
+
+
+@pytest.mark.parametrize("terminal", [False, True])
+def test_progress_shows_on_a_terminal_only(monkeypatch, capsys, terminal):
+    stream = io.StringIO()
+    stream.isatty = lambda: terminal
+    monkeypatch.setattr("sys.stderr", stream)
+    monkeypatch.setattr("lowrank_hinf.runtime.progress._DELAY", 0)
+    heat_energy("dense")
+    assert ("degree 4: solve" in stream.getvalue()) if terminal else not stream.getvalue()
+    assert not capsys.readouterr().out

@@ -1,0 +1,96 @@
+import multiprocessing
+import os
+import signal
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from functools import partial
+
+import pytest
+from distributed import Client, LocalCluster
+from test_dense import HEAT_FUTURE
+from threadpoolctl import threadpool_info
+
+import lowrank_hinf as lh
+
+SIZES = [4, 8, 16]
+EXPECTED = pytest.approx([HEAT_FUTURE[size][1] for size in SIZES], rel=1e-9)
+
+
+def energies(table):
+    return [row["energy"] for row in table]
+
+
+def heat_on_one_thread(size):
+    assert all(pool["num_threads"] == 1 for pool in threadpool_info() if pool["user_api"] == "blas")
+    return lh.models.heat(size)
+
+
+def heat_that_kills_once(marker, size):
+    if size == 8 and not marker.exists():
+        marker.touch()
+        os.kill(os.getpid(), signal.SIGKILL)
+    return lh.models.heat(size)
+
+
+def test_every_combination_and_failures_as_rows():
+    table = lh.sweep(["heat", "f8_aircraft"], [4, 8], [2, 4], [0.5, -1e6], ["dense", lh.Tucker(tol=1e-3)])
+    assert len(table) == 24 and [row["status"] for row in table[:4]] == ["ok", "ok", "failed", "failed"]
+    assert "InfeasibleError" in table[2]["reason"] and table[4]["energy"] == pytest.approx(HEAT_FUTURE[4][1])
+
+
+def test_an_interrupted_sweep_resumes(tmp_path, monkeypatch):
+    built, stop_at = [], [16]
+
+    def build(name, size):
+        if size in stop_at:
+            raise KeyboardInterrupt
+        built.append(size)
+        return lh.models.heat(size)
+
+    monkeypatch.setattr("lowrank_hinf.studies.sweeping.build_model", build)
+    with pytest.raises(KeyboardInterrupt):
+        lh.sweep("heat", SIZES, store=tmp_path)
+    stop_at.clear()
+    assert energies(lh.sweep("heat", SIZES, store=tmp_path)) == EXPECTED and built == SIZES
+    next(tmp_path.iterdir()).write_text("{")
+    assert energies(lh.sweep("heat", SIZES, store=tmp_path)) == EXPECTED and len(built) == 4
+
+
+def test_a_changed_model_is_not_taken_from_the_store(tmp_path):
+    def scalar(rate):
+        return lambda size: lh.models.Model(lh.PolynomialSystem(-rate, 1, 1), [1.0], [0.0])
+
+    assert [energies(lh.sweep(scalar(rate), 1, 2, 0.0, store=tmp_path))[0] for rate in (1, 2)] == pytest.approx(
+        [0.25, 0.125]
+    )
+
+
+@pytest.mark.parametrize("start", ["threads", "fork", "spawn"])
+def test_executors(start):
+    before = threadpool_info()
+    lh.future_energy(lh.models.heat(64).system, 4, 0.5)  # threads have run before the fork
+    with (
+        ThreadPoolExecutor(2)
+        if start == "threads"
+        else ProcessPoolExecutor(2, multiprocessing.get_context(start)) as pool
+    ):
+        assert energies(lh.sweep(heat_on_one_thread, SIZES, executor=pool)) == EXPECTED
+    assert threadpool_info() == before
+
+
+def test_a_broken_pool_loses_nothing(tmp_path):
+    model = partial(heat_that_kills_once, tmp_path / "killed")
+    with ProcessPoolExecutor(1, multiprocessing.get_context("fork")) as pool:
+        first = lh.sweep(model, SIZES, store=tmp_path / "store", executor=pool)
+    assert [row["status"] for row in first] == ["ok", "failed", "failed"]
+    second = lh.sweep(model, SIZES, store=tmp_path / "store")
+    assert energies(second) == EXPECTED and second[0] == first[0]
+
+
+def test_dask_cluster_with_a_killed_worker(tmp_path):
+    options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with LocalCluster(**options, local_directory=tmp_path) as cluster, Client(cluster) as client:
+        table = lh.sweep(
+            partial(heat_that_kills_once, tmp_path / "killed"), SIZES, store=tmp_path / "store", executor=client
+        )
+    assert (tmp_path / "killed").exists() and energies(table) == EXPECTED
+    assert len(os.listdir(tmp_path / "store")) == 3
