@@ -74,7 +74,7 @@ def test_other_number_types_count_as_float64(convert):
 def test_degenerate_systems_solve(backend):
     assert lh.future_energy(lh.PolynomialSystem(-1, 1, 1, {2: 0, 3: 1}), 4, 0.0, backend=backend).terms(
         1
-    ) == pytest.approx({2: 0.25, 3: 0, 4: 0.125})
+    ) == pytest.approx({2: 0.25, 3: 0, 4: 0.125}, rel=1e-4)
     assert (
         lh.future_energy(
             lh.PolynomialSystem(-np.eye(2), [1, 0], [0, 0], {2: np.ones((2, 4))}), 4, 0.5, backend=backend

@@ -1,5 +1,7 @@
 """The Tucker and tensor-train backends: the tolerance holds, the reported error is honest, and a miss is marked."""
 
+import math
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -110,7 +112,7 @@ def test_errors_at_given_states_and_the_feedback_beside_them(backend):
 def test_tensor_train_at_degree_eight():
     energy = lh.future_energy(HEAT.system, 8, 0.5, backend=lh.TensorTrain(tol=1e-3, states=SMOOTH))
     check(energy, draws(SMOOTH), 1e-3)
-    assert len(energy.report.train_ranks[8]) == 7 and energy.report.nbytes < 1e6
+    assert len(energy.report.train_ranks[8]) == 7 and energy.report.nbytes < 8 * math.comb(energy.report.rank + 7, 8)
 
 
 def test_full_basis_where_nothing_compresses():

@@ -78,7 +78,8 @@ def test_a_newer_format(tmp_path):
 )
 def test_a_failed_write_leaves_the_earlier_file(tmp_path, mishap, code):
     (tmp_path / "e.h5").write_bytes(b"earlier")
-    script = f"import os, resource, lowrank_hinf as lh; e = lh.load_energy({str(STORED / 'format1_tt.h5')!r}); {mishap}; e.save('e.h5')"
+    source = str(STORED / "format1_tt.h5")
+    script = f"import os, resource, lowrank_hinf as lh; e = lh.load_energy({source!r}); {mishap}; e.save('e.h5')"
     done = subprocess.run([sys.executable, "-B", "-c", script], cwd=tmp_path, capture_output=True, text=True)
     assert done.returncode == code and (tmp_path / "e.h5").read_bytes() == b"earlier"
     if code == 1:

@@ -12,7 +12,24 @@ from support import ROOT
 
 import lowrank_hinf as lh
 
-LAYERS = "version errors runtime equations tensors kronecker systems models hjb backends energy files studies adapters cli __main__".split()
+LAYERS = [
+    "version",
+    "errors",
+    "runtime",
+    "equations",
+    "tensors",
+    "kronecker",
+    "systems",
+    "models",
+    "hjb",
+    "backends",
+    "energy",
+    "files",
+    "studies",
+    "adapters",
+    "cli",
+    "__main__",
+]
 LATE = {("energy", "files")}  # Energy.save and Energy.export_mat import their writers when called
 
 

@@ -24,7 +24,7 @@ def from_state_space(model: Any, F: Any = None, G: Any = None, H: Any = None) ->
 
 
 def system_to_nlsys(system: PolynomialSystem, name: str | None = None) -> Any:
-    """An `nlsys` with the inputs u[j], and as outputs the y[i] followed by the states x[i], which a controller needs."""
+    """An `nlsys` with the inputs u[j], and as outputs the y[i] and then the states x[i], for a controller."""
     dynamics = dynamics_of(system)
 
     def rate(t: float, x: Any, u: Any, params: Any) -> Any:

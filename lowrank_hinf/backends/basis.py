@@ -70,7 +70,7 @@ class Basis:
         return Subspace.project(self.quadratic, V, W @ np.linalg.inv(self.quadratic.loop.mass(V).T @ W))
 
     def scaled(self, space: Subspace) -> Subspace:
-        """Coordinates in which the trajectories have entries of size 1, so that rounding a train weighs what matters."""
+        """Coordinates in which the trajectories have entries of size 1, so that rounding weighs what matters."""
         return space.changed(*whitening(self.quadratic.loop.T.mass(space.W).T @ self._primal))
 
     def _gramian(self, pencil: Pencil, forcing: Array) -> Array:

@@ -14,10 +14,14 @@ _FINEST = 1e-13
 
 
 class Judge:
-    """Holds the true terms at the rows of X, accurately enough to resolve an error of `tol`."""
+    """Holds the true terms at the rows of X, accurately enough to resolve an error of `tol`.
 
-    def __init__(self, quadratic: Quadratic, X: Array, degree: int, tol: float) -> None:
-        self.quadratic, self.degree = quadratic, degree
+    With `sample`, X stands for a family. Terms of high degree have heavy tails, so one draw can outweigh all the
+    others and hide their errors. So the error counts as at least a fifth of that without the largest eighth.
+    """
+
+    def __init__(self, quadratic: Quadratic, X: Array, degree: int, tol: float, sample: bool = False) -> None:
+        self.quadratic, self.degree, self.outliers = quadratic, degree, sample * (len(X) // 8)
         self.X = X / (np.abs(X).max() or 1.0)  # every term is homogeneous, and its powers must not overflow
         self.accuracy = max(_FINEST, min(1e-5, tol / 30))
         self.reference = reference_terms(quadratic, self.X, degree, self.accuracy)
@@ -33,8 +37,12 @@ class Judge:
 
     @property
     def floor(self) -> float:
-        """The error that the Riccati solution passes on to every term. Both sides share it, so no comparison sees it."""
+        """The error that the Riccati solution passes on. Both sides share it, so no comparison sees it."""
         return max(relative_norm(self.reference.defect, self.reference.values[2]), self.quadratic.error)
+
+    def term_error(self, k: int, values: Array) -> float:
+        ordinary = np.argsort(-np.abs(self.reference.values[k]))[self.outliers :]
+        return max(self.reference.relative_error(k, values), self.reference.relative_error(k, values, ordinary) / 5)
 
     def errors(
         self, coefficients: Mapping[int, SymmetricTensor], degree: int | None = None
@@ -57,7 +65,7 @@ class Judge:
                     if k + term.degree in inputs:
                         inputs[k + term.degree][:, j] += (term(columns) * costates).sum(axis=0)
             inherited = floor if k in coefficients else 0.0
-            errors[k] = max(reference.relative_error(k, values), inherited)
+            errors[k] = max(self.term_error(k, values), inherited)
             feedback_errors[k] = 0.0
             if equation.a and not (reference.vanishes(k) and not dynamics.G):
                 feedback_errors[k] = max(relative_norm(inputs[k] - reference.inputs[k], reference.inputs[k]), inherited)

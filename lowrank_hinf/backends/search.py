@@ -22,7 +22,7 @@ from .protocol import Problem, Solution, equation_of
 from .states import checked_sampler, checked_states, default_family, describe
 
 DEFAULT_TOL = 1e-4
-_MARGIN = 3  # an error measured on a few draws must be this far below tol, to hold on the next ones too
+_MARGIN = 2.5  # an error measured on a few draws must be this far below tol, to hold on the next ones too
 _MOST_ENRICHMENTS = 2
 
 
@@ -69,7 +69,7 @@ class Search:
     @property
     def judge(self) -> Judge:
         if self._judge is None:
-            self._judge = Judge(self.quadratic, self._states, self.degree, self.aim)
+            self._judge = Judge(self.quadratic, self._states, self.degree, self.aim, self.draws)
             self.goal = max(self.goal, 1.5 * self._judge.floor)
         return self._judge
 

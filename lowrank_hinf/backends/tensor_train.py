@@ -6,6 +6,7 @@ from ..errors import TooLargeError
 from ..runtime.memory import available, format_bytes, require
 from ..systems.system import PolynomialSystem, dynamics_of
 from ..tensors.indexing import packed_size
+from ..tensors.train import TrainCore
 from .algebras import TrainAlgebra
 from .compressed import TYPICAL_RANK, Compressed
 from .costs import basis_cost, train_bytes
@@ -55,13 +56,26 @@ class _Run:
     """One pass of the recursion with a rounding tolerance for each degree."""
 
     def __init__(self, search: Search, size: int, roundings: dict[int, float], most: int) -> None:
-        self.space, self.cores = search.basis.scaled(search.subspace(size)), {}
-        pending = iter(roundings.values())
-        algebra = TrainAlgebra(self.space.size, next(pending), most)
-        for k, core in search.cores(self.space, algebra, search.degree):
-            self.cores[k], algebra.tol = core, next(pending, algebra.tol)
+        self.search, self.roundings, self.most = search, roundings, most
+        self.space = search.basis.scaled(search.subspace(size))
+        self.cores = self._solve(roundings)
         self.largest = max((max(core.ranks) for core in self.cores.values()), default=0)
         self.attempt = search.measure(self.space, self.cores, search.degree)
+
+    def rounding_error(self, degree: int) -> float:
+        """The part of this degree's error that rounding causes, from a cheap pass that rounds ten times coarser."""
+        coarse = self._solve({k: min(0.1, 10 * tol) for k, tol in self.roundings.items() if k <= degree})[degree]
+        judge = self.search.judge
+        Z = judge.X @ self.search.factor(self.space)
+        change = (coarse.values(Z) - self.cores[degree].values(Z)) / 2
+        return judge.term_error(degree, judge.reference.values[degree] + change) / 4
+
+    def _solve(self, roundings: dict[int, float]) -> dict[int, TrainCore]:
+        pending, cores = iter(roundings.values()), {}
+        algebra = TrainAlgebra(self.space.size, next(pending), self.most)
+        for k, core in self.search.cores(self.space, algebra, max(roundings)):
+            cores[k], algebra.tol = core, next(pending, algebra.tol)
+        return cores
 
 
 def _refine(search: Search) -> Attempt:
@@ -69,12 +83,12 @@ def _refine(search: Search) -> Attempt:
     degrees = search.degrees[1:]
     # The lowest degrees are cheap in packed form, and show how large a basis the tolerance needs.
     cheap = [k for k in degrees[:-1] if packed_size(TYPICAL_RANK, k) < 3e6] or degrees[:1]
-    size = grow(search, cheap[-1], search.goal / 1.5, search.n <= 40).rank
+    size = grow(search, cheap[-1], search.goal, search.n <= 40).rank
     # The Frobenius norm says less about a term's values the higher its degree. And lower degrees feed all the others,
     # at lower ranks, so they are rounded more finely still.
-    top = search.goal / 4 ** np.clip(degrees[-1] - 8, 0, 4)
-    roundings = {k: max(_FINEST, min(top, search.goal / 10 ** min(2, 0.7 * (degrees[-1] - k)))) for k in degrees}
-    best, stalls, tighten = None, 0, True
+    top = search.goal / 3 ** np.clip(degrees[-1] - 7, 0, 5)
+    roundings = {k: max(_FINEST, min(top, search.goal / 10 ** min(2, degrees[-1] - k))) for k in degrees}
+    best, stalls = None, 0
     search.obstacle = ""
     for _ in range(_MOST_ATTEMPTS):
         most = int(np.clip(np.sqrt(0.7 * available() / train_bytes(size, 1, search.degree)), 2, _MOST_RANK))
@@ -105,20 +119,19 @@ def _refine(search: Search) -> Attempt:
         if stalls == 3 or (size == search.n and roundings[worst] <= _FINEST):
             break
         excess = run.attempt.errors[worst] / search.goal
-        # The basis limits all degrees alike, while rounding shows first at the top.
-        suspect = run.attempt.errors[worst] > 4 * max(e for k, e in run.attempt.errors.items() if k < worst)
-        tighten = size == search.n or (not tighten if stalled else suspect)
-        if tighten:
-            finer = max(_FINEST, roundings[worst] / float(np.clip(1.5 * excess, 3, 30)))
-            roundings = {k: min(tol, finer) if k <= worst else tol for k, tol in roundings.items()}
-        else:
-            size = _larger_basis(search, size, excess)
+        blamed = size == search.n or run.rounding_error(worst) > run.attempt.errors[worst] / 2
+        if blamed or stalled:
+            factor = float(np.clip((1.5 * excess) ** 1.3, 3, 50))
+            factors = {k: factor if k == worst else min(factor, 4) if k < worst else 1 for k in degrees}
+            roundings = {k: max(_FINEST, tol / factors[k]) for k, tol in roundings.items()}
+        if size < search.n and (not blamed or stalls == 2):
+            size = _larger_basis(search, size, excess, stalls == 2)
     assert best is not None
     return shrunk(search, best.space, best.cores, best.attempt)
 
 
-def _larger_basis(search: Search, size: int, excess: float) -> int:
-    if size >= search.basis.size:
+def _larger_basis(search: Search, size: int, excess: float, stalled: bool) -> int:
+    if stalled or size >= search.basis.size:
         search.enrich()
     size = next_rank(search.basis.weights, size, excess, 6)
     return search.n if size > 0.7 * search.n and search.n <= 100 else min(size, search.basis.size)

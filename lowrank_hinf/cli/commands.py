@@ -118,7 +118,9 @@ def _evaluate(arguments: Namespace) -> Outcome:
     if energy.report.warning:
         warn_accuracy(f"this energy was saved with a warning: {energy.report.warning}")
     terms = energy.terms(X)
-    data = {"energy": sum(terms.values())} | {f"term{k}": term for k, term in terms.items() if arguments.terms}
+    data: dict[str, Any] = {"energy": sum(terms.values())} | {
+        f"term{k}": term for k, term in terms.items() if arguments.terms
+    }
     extras = {"gradient": energy.gradient, "feedback": energy.feedback, "residual": energy.hjb_residual}
     data |= {name: function(X) for name, function in extras.items() if getattr(arguments, name)}
     header = [f"{name}{j + 1}" if np.ndim(v) > 1 else name for name, v in data.items() for j in range(np.size(v[0]))]
@@ -179,5 +181,11 @@ def _demo(arguments: Namespace) -> Outcome:
 
 
 _COMMANDS = {
-    "solve": _solve, "plan": _plan, "info": _info, "evaluate": _evaluate, "compare": _compare, "sweep": _sweep, "demo": _demo,
-}  # fmt: skip
+    "solve": _solve,
+    "plan": _plan,
+    "info": _info,
+    "evaluate": _evaluate,
+    "compare": _compare,
+    "sweep": _sweep,
+    "demo": _demo,
+}

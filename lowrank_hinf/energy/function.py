@@ -56,8 +56,8 @@ class Energy(EnergyPolynomial):
     def __repr__(self) -> str:
         report = self.report
         return (
-            f"<{self.kind} energy: degree {self.degree}, n={self.system.n}, eta={self.eta:g}, {report.backend} backend, "
-            f"rank {report.rank}, "
+            f"<{self.kind} energy: degree {self.degree}, n={self.system.n}, eta={self.eta:g}, "
+            f"{report.backend} backend, rank {report.rank}, "
             f"{format_bytes(report.nbytes)}, error {max(report.errors.values()):.1e} on {report.states}"
             f"{'' if report.converged else ', NOT converged'}>"
         )

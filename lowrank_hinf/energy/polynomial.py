@@ -85,7 +85,7 @@ class EnergyPolynomial:
         return self._equation.residual(X.T, self._gradients(X).T, relative).reshape(batch)[()]
 
     def controller(self, degree: int | None = None) -> Controller:
-        """The feedback as a polynomial of `degree` in the state: 1 is linear, and the default is one below the energy's."""
+        """The feedback as a polynomial of `degree` in the state: 1 is linear; by default, the highest known."""
         degree = self.degree - 1 if degree is None else integer("degree", degree, 1)
         if degree >= self.degree:
             raise InputError(f"a feedback of degree {degree} needs an energy of degree {degree + 1}, not {self.degree}")

@@ -13,7 +13,7 @@ def principal_factor(Z: Array, threshold: float, most: int | None = None) -> Arr
     to 1e-7. Below that it leaves nearly orthogonal columns, so a second one, of unit columns, resolves the rest.
     """
     if Z.shape[1] > len(Z):
-        Z = np.linalg.qr(Z.T, mode="r").T
+        Z = np.transpose(np.linalg.qr(Z.T, mode="r"))
     squares, vectors = np.linalg.eigh(Z.T @ Z)
     values, vectors = np.sqrt(np.abs(squares[::-1])), np.ascontiguousarray(vectors[:, ::-1])
     if threshold < 1e-7 and Z.size:

@@ -117,7 +117,7 @@ def _refine(A: Array, B: Array, C: Array, a: float, X: Array) -> DenseSolution |
         residual = XA + XA.T + a * XB @ XB.T + CC
         step = solve_lyapunov(T, Q, -residual)
         step = (step + step.T) / 2
-        size = norm(step) / (norm(X + step) or 1.0)
+        size = float(norm(step) / (norm(X + step) or 1.0))
         if size <= 2 * EPS or (size > previous / 1.5 and size < 1e-3) or (size < 1e-11 and previous < 1e-6):
             break
         X, previous, stale = X + step, size, a != 0 and size > 1e-9

@@ -83,5 +83,9 @@ def _refine(pencil: Pencil, v: Array, value: complex) -> Mode | None:
         return None
     if v.dtype.kind != "c":
         return Mode(value, v, np.array([[value.real]]), value.real <= margin)
-    S = np.array([[value.real, value.imag], [-value.imag, value.real]])
-    return Mode(value, np.hstack([v.real, v.imag]), S, value.real <= margin)
+    V = np.linalg.qr(np.hstack([v.real, v.imag]))[0]
+    if abs(value.imag) < 1e-2 * abs(value):  # nearly a Jordan block, whose second direction the eigenvector blurs
+        solve = pencil.solver(value.real + 1e-3 * abs(value) + 3 * abs(value.imag))
+        for _ in range(12):
+            V = np.linalg.qr(solve(pencil.mass(V)))[0]
+    return Mode(value, V, np.linalg.lstsq(pencil.mass(V), pencil.apply(V), rcond=None)[0], value.real <= margin)

@@ -46,7 +46,7 @@ def save_energy(energy: Energy, path: Any) -> None:
 
 
 def load_energy(path: Any) -> Energy:
-    """Read a file that `Energy.save` wrote. A truncated, altered or newer file raises an error, and nothing is unpickled."""
+    """Read a file that `Energy.save` wrote. A truncated, altered or newer file raises an error."""
     path = as_path(path)
     with reading(path, "a saved energy"), open(path, "rb") as file:
         _verify(file, path)

@@ -44,6 +44,7 @@ def files_of(path: Path) -> list[Path]:
         if not entry.name.startswith(".") and (_named_as_matrix(entry) or is_matrix_market(entry))
     ]
     models = sorted({_split(entry)[0] for entry in found if _split(entry)[1].upper() == "A"})
+    prefix: str | None
     if not path.is_dir():
         prefix = _split(path)[0] if path.exists() else path.name
     elif len(models) > 1:

@@ -76,7 +76,8 @@ class _Naming:
                     )
 
     def take_linear(self) -> int:
-        self._take("A", ["A"], lambda shape: len(shape) == 2 and shape[0] == shape[1])
+        smallest = 2 if "A" in self.free else 1  # a scalar a beside A is some other quantity
+        self._take("A", ["A"], lambda shape: len(shape) == 2 and shape[0] == shape[1] >= smallest)
         if (A := self.roles.get("A")) is None:
             raise InputError(
                 f"the file has no matrix A and no cell array f; it holds {self.listing}. Use {how_to_map('A', 'NAME')}"
@@ -91,7 +92,7 @@ class _Naming:
         self._take("D", ["D"], lambda shape: shape == self.ports(n)[::-1])
         if "Ts" in self.free and self.free["Ts"].kind == "matrix" and entries_of(self.free["Ts"]).count_nonzero():
             raise InputError(
-                f"the sampling time Ts is not zero, and discrete time is not supported; ignore Ts with {how_to_map('Ts', None)}"
+                f"Ts is not zero, and discrete time is not supported; ignore Ts with {how_to_map('Ts', None)}"
             )
         return n
 
@@ -104,25 +105,23 @@ class _Naming:
         """A capital letter claims its role, so that a wrong shape is reported. Other spellings need a fitting shape."""
         if role in self.roles:
             return
-        found = {
-            name: variable
-            for name, variable in self.free.items()
-            if name.upper() in spellings
-            and 0 not in variable.shape
-            and (
-                name == role
-                or (
-                    variable.kind == "matrix"
-                    and (fits(variable.shape) or (name == "M" and len(variable.shape) == 2 and min(variable.shape) > 1))
-                )
-                or variable.kind.startswith("pickled")
+
+        def claims(name: str, variable: Variable) -> bool:
+            if name == role or variable.kind.startswith("pickled"):
+                return True
+            return variable.kind == "matrix" and (
+                fits(variable.shape) or (name == "M" and min(variable.shape, default=1) > 1 < len(variable.shape))
             )
+
+        found = {
+            name: v
+            for name, v in self.free.items()
+            if name.upper() in spellings and 0 not in v.shape and claims(name, v)
         }
         variables = [as_matrix(name, variable) for name, variable in found.items()]
         if len(variables) > 1 and not all(same_matrix(variables[0], other) for other in variables[1:]):
-            raise InputError(
-                f"{' and '.join(found)} are ambiguous, as each could be {role}; pick one with {how_to_map(role, next(iter(found)))}"
-            )
+            pick = how_to_map(role, next(iter(found)))
+            raise InputError(f"{' and '.join(found)} are ambiguous, as each could be {role}; pick one with {pick}")
         if found:
             self.roles[role] = variables[0]
             self.free = {name: variable for name, variable in self.free.items() if name not in found}

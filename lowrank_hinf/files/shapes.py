@@ -1,4 +1,4 @@
-"""Variables whose names mean different things to different people, H and N above all. Their shapes decide, if they can."""
+"""Variables whose names mean different things to different people, H and N above all, placed by their shapes."""
 
 import math
 import re

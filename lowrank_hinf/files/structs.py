@@ -15,7 +15,7 @@ def _holds_model(variables: Mapping[str, Variable], names: Mapping[str, str | No
 
 
 def unpack_struct(variables: dict[str, Variable], names: Mapping[str, str | None]) -> dict[str, Variable]:
-    """Bring the fields of the one struct that holds the model to the top. A dotted name in `names` picks that struct."""
+    """Bring the fields of the one struct that holds the model to the top. A dotted name in `names` picks it."""
     picked = {name.partition(".")[0] for name in names.values() if name and "." in name and name not in variables}
     scalar_a = "A" not in variables and "a" in variables and max(variables["a"].shape, default=1) == 1
     if _holds_model(variables, names) and not picked and not scalar_a:

@@ -96,7 +96,8 @@ def _numbers(rows: list[Line], decimal: str, separator: str) -> Array:
         return bool(_NUMBER.fullmatch(cell if decimal == "." else "" if "." in cell else cell.replace(",", ".")))
 
     rows = _without_labels(rows, is_number)
-    width, values = len(rows[0][1]), []
+    width = len(rows[0][1])
+    values: list[float] = []
     for number, cells in rows:
         for cell in cells:
             if not is_number(cell):
@@ -123,9 +124,9 @@ def _without_labels(rows: list[Line], is_number: Callable[[str], bool]) -> list[
         raise _Misread(0, "it holds no numbers")
     width = len(rows[-1][1])
     for position, (_, cells) in enumerate(rows[:-1]):
-        if len(cells) == width > 1 and not cells[0] and all(below[0] for _, below in rows[position + 1 :]):
-            if cells[1:] == [str(j) for j in range(width - 1)] or not any(map(is_number, cells)):
-                return [(number, below[1:] or [""]) for number, below in rows[position + 1 :]]
+        cornered = len(cells) == width > 1 and not cells[0]
+        if cornered and (cells[1:] == [str(j) for j in range(width - 1)] or not any(map(is_number, cells))):
+            return [(number, below[1:] or [""]) for number, below in rows[position + 1 :]]
         # A damaged first row must not pass for a header: a line counts as data if it is as much number as word.
         words = sum(not re.match(r"[+-]?[.,]?\d", cell) and not is_number(cell) for cell in cells if cell)
         missing = any(re.fullmatch(r"(?i)n/?a|null|none|#.*|[-?]+", cell) for cell in cells)

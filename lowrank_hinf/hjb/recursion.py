@@ -81,7 +81,7 @@ def higher_terms(equation: Equation, space: Subspace, algebra: Algebra, degree: 
 
     @cache
     def u_from_G(j: int) -> list[Any]:
-        by_input = defaultdict(list)
+        by_input: dict[int, list[Product]] = defaultdict(list)
         for column, term in dynamics.input_parts:
             by_input[column] += costate_times(term, j, 1.0)
         sums = {column: algebra.sum_of_products(products) for column, products in by_input.items() if products}

@@ -80,7 +80,8 @@ class Expander:
         loop, stepper = self.quadratic.loop, self.forward
         # Bessel's inequality bounds ∫|x₁|² from below before any step is taken.
         bound = 2 * self.rate * squares(loop.solver(1.03 * self.rate)(loop.mass(start)))
-        pending, self.mesh, path = self.mesh[::-1], [], []
+        pending, self.mesh = self.mesh[::-1], []
+        path: Path = []
         x, total, elapsed = start, np.zeros_like(bound), 0.0
         while pending:
             h = pending.pop()

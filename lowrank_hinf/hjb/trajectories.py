@@ -5,6 +5,7 @@ code with the tensor solvers, so it can judge them.
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -31,9 +32,10 @@ class Reference:
     resolved: bool
     gradients: dict[int, Array]  # kept only on request
 
-    def relative_error(self, k: int, values: Array) -> float:
+    def relative_error(self, k: int, values: Array, states: Any = slice(None)) -> float:
         """The root-mean-square error of `values` for the term of degree k, over that of the term."""
-        return relative_norm(values - self.values[k], self.magnitudes[k] if self.vanishes(k) else self.values[k])
+        scale = self.magnitudes[k] if self.vanishes(k) else self.values[k]
+        return relative_norm((values - self.values[k])[states], scale[states])
 
     def vanishes(self, k: int) -> bool:
         return relative_norm(self.values[k], self.magnitudes[k]) <= NOISE
@@ -75,4 +77,15 @@ def reference_terms(quadratic: Quadratic, X: Array, degree: int, tol: float, gra
                     kept[j + 1][batch] = gradient
             advance(len(batch))
     values[2] = squares(quadratic.Z.T @ X.T) / 2
+    _floor_magnitudes(values, magnitudes)
     return Reference(values, inputs, magnitudes, defect, solver.resolved, kept)
+
+
+def _floor_magnitudes(values: dict[int, Array], magnitudes: dict[int, Array]) -> None:
+    """Where a term's parts vanish too, its scale is the trend of the degrees before it."""
+    quadratic, growth = float(np.linalg.norm(values[2])), None
+    for k in range(3, max(values) + 1):
+        if growth is not None or not magnitudes[k].any():
+            magnitudes[k] = np.maximum(magnitudes[k], values[2] * (growth or 1.0) ** (k - 2))
+        if quadratic and relative_norm(values[k], magnitudes[k]) > NOISE:
+            growth = (float(np.linalg.norm(values[k])) / quadratic) ** (1 / (k - 2))

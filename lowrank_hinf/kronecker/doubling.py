@@ -26,7 +26,7 @@ def solve_train(M: Array, rhs: Train, tol: float, most: int | None = None) -> Tr
         raise SolveError("in train form a Kronecker sum needs all eigenvalues on one side of the imaginary axis")
     M, rates = sign * M, -(sign * eigenvalues).real
     # Gauss's rule with p nodes errs by about (step * k |M| / 4)^2p / (2p)!, which these settings keep below tol.
-    count = 3 if tol > 1e-5 else 4 if tol > 1e-8 else 6
+    count = 3 if tol > 1e-4 else 4 if tol > 3e-7 else 5 if tol > 1e-9 else 7
     step = 1.5 / (order * np.linalg.norm(M, 2))
     nodes, weights = np.polynomial.legendre.leggauss(count)
     x: Train = []

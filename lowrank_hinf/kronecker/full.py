@@ -93,7 +93,7 @@ def along_all_modes(x: Array, matrices: list[Array]) -> Array:
 
 
 def _solve_blocks(matrices: list[Array], x: Array) -> None:
-    """Halve the longest mode until a block fits the cache (Chen and Kressner, 2020). The matrices are lower triangular."""
+    """For lower triangular matrices: halve the longest mode until a block fits the cache (Chen and Kressner)."""
     if x.size <= _LEAF:
         block, stacked = np.ascontiguousarray(x), np.zeros((x.ndim, max(x.shape), max(x.shape)), x.dtype)
         for mode, M in enumerate(matrices):

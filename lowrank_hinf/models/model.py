@@ -8,7 +8,7 @@ from ..systems.system import PolynomialSystem
 
 @dataclass(frozen=True, eq=False)
 class Model:
-    """A system, a typical initial state `x0`, and `nodes`, the coordinates of the states (their numbers, if no mesh)."""
+    """A system, a typical initial state `x0`, and `nodes`, the coordinates of the states (or their numbers)."""
 
     system: PolynomialSystem
     x0: Array = field(repr=False)

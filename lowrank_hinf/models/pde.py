@@ -58,7 +58,7 @@ def allen_cahn_2d(elements: int = 16) -> Model:
     mass = sp.kron(mesh.mass, mesh.mass, format="csr")
     laplacian = sp.kron(mesh.stiffness, mesh.mass, format="csr") + sp.kron(mesh.mass, mesh.stiffness, format="csr")
     values = sp.kron(line, line, format="csr")
-    cubic = FactoredTerm(values.T @ sp.diags_array(-np.kron(weights, weights)), [values] * 3)
+    cubic = FactoredTerm(values.T @ sp.diags_array(np.kron(-weights, weights)), [values] * 3)
     B = np.kron(line.T @ (weights * np.sin(np.pi * points)), np.arange(elements + 1) == 0)
     C = 9 * np.kron(mesh.patches(3), mesh.patches(3))
     x, y = (grid.ravel() for grid in np.meshgrid(mesh.nodes, mesh.nodes, indexing="ij"))

@@ -47,7 +47,9 @@ def real_sparse(name: str, value: Any) -> Matrix:
         raise InputError(f"{name} must be a matrix, not of shape {value.shape}")
     entries = value.tocoo()
     # Convert before duplicates are summed: they would wrap in a small integer type.
-    matrix = sp.csr_array((real_array(name, entries.data), (entries.row, entries.col)), shape=value.shape)
+    index = np.int32 if max(*value.shape, entries.nnz) < 2**31 else np.int64
+    places = (entries.row.astype(index), entries.col.astype(index))
+    matrix = sp.csr_array((real_array(name, entries.data), places), shape=value.shape)
     matrix.eliminate_zeros()
     return matrix
 

@@ -1,6 +1,7 @@
 """How much memory is at hand, and refusal before allocating more."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 
 import psutil
@@ -56,10 +57,8 @@ def _group_headroom(folder: Path, limit: str, usage: str, reclaimable: str) -> I
         headroom = int((folder / limit).read_text()) - int((folder / usage).read_text())
     except (OSError, ValueError):  # no such group, or a limit of "max"
         return
-    try:
+    with suppress(OSError, ValueError, KeyError):  # without the page cache the figure is merely cautious
         headroom += int(dict(line.split() for line in (folder / "memory.stat").read_text().splitlines())[reclaimable])
-    except (OSError, ValueError, KeyError):
-        pass  # without the page cache the figure is merely cautious
     yield headroom
 
 

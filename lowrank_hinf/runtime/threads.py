@@ -2,10 +2,11 @@
 
 import os
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from contextvars import ContextVar
 from functools import cache
+from itertools import repeat
 from typing import Any, TypeVar
 
 import scipy.linalg  # noqa: F401  (its BLAS must be loaded before the controller looks for libraries)
@@ -19,24 +20,31 @@ def _blas() -> ThreadpoolController:
     return ThreadpoolController().select(user_api="blas")
 
 
+def _set_blas(counts: Iterable[int]) -> None:
+    for library, count in zip(_blas().lib_controllers, counts, strict=False):
+        library.set_num_threads(count)
+        # Recent threadpoolctl reserves OpenBLAS for the thread that set it, but another one may have to restore it.
+        getattr(library, "clear_controlling_thread", lambda: None)()
+
+
 class _BlasLimit:
     """BLAS thread counts are global, so overlapping calls share one limit, and the last to leave lifts it."""
 
     def __init__(self) -> None:
         self.lock = threading.Lock()
         self.holders = 0
-        self.limiter: Any = None
+        self.original: list[int] = []
         self.threads = 1
 
     def reset_in_child(self) -> None:
         self.lock = threading.Lock()
         if self.holders:
             self.holders = 0
-            self.limiter.restore_original_limits()
+            _set_blas(self.original)
 
 
 _limit = _BlasLimit()
-_alone: ContextVar[bool] = ContextVar("alone", default=True)
+_may_thread: ContextVar[bool] = ContextVar("may_thread", default=True)
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_limit.reset_in_child)
 
@@ -50,29 +58,29 @@ def serial_blas() -> Iterator[int]:
     """Hold BLAS to one thread, and yield the number of threads that it had: ours to use instead."""
     with _limit.lock:
         if not _limit.holders:
-            allowed = [library.num_threads for library in _blas().lib_controllers]
+            _limit.original = [library.num_threads for library in _blas().lib_controllers]
             setting = os.environ.get("NUMBA_NUM_THREADS", "")
-            _limit.threads = max(1, min(cores(), *allowed, int(setting) if setting.isdigit() else cores()))
-            _limit.limiter = _blas().limit(limits=1)
+            _limit.threads = max(1, min(cores(), *_limit.original, int(setting) if setting.isdigit() else cores()))
+            _set_blas(repeat(1))
         _limit.holders += 1
     try:
         yield _limit.threads
     finally:
         with _limit.lock:
             if _limit.holders == 1:
-                _limit.limiter.restore_original_limits()
+                _set_blas(_limit.original)
             _limit.holders = max(0, _limit.holders - 1)
 
 
 @contextmanager
 def one_thread() -> Iterator[None]:
     """Keep BLAS and our kernels on the calling thread, for a worker that shares its machine."""
-    token = _alone.set(False)
+    token = _may_thread.set(False)
     try:
         with serial_blas():
             yield
     finally:
-        _alone.reset(token)
+        _may_thread.reset(token)
 
 
 def blas_for(n: int) -> AbstractContextManager[object]:
@@ -88,7 +96,7 @@ class Team:
     """Runs jobs in order of their start, and lets a job wait for the progress of an earlier one."""
 
     def __init__(self, threaded: bool = True) -> None:
-        self._threaded = threaded and _alone.get()
+        self._threaded = threaded and _may_thread.get()
         self._changed = threading.Condition()
         self._failure: BaseException | None = None
 
@@ -121,8 +129,12 @@ class Team:
             except BaseException as error:
                 self._fail(error)
 
+        def assist() -> None:
+            _set_blas(repeat(1))  # some libraries keep the count for each thread
+            drain()
+
         with serial_blas() as count:
-            helpers = [threading.Thread(target=drain, daemon=True) for _ in range(min(count, len(jobs)) - 1)]
+            helpers = [threading.Thread(target=assist, daemon=True) for _ in range(min(count, len(jobs)) - 1)]
             try:
                 for helper in helpers:
                     helper.start()
@@ -131,6 +143,8 @@ class Team:
                     helper.join()
             except BaseException as error:
                 self._fail(error)
+                for helper in filter(threading.Thread.is_alive, helpers):
+                    helper.join()
         if self._failure is not None:
             raise self._failure
 
@@ -141,7 +155,7 @@ class Team:
 
 
 def map_in_order(
-    compute: Callable[[T], Any], commit: Callable[[Any], None], jobs: Sequence[T], threaded: bool = True
+    compute: Callable[[T], Any], commit: Callable[[Any], object], jobs: Sequence[T], threaded: bool = True
 ) -> None:
     """Compute in parallel and commit one at a time in the jobs' order, so that sums round the same in every run."""
     team = Team(threaded)

@@ -41,7 +41,7 @@ class Simulation:
     message: str
 
     def __repr__(self) -> str:
-        return f"<simulation of {self.states.shape[1]} states at {len(self.t)} times: {self.message}, cost {self.cost:.6g}>"
+        return f"<simulation at {len(self.t)} times: {self.message}, cost {self.cost:.6g}>"
 
 
 def simulate(

@@ -30,7 +30,8 @@ def taylor_expansion(f: Any, g: Any, h: Any, states: Any, degree: int, about: An
             f"f must have one entry and g one row for each of the {n} states, and h must be a vector; their shapes "
             f"are {f.shape}, {g.shape} and {h.shape}"
         )
-    drift, output, inputs = expander.expand("f", f, degree), expander.expand("h", h, degree), defaultdict(list)
+    drift, output = expander.expand("f", f, degree), expander.expand("h", h, degree)
+    inputs: Entries = defaultdict(list)
     for j in range(g.cols):
         for q, entries in expander.expand("g", g[:, j], degree - 1).items():
             inputs[q] += [(row, (*index, j), value) for row, index, value in entries]

@@ -23,7 +23,7 @@ ADVICE = "loosen tol, lower the degree, or give smoother states"
 def column_space(matrix: Array, error: float, most: int | None = None) -> Array:
     """Orthonormal columns U, at least one, with |matrix - U Uᵀ matrix| <= error in the Frobenius norm."""
     rows, columns = matrix.shape
-    size = np.linalg.norm(matrix)
+    size = float(np.linalg.norm(matrix))
     if min(rows, columns) > 200:  # sample the range first; the residual is formed, so the bound is no estimate
         Q, rest, rng = np.zeros((rows, 0), matrix.dtype), matrix, np.random.default_rng(0)
         while Q.shape[1] < min(rows, columns) / 2:
@@ -44,7 +44,7 @@ def _leading(matrix: Array, error: float, size: float, most: int | None) -> Arra
         U = U[:, ::-1][:, : _rank(np.abs(squares[::-1]), error, most)]
         return U if rows <= columns else np.linalg.qr(matrix @ U)[0]
     if columns > 2 * rows:
-        matrix = np.linalg.qr(matrix.conj().T, mode="r").conj().T
+        matrix = np.transpose(np.linalg.qr(matrix.T, mode="r"))
     U, values, _ = np.linalg.svd(matrix, full_matrices=False)
     return U[:, : _rank(values**2, error, most)]
 
@@ -111,7 +111,7 @@ def rounded(train: Train, tol: float, most: int | None = None) -> Train:
             squares, vectors = np.linalg.eigh(rows @ rows.conj().T)
             weights.insert(0, vectors * np.sqrt(np.abs(squares)))
         else:
-            weights.insert(0, np.linalg.qr(rows.T, mode="r").T)
+            weights.insert(0, np.transpose(np.linalg.qr(rows.T, mode="r")))
     error = tol * float(np.linalg.norm(times_right(train[0], weights[0]))) / np.sqrt(max(1, len(train) - 1))
     out, core = [], train[0]
     for weight, following in zip(weights, train[1:], strict=False):
@@ -197,7 +197,9 @@ class TrainCore:
         return sum(core.nbytes for core in self.train)
 
     def values(self, Z: Array) -> Array:
-        return np.concatenate([_partial_products(self.train, Z[a:b])[-1][:, 0] for a, b in self._batches(Z)] or [[]])
+        return np.concatenate(
+            [_partial_products(self.train, Z[a:b])[-1][:, 0] for a, b in self._batches(Z)] or [np.zeros(0)]
+        )
 
     def gradients(self, Z: Array) -> Array:
         out = np.zeros(Z.shape)
