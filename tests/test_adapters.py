@@ -21,8 +21,10 @@ HEAT = lh.models.heat(160).system
     ("kind", "name", "weight"),
     [(RiccatiEquation, "RiccatiSolver", 1), (PositiveRiccatiEquation, "PositiveRiccatiSolver", 1e4)],
 )
-def test_pymor_riccati_solvers(kind, name, weight, trans):
-    equation = kind.from_matrices(HEAT.A, HEAT.E, HEAT.B, HEAT.C, R=weight * (np.eye(4) + 0.2), trans=trans)
+@pytest.mark.parametrize("crossed", [False, True])
+def test_pymor_riccati_solvers(kind, name, weight, trans, crossed):
+    S = None if not crossed else HEAT.B / 2 if trans else HEAT.C / 2
+    equation = kind.from_matrices(HEAT.A, HEAT.E, HEAT.B, HEAT.C, R=weight * (np.eye(4) + 0.2), S=S, trans=trans)
     Z = equation.solve_lr(getattr(lh.adapters.pymor, name)()).to_numpy()
     assert Z.shape[1] < HEAT.n and error(Z @ Z.T, equation.solve()) < 1e-8
 

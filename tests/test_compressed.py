@@ -199,6 +199,12 @@ def test_compress(backend, source):
     assert energy.report.backend == backend.name and energy.report.nbytes < original.report.nbytes
 
 
+def test_a_state_with_little_energy_gets_a_finer_riccati_solution():
+    ripple = np.sin(HEAT.nodes * 4 * np.pi) * np.exp(-((HEAT.nodes - 14) ** 2) / 8)
+    found, true = (lh.future_energy(HEAT.system, 2, 0.5, backend=b) for b in (lh.Tucker(states=ripple), "dense"))
+    assert found(ripple) == pytest.approx(true(ripple), rel=1e-5)
+
+
 def test_exact_terms_on_the_heat_table():
     model = lh.models.heat(1024)
     terms = lh.exact_terms(model.system, [model.x0, 0 * model.x0], 4, 0.5)

@@ -57,6 +57,8 @@ def test_one_state_as_a_row_or_a_column(tmp_path, content):
         ("0.5,,2\n1.25,0,-3\n", 3, "line 1: a cell is empty"),
         (CLEAN + "1,2\n", 3, "line 3 has 2 numbers"),
         ("nan,1,2\n", 3, "NaN"),
+        ("#DIV/0!,1,2\n" + CLEAN, 3, "line 1: '#DIV/0!'"),
+        ("x3,x2,x1\n" + CLEAN, 3, "out of order"),
         (CLEAN, 2, "transpose"),
         (CLEAN, 5, "2 × 3, but a state has 5"),
         ("", 3, "no numbers"),

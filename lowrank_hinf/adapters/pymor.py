@@ -3,12 +3,11 @@
 from typing import Any
 
 import numpy as np
-import scipy.linalg
 
 from ..equations.mass import MassMatrix
 from ..equations.riccati import solve_riccati
 from ..errors import InputError
-from ..runtime.checks import real_array, square_matrix, tolerance
+from ..runtime.checks import Array, real_array, square_matrix, tolerance
 from ..runtime.extras import import_extra
 from ..systems.system import PolynomialSystem
 from .linear import require_supported
@@ -52,17 +51,28 @@ def from_lti_model(model: Any, F: Any = None, G: Any = None, H: Any = None, *, m
 
 
 def _solve(equation: Any, sign: float, tol: float) -> Any:
-    if equation.S is not None:
-        raise InputError("a Riccati equation with a cross term S is not supported; use pyMOR's dense solver for it")
     to_matrix = import_extra("pymor.algorithms.to_matrix", "pymor").to_matrix
     A, E = to_matrix(equation.A), None if equation.E is None else to_matrix(equation.E)
     B, C = real_array("B", equation.B.to_numpy()), real_array("C", equation.C.to_numpy())
     if not equation.trans:
         A, E, B, C = A.T, None if E is None else E.T, C, B
-    if equation.R is not None:
-        try:
-            B = scipy.linalg.solve_triangular(np.linalg.cholesky(real_array("R", equation.R)), B.T, lower=True).T
-        except np.linalg.LinAlgError:
-            raise InputError("R must be positive definite") from None
+    try:
+        R = np.eye(B.shape[1]) if equation.R is None else real_array("R", equation.R)
+        root = np.linalg.inv(np.linalg.cholesky(R)).T
+    except np.linalg.LinAlgError:
+        raise InputError("R must be positive definite") from None
+    gain = None
+    if equation.S is not None:  # the cross term becomes a feedback, and a change of the constant term
+        S = real_array("S", equation.S.to_numpy()) @ root
+        gain, C = sign * S, _signed_sum(C, S, sign)
     mass = MassMatrix(None if E is None else square_matrix("E", E))
-    return equation.A.source.from_numpy(solve_riccati(square_matrix("A", A), mass, B, C.T, sign, tol).Z)
+    return equation.A.source.from_numpy(solve_riccati(square_matrix("A", A), mass, B @ root, C.T, sign, tol, gain).Z)
+
+
+def _signed_sum(C: Array, S: Array, sign: float) -> Array:
+    """A factor of C Cᵀ + sign S Sᵀ."""
+    Q, R = np.linalg.qr(np.hstack([C, S]))
+    values, vectors = np.linalg.eigh(R * np.repeat([1.0, sign], [C.shape[1], S.shape[1]]) @ R.T)
+    if values[0] < -1e-12 * np.linalg.norm(R) ** 2:
+        raise InputError("the cross term S makes the constant term indefinite, so there may be no low-rank factor")
+    return Q @ vectors * np.sqrt(np.maximum(values, 0))

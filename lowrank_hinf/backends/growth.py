@@ -13,17 +13,17 @@ _FEEDBACK_SLACK = 15  # `tol` is about the terms, but growth goes on while the f
 _MOST_STALLS = 5
 
 
-def grow(search: Search, degree: int, goal: float, full_basis: bool = True) -> Attempt:
-    """The first attempt that meets `goal`; or the best one, with the reason in `search.obstacle`."""
+def grow(search: Search, degree: int, full_basis: bool = True) -> Attempt:
+    """The first attempt that meets the search's goal; or the best one, with the reason in `search.obstacle`."""
     nbytes, flops = dense_cost(search.dynamics, degree)
     full_basis = full_basis and nbytes < 0.9 * available() and flops < MOST_FLOPS
-    weights = search.basis.weights
+    goal, weights = search.goal, search.basis.weights
     rank = _affordable(search, max(2, int((weights > goal * weights.max(initial=0)).sum())), degree)
     best, stalls = None, 0
 
     def excess(attempt: Attempt) -> float:
         feedback = max(attempt.feedback_errors.values()) / _FEEDBACK_SLACK
-        return max(attempt.error, min(feedback, 10 * goal)) / max(goal, 1.5 * search.judge.floor)
+        return max(attempt.error, min(feedback, 10 * goal)) / goal
 
     while not (full_basis and rank > 0.7 * search.n):
         try:

@@ -24,6 +24,7 @@ from .states import checked_sampler, checked_states, default_family, describe
 DEFAULT_TOL = 1e-4
 _MARGIN = 2.5  # an error measured on a few draws must be this far below tol, to hold on the next ones too
 _MOST_ENRICHMENTS = 2
+_FINEST_RESIDUAL = 1e-14
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,23 +56,20 @@ class Search:
             self._states = self._draw(held_out, count) if self._draw else checked_states("states", states, self.n)
         refuse_singular_past(self.equation)
         require(basis_cost(self.dynamics, self.degree)[0], f"a compressed solve at {self.n} states")
-        self.quadratic = solve_quadratic(self.equation, float(np.clip(self.aim * 1e-5, 1e-14, 1e-9)))
+        self.quadratic = solve_quadratic(self.equation, float(np.clip(self.aim * 1e-5, _FINEST_RESIDUAL, 1e-9)))
         if states is None:
             self._draw = default_family(self.quadratic)
             self._states = self._draw(held_out, count)
         self.draws = self._draw is not None
-        self.goal = self.aim / (_MARGIN if self._draw else 1.2)
+        self.judge = Judge(self.quadratic, self._states, self.degree, self.aim, self.draws)
+        if self.judge.floor > self.aim / 10 and self.quadratic.open_loop and self.quadratic.error > _FINEST_RESIDUAL:
+            # These states have so little energy that the residual left in the Riccati equation matters to them.
+            self.quadratic = solve_quadratic(self.equation, _FINEST_RESIDUAL)
+            self.judge = Judge(self.quadratic, self._states, self.degree, self.aim, self.draws)
+        self.goal = max(self.aim / (_MARGIN if self.draws else 1.2), 1.5 * self.judge.floor)
         self.w2 = gram_tensor(self.quadratic.Z)
         self.enrichments, self.obstacle = 0, ""
         self._basis: Basis | None = None
-        self._judge: Judge | None = None
-
-    @property
-    def judge(self) -> Judge:
-        if self._judge is None:
-            self._judge = Judge(self.quadratic, self._states, self.degree, self.aim, self.draws)
-            self.goal = max(self.goal, 1.5 * self._judge.floor)
-        return self._judge
 
     @property
     def basis(self) -> Basis:

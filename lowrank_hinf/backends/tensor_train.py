@@ -83,7 +83,7 @@ def _refine(search: Search) -> Attempt:
     degrees = search.degrees[1:]
     # The lowest degrees are cheap in packed form, and show how large a basis the tolerance needs.
     cheap = [k for k in degrees[:-1] if packed_size(TYPICAL_RANK, k) < 3e6] or degrees[:1]
-    size = grow(search, cheap[-1], search.goal, search.n <= 40).rank
+    size = grow(search, cheap[-1], search.n <= 40).rank
     # The Frobenius norm says less about a term's values the higher its degree. And lower degrees feed all the others,
     # at lower ranks, so they are rounded more finely still.
     top = search.goal / 3 ** np.clip(degrees[-1] - 7, 0, 5)

@@ -45,6 +45,6 @@ class Tucker(Compressed):
 
     def _search(self, search: Search) -> Attempt:
         if self.rank is None:
-            return grow(search, search.degree, search.goal)
+            return grow(search, search.degree)
         attempt = search.packed_attempt(self._reach(search), search.degree)
         return search.remeasured(attempt) if self.tol else attempt

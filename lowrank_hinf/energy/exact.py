@@ -5,8 +5,8 @@ from typing import Any
 from ..errors import warn_accuracy
 from ..hjb.equation import Equation
 from ..hjb.quadratic import Quadratic, solve_quadratic
-from ..hjb.trajectories import Reference, reference_terms
-from ..runtime.checks import Array, integer, state_batch, tolerance
+from ..hjb.trajectories import Reference, reference_terms, relative_norm
+from ..runtime.checks import Array, energy_degree, state_batch, tolerance
 from ..runtime.threads import blas_for
 from ..systems.system import PolynomialSystem
 
@@ -26,10 +26,10 @@ def exact_terms(
     """{k: ½ w_kᵀ x^⊗k} at one state or a batch, from optimal trajectories and without any tensor.
 
     It works on sparse models of any size, and shares no code with the tensor solvers, so it is how to check them.
-    The time steps are refined until the estimated relative error of each term is below `tol`.
+    The time steps are refined until the relative error that they cause in each term is estimated below `tol`.
     """
     equation = Equation.checked(system, kind, eta, gamma)
-    degree, tol = integer("degree", degree, 2), tolerance("tol", tol, 1e-13)
+    degree, tol = energy_degree(degree), tolerance("tol", tol, 1e-13)
     X, batch = state_batch("x", x, system.n)
     with blas_for(system.n):
         reference = converged_reference(solve_quadratic(equation, 1e-14), X, degree, tol)
@@ -49,6 +49,8 @@ def converged_reference(quadratic: Quadratic, X: Array, degree: int, tol: float,
         if error <= tol or fine <= _FINEST:
             break
         previous, coarse, fine = reference, fine, max(_FINEST, fine / 1000)
+    if (defect := relative_norm(reference.defect, reference.values[2])) > max(tol, 1e-6):
+        warn_accuracy(f"rounding in the Riccati equation limits the terms at these states to {defect:.0e}; loosen tol")
     if error > tol or not reference.resolved:
         warn_accuracy(
             f"the trajectories give the terms to about {max(error, change * (not reference.resolved)):.1e} only, not "

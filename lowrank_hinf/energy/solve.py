@@ -6,7 +6,7 @@ from ..backends.auto import Auto
 from ..backends.protocol import Plan, Problem
 from ..backends.registry import resolve
 from ..hjb.equation import Equation
-from ..runtime.checks import integer
+from ..runtime.checks import energy_degree
 from ..systems.system import PolynomialSystem, dynamics_of
 from .function import Energy, run
 
@@ -60,11 +60,11 @@ def past_energy(
 def plan(system: PolynomialSystem, degree: int, backend: Any = "auto") -> Plan:
     """The backend that would run, its memory and its work. Computes nothing."""
     dynamics_of(system)
-    return resolve(backend).plan(system, integer("degree", degree, 2))
+    return resolve(backend).plan(system, energy_degree(degree))
 
 
 def solve_energy(equation: Equation, degree: int, backend: Any) -> Energy:
-    problem = Problem(equation.system, equation.kind, equation.eta, integer("degree", degree, 2))
+    problem = Problem(equation.system, equation.kind, equation.eta, energy_degree(degree))
     chosen = resolve(backend)
     if isinstance(chosen, Auto):
         chosen = chosen.choose(problem.system, problem.degree)

@@ -43,21 +43,28 @@ def require_dense_riccati(n: int) -> None:
     require(dense_riccati_bytes(n), f"the dense Riccati equation for {n} states", advice)
 
 
-def solve_riccati(A: Matrix, mass: MassMatrix, B: Matrix, C: Matrix, a: float, tol: float | None) -> RiccatiFactor:
-    """The stabilising solution. With `tol` the low-rank solver is tried where it applies; None asks for dense."""
+def solve_riccati(
+    A: Matrix, mass: MassMatrix, B: Matrix, C: Matrix, a: float, tol: float | None, gain: Array | None = None
+) -> RiccatiFactor:
+    """The stabilising solution, for A + B gainᵀ if `gain` is given.
+
+    With `tol` the low-rank solver is tried where it applies; None asks for the dense one.
+    """
     n = A.shape[0]
     if tol is not None and is_low_rank(A, mass.E, B.shape[1] if a else 0, C.shape[0]):
         pencil = Pencil.of(A, mass.E)
         try:
             inputs = dense(B) if a else np.zeros((n, 0))
-            return RiccatiFactor(solve_sparse_riccati(pencil, inputs, dense(C), a, tol), tol, pencil=pencil)
+            loop = pencil if gain is None else pencil.with_feedback(inputs, gain)
+            return RiccatiFactor(solve_sparse_riccati(loop, inputs, dense(C), a, tol), tol, pencil=pencil)
         except NoStabilisingSolution:
             raise
         except SolveError as error:
             if n > DENSE_UP_TO:
                 raise SolveError(f"{error}; the dense solver takes over only up to {DENSE_UP_TO} states") from None
     require_dense_riccati(n)
-    solution = solve_dense_riccati(mass.solve(dense(A)), mass.solve(dense(B)), dense(C), a)
+    A = dense(A) if gain is None else dense(A) + B @ gain.T
+    solution = solve_dense_riccati(mass.solve(A), mass.solve(dense(B)), dense(C), a)
     Z = mass.solve(semidefinite_factor(solution.X), transpose=True)
     return RiccatiFactor(Z, solution.error + EPS * mass.condition, solution.pole_error)
 

@@ -14,6 +14,7 @@ from ..errors import InputError
 from ..runtime.checks import Array
 
 _NUMBER = re.compile(r"[+-]?(?:(?:\d+\.?\d*|\.\d+)(?:[eEdD][+-]?\d+)?|(?i:nan|inf|infinity))", re.ASCII)
+_COMMENT = re.compile(r"\s*(%|#(?!N/A|[A-Z/0]+[!?]|#+[,;\t]))")  # but not a spreadsheet's error, such as #DIV/0!
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -38,7 +39,7 @@ class _Misread(Exception):
 def read_table(data: bytes, name: str, shaped: Callable[[Array], Array]) -> Array:
     """`shaped` turns a table into the result, or raises `InputError` if its shape is of no use."""
     lines = [(number, line) for number, line in enumerate(_decode(data, name).translate(_TYPOGRAPHY).splitlines(), 1)]
-    lines = [(number, line) for number, line in lines if line.strip() and not line.lstrip().startswith(("#", "%"))]
+    lines = [(number, line) for number, line in lines if line.strip() and not _COMMENT.match(line)]
     readings: dict[str, Array] = {}
     failures = []
     for separator, label in _SEPARATORS.items():
@@ -123,7 +124,8 @@ def _without_labels(rows: list[Line], is_number: Callable[[str], bool]) -> list[
     if not any(is_number(cell) for _, cells in rows for cell in cells):
         raise _Misread(0, "it holds no numbers")
     width = len(rows[-1][1])
-    for position, (_, cells) in enumerate(rows[:-1]):
+    for position, (number, cells) in enumerate(rows[:-1]):
+        _require_in_order(number, cells)
         cornered = len(cells) == width > 1 and not cells[0]
         if cornered and (cells[1:] == [str(j) for j in range(width - 1)] or not any(map(is_number, cells))):
             return [(number, below[1:] or [""]) for number, below in rows[position + 1 :]]
@@ -137,3 +139,11 @@ def _without_labels(rows: list[Line], is_number: Callable[[str], bool]) -> list[
         rows = rows[-1:]
     margin = min(next((j for j, cell in enumerate(cells) if cell), 0) for _, cells in rows)
     return [(number, cells[margin:]) for number, cells in rows]
+
+
+def _require_in_order(number: int, cells: list[str]) -> None:
+    """Columns are read by position, so a header such as x3, x1, x2 must not be passed over."""
+    names = [match for cell in cells if (match := re.fullmatch(r"([^\W\d]+)[ _(\[]?(\d{1,9})[)\]]?", cell))]
+    order = [int(match[2]) for match in names]
+    if len(names) == len(cells) and len({match[1] for match in names}) == 1 and order != sorted(order):
+        raise _Misread(np.inf, f"line {number} names the columns out of order; sort them, or remove the header")

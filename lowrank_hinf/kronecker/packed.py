@@ -12,7 +12,6 @@ from ..tensors.indexing import count_table, sorted_indices, unfold
 from ..tensors.packed import PackedCore, spans
 from .substitution import substitute, update_slabs
 
-_PANEL = 32  # slabs that receive the finished part of the tensor through one matrix product
 _STEP = 2**15  # entries between two checks on the slab before, and on Ctrl-C
 
 
@@ -40,7 +39,9 @@ class _Substitution:
         self.reached = [0] * (len(self.starts) - 1)
 
     def run(self, advance: Callable[[float], object]) -> None:
-        for first, last in spans(len(self.reached), _PANEL * len(self.reached) // len(self.M)):
+        # A panel of slabs receives the finished part of the tensor through one matrix product. Unfolding that part
+        # costs less for wide panels, and the updates within a panel more; 2 √n slabs balance the two.
+        for first, last in spans(len(self.reached), int(2 * len(self.reached) / np.sqrt(len(self.M)))):
             self._update_panel(self.starts[first], self.starts[last])
             team = Team(self.threaded)
             team.run(lambda top, t=team, f=first: self._solve_block(top, f, t, advance), range(first, last))  # type: ignore[misc]

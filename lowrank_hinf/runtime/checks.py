@@ -103,6 +103,12 @@ def integer(name: str, value: Any, least: int) -> int:
     return int(value)
 
 
+def energy_degree(value: Any) -> int:
+    if integer("degree", value, 2) > 100:
+        raise InputError(f"degree must be at most 100, not {value}")
+    return int(value)
+
+
 def real_number(name: str, value: Any) -> float:
     if isinstance(value, np.ndarray) and value.ndim == 0:
         value = value.item()

@@ -20,7 +20,7 @@ from ..errors import InputError, TooLargeError, muted_warnings, reason_for, warn
 from ..hjb.equation import Equation
 from ..hjb.quadratic import solve_quadratic
 from ..hjb.trajectories import relative_norm
-from ..runtime.checks import Array, integer
+from ..runtime.checks import Array, energy_degree, integer
 from ..runtime.threads import blas_for
 from ..systems.system import PolynomialSystem
 from ..tensors.indexing import packed_size
@@ -76,7 +76,7 @@ def compare(
 
     The reference is the dense solution where it fits in memory and in a few minutes, and `exact_terms` beyond.
     """
-    equation, degree = Equation.checked(system, kind, eta, gamma), integer("degree", degree, 2)
+    equation, degree = Equation.checked(system, kind, eta, gamma), energy_degree(degree)
     chosen = {label: _with_states(backend, states) for label, backend in labelled_backends(backends).items()}
     rng = np.random.default_rng([integer("seed", seed, 0), 1])
     if callable(states):

@@ -155,6 +155,8 @@ def _checked_times(t_eval: Any, span: Array) -> Array | None:
 
 def _run(loop: _Loop, integrator: Any, t_eval: Array | None, bound: float) -> Simulation:
     rows = [(integrator.t, integrator.y.copy(), 0.0)] if t_eval is None else []
+    times = np.zeros(0) if t_eval is None else t_eval
+    ordered = times * integrator.direction
     total, blew_up, start_size = 0.0, False, np.abs(integrator.y).max()
     with progress("simulating", abs(integrator.t_bound - integrator.t)) as advance:
         while integrator.status == "running" and not blew_up:
@@ -169,7 +171,7 @@ def _run(loop: _Loop, integrator: Any, t_eval: Array | None, bound: float) -> Si
             if failure or not np.isfinite(size):
                 break
             interpolant, before, now = integrator.dense_output(), integrator.t_old, integrator.t
-            due = [] if t_eval is None else [t for t in t_eval[len(rows) :] if (now - t) * integrator.direction >= 0]
+            due = times[len(rows) : np.searchsorted(ordered, now * integrator.direction, side="right")]
             rows += [(t, interpolant(t), total + loop.cost(interpolant, before, t)) for t in due]
             total += loop.cost(interpolant, before, now)
             if t_eval is None:

@@ -18,7 +18,7 @@ from ..files.system_file import load_system
 from ..hjb.equation import Equation, checked_kind
 from ..models.catalogue import CATALOGUE, build_model, takes_size
 from ..models.model import Model
-from ..runtime.checks import integer, real_number
+from ..runtime.checks import energy_degree, integer, real_number
 from ..runtime.progress import progress
 from ..runtime.threads import one_thread
 from ..systems.system import PolynomialSystem
@@ -84,7 +84,7 @@ def sweep(
 def _cases(models: Any, sizes: Any, degrees: Any, etas: Any, backends: Any, kind: str) -> dict[str, _Case]:
     labelled = models.items() if isinstance(models, Mapping) else [(_label(m), m) for m in _listed("models", models)]
     sizes = [None] if sizes is None else [integer("a size", size, 1) for size in _listed("sizes", sizes)]
-    degrees = [integer("a degree", degree, 2) for degree in _listed("degrees", degrees)]
+    degrees = [energy_degree(degree) for degree in _listed("degrees", degrees)]
     etas = [real_number("an eta", eta) for eta in _listed("etas", etas)]
     solvers = [(name, backend, fingerprint(backend)) for name, backend in labelled_backends(backends).items()]
     cases = {}

@@ -1,6 +1,6 @@
 """A symmetric tensor that stores each distinct entry once."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -65,16 +65,15 @@ class PackedCore:
         return PackedCore(out, self.size, self.degree - 1)
 
     def values(self, Z: Array) -> Array:
-        return np.einsum("si,si->s", self.gradients(Z), Z) / self.degree
+        """The value at each row of Z."""
+        if len(Z) == 1:
+            return self._contracted_to(0, Z[0]).data
+        return self._summed(Z, np.zeros(len(Z)), self._value_part)
 
     def gradients(self, Z: Array) -> Array:
-        """The gradient at each row of Z."""
         if len(Z) == 1:
             return self.degree * self._contracted_to(1, Z[0]).data[None]
-        out = np.zeros(Z.shape)
-        for first, last in spans(len(Z), 1024):
-            self._add_gradients(np.ascontiguousarray(Z[first:last].T), out[first:last])
-        return self.degree * out
+        return self._summed(Z, np.zeros(Z.shape), lambda indices, weights, _: weights.T @ self.unfolded(indices))
 
     def hessian(self, z: Array) -> Array:
         matrix = self._contracted_to(2, z).unfolded(sorted_indices(self.size, 1))
@@ -96,13 +95,25 @@ class PackedCore:
             core = core.contracted(z)
         return core
 
-    def _add_gradients(self, columns: Array, out: Array) -> None:
-        def part(span: tuple[int, int]) -> Array:
-            indices = sorted_indices(self.size, self.degree - 1, *span)
-            return monomials(columns, indices, multiplicities(indices)).T @ self.unfolded(indices)
+    def _value_part(self, indices: Array, weights: Array, columns: Array) -> Array:
+        """Each entry once: a fibre counts only from its own largest index up."""
+        top, lowest = indices[:, -1:], indices[0, -1]
+        last = np.arange(lowest, self.size)
+        shares = (last > top) + (last == top) / (1 + (indices == top).sum(axis=1, keepdims=True))
+        return np.einsum("is,is->s", (shares * self.unfolded(indices)[:, lowest:]).T @ weights, columns[lowest:])
 
-        jobs = spans(packed_size(self.size, self.degree - 1), _CHUNK // max(1, *columns.shape))
-        map_in_order(part, out.__iadd__, jobs, self.data.size * len(out) > _THREADED)
+    def _summed(self, Z: Array, out: Array, part: Callable[[Array, Array, Array], Array]) -> Array:
+        """The degree times the sum of part(indices, their weighted monomials, states as columns) over all fibres."""
+        for first, last in spans(len(Z), 1024):
+            columns = np.ascontiguousarray(Z[first:last].T)
+
+            def compute(span: tuple[int, int], columns: Array = columns) -> Array:
+                indices = sorted_indices(self.size, self.degree - 1, *span)
+                return part(indices, monomials(columns, indices, multiplicities(indices)), columns)
+
+            jobs = spans(packed_size(self.size, self.degree - 1), _CHUNK // max(1, *columns.shape))
+            map_in_order(compute, out[first:last].__iadd__, jobs, self.data.size * len(Z) > _THREADED)
+        return self.degree * out
 
 
 def monomial_sums(rows: Array, size: int, degree: int) -> Array:
