@@ -14,7 +14,8 @@ from ..tensors.indexing import packed_size
 from ..tensors.packed import PackedCore
 from ..tensors.products import Field, GradientField, IdentityField, StoredField, sum_of_products
 from ..tensors.projected import ProjectedMap
-from ..tensors.train import Train, TrainCore
+from ..tensors.train import Train
+from ..tensors.train_core import TrainCore
 
 STORED_BYTES = 2**26  # a larger term in a full basis is recomputed in blocks: stored, it would outweigh the result
 

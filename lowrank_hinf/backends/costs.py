@@ -22,9 +22,8 @@ def packed_cost(dynamics: Dynamics, degree: int, size: int) -> tuple[float, floa
     terms = [*dynamics.F.values(), *dynamics.H.values(), *(term for _, term in dynamics.input_parts)]
     nbytes = 8 * sum(packed_size(size, k) for k in degrees) + 8 * 8 * n * size
     nbytes += min(2**27, 64 * packed_size(size, degree))  # the threads' tiles
-    nbytes += 8 * 3 * (size + m) * packed_size(size, degrees[-1] // 2) + 24 * m * packed_size(size, degree - 1) * bool(
-        dynamics.G
-    )
+    nbytes += 24 * (size + m) * packed_size(size, degrees[-1] // 2)  # the lower side of a product, held whole
+    nbytes += 24 * m * packed_size(size, degree - 1) * bool(dynamics.G)
     flops = 0
     for term in terms:
         if term.degree < degree:
@@ -35,11 +34,10 @@ def packed_cost(dynamics: Dynamics, degree: int, size: int) -> tuple[float, floa
             work = term.L.nnz * len(term.factors) * 4 if sp.issparse(term.L) else 0
             flops += 2 * (n * size + work) * packed_size(size, term.degree)
     for k in degrees:
-        products = sum(comb(k, p) for p in dynamics.F if k + 1 - p in degrees)
-        flops += (2 * k * size + 2 * (size + 20) * products) * packed_size(size, k)
-        flops += sum(
-            2 * (m + 20) * comb(k, i - 1) for i in degrees if k + 2 - i in degrees and 2 * i <= k + 2
-        ) * packed_size(size, k)
+        # Each pair of monomials in a product costs its inner dimension, and about 20 more to put it in its place.
+        drift = sum(comb(k, p) for p in dynamics.F if k + 1 - p in degrees)
+        inputs = sum(comb(k, i - 1) for i in degrees if k + 2 - i in degrees and 2 * i <= k + 2)
+        flops += 2 * (k * size + (size + 20) * drift + (m + 20) * inputs) * packed_size(size, k)
     return float(min(nbytes, _HUGE)), float(min(flops, _HUGE))
 
 

@@ -17,6 +17,7 @@ def grow(search: Search, degree: int, full_basis: bool = True) -> Attempt:
     """The first attempt that meets the search's goal; or the best one, with the reason in `search.obstacle`."""
     nbytes, flops = dense_cost(search.dynamics, degree)
     full_basis = full_basis and nbytes < 0.9 * available() and flops < MOST_FLOPS
+    full_basis &= search.source is None or max(w.rank for w in search.source.values()) == search.n
     goal, weights = search.goal, search.basis.weights
     rank = _affordable(search, max(2, int((weights > goal * weights.max(initial=0)).sum())), degree)
     best, stalls = None, 0
@@ -40,8 +41,13 @@ def grow(search: Search, degree: int, full_basis: bool = True) -> Attempt:
             best = search.remeasured(best)
         if excess(best) <= 1 or (stalls > 2 and best.error <= max(goal, search.aim / 1.5)):
             return best
-        if stalls == _MOST_STALLS or (search.source and rank >= 2 * max(w.rank for w in search.source.values())):
-            search.obstacle = "the error has stopped falling, as it does for rough states; give smoother ones"
+        if search.source and rank >= 2 * max(w.rank for w in search.source.values()):
+            search.obstacle = "the energy being compressed is no more accurate than that; solve it anew"
+            break
+        if stalls == _MOST_STALLS or _hopeless(search, rank, degree, excess(best)):
+            search.obstacle = (
+                "the error falls too slowly with the rank, as it does for rough states; give smoother ones"
+            )
             break
         wanted = next_rank(search.basis.weights, rank, excess(attempt), degree)
         # A stall at a rank that the weights call ample means that the basis has missed something.
@@ -73,6 +79,12 @@ def next_rank(weights: Array, rank: int, excess: float, degree: int) -> int:
 def _ample(search: Search, rank: int, attempt: Attempt) -> bool:
     weights = search.basis.weights
     return bool(weights[min(rank, len(weights)) - 1] / weights[0] < 1e-3 * attempt.error > 1e-7)
+
+
+def _hopeless(search: Search, rank: int, degree: int, excess: float) -> bool:
+    """Whether attempts are costly already, and even an error falling as rank⁻⁴ would end far beyond reach."""
+    now, needed = (packed_cost(search.dynamics, degree, int(r))[1] for r in (rank, min(search.n, rank * excess**0.25)))
+    return now > MOST_FLOPS / 30 and needed > 10 * MOST_FLOPS
 
 
 def _affordable(search: Search, rank: int, degree: int) -> int:

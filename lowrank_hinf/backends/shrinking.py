@@ -9,7 +9,8 @@ import numpy as np
 from ..hjb.subspace import Subspace
 from ..hjb.trajectories import relative_norm
 from ..runtime.checks import Array
-from ..tensors.train import TrainCore, rounded
+from ..tensors.train import rounded
+from ..tensors.train_core import TrainCore
 from .basis import whitening
 from .search import Attempt, Search
 from .states import unit_norm

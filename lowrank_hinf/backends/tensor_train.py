@@ -6,7 +6,7 @@ from ..errors import TooLargeError
 from ..runtime.memory import available, format_bytes, require
 from ..systems.system import PolynomialSystem, dynamics_of
 from ..tensors.indexing import packed_size
-from ..tensors.train import TrainCore
+from ..tensors.train_core import TrainCore
 from .algebras import TrainAlgebra
 from .compressed import TYPICAL_RANK, Compressed
 from .costs import basis_cost, train_bytes
@@ -83,7 +83,12 @@ def _refine(search: Search) -> Attempt:
     degrees = search.degrees[1:]
     # The lowest degrees are cheap in packed form, and show how large a basis the tolerance needs.
     cheap = [k for k in degrees[:-1] if packed_size(TYPICAL_RANK, k) < 3e6] or degrees[:1]
-    size = grow(search, cheap[-1], search.n <= 40).rank
+    probe = grow(search, cheap[-1], search.n <= 40)
+    size = probe.rank
+    if probe.error > 30 * search.aim:  # the basis falls far short, and no finer rounding could make up for that
+        return _Run(
+            search, size, dict.fromkeys(degrees, min(0.01, probe.error / 10)), min(64, _most(search, size))
+        ).attempt
     # The Frobenius norm says less about a term's values the higher its degree. And lower degrees feed all the others,
     # at lower ranks, so they are rounded more finely still.
     top = search.goal / 3 ** np.clip(degrees[-1] - 7, 0, 5)
@@ -91,7 +96,7 @@ def _refine(search: Search) -> Attempt:
     best, stalls = None, 0
     search.obstacle = ""
     for _ in range(_MOST_ATTEMPTS):
-        most = int(np.clip(np.sqrt(0.7 * available() / train_bytes(size, 1, search.degree)), 2, _MOST_RANK))
+        most = _most(search, size)
         try:
             run = _Run(search, size, roundings, most)
         except TooLargeError as error:
@@ -128,6 +133,11 @@ def _refine(search: Search) -> Attempt:
             size = _larger_basis(search, size, excess, stalls == 2)
     assert best is not None
     return shrunk(search, best.space, best.cores, best.attempt)
+
+
+def _most(search: Search, size: int) -> int:
+    """The largest train rank that memory and time allow."""
+    return int(np.clip(np.sqrt(0.7 * available() / train_bytes(size, 1, search.degree)), 2, _MOST_RANK))
 
 
 def _larger_basis(search: Search, size: int, excess: float, stalled: bool) -> int:

@@ -16,6 +16,7 @@ from .riccati_sparse import solve_sparse_riccati
 
 SPARSE_FROM = 128
 DENSE_UP_TO = 5000
+_CONFIRM_UP_TO = 600  # the dense solver scales the states, so it tells a slow mode from a marginal one better
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +59,8 @@ def solve_riccati(
             loop = pencil if gain is None else pencil.with_feedback(inputs, gain)
             return RiccatiFactor(solve_sparse_riccati(loop, inputs, dense(C), a, tol), tol, pencil=pencil)
         except NoStabilisingSolution:
-            raise
+            if n > _CONFIRM_UP_TO:
+                raise
         except SolveError as error:
             if n > DENSE_UP_TO:
                 raise SolveError(f"{error}; the dense solver takes over only up to {DENSE_UP_TO} states") from None

@@ -18,7 +18,7 @@ from ..runtime.checks import Array, real_array
 from ..tensors.indexing import packed_size
 from ..tensors.packed import PackedCore
 from ..tensors.symmetric import Core, SymmetricTensor, parts, zero_tensor
-from ..tensors.train import TrainCore
+from ..tensors.train_core import TrainCore
 from ..version import __version__
 from .atomic import as_path, reading, replacing
 from .hdf5 import members, read_dataset

@@ -10,7 +10,7 @@ from ..runtime.checks import Array
 from ..runtime.memory import require
 from ..tensors.indexing import multiplicities, sorted_indices
 from ..tensors.symmetric import SymmetricTensor, parts
-from ..tensors.train import TrainCore
+from ..tensors.train_core import TrainCore
 from .system_file import write_mat
 
 _AUTO_ENTRIES = 2**24

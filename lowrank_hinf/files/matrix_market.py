@@ -3,6 +3,7 @@
 import gzip
 import io
 import re
+import zlib
 from pathlib import Path
 from typing import IO, Any
 
@@ -20,14 +21,13 @@ _BANNER = b"%%matrixmarket"
 _LINE = 4096
 _VALUES = {"pattern": 0, "real": 1, "double": 1, "integer": 1, "unsigned-integer": 1, "complex": 2}
 _MIRROR = {"general": 0, "symmetric": 1, "hermitian": 1, "skew-symmetric": -1}
-_ROLE = r"[ABCDEM]|[FGH]\d*|N\d*"
 
 
 def is_matrix_market(path: Path) -> bool:
     try:
         with _open(path) as file:
             return _BANNER in file.read(32).lower()
-    except (OSError, EOFError, ValueError, gzip.zlib.error):  # type: ignore[attr-defined]
+    except (OSError, EOFError, ValueError, zlib.error):
         return False
 
 
@@ -35,14 +35,7 @@ def files_of(path: Path) -> list[Path]:
     """The files of the model that `path` names: a folder, one file of a set, or the common start of their names."""
     folder = path if path.is_dir() else path.parent
     found = [entry for entry in sorted(folder.iterdir()) if entry.is_file()] if folder.is_dir() else []
-    found = [
-        f for f in found if ".mtx" in f.name.lower() or re.fullmatch(_ROLE, _split(f)[1], re.I) or is_matrix_market(f)
-    ]
-    found = [
-        entry
-        for entry in found
-        if not entry.name.startswith(".") and (_named_as_matrix(entry) or is_matrix_market(entry))
-    ]
+    found = [f for f in found if not f.name.startswith(".") and (_named_as_matrix(f) or is_matrix_market(f))]
     models = sorted({_split(entry)[0] for entry in found if _split(entry)[1].upper() == "A"})
     prefix: str | None
     if not path.is_dir():
@@ -50,7 +43,7 @@ def files_of(path: Path) -> list[Path]:
     elif len(models) > 1:
         raise InputError(f"{path} holds several models, {', '.join(models)}; name one, as in {path / models[-1]}")
     else:
-        prefix = models[0] if models else None
+        prefix = None
     found = [entry for entry in found if prefix is None or _split(entry)[0] == prefix]
     if not found:
         raise MissingFileError(f"{path} holds no Matrix Market files" if path.is_dir() else f"{path} does not exist")

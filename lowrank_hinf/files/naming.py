@@ -97,6 +97,10 @@ class _Naming:
         return n
 
     def take_terms(self, n: int) -> None:
+        # A scalar such as an H2 norm is no term.
+        self.free = {
+            name: v for name, v in self.free.items() if n == 1 or max(v.shape, default=1) > 1 or v.kind != "matrix"
+        }
         for role in sorted({name.upper() for name in self.free if _TERM.fullmatch(name.upper())}):
             rows = self.ports(n)[1] if role[0] == "H" else n
             self._take(role, [role], lambda shape, rows=rows: len(shape) > 1 and shape[0] == rows and shape[-1] > 1)
@@ -139,9 +143,6 @@ class _Naming:
 
         fitting = [name for name, v in self.free.items() if v.kind == "matrix" and fits(v.shape)]
         fitting.sort(key=lambda name: not name.upper().startswith(role))
-        text = (
-            f"the file has no {'input' if role == 'B' else 'output'} matrix {role}: supply it with {role}= or --{role}"
-        )
-        return text + (
-            f", or map one of {', '.join(fitting[:8])} with {how_to_map(role, fitting[0])}" if fitting else ""
-        )
+        what = "input" if role == "B" else "output"
+        hint = f", or map one of {', '.join(fitting[:8])} with {how_to_map(role, fitting[0])}" if fitting else ""
+        return f"the file has no {what} matrix {role}: supply it with {role}= or --{role}{hint}"

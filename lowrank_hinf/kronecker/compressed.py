@@ -14,7 +14,8 @@ from ..runtime.memory import require
 from ..tensors import train as tt
 from ..tensors.packed import PackedCore
 from ..tensors.symmetric import SymmetricTensor, parts
-from ..tensors.train import TrainCore
+from ..tensors.train_core import TrainCore
+from ..tensors.truncation import column_space
 from .doubling import solve_train
 from .full import SchurSum, along_all_modes
 
@@ -72,7 +73,7 @@ class LowRank:
                 [tensorly.tensor(core) for core in tt.with_modes(train, self.factors[0])]
             )
         core, error = self.core, tol / 4 * np.linalg.norm(self.core) / np.sqrt(self.core.ndim)
-        spaces = [tt.column_space(np.moveaxis(core, j, 0).reshape(core.shape[j], -1), error) for j in range(core.ndim)]
+        spaces = [column_space(np.moveaxis(core, j, 0).reshape(core.shape[j], -1), error) for j in range(core.ndim)]
         core = along_all_modes(core, [U.conj().T for U in spaces])
         factors = [tensorly.tensor(factor @ U) for factor, U in zip(self.factors, spaces, strict=True)]
         return tensorly.tucker_tensor.TuckerTensor((tensorly.tensor(core), factors))

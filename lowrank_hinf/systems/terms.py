@@ -55,6 +55,7 @@ class FactoredTerm:
     """
 
     def __init__(self, L: Any, factors: Sequence[Any]) -> None:
+        factors = list(factors) if isinstance(factors, np.ndarray) and factors.ndim == 3 else factors
         if not isinstance(factors, list | tuple) or not factors:
             raise InputError("factors must be a list [P1, ..., Pp] of at least one matrix")
         self.L = real_matrix("L", L)

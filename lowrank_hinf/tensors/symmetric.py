@@ -9,7 +9,8 @@ from ..runtime.checks import Array, integer, real_array, state_batch
 from ..runtime.memory import require
 from .indexing import packed_size
 from .packed import PackedCore
-from .train import TrainCore, with_modes
+from .train import with_modes
+from .train_core import TrainCore
 
 Core = PackedCore | TrainCore
 

@@ -1,11 +1,10 @@
-"""Tensor trains: sums, rounding, and the polynomial that a train stands for.
+"""Tensor trains: sums, rounding and symmetrisation.
 
 A train is a list of arrays of shape (left rank, size, right rank). The last right rank may exceed 1: the train is
 then a vector of polynomials. Trains are not kept symmetric, which would raise their ranks; only the polynomial counts.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import TypeAlias
 
 import numpy as np
@@ -14,44 +13,10 @@ import opt_einsum
 from ..runtime.checks import Array
 from ..runtime.memory import require
 from .indexing import count_table, multiplicities, sorted_indices, unfold
-from .packed import PackedCore, spans
+from .truncation import column_space
 
 Train: TypeAlias = list[Array]
 ADVICE = "loosen tol, lower the degree, or give smoother states"
-
-
-def column_space(matrix: Array, error: float, most: int | None = None) -> Array:
-    """Orthonormal columns U, at least one, with |matrix - U Uᵀ matrix| <= error in the Frobenius norm."""
-    rows, columns = matrix.shape
-    size = float(np.linalg.norm(matrix))
-    if min(rows, columns) > 200:  # sample the range first; the residual is formed, so the bound is no estimate
-        Q, rest, rng = np.zeros((rows, 0), matrix.dtype), matrix, np.random.default_rng(0)
-        while Q.shape[1] < min(rows, columns) / 2:
-            sample = rest @ (rest.T @ rng.standard_normal((rows, max(48, Q.shape[1] // 2)))).conj()
-            fresh = np.linalg.qr(sample)[0]
-            fresh = np.linalg.qr(fresh - Q @ (Q.conj().T @ fresh))[0]
-            Q, rest = np.hstack([Q, fresh]), rest - fresh @ (fresh.conj().T @ rest)
-            if (missed := np.linalg.norm(rest)) <= error / 2 or (most and Q.shape[1] > 1.5 * most):
-                Q = np.linalg.qr(Q)[0]
-                return Q @ _leading(Q.conj().T @ matrix, max(error - missed / 3, error / 2), size, most)
-    return _leading(matrix, error, size, most)
-
-
-def _leading(matrix: Array, error: float, size: float, most: int | None) -> Array:
-    rows, columns = matrix.shape
-    if error > 1e-6 * size > 0:  # the Gram matrix resolves singular values this large, and is much faster
-        squares, U = np.linalg.eigh(matrix @ matrix.conj().T if rows <= columns else matrix.conj().T @ matrix)
-        U = U[:, ::-1][:, : _rank(np.abs(squares[::-1]), error, most)]
-        return U if rows <= columns else np.linalg.qr(matrix @ U)[0]
-    if columns > 2 * rows:
-        matrix = np.transpose(np.linalg.qr(matrix.T, mode="r"))
-    U, values, _ = np.linalg.svd(matrix, full_matrices=False)
-    return U[:, : _rank(values**2, error, most)]
-
-
-def _rank(squares: Array, error: float, most: int | None) -> int:
-    rank = max(1, int((np.cumsum(squares[::-1]) > error**2).sum()))
-    return min(rank, most or rank)
 
 
 def times_left(matrix: Array, core: Array) -> Array:
@@ -171,78 +136,3 @@ def from_packed(rows: Array, size: int, degree: int, tol: float, most: int | Non
 def to_full(train: Train) -> Array:
     operands = [part for j, core in enumerate(train) for part in (core, [2 * j, 2 * j + 1, 2 * j + 2])]
     return opt_einsum.contract(*operands, list(range(1, 2 * len(train), 2)), optimize="greedy")
-
-
-@dataclass(frozen=True, eq=False)
-class TrainCore:
-    """The polynomial T(z, ..., z) of a train T that was rounded to `tol`."""
-
-    train: Train
-    tol: float
-
-    @property
-    def degree(self) -> int:
-        return len(self.train)
-
-    @property
-    def size(self) -> int:
-        return self.train[0].shape[1]
-
-    @property
-    def ranks(self) -> tuple[int, ...]:
-        return tuple(core.shape[2] for core in self.train[:-1])
-
-    @property
-    def nbytes(self) -> int:
-        return sum(core.nbytes for core in self.train)
-
-    def values(self, Z: Array) -> Array:
-        return np.concatenate(
-            [_partial_products(self.train, Z[a:b])[-1][:, 0] for a, b in self._batches(Z)] or [np.zeros(0)]
-        )
-
-    def gradients(self, Z: Array) -> Array:
-        out = np.zeros(Z.shape)
-        for start, stop in self._batches(Z):
-            batch, right = Z[start:stop], np.ones((stop - start, 1))
-            lefts = _partial_products(self.train[:-1], batch)
-            for core, left in zip(self.train[::-1], lefts[::-1], strict=True):
-                opened = (right @ core.reshape(-1, core.shape[2]).T).reshape(len(batch), *core.shape[:2])
-                out[start:stop] += (left[:, None] @ opened)[:, 0]
-                right = (opened @ batch[:, :, None])[:, :, 0]
-        return out
-
-    def hessian(self, z: Array) -> Array:
-        matrices = [z @ core for core in self.train]
-        rights = [np.ones(1)]
-        for matrix in matrices[:0:-1]:
-            rights.insert(0, matrix @ rights[0])
-        half, left, derivative = np.zeros((self.size, self.size)), np.ones(1), np.zeros((self.size, 1))
-        for core, matrix, right in zip(self.train, matrices, rights, strict=True):
-            half += derivative @ (core @ right)
-            derivative, left = derivative @ matrix + np.tensordot(left, core, 1), left @ matrix
-        return half + half.T
-
-    def symmetric_train(self) -> Train:
-        """Exact where the symmetric ranks cannot be large, and otherwise a hundred times finer than `tol`."""
-        small = self.size ** (self.degree // 2) <= 2000
-        return symmetrised(self.train, 1e-14 if small else max(1e-14, self.tol / 100))
-
-    def packed(self) -> PackedCore:
-        require(16 * self.size**self.degree, f"unpacking a train into {self.size}^{self.degree} entries")
-        return PackedCore.from_dense(to_full(self.train))
-
-    def transformed(self, matrix: Array) -> "TrainCore":
-        return TrainCore(with_modes(self.train, matrix.T), self.tol)
-
-    def _batches(self, Z: Array) -> list[tuple[int, int]]:
-        return spans(len(Z), 2**20 // (self.size * max(self.ranks, default=1)))
-
-
-def _partial_products(train: Train, Z: Array) -> list[Array]:
-    """For each state, the product of the first 0, 1, ... cores contracted with it."""
-    lefts = [np.ones((len(Z), 1))]
-    for core in train:
-        opened = (lefts[-1] @ core.reshape(core.shape[0], -1)).reshape(len(Z), *core.shape[1:])
-        lefts.append((Z[:, None] @ opened)[:, 0])
-    return lefts
