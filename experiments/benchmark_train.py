@@ -19,7 +19,7 @@ if __name__ == "__main__":
         "rank",
         "train ranks at the top degree",
         "reported error",
-        "against exact_terms",
+        "against exact_terms on 128 states (worst 32)",
         "MB",
         "seconds",
         "peak GB",
@@ -27,10 +27,10 @@ if __name__ == "__main__":
     runs = {}
     for name, elements, degree, backend, tol, memory in CASES:
         if selected(label := f"{name}, n = {elements - 1}, degree {degree}, {backend.name}, tol {tol:.0e}"):
-            run = runs[degree, backend.name] = isolated(compressed_run, name, elements, degree, 0.5, backend, tol, 32)
+            run = runs[degree, backend.name] = isolated(compressed_run, name, elements, degree, 0.5, backend, tol, 128)
             report, peak = run["report"], verdict(run["peak"], memory) if memory else f"{run['peak']:.2g}"
             ranks = " ".join(map(str, report.train_ranks.get(degree, ())))
-            errors = f"{max(report.errors.values()):.1e}", f"{run['true']:.1e}"
+            errors = f"{max(report.errors.values()):.1e}", f"{run['true']:.1e} ({run['worst']:.0e})"
             row(label, report.rank, ranks, *errors, f"{report.nbytes / 1e6:.3g}", f"{run['seconds']:.3g}", peak)
     if {(8, "tucker"), (8, "tt")} <= set(runs):
         train, tucker = runs[8, "tt"], runs[8, "tucker"]

@@ -102,6 +102,8 @@ def compressed_run(name, elements, degree, eta, backend, tol, checks):
         X = fresh(states, checks)
         true, found = lh.exact_terms(model.system, X, degree, eta, tol=tol / 20), energy.terms(X)
         run["true"] = max(relative_error(found[k], true[k]) for k in true)
+        batches = [slice(start, start + 32) for start in range(0, checks, 32)]
+        run["worst"] = max(relative_error(found[k][batch], true[k][batch]) for k in true for batch in batches)
     return run
 
 

@@ -11,7 +11,7 @@ import lowrank_hinf as lh
 BACKENDS = {"dense": lh.Dense(), "Tucker": lh.Tucker(tol=1e-3), "tensor train": lh.TensorTrain(tol=1e-3)}
 SIZES = {
     "dense": [2**j for j in range(4, 9)],
-    "Tucker": [4**j for j in range(2, 10)],
+    "Tucker": [4**j for j in range(2, 9)],
     "tensor train": [4**j for j in range(2, 9)],
 }
 DEGREES = {"dense": [2, 4], "Tucker": [2, 4, 6, 8, 10], "tensor train": [2, 4, 6, 8, 10, 12]}

@@ -1,5 +1,7 @@
 """The exact path against closed forms, a naive solve and published numbers."""
 
+import warnings
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -138,6 +140,19 @@ def test_past_energy_warns_and_then_refuses():
     for elements, backend in ((64, "dense"), (64, "tucker"), (1024, "auto"), (2**14, "tt")):
         with pytest.raises(np.linalg.LinAlgError, match="cannot reach every state"):
             lh.past_energy(lh.models.heat(elements).system, 4, 0.5, backend=backend)
+
+
+def test_past_energy_marks_what_cancellation_costs_at_high_degree():
+    A, B, C, F = random_matrices(8, 10, 4, shift=-1)
+    Q = np.linalg.qr(np.random.default_rng(0).standard_normal((10, 10)))[0]
+    system = lh.PolynomialSystem(Q.T @ A @ Q, Q.T @ B / 10, C @ Q * 100, {2: Q.T @ F[2] @ np.kron(Q, Q)})
+    X = np.random.default_rng(1).standard_normal((4, 10))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", lh.AccuracyWarning)
+        energy = lh.past_energy(system, 5, 0.5)
+        true = term_errors(energy, X)[5]
+    assert true < 10 * energy.report.errors[5]
+    assert energy.report.converged == (energy.report.errors[5] <= 1e-7)
 
 
 def test_past_energy_of_an_unstable_mode_is_free():

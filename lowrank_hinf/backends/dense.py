@@ -1,17 +1,25 @@
 """The exact backend."""
 
+from contextlib import suppress
 from dataclasses import dataclass
+from math import factorial
 from typing import ClassVar
 
+import numpy as np
+
+from ..errors import SolveError
 from ..hjb.equation import nonzero_degrees
-from ..hjb.quadratic import refuse_singular_past, solve_quadratic
+from ..hjb.quadratic import LOST_DIGITS, Quadratic, refuse_singular_past, solve_quadratic
 from ..hjb.recursion import higher_terms
 from ..hjb.subspace import Subspace
+from ..runtime.checks import EPS, Array
 from ..runtime.memory import require
 from ..systems.system import PolynomialSystem, dynamics_of
-from ..tensors.symmetric import SymmetricTensor, gram_tensor
+from ..tensors.packed import PackedCore
+from ..tensors.symmetric import SymmetricTensor, gram_tensor, parts
 from .algebras import PackedAlgebra
 from .costs import dense_cost
+from .judge import Judge
 from .protocol import Plan, Problem, Solution, equation_of
 
 
@@ -42,5 +50,37 @@ class Dense:
             for k, core in higher_terms(equation, space, PackedAlgebra(space.size), degree):
                 coefficients[k] = SymmetricTensor(core, factor)
                 errors[k] = k * (quadratic.error + quadratic.pole_error) + space.rounding_error()
-        method = "exact but for rounding, estimated relative to the size of each coefficient"
+            if quadratic.root is not None:
+                _add_cancellation(quadratic, quadratic.root, coefficients, errors)
+        method = "exact but for rounding, whose effect is estimated"
         return Solution(coefficients, errors, method, errors, shortfall=quadratic.loss_of_digits(max(errors.values())))
+
+
+def _add_cancellation(
+    quadratic: Quadratic, root: Array, coefficients: dict[int, SymmetricTensor], errors: dict[int, float]
+) -> None:
+    """Raise the errors of a past energy by what cancellation costs at random states.
+
+    In the coordinates where W₂ is the identity, such a state lies almost along the least reachable direction, where a
+    term may be tiny beside the entries that rounding acts on. Where that could matter, the error is measured.
+    """
+    X = np.random.default_rng(0).standard_normal((4, len(root))) * np.linalg.norm(root, axis=1)
+    risks = {}
+    for k in list(coefficients)[1:]:
+        core, factor = parts(coefficients[k])
+        assert isinstance(core, PackedCore)
+        Z = X @ factor
+        values = core.values(Z / np.linalg.norm(Z, axis=1, keepdims=True))
+        typical = core.norm() * np.sqrt(float(factorial(k))) / core.size ** (k / 2)
+        risks[k] = k * EPS * typical / max(float(np.median(np.abs(values))), EPS * typical, 1e-300)
+    if max(risks.values()) > LOST_DIGITS / 100:
+        with suppress(SolveError):  # if the trajectories cannot be followed, the estimate stands
+            measured = Judge(quadratic, X, max(risks), 1e-9).errors(coefficients)[0]
+            risks = {k: min(3 * measured[k], 10 * risk) for k, risk in risks.items()}
+    for k, risk in risks.items():
+        errors[k] += risk
+        if errors[k] >= 1:
+            raise SolveError(
+                f"the past energy keeps no digits at degree {k}, because the inputs barely reach some states; lower "
+                "the degree, or use fewer states or more inputs"
+            )

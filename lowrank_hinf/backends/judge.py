@@ -23,9 +23,12 @@ class Judge:
     def __init__(self, quadratic: Quadratic, X: Array, degree: int, tol: float, sample: bool = False) -> None:
         self.quadratic, self.degree, self.outliers = quadratic, degree, sample * (len(X) // 8)
         self.X = X / (np.abs(X).max() or 1.0)  # every term is homogeneous, and its powers must not overflow
-        self.accuracy = max(_FINEST, min(1e-5, tol / 30))
+        cheap = X.shape[1] < 20_000
+        self.accuracy = max(_FINEST, min(1e-7, tol / 1000) if cheap else min(1e-5, tol / 30))
         self.reference = reference_terms(quadratic, self.X, degree, self.accuracy)
         self._sharpened = 0
+        if self.reference.steps > (200 if cheap else 40):  # waves and transport: the errors of the steps add up
+            self.sharpen()
 
     def sharpen(self) -> bool:
         """Recompute the true terms more finely, in case their own error is what shows. False if that is used up."""

@@ -24,6 +24,7 @@ from .states import checked_sampler, checked_states, default_family, describe
 DEFAULT_TOL = 1e-4
 _MARGIN = 2.5  # an error measured on a few draws must be this far below tol, to hold on the next ones too
 _MOST_ENRICHMENTS = 2
+_AMPLE_SIZE = 300  # no affordable core uses more directions than this
 _FINEST_RESIDUAL = 1e-14
 
 
@@ -85,9 +86,13 @@ class Search:
             )
         return self._basis
 
+    @property
+    def can_enrich(self) -> bool:
+        return self.enrichments < _MOST_ENRICHMENTS and self.basis.size <= _AMPLE_SIZE
+
     def enrich(self) -> bool:
         """Rebuild the basis from more states, more finely, and one step further along the nonlinear terms."""
-        if self.enrichments == _MOST_ENRICHMENTS:
+        if not self.can_enrich:
             return False
         self.enrichments, self._basis = self.enrichments + 1, None
         return True
@@ -97,7 +102,7 @@ class Search:
         if rank >= self.n:
             return Subspace.full(self.quadratic)
         while True:  # exact Gramians would guarantee stability, so the remedy for its loss is better ones
-            for size in range(min(rank, self.basis.size), 0, -1)[: 4 if self.enrichments < _MOST_ENRICHMENTS else None]:
+            for size in range(min(rank, self.basis.size), 0, -1)[: 4 if self.can_enrich else None]:
                 space = self.basis.subspace(size)
                 if (self.equation.direction * np.linalg.eigvals(space.closed)).real.max() < 0:
                     return space

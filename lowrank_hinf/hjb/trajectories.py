@@ -30,6 +30,7 @@ class Reference:
     magnitudes: dict[int, Array]
     defect: Array
     resolved: bool
+    steps: int
     gradients: dict[int, Array]  # kept only on request
 
     def relative_error(self, k: int, values: Array, states: Any = slice(None)) -> float:
@@ -78,7 +79,7 @@ def reference_terms(quadratic: Quadratic, X: Array, degree: int, tol: float, gra
             advance(len(batch))
     values[2] = squares(quadratic.Z.T @ X.T) / 2
     _floor_magnitudes(values, magnitudes)
-    return Reference(values, inputs, magnitudes, defect, solver.resolved, kept)
+    return Reference(values, inputs, magnitudes, defect, solver.resolved, len(solver.mesh), kept)
 
 
 def _floor_magnitudes(values: dict[int, Array], magnitudes: dict[int, Array]) -> None:
