@@ -1,12 +1,17 @@
 PYTHON ?= python3
 
-.PHONY: demo test lint benchmarks clean
+.PHONY: demo test test-lowest lint benchmarks clean
 
 demo: .venv-demo/installed
 	.venv-demo/bin/lowrank-hinf demo
 
 test: .venv/installed
 	.venv/bin/python -m pytest -q
+
+test-lowest:
+	$(PYTHON) -m venv .venv-lowest
+	.venv-lowest/bin/python -m pip install --quiet --constraint .ci/lowest.txt --editable ".[test]"
+	.venv-lowest/bin/python -m pytest -q
 
 lint: .venv/installed
 	.venv/bin/ruff check .
@@ -27,4 +32,4 @@ benchmarks: .venv/installed
 	touch $@
 
 clean:
-	rm -rf .venv .venv-demo build dist *.egg-info
+	rm -rf .venv .venv-demo .venv-lowest build dist *.egg-info

@@ -82,9 +82,9 @@ def _ample(search: Search, rank: int, attempt: Attempt) -> bool:
 
 
 def _hopeless(search: Search, rank: int, degree: int, excess: float) -> bool:
-    """Whether attempts are costly already, and even an error falling as rank⁻⁴ would end far beyond reach."""
+    """Whether attempts are costly already, and even an error falling as rank⁻⁴ would end beyond reach."""
     now, needed = (packed_cost(search.dynamics, degree, int(r))[1] for r in (rank, min(search.n, rank * excess**0.25)))
-    return now > MOST_FLOPS / 30 and needed > 10 * MOST_FLOPS
+    return now > MOST_FLOPS / 30 and needed > 2 * MOST_FLOPS
 
 
 def _affordable(search: Search, rank: int, degree: int) -> int:
