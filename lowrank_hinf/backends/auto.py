@@ -15,7 +15,7 @@ from .tensor_train import TensorTrain
 from .tucker import Tucker
 
 _CHEAP_FLOPS = 1e12
-_LARGEST_CORE = 1e8
+_LARGEST_CORE = 5e8
 
 
 @dataclass(frozen=True)

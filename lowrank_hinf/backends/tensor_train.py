@@ -25,7 +25,7 @@ _FINEST = 1e-14
 class TensorTrain(Compressed):
     """Tensor trains on the Tucker backend's basis, scaled by importance and rounded to the tolerance.
 
-    Pick it from about degree 9, where even a Tucker core is too large. The options are those of `Tucker`; here `rank`
+    Pick it from about degree 10, where even a Tucker core is too large. The options are those of `Tucker`; here `rank`
     fixes the size of the basis and also bounds the ranks of the trains.
     """
 

@@ -13,7 +13,7 @@ from .states import describe
 class Tucker(Compressed):
     """Packed symmetric cores on one small basis that is adapted to the states of interest.
 
-    Pick it for large models up to about degree 7. The quadratic term is never truncated to the basis.
+    Pick it for large models up to about degree 9. The quadratic term is never truncated to the basis.
 
     Parameters
     ----------
