@@ -11,11 +11,15 @@ import lowrank_hinf as lh
 def decomposed(tensor, X, rank, train):
     """Values, bytes and seconds of tensorly's decomposition of the full quartic tensor."""
     if train:
-        found, seconds = timed(lambda: tensorly.decomposition.tensor_train(tensor, [1, rank, 2 * rank, rank, 1]))
+        found, seconds = timed(
+            lambda: tensorly.decomposition.tensor_train(tensor, [1, rank, 2 * rank, rank, 1], svd="randomized_svd")
+        )
         nbytes = sum(core.nbytes for core in found.factors)
     else:
         found, seconds = timed(
-            lambda: tensorly.decomposition.tucker(tensor, [rank] * 4, n_iter_max=2, svd="symeig_svd")
+            lambda: tensorly.decomposition.tucker(
+                tensor, [rank] * 4, n_iter_max=2, svd="randomized_svd", random_state=0
+            )
         )
         nbytes = found.core.nbytes + found.factors[0].nbytes
     return np.einsum("ijkl,si,sj,sk,sl->s", found.to_tensor(), X, X, X, X, optimize="optimal") / 2, nbytes, seconds

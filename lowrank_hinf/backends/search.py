@@ -67,7 +67,8 @@ class Search:
             # These states have so little energy that the residual left in the Riccati equation matters to them.
             self.quadratic = solve_quadratic(self.equation, _FINEST_RESIDUAL)
             self.judge = Judge(self.quadratic, self._states, self.degree, self.aim, self.draws)
-        self.goal = max(self.aim / (_MARGIN if self.draws else 1.2), 1.5 * self.judge.floor)
+        margin = _MARGIN * max(1, self.degree / 10) ** 5 if self.draws else 1.2  # the tails grow with the degree
+        self.goal = max(self.aim / min(margin, 10), 1.5 * self.judge.floor)
         self.w2 = gram_tensor(self.quadratic.Z)
         self.enrichments, self.obstacle = 0, ""
         self._basis: Basis | None = None

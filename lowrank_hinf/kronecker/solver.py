@@ -83,7 +83,7 @@ class KroneckerSumSolver:
     def _solve_full(self, b: Array) -> Array:
         if b.ndim == 1:
             return self._lu.solve(b[:, None])[:, 0]
-        with blas_for(self.n if self.n < 400 else 10**6):
+        with blas_for(self.n, small=800):
             if self._mass.E is not None:
                 b = along_all_modes(b, [self._inverse_mass] * b.ndim)
             return self._schur.solve_full(b)

@@ -83,9 +83,9 @@ def one_thread() -> Iterator[None]:
         _may_thread.reset(token)
 
 
-def blas_for(n: int) -> AbstractContextManager[object]:
+def blas_for(n: int, small: int = 20_000) -> AbstractContextManager[object]:
     """On small matrices the thread pools of NumPy's and SciPy's BLAS cost more in waiting than they gain."""
-    return serial_blas() if n < 20_000 else nullcontext()
+    return serial_blas() if n < small else nullcontext()
 
 
 class _Cancelled(Exception):
