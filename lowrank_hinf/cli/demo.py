@@ -10,7 +10,7 @@ from ..models.pde import heat
 from ..runtime.memory import format_bytes
 
 _DENSE_ELEMENTS = (4, 8, 16, 32, 64, 128)
-_LARGE_ELEMENTS = 2**17
+_LARGE_ELEMENTS = 2**16
 
 
 def demo(show: Callable[[str], None]) -> list[dict[str, Any]]:
