@@ -6,6 +6,7 @@ import scipy.sparse as sp
 
 from ..equations.riccati import dense_riccati_bytes, is_low_rank
 from ..hjb.equation import nonzero_degrees
+from ..runtime.memory import require
 from ..systems.dynamics import Dynamics
 from ..tensors.indexing import packed_size
 from .algebras import STORED_BYTES
@@ -39,6 +40,11 @@ def packed_cost(dynamics: Dynamics, degree: int, size: int) -> tuple[float, floa
         inputs = sum(comb(k, i - 1) for i in degrees if k + 2 - i in degrees and 2 * i <= k + 2)
         flops += 2 * (k * size + (size + 20) * drift + (m + 20) * inputs) * packed_size(size, k)
     return float(min(nbytes, _HUGE)), float(min(flops, _HUGE))
+
+
+def require_packed(dynamics: Dynamics, degree: int, rank: int) -> None:
+    what = f"a Tucker core of rank {rank} and degree {degree}"
+    require(packed_cost(dynamics, degree, rank)[0], what, 'lower the rank or the degree, or use backend="tt"')
 
 
 def dense_riccati_cost(n: int) -> tuple[float, float]:

@@ -16,7 +16,7 @@ from ..runtime.memory import available, require
 from ..tensors.symmetric import Core, SymmetricTensor, gram_tensor, parts
 from .algebras import PackedAlgebra, TrainAlgebra
 from .basis import Basis
-from .costs import basis_cost, packed_cost
+from .costs import basis_cost, require_packed
 from .judge import METHOD, Judge
 from .protocol import Problem, Solution, equation_of
 from .states import checked_sampler, checked_states, default_family, describe
@@ -128,8 +128,7 @@ class Search:
 
     def packed_attempt(self, rank: int, degree: int) -> Attempt:
         rank = self.n if rank >= self.n else min(rank, self.basis.size)
-        what = f"a Tucker core of rank {rank} and degree {degree}"
-        require(packed_cost(self.dynamics, degree, rank)[0], what, 'lower the rank or the degree, or use backend="tt"')
+        require_packed(self.dynamics, degree, rank)
         space = self.subspace(rank).in_schur_form()
         return self.measure(space, dict(self.cores(space, PackedAlgebra(space.size), degree)), degree)
 

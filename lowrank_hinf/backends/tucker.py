@@ -1,11 +1,10 @@
 """The Tucker backend."""
 
-from ..runtime.memory import require
 from ..systems.system import PolynomialSystem, dynamics_of
 from .compressed import TYPICAL_RANK, Compressed
-from .costs import basis_cost, packed_cost
+from .costs import basis_cost, packed_cost, require_packed
 from .growth import grow
-from .protocol import Plan, Problem, Solution, equation_of
+from .protocol import Plan, Problem, Solution
 from .search import Attempt, Search
 from .states import describe
 
@@ -37,10 +36,7 @@ class Tucker(Compressed):
         return Plan(self.name, basis[0] + cores[0], basis[1] + cores[1], describe(self.states), note)
 
     def solve(self, problem: Problem) -> Solution:
-        rank = min(problem.system.n, self.rank or 4)
-        nbytes, _ = packed_cost(equation_of(problem).dynamics, problem.degree, rank)
-        advice = 'lower the rank or the degree, or use backend="tt"'
-        require(nbytes, f"a Tucker core of rank {rank} and degree {problem.degree}", advice)
+        require_packed(dynamics_of(problem.system), problem.degree, min(problem.system.n, self.rank or 4))
         return super().solve(problem)
 
     def _search(self, search: Search) -> Attempt:
