@@ -91,11 +91,11 @@ def solves():
 
 def baseline():
     """The quartic term in the basis of W₂'s leading eigenvectors, projected in the mass inner product."""
-    from lowrank_hinf.backends.algebras import PackedAlgebra
     from lowrank_hinf.hjb.equation import Equation
     from lowrank_hinf.hjb.quadratic import solve_quadratic
     from lowrank_hinf.hjb.recursion import higher_terms
     from lowrank_hinf.hjb.subspace import Subspace
+    from lowrank_hinf.tensors.packed_algebra import PackedAlgebra
 
     model, states = model_and_states("heat", 1024)
     system, X = model.system, fresh(states, 32)

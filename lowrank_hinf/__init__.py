@@ -9,38 +9,38 @@ if TYPE_CHECKING:
     from . import adapters as adapters
     from . import backends as backends
     from . import models as models
+    from .backends.conformance import check_backend as check_backend
     from .backends.dense import Dense as Dense
     from .backends.registry import register_backend as register_backend
     from .backends.tensor_train import TensorTrain as TensorTrain
     from .backends.tucker import Tucker as Tucker
-    from .energy.exact import exact_terms as exact_terms
     from .energy.function import Energy as Energy
+    from .energy.function import load_energy as load_energy
     from .energy.solve import future_energy as future_energy
     from .energy.solve import past_energy as past_energy
     from .energy.solve import plan as plan
+    from .energy.validity import validity_radius as validity_radius
     from .errors import AccuracyWarning as AccuracyWarning
     from .errors import InfeasibleError as InfeasibleError
     from .errors import InputError as InputError
     from .errors import LowrankHinfError as LowrankHinfError
     from .errors import SolveError as SolveError
     from .errors import TooLargeError as TooLargeError
-    from .files.energy_file import load_energy as load_energy
     from .files.system_file import load_system as load_system
     from .files.system_file import save_system as save_system
     from .hjb.feasibility import smallest_gamma as smallest_gamma
     from .kronecker.solver import KroneckerSumSolver as KroneckerSumSolver
     from .kronecker.solver import solve_kronecker_sum as solve_kronecker_sum
+    from .plots.energy import plot_energy as plot_energy
+    from .plots.energy import plot_residual as plot_residual
+    from .simulation.simulate import simulate as simulate
     from .studies.comparison import compare as compare
-    from .studies.conformance import check_backend as check_backend
-    from .studies.plots import plot_energy as plot_energy
-    from .studies.plots import plot_residual as plot_residual
-    from .studies.simulation import simulate as simulate
     from .studies.sweeping import sweep as sweep
-    from .studies.validity import validity_radius as validity_radius
     from .systems.system import PolynomialSystem as PolynomialSystem
     from .systems.terms import FactoredTerm as FactoredTerm
     from .systems.terms import SparseTerm as SparseTerm
     from .tensors.symmetric import SymmetricTensor as SymmetricTensor
+    from .trajectories.exact import exact_terms as exact_terms
 
 # Names are imported on first use, so that the command line answers --help without loading numba.
 _SUBPACKAGES = ["adapters", "backends", "models"]
@@ -49,20 +49,19 @@ _MODULES = {
     "backends.registry": ["register_backend"],
     "backends.tensor_train": ["TensorTrain"],
     "backends.tucker": ["Tucker"],
-    "energy.exact": ["exact_terms"],
-    "energy.function": ["Energy"],
+    "trajectories.exact": ["exact_terms"],
+    "energy.function": ["Energy", "load_energy"],
     "energy.solve": ["future_energy", "past_energy", "plan"],
     "errors": ["AccuracyWarning", "InfeasibleError", "InputError", "LowrankHinfError", "SolveError", "TooLargeError"],
-    "files.energy_file": ["load_energy"],
     "files.system_file": ["load_system", "save_system"],
     "hjb.feasibility": ["smallest_gamma"],
     "kronecker.solver": ["KroneckerSumSolver", "solve_kronecker_sum"],
     "studies.comparison": ["compare"],
-    "studies.conformance": ["check_backend"],
-    "studies.plots": ["plot_energy", "plot_residual"],
-    "studies.simulation": ["simulate"],
+    "backends.conformance": ["check_backend"],
+    "plots.energy": ["plot_energy", "plot_residual"],
+    "simulation.simulate": ["simulate"],
     "studies.sweeping": ["sweep"],
-    "studies.validity": ["validity_radius"],
+    "energy.validity": ["validity_radius"],
     "systems.system": ["PolynomialSystem"],
     "systems.terms": ["FactoredTerm", "SparseTerm"],
     "tensors.symmetric": ["SymmetricTensor"],

@@ -63,8 +63,28 @@ def muted_warnings() -> Iterator[None]:
         _muted.reset(token)
 
 
+def message_of(error: BaseException) -> str:
+    """The error's own words, or ours for one that has none."""
+    if text := str(error).strip():
+        return text
+    if isinstance(error, MemoryError):
+        return "the system refused more memory"
+    return f"{type(error).__name__} was raised without a message"
+
+
 def reason_for(error: BaseException) -> str:
-    return f"{type(error).__name__}: {error}"
+    return f"{type(error).__name__}: {message_of(error)}"
+
+
+@contextmanager
+def out_of_memory(what: str, advice: str) -> Iterator[None]:
+    """Turn an allocation that fails in spite of our estimates into an error with a way out."""
+    try:
+        yield
+    except TooLargeError:
+        raise
+    except MemoryError as error:
+        raise TooLargeError(f"{what} ran out of memory ({message_of(error)}); {advice}") from None
 
 
 def warn_accuracy(message: str) -> None:

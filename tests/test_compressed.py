@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from support import draws, error, sine_states, term_errors
 
 import lowrank_hinf as lh
-from lowrank_hinf.backends.basis import Basis
+from lowrank_hinf.compression.basis import Basis
 
 BOTH = pytest.mark.parametrize("backend", [lh.Tucker, lh.TensorTrain])
 HEAT = lh.models.heat(256)

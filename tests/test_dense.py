@@ -108,7 +108,7 @@ def test_change_of_coordinates_and_mass_matrix(kind, units):
 
 
 def test_threaded_blocks_with_complex_poles_and_a_term_that_is_not_stored(monkeypatch):
-    monkeypatch.setattr("lowrank_hinf.backends.algebras.STORED_BYTES", 0)
+    monkeypatch.setattr("lowrank_hinf.tensors.packed_algebra.STORED_BYTES", 0)
     n, i = 70, np.arange(69)
     A = sp.diags([-2.0, -1.0, 2.5], [-1, 0, 1], (n, n))
     F = {

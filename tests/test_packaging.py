@@ -6,6 +6,7 @@ import os
 import shutil
 import subprocess
 import sys
+from graphlib import TopologicalSorter
 
 import pytest
 from support import ROOT
@@ -16,21 +17,24 @@ LAYERS = [
     "version",
     "errors",
     "runtime",
-    "equations",
+    "linalg",
     "tensors",
     "kronecker",
     "systems",
     "models",
     "hjb",
+    "trajectories",
+    "compression",
     "backends",
-    "energy",
     "files",
+    "energy",
+    "simulation",
+    "plots",
     "studies",
     "adapters",
     "cli",
     "__main__",
 ]
-LATE = {("energy", "files")}  # Energy.save and Energy.export_mat import their writers when called
 
 
 def install(source, names, tmp_path):
@@ -105,8 +109,16 @@ def test_imports_run_one_way():
         for node in ast.walk(tree):
             if isinstance(node, ast.ImportFrom) and node.level == 2:
                 target = node.module.partition(".")[0]
-                late = (layer, target) in LATE and node not in tree.body
-                assert late or LAYERS.index(target) < LAYERS.index(layer), f"{path} imports {target}"
+                assert LAYERS.index(target) < LAYERS.index(layer), f"{path} imports {target}"
+
+
+def test_no_module_is_in_an_import_circle():
+    imports = {}
+    for path in (ROOT / "lowrank_hinf").glob("*/*.py"):
+        nodes = [node for node in ast.walk(ast.parse(path.read_text("utf-8"))) if isinstance(node, ast.ImportFrom)]
+        siblings = [[node.module] if node.module else [a.name for a in node.names] for node in nodes if node.level == 1]
+        imports[path.parent.name, path.stem] = {(path.parent.name, name) for names in siblings for name in names}
+    assert len(list(TopologicalSorter(imports).static_order())) == len(imports)
 
 
 def test_every_public_name_is_documented():

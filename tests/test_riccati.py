@@ -8,11 +8,11 @@ import scipy.sparse as sp
 from support import ENERGY, SHARED, error, needs_shared, random_matrices
 
 import lowrank_hinf as lh
-from lowrank_hinf.equations.factorization import Family
-from lowrank_hinf.equations.mass import MassMatrix
-from lowrank_hinf.equations.pencil import Pencil
-from lowrank_hinf.equations.riccati import solve_riccati
-from lowrank_hinf.equations.riccati_sparse import solve_sparse_riccati
+from lowrank_hinf.linalg.factorization import Family
+from lowrank_hinf.linalg.mass import MassMatrix
+from lowrank_hinf.linalg.pencil import Pencil
+from lowrank_hinf.linalg.riccati import solve_riccati
+from lowrank_hinf.linalg.riccati_sparse import solve_sparse_riccati
 from lowrank_hinf.runtime.checks import dense
 
 
@@ -83,7 +83,7 @@ def test_failures_name_their_cause(system, a, match):
 
 
 def test_a_stall_is_an_error_or_falls_back_to_dense(monkeypatch):
-    monkeypatch.setattr("lowrank_hinf.equations.riccati_sparse.MOST_STEPS", 3)
+    monkeypatch.setattr("lowrank_hinf.linalg.riccati_sparse.MOST_STEPS", 3)
     model = lh.models.heat(256)
     assert lh.future_energy(model.system, 2, 0.5, backend="tucker")(model.x0) == pytest.approx(
         7.142713774389e-2, rel=1e-9

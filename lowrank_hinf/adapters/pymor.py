@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from ..equations.mass import MassMatrix
-from ..equations.riccati import solve_riccati
 from ..errors import InputError
+from ..linalg.mass import MassMatrix
+from ..linalg.riccati import solve_riccati
 from ..runtime.checks import Array, real_array, square_matrix, tolerance
 from ..runtime.extras import import_extra
 from ..systems.system import PolynomialSystem

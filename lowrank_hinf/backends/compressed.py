@@ -1,28 +1,49 @@
-"""What the Tucker and tensor-train backends have in common: their options."""
+"""What the Tucker and tensor-train backends have in common: their options, and the way from a search to a solution."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import ClassVar
 
+import numpy as np
+
+from ..compression.costs import cache_bytes, setup_cost
+from ..compression.error_estimate import METHOD
+from ..compression.search import Attempt, Outcome, Reason, Setting, Stop
+from ..compression.states import States, describe
+from ..compression.workspace import DEFAULT_TOL, Request, Workspace
+from ..hjb.quadratic import refuse_singular_past
 from ..runtime.checks import integer, real_array, tolerance
-from ..runtime.threads import blas_for
+from ..runtime.memory import available, require
+from ..runtime.progress import progress
+from ..runtime.threads import own_threads
+from ..systems.dynamics import Dynamics
+from ..systems.system import PolynomialSystem, dynamics_of
 from ..tensors.symmetric import SymmetricTensor
-from .protocol import Problem, Solution
-from .search import DEFAULT_TOL, Attempt, Search
-from .states import describe
+from .protocol import Plan, Problem, Solution, equation_of
 
-TYPICAL_RANK = 32  # what `plan` assumes; the true rank is known only once the error is measured
+FIXED_RANK = Stop(Reason.FIXED_RANK, "raise rank")
 _LEAST_TOL = 1e-13
+_UNKNOWN = "not known beforehand: {}the fill of the sparse factors, and how long the trajectories oscillate"
+
+
+@dataclass(frozen=True)
+class CoreCost:
+    """The bytes and flops of the cores at the `ranks` that a plan assumes, which are given in words."""
+
+    nbytes: float
+    flops: float
+    ranks: str
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Compressed:
     tol: float | None = None
-    states: Any = None
+    states: States = None
     rank: int | None = None
     seed: int = 0
 
     name: ClassVar[str]
+    _way_out: ClassVar[str]
 
     def __post_init__(self) -> None:
         if self.rank is not None:
@@ -33,30 +54,80 @@ class Compressed:
             object.__setattr__(self, "states", real_array("states", self.states))
         integer("seed", self.seed, 0)
 
-    def solve(self, problem: Problem) -> Solution:
-        return compress(self, problem, None)
+    def plan(self, system: PolynomialSystem, degree: int) -> Plan:
+        """At typical ranks, or at lower ones if only those fit. If it does not fit, `solve` refuses at once."""
+        dynamics = dynamics_of(system)
+        setup, costs = setup_cost(dynamics, degree), self._core_costs(dynamics, degree)
+        free = available() - setup[0]
+        cores = next((cost for cost in costs if cost.nbytes <= free), costs[-1])
+        note = f"figures for {cores.ranks}" + ", as memory allows no more" * (cores is not costs[0])
+        note += "; " + _UNKNOWN.format("" if self.rank else f"the rank that tol={self.tol:g} needs, ")
+        needed = setup[0] + cores.nbytes
+        return Plan(
+            self.name, needed + cache_bytes(dynamics, needed), setup[1] + cores.flops, describe(self.states), note
+        )
 
-    def _search(self, search: Search) -> Attempt:
+    def solve(self, problem: Problem) -> Solution:
+        return compress(self, problem)
+
+    def _core_costs(self, dynamics: Dynamics, degree: int) -> list[CoreCost]:
+        """From the typical ranks down to the least that are of any use."""
         raise NotImplementedError
 
-    def _reach(self, search: Search) -> int:
-        """The fixed rank, with a basis that is rich enough to have it if the true rank allows."""
-        assert self.rank is not None
-        while search.n > self.rank > search.basis.size and search.enrich():
-            pass
-        return self.rank
+    def _search(self, workspace: Workspace, most_flops: float) -> Outcome:
+        raise NotImplementedError
 
     def __repr__(self) -> str:
         options = [f"{name}={value:g}" for name in ("tol", "rank") if (value := getattr(self, name)) is not None]
-        options += [f"states=<{describe(self.states)}>"] * (self.states is not None) + [f"seed={self.seed}"] * bool(
-            self.seed
-        )
+        options += [f"states=<{describe(self.states)}>"] * (self.states is not None)
+        options += [f"seed={self.seed}"] * bool(self.seed)
         return f"{type(self).__name__}({', '.join(options)})"
 
 
-def compress(backend: Compressed, problem: Problem, source: Mapping[int, SymmetricTensor] | None) -> Solution:
-    """Solve `problem`, or project the coefficients `source` that solve it already."""
-    with blas_for(problem.system.n):
-        search = Search(problem, backend.tol, backend.states, backend.seed, source)
-        attempt = backend._search(search) if len(search.degrees) > 1 else search.quadratic_only()
-        return search.solution(attempt, "rounding allows no better" if backend.rank is None else "raise rank")
+def compress(
+    backend: Compressed,
+    problem: Problem,
+    source: Mapping[int, SymmetricTensor] | None = None,
+    most_flops: float = np.inf,
+) -> Solution:
+    """Solve `problem`, or project the coefficients `source` that solve it already, within about `most_flops`."""
+    equation, degree = equation_of(problem), problem.degree
+    refuse_singular_past(equation)
+    least = backend._core_costs(equation.dynamics, degree)[-1]
+    what = f"a compressed solve at {equation.dynamics.n} states and degree {degree}, with {least.ranks},"
+    require(setup_cost(equation.dynamics, degree)[0] + least.nbytes, what, backend._way_out)
+    with progress(backend.name):
+        workspace = Workspace(Request(equation, degree, backend.tol, backend.states, backend.seed, source), most_flops)
+        try:
+            with own_threads():
+                outcome = (
+                    backend._search(workspace, most_flops) if len(workspace.degrees) > 1 else _quadratic(workspace)
+                )
+                return _solution(backend, workspace, outcome)
+        finally:
+            workspace.quadratic.loop.release()
+
+
+def _quadratic(workspace: Workspace) -> Outcome:
+    coefficients = workspace.coefficients(None, {})
+    errors = workspace.estimator.errors(coefficients, workspace.degree)
+    return Outcome(Attempt(Setting(0), None, {}, coefficients, errors), Stop(Reason.FULL_BASIS))
+
+
+def _solution(backend: Compressed, workspace: Workspace, outcome: Outcome) -> Solution:
+    best, estimator, quadratic, tol = outcome.best, workspace.estimator, workspace.quadratic, backend.tol
+    errors = estimator.errors(best.coefficients, workspace.degree, sharp=True)
+    shortfall = quadratic.loss_of_digits(quadratic.error * workspace.degree)
+    if tol is not None and not errors.largest <= tol:
+        cause = outcome.stop.advice
+        if estimator.floor > tol:
+            cause = "rounding in the Riccati equation of this model allows no better"
+        elif not errors.resolved:
+            cause = "the trajectories that measure it are themselves no more accurate; use the dense backend"
+        worst = max(errors.terms, key=errors.terms.__getitem__)
+        shortfall = (
+            f"the error reached is {errors.largest:.1e} at degree {worst} and rank {best.rank}, above tol={tol:g}: "
+            f"{cause}, or loosen tol"
+        )
+    method = METHOD + f", at {len(estimator.X)} states that did not shape the basis" * workspace.draws
+    return Solution(best.coefficients, errors.terms, method, errors.feedback, describe(backend.states), tol, shortfall)

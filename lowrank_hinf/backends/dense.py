@@ -7,20 +7,25 @@ from typing import ClassVar
 
 import numpy as np
 
+from ..compression.error_estimate import ErrorEstimator
 from ..errors import SolveError
-from ..hjb.equation import nonzero_degrees
+from ..hjb.costs import dense_cost
 from ..hjb.quadratic import LOST_DIGITS, Quadratic, refuse_singular_past, solve_quadratic
-from ..hjb.recursion import higher_terms
-from ..hjb.subspace import Subspace
+from ..hjb.recursion import exact_coefficients
 from ..runtime.checks import EPS, Array
 from ..runtime.memory import require
+from ..runtime.progress import progress
 from ..systems.system import PolynomialSystem, dynamics_of
 from ..tensors.packed import PackedCore
-from ..tensors.symmetric import SymmetricTensor, gram_tensor, parts
-from .algebras import PackedAlgebra
-from .costs import dense_cost
-from .judge import Judge
+from ..tensors.symmetric import SymmetricTensor, parts
 from .protocol import Plan, Problem, Solution, equation_of
+
+_PROBES = 4  # random states at which cancellation is looked for
+_SUSPECT = LOST_DIGITS / 100  # a cheap estimate above this is replaced by a measurement
+_SAMPLE_MARGIN, _ESTIMATE_MARGIN = (
+    3,
+    10,
+)  # for the few states of that measurement, and for the roughness of the estimate
 
 
 @dataclass(frozen=True)
@@ -41,16 +46,13 @@ class Dense:
         refuse_singular_past(equation)
         what = f"the dense backend at {dynamics.n} states and degree {degree}"
         require(dense_cost(dynamics, degree)[0], what, 'lower the degree, or use backend="tucker" or "tt"')
-        quadratic = solve_quadratic(equation)
-        coefficients = {2: gram_tensor(quadratic.Z)}
-        errors = dict.fromkeys(range(3, degree + 1), 0.0) | {2: quadratic.error}
-        if len(nonzero_degrees(dynamics, degree, equation.a, equation.b)) > 1:
-            space = Subspace.full(quadratic).in_schur_form()
-            factor = dynamics.mass.apply(space.W, transpose=True)
-            for k, core in higher_terms(equation, space, PackedAlgebra(space.size), degree):
-                coefficients[k] = SymmetricTensor(core, factor)
-                errors[k] = k * (quadratic.error + quadratic.pole_error) + space.rounding_error()
-            if quadratic.root is not None:
+        with progress(self.name):
+            quadratic = solve_quadratic(equation)
+            coefficients, rounding = exact_coefficients(quadratic, degree)
+            errors = dict.fromkeys(range(2, degree + 1), 0.0)
+            errors |= {k: k * (quadratic.error + quadratic.pole_error) + rounding for k in coefficients}
+            errors[2] = quadratic.error
+            if quadratic.root is not None and len(coefficients) > 1:
                 _add_cancellation(quadratic, quadratic.root, coefficients, errors)
         method = "exact but for rounding, whose effect is estimated"
         return Solution(coefficients, errors, method, errors, shortfall=quadratic.loss_of_digits(max(errors.values())))
@@ -64,7 +66,7 @@ def _add_cancellation(
     In the coordinates where W₂ is the identity, such a state lies almost along the least reachable direction, where a
     term may be tiny beside the entries that rounding acts on. Where that could matter, the error is measured.
     """
-    X = np.random.default_rng(0).standard_normal((4, len(root))) * np.linalg.norm(root, axis=1)
+    X = np.random.default_rng(0).standard_normal((_PROBES, len(root))) * np.linalg.norm(root, axis=1)
     risks = {}
     for k in list(coefficients)[1:]:
         core, factor = parts(coefficients[k])
@@ -73,10 +75,10 @@ def _add_cancellation(
         values = core.values(Z / np.linalg.norm(Z, axis=1, keepdims=True))
         typical = core.norm() * np.sqrt(float(factorial(k))) / core.size ** (k / 2)
         risks[k] = k * EPS * typical / max(float(np.median(np.abs(values))), EPS * typical, 1e-300)
-    if max(risks.values()) > LOST_DIGITS / 100:
+    if max(risks.values()) > _SUSPECT:
         with suppress(SolveError):  # if the trajectories cannot be followed, the estimate stands
-            measured = Judge(quadratic, X, max(risks), 1e-9).errors(coefficients)[0]
-            risks = {k: min(3 * measured[k], 10 * risk) for k, risk in risks.items()}
+            measured = ErrorEstimator(quadratic, X, max(risks), _SUSPECT).errors(coefficients, max(risks)).terms
+            risks = {k: min(_SAMPLE_MARGIN * measured[k], _ESTIMATE_MARGIN * risk) for k, risk in risks.items()}
     for k, risk in risks.items():
         errors[k] += risk
         if errors[k] >= 1:

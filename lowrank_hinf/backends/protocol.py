@@ -1,23 +1,25 @@
 """What a backend is given, and what it returns."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
-from typing import Any, Protocol, runtime_checkable
+from dataclasses import dataclass, field, replace
+from typing import Protocol, runtime_checkable
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from ..errors import InputError
+from ..compression.error_estimate import METHOD, ErrorEstimator
+from ..errors import InputError, SolveError
 from ..hjb.equation import Equation
 from ..hjb.quadratic import solve_quadratic
-from ..hjb.recursion import higher_terms
-from ..hjb.subspace import Subspace
+from ..hjb.recursion import exact_coefficients
 from ..runtime.checks import Array, state_batch
 from ..runtime.memory import available, format_bytes
 from ..systems.system import PolynomialSystem
 from ..tensors.packed import PackedCore
-from ..tensors.symmetric import SymmetricTensor, gram_tensor, parts
-from .algebras import PackedAlgebra
-from .judge import METHOD, Judge
+from ..tensors.symmetric import SymmetricTensor, in_state_coordinates, is_finite, zero_tensor
+
+_RESIDUAL = 1e-13  # of the Riccati solution that a measurement rests on
+_RESOLUTION = 0.01  # of tol
 
 
 @dataclass(frozen=True)
@@ -78,25 +80,32 @@ class Problem:
     eta: float
     degree: int
 
-    def recurse(self, solver: Callable[[Array, SymmetricTensor], Any]) -> dict[int, SymmetricTensor]:
+    def recurse(
+        self, solver: Callable[[Array, SymmetricTensor], SymmetricTensor | ArrayLike]
+    ) -> dict[int, SymmetricTensor]:
         """Run the library's recursion on all n states with another solver, and return the coefficients.
 
         ``solver(A, b)`` returns the x with ``L_k(A) x = b`` as a `SymmetricTensor`, a full array or a flat vector.
         A is the transposed closed loop in its Schur basis, so it is block lower triangular.
         """
-        equation = equation_of(self)
-        quadratic = solve_quadratic(equation)
-        space = Subspace.full(quadratic).in_schur_form()
-        factor = equation.dynamics.mass.apply(space.W, transpose=True)
-        cores = higher_terms(equation, space, _ForeignSolver(space.size, solver), self.degree)
-        return {2: gram_tensor(quadratic.Z), **{k: SymmetricTensor(core, factor) for k, core in cores}}
 
-    def measured(self, coefficients: Mapping[int, SymmetricTensor], states: Any, tol: float = 1e-4) -> Solution:
+        def solve(A: Array, rhs: PackedCore) -> PackedCore:
+            answer = solver(A.copy(), SymmetricTensor(rhs, np.eye(len(A))))
+            tensor = answer if isinstance(answer, SymmetricTensor) else SymmetricTensor.from_dense(answer, rhs.degree)
+            if tensor.shape != (len(A),) * rhs.degree:
+                raise InputError(
+                    f"the solver returned shape {tensor.shape} for a right side of {(len(A),) * rhs.degree}"
+                )
+            return in_state_coordinates(tensor)
+
+        return exact_coefficients(solve_quadratic(equation_of(self)), self.degree, solve)[0]
+
+    def measured(self, coefficients: Mapping[int, SymmetricTensor], states: ArrayLike, tol: float = 1e-4) -> Solution:
         """A `Solution` whose errors are measured at the rows of `states`, against optimal trajectories."""
         X, _ = state_batch("states", states, self.system.n)
-        judge = Judge(solve_quadratic(equation_of(self), 1e-13), X, self.degree, tol / 100)
-        errors, feedback_errors = judge.errors(coefficients)
-        return Solution(coefficients, errors, METHOD, feedback_errors, f"the {len(X)} states measured", tol)
+        estimator = ErrorEstimator(solve_quadratic(equation_of(self), _RESIDUAL), X, self.degree, _RESOLUTION * tol)
+        errors = estimator.errors(coefficients, self.degree, sharp=True)
+        return Solution(coefficients, errors.terms, METHOD, errors.feedback, f"the {len(X)} states measured", tol)
 
 
 @runtime_checkable
@@ -118,18 +127,25 @@ def equation_of(problem: Problem) -> Equation:
     return Equation(problem.system, problem.kind, problem.eta)
 
 
-class _ForeignSolver(PackedAlgebra):
-    def __init__(self, size: int, solver: Callable[[Array, SymmetricTensor], Any]) -> None:
-        super().__init__(size)
-        self.solver = solver
-
-    def solve(self, closed: Array, rhs: PackedCore) -> PackedCore:
-        answer = self.solver(closed.T.copy(), SymmetricTensor(rhs, np.eye(self.size)))
-        if not isinstance(answer, SymmetricTensor):
-            answer = SymmetricTensor.from_dense(answer, rhs.degree)
-        if answer.shape != (self.size,) * rhs.degree:
+def checked_solution(name: str, problem: Problem, solution: object) -> Solution:
+    """A backend's answer, held to the protocol: with every degree, and with a shortfall if it misses its tolerance."""
+    if not isinstance(solution, Solution):
+        raise InputError(f"backend {name!r} must return a Solution, not {type(solution).__name__}")
+    n, degrees = problem.system.n, range(2, problem.degree + 1)
+    coefficients = {k: solution.coefficients.get(k) or zero_tensor(n, k) for k in degrees}
+    for k, w in coefficients.items():
+        if not isinstance(w, SymmetricTensor) or w.shape != (n,) * k or k not in solution.errors:
             raise InputError(
-                f"the solver returned shape {answer.shape} for a right side of {(self.size,) * rhs.degree}"
+                f"backend {name!r} must give a SymmetricTensor of shape {(n,) * k} and an error for degree {k}"
             )
-        core, factor = parts(answer)
-        return self.adopted(core.transformed(factor.T))
+        if not is_finite(w):
+            raise SolveError(
+                f"the coefficient of degree {k} overflows float64; rescale the states, or lower the degree"
+            )
+    errors, shortfall = {k: float(solution.errors[k]) for k in degrees}, solution.shortfall
+    if not shortfall and solution.tol is not None and not np.max(list(errors.values())) <= solution.tol:
+        shortfall = f"backend {name!r} reached an error of {max(errors.values()):.1e}, above tol={solution.tol:g}"
+    feedback_errors = {k: float(error) for k, error in sorted(solution.feedback_errors.items())}
+    return replace(
+        solution, coefficients=coefficients, errors=errors, feedback_errors=feedback_errors, shortfall=shortfall
+    )

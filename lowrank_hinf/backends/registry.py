@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from importlib.metadata import entry_points
-from typing import Any
+from typing import TypeAlias
 
 from ..errors import InputError
 from .auto import Auto
@@ -11,6 +11,7 @@ from .protocol import Backend
 from .tensor_train import TensorTrain
 from .tucker import Tucker
 
+BackendLike: TypeAlias = str | Backend | type[Backend]
 ENTRY_POINT_GROUP = "lowrank_hinf.backends"
 _factories: dict[str, Callable[[], Backend]] = {}
 
@@ -31,7 +32,7 @@ def backend_names() -> list[str]:
     return sorted({*_factories, *(point.name for point in entry_points(group=ENTRY_POINT_GROUP))})
 
 
-def resolve(backend: Any) -> Backend:
+def resolve(backend: BackendLike) -> Backend:
     """The backend for a name, a class or an instance."""
     found = _by_name(backend) if isinstance(backend, str) else backend() if isinstance(backend, type) else backend
     if not isinstance(found, Backend):
@@ -41,7 +42,7 @@ def resolve(backend: Any) -> Backend:
     return found
 
 
-def _by_name(name: str) -> Any:
+def _by_name(name: str) -> object:
     if name in _factories:
         return _factories[name]()
     for point in entry_points(group=ENTRY_POINT_GROUP, name=name):

@@ -1,12 +1,14 @@
 """The Tucker backend."""
 
-from ..systems.system import PolynomialSystem, dynamics_of
-from .compressed import TYPICAL_RANK, Compressed
-from .costs import basis_cost, packed_cost, require_packed
-from .growth import grow
-from .protocol import Plan, Problem, Solution
-from .search import Attempt, Search
-from .states import describe
+from ..compression.costs import TYPICAL_RANK
+from ..compression.packed_format import PackedFormat
+from ..compression.search import Outcome, Setting, attempt, first_rank, search
+from ..compression.workspace import Workspace
+from ..hjb.costs import packed_cost
+from ..systems.dynamics import Dynamics
+from .compressed import FIXED_RANK, Compressed, CoreCost
+
+_LEAST_RANK = 4  # no model has met even a loose tolerance with less
 
 
 class Tucker(Compressed):
@@ -28,19 +30,15 @@ class Tucker(Compressed):
     """
 
     name = "tucker"
+    _way_out = 'lower the rank or the degree, or use backend="tt"'
 
-    def plan(self, system: PolynomialSystem, degree: int) -> Plan:
-        dynamics, rank = dynamics_of(system), min(system.n, self.rank or TYPICAL_RANK)
-        basis, cores = basis_cost(dynamics, degree), packed_cost(dynamics, degree, rank)
-        note = "" if self.rank else f"figures for rank {rank}; the rank grows until tol={self.tol:g} is met"
-        return Plan(self.name, basis[0] + cores[0], basis[1] + cores[1], describe(self.states), note)
+    def _core_costs(self, dynamics: Dynamics, degree: int) -> list[CoreCost]:
+        ranks = [self.rank] if self.rank else range(TYPICAL_RANK, _LEAST_RANK - 1, -1)
+        sizes = dict.fromkeys(min(rank, dynamics.n) for rank in ranks)
+        return [CoreCost(*packed_cost(dynamics, degree, size), f"rank {size}") for size in sizes]
 
-    def solve(self, problem: Problem) -> Solution:
-        require_packed(dynamics_of(problem.system), problem.degree, min(problem.system.n, self.rank or 4))
-        return super().solve(problem)
-
-    def _search(self, search: Search) -> Attempt:
-        if self.rank is None:
-            return grow(search, search.degree)
-        attempt = search.packed_attempt(self._reach(search), search.degree)
-        return search.remeasured(attempt) if self.tol else attempt
+    def _search(self, workspace: Workspace, most_flops: float) -> Outcome:
+        form = PackedFormat(workspace, workspace.degree)
+        if self.rank is not None:
+            return Outcome(attempt(form, Setting(workspace.provide(self.rank))), FIXED_RANK)
+        return search(form, Setting(first_rank(form)), most_flops)

@@ -13,17 +13,24 @@ from typing import Any
 
 import numpy as np
 
-from ..energy.function import Energy
+from ..energy.function import Energy, load_energy
 from ..energy.solve import plan, solve_energy
-from ..errors import AccuracyWarning, FileAccessError, InputError, LowrankHinfError, SolveError, warn_accuracy
+from ..errors import (
+    AccuracyWarning,
+    FileAccessError,
+    InputError,
+    LowrankHinfError,
+    SolveError,
+    message_of,
+    warn_accuracy,
+)
 from ..files.arrays import load_states
 from ..files.atomic import check_writable, write_text
-from ..files.energy_file import load_energy
 from ..files.sources import format_of
 from ..files.text import csv_text, json_ready
 from ..hjb.equation import Equation
 from ..runtime import progress
-from ..runtime.checks import integer
+from ..runtime.checks import Array, integer
 from ..runtime.extras import import_extra
 from ..studies.comparison import compare
 from ..studies.sweeping import sweep
@@ -45,7 +52,7 @@ def run(arguments: Namespace) -> int:
                 check_writable(arguments.output, arguments.force)
             data, text, code = _COMMANDS[arguments.command](arguments)
     except (LowrankHinfError, MemoryError) as error:
-        print(f"lowrank-hinf: error: {error or 'out of memory'}", file=sys.stderr)
+        print(f"lowrank-hinf: error: {message_of(error)}", file=sys.stderr)
         return (
             _TOO_LARGE
             if isinstance(error, MemoryError)
@@ -125,9 +132,24 @@ def _evaluate(arguments: Namespace) -> Outcome:
     data |= {name: function(X) for name, function in extras.items() if getattr(arguments, name)}
     header = [f"{name}{j + 1}" if np.ndim(v) > 1 else name for name, v in data.items() for j in range(np.size(v[0]))]
     text = csv_text([dict(zip(header, row, strict=True)) for row in np.column_stack(list(data.values())).tolist()])
+    if arguments.check:
+        data["errors"] = _checked(energy, X)
     if arguments.output:
         write_text(arguments.output, json.dumps(json_ready(data)) if _wants_json(arguments) else text)
     return data, "" if arguments.output else "\n".join(text.splitlines()), 0
+
+
+def _checked(energy: Energy, X: Array) -> dict[int, float]:
+    """The errors go to stderr, so that the table on stdout keeps one row for each state."""
+    errors, tol = energy.check(X), energy.report.tol
+    listed = ", ".join(f"degree {k}: {error:.1e}" for k, error in errors.items())
+    print(f"relative errors at these states: {listed}", file=sys.stderr)
+    if tol is not None and not max(errors.values()) <= tol:
+        warn_accuracy(
+            f"the error at these states is {max(errors.values()):.1e}, above the tol={tol:g} that holds on "
+            f"{energy.report.states}; solve again with --states"
+        )
+    return errors
 
 
 def _compare(arguments: Namespace) -> Outcome:
@@ -156,7 +178,7 @@ def _executor(arguments: Namespace) -> Any:
     try:
         return client(arguments.scheduler, timeout=10)
     except OSError as error:
-        raise FileAccessError(f"cannot reach the scheduler {arguments.scheduler}: {error}") from None
+        raise FileAccessError(f"cannot reach the scheduler {arguments.scheduler}: {message_of(error)}") from None
     except ValueError as error:
         raise InputError(f"--scheduler is not a Dask address: {error}") from None
 

@@ -7,7 +7,7 @@ from ..version import __version__
 
 _MODEL = (
     "a .mat or .npz file, a folder or set of Matrix Market files, or a built-in model: heat, burgers, allen_cahn_2d, "
-    "kuramoto_sivashinsky, duffing_chain, f8_aircraft"
+    "reaction_diffusion_3d, kuramoto_sivashinsky, duffing_chain, f8_aircraft"
 )
 _STATES = "a .npy, .npz, .mat or text file with one state a row; FILE:NAME picks a variable"
 _EPILOG = """\
@@ -66,6 +66,9 @@ def build_parser() -> argparse.ArgumentParser:
         ("residual", "the HJB residual"),
     ):
         evaluate.add_argument(f"--{name}", action="store_true", help=f"also give {what}")
+    evaluate.add_argument(
+        "--check", action="store_true", help="measure each term's error at these states, against optimal trajectories"
+    )
     _add_output(evaluate, "a .csv or .json file for the values")
 
     compare = command("compare", "tabulate the cost and the true error of several backends")

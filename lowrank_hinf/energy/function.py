@@ -4,22 +4,36 @@ import time
 from collections.abc import Callable
 from dataclasses import replace
 from os import PathLike
-from typing import Any
 
-import numpy as np
+from numpy.typing import ArrayLike
 
 from ..backends.compressed import Compressed, compress
-from ..backends.protocol import Problem, Solution, equation_of
-from ..backends.registry import resolve
-from ..errors import InputError, SolveError, warn_accuracy
+from ..backends.protocol import Problem, Solution, checked_solution, equation_of
+from ..backends.registry import BackendLike, resolve
+from ..compression.checking import errors_at
+from ..errors import InputError, out_of_memory, warn_accuracy
+from ..files.energy_file import read_energy, write_energy
+from ..files.matlab_export import export_mat
+from ..hjb.report import Report, sizes_of
 from ..runtime.memory import format_bytes
-from ..tensors.symmetric import SymmetricTensor, is_finite, zero_tensor
 from .polynomial import EnergyPolynomial
-from .report import Report, sizes_of
 
 
 class Energy(EnergyPolynomial):
     """A past or future energy ``V(x) = ½ sum_k w_kᵀ x^⊗k``. Call it with one state (n,) or a batch (..., n)."""
+
+    def check(self, states: ArrayLike) -> dict[int, float]:
+        """{k: the relative error of the term of degree k} at these states, measured against optimal trajectories.
+
+        A compressed energy is accurate at the states that it was solved for. This tells how accurate it is at others.
+
+        Parameters
+        ----------
+        states : one state (n,) or a batch (..., n), not all zero
+            As in `report.errors`, the error is a root-mean-square over them, relative to that of the term.
+        """
+        with out_of_memory("checking the energy", "check fewer states at a time"):
+            return errors_at(self._equation, self._coefficients, states)
 
     def truncate(self, degree: int) -> "Energy":
         """The same energy without the terms above `degree`. It shares its data with this one."""
@@ -30,28 +44,24 @@ class Energy(EnergyPolynomial):
         report = replace(self.report, errors=errors, feedback_errors=feedback_errors, **sizes_of(coefficients))
         return Energy(self._equation, coefficients, report)
 
-    def compress(self, backend: Any = "tucker") -> "Energy":
+    def compress(self, backend: BackendLike = "tucker") -> "Energy":
         """These coefficients projected to a `Tucker` or `TensorTrain` form, with the error measured anew."""
         chosen = resolve(backend)
         if not isinstance(chosen, Compressed):
             raise InputError(f'backend must be "tucker", "tt", a Tucker or a TensorTrain to compress, not {backend!r}')
         problem = Problem(self.system, self.kind, self.eta, self.degree)
-        return run(problem, chosen.name, lambda problem: compress(chosen, problem, self._coefficients))
+        return run(problem, lambda: (compress(chosen, problem, self._coefficients), chosen.name))
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the energy, its report and its system to one HDF5 file, atomically. `load_energy` reads it."""
-        from ..files.energy_file import save_energy
-
-        save_energy(self, path)
+        write_energy(path, self._equation, self._coefficients, self.report)
 
     def export_mat(self, path: str | PathLike[str], form: str = "auto") -> None:
         """Write a MATLAB file: the cell array w{k} for form "kron", or factors and cores for "factored".
 
         "auto" takes "kron" while every w{k} has at most 2^24 entries.
         """
-        from ..files.matlab_export import export_mat
-
-        export_mat(self, path, form)
+        export_mat(path, self._equation, self._coefficients, self.report, form)
 
     def __repr__(self) -> str:
         report = self.report
@@ -63,39 +73,29 @@ class Energy(EnergyPolynomial):
         )
 
 
-def run(problem: Problem, name: str, solve: Callable[[Problem], Solution]) -> Energy:
-    """Call a backend, hold its answer to the protocol, and warn if it falls short."""
+def load_energy(path: str | PathLike[str]) -> Energy:
+    """Read a file that `Energy.save` wrote. A truncated, altered or newer file raises an error."""
+    return Energy(*read_energy(path))
+
+
+def run(problem: Problem, solve: Callable[[], tuple[Solution, str]]) -> Energy:
+    """Call a backend for its solution and its name, hold it to the protocol, and warn if it falls short."""
     start = time.perf_counter()
-    solution = solve(problem)
-    if not isinstance(solution, Solution):
-        raise InputError(f"backend {name!r} must return a Solution, not {type(solution).__name__}")
-    n, degrees = problem.system.n, range(2, problem.degree + 1)
-    coefficients = {k: solution.coefficients.get(k) or zero_tensor(n, k) for k in degrees}
-    for k, w in coefficients.items():
-        if not isinstance(w, SymmetricTensor) or w.shape != (n,) * k or k not in solution.errors:
-            raise InputError(
-                f"backend {name!r} must give a SymmetricTensor of shape {(n,) * k} and an error for degree {k}"
-            )
-        if not is_finite(w):
-            raise SolveError(
-                f"the coefficient of degree {k} overflows float64; rescale the states, or lower the degree"
-            )
-    errors = {k: float(solution.errors[k]) for k in degrees}
-    warning = solution.shortfall
-    if not warning and solution.tol is not None and not np.max(list(errors.values())) <= solution.tol:
-        warning = f"backend {name!r} reached an error of {max(errors.values()):.1e}, above tol={solution.tol:g}"
+    with out_of_memory("the solve", "lower the degree or the rank, loosen tol, or use a coarser model"):
+        answer, name = solve()
+    solution = checked_solution(name, problem, answer)
     report = Report(
         backend=name,
-        errors=errors,
-        feedback_errors={k: float(error) for k, error in sorted(solution.feedback_errors.items())},
+        errors=dict(solution.errors),
+        feedback_errors=dict(solution.feedback_errors),
         method=solution.method,
         states=solution.states,
         tol=solution.tol,
-        converged=not warning,
-        warning=warning,
+        converged=not solution.shortfall,
+        warning=solution.shortfall,
         seconds=time.perf_counter() - start,
-        **sizes_of(coefficients),
+        **sizes_of(solution.coefficients),
     )
-    if warning:
-        warn_accuracy(warning)
-    return Energy(equation_of(problem), coefficients, report)
+    if solution.shortfall:
+        warn_accuracy(solution.shortfall)
+    return Energy(equation_of(problem), solution.coefficients, report)

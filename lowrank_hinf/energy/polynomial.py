@@ -7,12 +7,12 @@ import numpy as np
 
 from ..errors import InputError
 from ..hjb.equation import Equation
+from ..hjb.report import Report
 from ..runtime.checks import Array, integer, state_batch
 from ..runtime.memory import require
 from ..systems.system import PolynomialSystem
 from ..tensors.symmetric import Core, SymmetricTensor, parts
 from .controller import Controller
-from .report import Report
 
 
 class EnergyPolynomial:

@@ -1,10 +1,10 @@
 """The calls that compute an energy function, or say what that would take."""
 
-from typing import Any
+from functools import partial
 
 from ..backends.auto import Auto
 from ..backends.protocol import Plan, Problem
-from ..backends.registry import resolve
+from ..backends.registry import BackendLike, resolve
 from ..hjb.equation import Equation
 from ..runtime.checks import energy_degree
 from ..systems.system import PolynomialSystem, dynamics_of
@@ -17,7 +17,7 @@ def future_energy(
     eta: float | None = None,
     *,
     gamma: float | None = None,
-    backend: Any = "auto",
+    backend: BackendLike = "auto",
 ) -> Energy:
     """The H∞ future energy to `degree`: the Taylor solution of ``0 = ∇Vᵀf - (eta/2) |gᵀ∇V|² + ½ |h|²``.
 
@@ -46,7 +46,7 @@ def past_energy(
     eta: float | None = None,
     *,
     gamma: float | None = None,
-    backend: Any = "auto",
+    backend: BackendLike = "auto",
 ) -> Energy:
     """The H∞ past energy to `degree`: the Taylor solution of ``0 = ∇Vᵀf + ½ |gᵀ∇V|² - (eta/2) |h|²``.
 
@@ -57,15 +57,15 @@ def past_energy(
     return solve_energy(Equation.checked(system, "past", eta, gamma), degree, backend)
 
 
-def plan(system: PolynomialSystem, degree: int, backend: Any = "auto") -> Plan:
+def plan(system: PolynomialSystem, degree: int, backend: BackendLike = "auto") -> Plan:
     """The backend that would run, its memory and its work. Computes nothing."""
     dynamics_of(system)
     return resolve(backend).plan(system, energy_degree(degree))
 
 
-def solve_energy(equation: Equation, degree: int, backend: Any) -> Energy:
+def solve_energy(equation: Equation, degree: int, backend: BackendLike) -> Energy:
     problem = Problem(equation.system, equation.kind, equation.eta, energy_degree(degree))
     chosen = resolve(backend)
     if isinstance(chosen, Auto):
-        chosen = chosen.choose(problem.system, problem.degree)
-    return run(problem, chosen.name, chosen.solve)
+        return run(problem, partial(chosen.solve_and_name, problem))
+    return run(problem, lambda: (chosen.solve(problem), chosen.name))

@@ -8,7 +8,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, BinaryIO
 
-from ..errors import FileAccessError, InputError, LowrankHinfError, MissingFileError, TooLargeError
+from ..errors import FileAccessError, InputError, LowrankHinfError, MissingFileError, TooLargeError, message_of
 
 
 def as_path(path: Any) -> Path:
@@ -31,7 +31,7 @@ def reading(path: Path, what: str) -> Iterator[None]:
     except MemoryError:
         raise TooLargeError(f"{path} declares more data than memory can hold") from None
     except Exception as error:
-        raise InputError(f"{path} is damaged, or is not {what}: {error}") from None
+        raise InputError(f"{path} is damaged, or is not {what}: {message_of(error)}") from None
 
 
 @contextmanager

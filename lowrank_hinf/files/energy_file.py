@@ -3,6 +3,7 @@
 import hashlib
 import json
 import re
+from collections.abc import Mapping
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -10,10 +11,9 @@ from typing import Any, BinaryIO
 import h5py
 import numpy as np
 
-from ..energy.function import Energy
-from ..energy.report import Report, sizes_of
 from ..errors import InputError
 from ..hjb.equation import Equation
+from ..hjb.report import Report, sizes_of
 from ..runtime.checks import Array, real_array
 from ..tensors.indexing import packed_size
 from ..tensors.packed import PackedCore
@@ -32,11 +32,11 @@ _USER_BLOCK = 512
 _STAMP = re.compile(ENERGY_MAGIC + rb"\nformat (\d+)\nbytes (\d+)\nsha256 ([0-9a-f]{64})\n\0*")
 
 
-def save_energy(energy: Energy, path: Any) -> None:
+def write_energy(path: Any, equation: Equation, coefficients: Mapping[int, SymmetricTensor], report: Report) -> None:
     with replacing(path) as file:
         sink = _Sink(file)
         with h5py.File(sink, "w", userblock_size=_USER_BLOCK) as root:
-            _write(energy, root)
+            _write(root, equation, coefficients, report)
         if sink.failure is not None:
             raise sink.failure
         digest, size = _checksum(file)
@@ -45,8 +45,7 @@ def save_energy(energy: Energy, path: Any) -> None:
         file.write(stamp.ljust(_USER_BLOCK, b"\0"))
 
 
-def load_energy(path: Any) -> Energy:
-    """Read a file that `Energy.save` wrote. A truncated, altered or newer file raises an error."""
+def read_energy(path: Any) -> tuple[Equation, dict[int, SymmetricTensor], Report]:
     path = as_path(path)
     with reading(path, "a saved energy"), open(path, "rb") as file:
         _verify(file, path)
@@ -102,19 +101,19 @@ def _verify(file: BinaryIO, path: Path) -> None:
         )
 
 
-def _write(energy: Energy, root: Any) -> None:
-    report = {key: value for key, value in asdict(energy.report).items() if key not in sizes_of({})}
+def _write(root: Any, equation: Equation, coefficients: Mapping[int, SymmetricTensor], report: Report) -> None:
+    facts = {key: value for key, value in asdict(report).items() if key not in sizes_of({})}
     root.attrs.update(
-        format_version=FORMAT_VERSION, written_by=f"lowrank_hinf {__version__}", kind=energy.kind, eta=energy.eta,
-        degree=energy.degree, report=json.dumps(report),
+        format_version=FORMAT_VERSION, written_by=f"lowrank_hinf {__version__}", kind=equation.kind, eta=equation.eta,
+        degree=max(coefficients), report=json.dumps(facts),
     )  # fmt: skip
-    for name, array in flatten(energy.system).items():
+    for name, array in flatten(equation.system).items():
         root[f"system/{name}"] = array
     root.create_group("coefficients")
     root.create_group("factors")
     numbers: dict[int, int] = {}
-    for k in (k for k, rank in energy.report.ranks.items() if rank):
-        core, factor = parts(energy.coefficient(k))
+    for k in (k for k, rank in report.ranks.items() if rank):
+        core, factor = parts(coefficients[k])
         if id(factor) not in numbers:
             numbers[id(factor)] = len(numbers)
             root[f"factors/{numbers[id(factor)]}"] = factor
@@ -128,7 +127,7 @@ def _write(energy: Energy, root: Any) -> None:
             group["packed"] = core.data
 
 
-def _read(root: Any) -> Energy:
+def _read(root: Any) -> tuple[Equation, dict[int, SymmetricTensor], Report]:
     groups, degree = members(root), int(root.attrs["degree"])
     variables = {name: Variable.holding(read_dataset(item)) for name, item in members(groups["system"]).items()}
     equation = Equation.checked(system_from(variables, {}, {}), root.attrs["kind"], root.attrs["eta"], None)
@@ -145,7 +144,7 @@ def _read(root: Any) -> Energy:
         if factor.ndim != 2 or len(factor) != n:
             raise ValueError(f"the factor of degree {k} does not match the system")
         coefficients[k] = SymmetricTensor(_core(stored[str(k)], k, factor.shape[1]), factor)
-    return Energy(equation, coefficients, Report(**report, **sizes_of(coefficients)))
+    return equation, coefficients, Report(**report, **sizes_of(coefficients))
 
 
 def _array(dataset: Any) -> Array:

@@ -1,11 +1,13 @@
 """Energies for MATLAB. docs/files.md shows how to evaluate each form there."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from ..energy.function import Energy
 from ..errors import InputError, TooLargeError
+from ..hjb.equation import Equation
+from ..hjb.report import Report
 from ..runtime.checks import Array
 from ..runtime.memory import require
 from ..tensors.indexing import multiplicities, sorted_indices
@@ -18,14 +20,15 @@ _VARIABLE_BYTES = 2**31  # the most that MATLAB reads of one variable in a v7 fi
 _NOTHING = np.zeros((0, 0))
 
 
-def export_mat(energy: Energy, path: Any, form: str) -> None:
+def export_mat(
+    path: Any, equation: Equation, by_degree: Mapping[int, SymmetricTensor], report: Report, form: str
+) -> None:
     if form not in ("auto", "kron", "factored"):
         raise InputError(f"form must be 'auto', 'kron' or 'factored', not {form!r}")
-    n, report = energy.system.n, energy.report
-    coefficients = [energy.coefficient(k) for k in range(2, energy.degree + 1)]
-    content: dict[str, Any] = {"kind": energy.kind, "eta": energy.eta, "degree": float(energy.degree)}
+    n, degree, coefficients = equation.system.n, max(by_degree), list(by_degree.values())
+    content: dict[str, Any] = {"kind": equation.kind, "eta": equation.eta, "degree": float(degree)}
     content |= {"errors": np.array([0.0, *report.errors.values()]), "converged": report.converged}
-    if form == "kron" or (form == "auto" and n**energy.degree <= _AUTO_ENTRIES):
+    if form == "kron" or (form == "auto" and n**degree <= _AUTO_ENTRIES):
         _require_fits(8 * sum(n**w.degree for w in coefficients), "the cell array w", 'use form="factored"')
         content["w"] = _cell([_NOTHING, *(w.to_kron()[:, None] for w in coefficients)])
     else:

@@ -1,1 +1,1 @@
-"""The Hamilton–Jacobi–Bellman equation: its quadratic part, the recursion, and the check by trajectories."""
+"""The Hamilton–Jacobi–Bellman equation: its quadratic part, the recursion for the higher terms, and their cost."""

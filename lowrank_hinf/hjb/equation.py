@@ -1,11 +1,13 @@
 """The equation 0 = ∇Vᵀ E⁻¹ f + (a/2) |gᵀ E⁻ᵀ ∇V|² + (b/2) |h|² that both energies solve."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from ..errors import InputError
+from ..linalg.tall import applied, applied_transposed
 from ..runtime.checks import Array, real_number
 from ..systems.dynamics import Dynamics
 from ..systems.system import PolynomialSystem, dynamics_of
@@ -38,6 +40,16 @@ class Equation:
     def direction(self) -> float:
         """The direction of time in which the closed loop is stable."""
         return 1.0 if self.kind == "future" else -1.0
+
+    def degrees(self, degree: int) -> list[int]:
+        """Those up to `degree` whose coefficients do not vanish by the structure of the equation."""
+        return nonzero_degrees(self.dynamics, degree, self.a, self.b)
+
+    def quadratic_residual(self, X: Array, costates: Array, dots: Callable[[Array, Array], Array]) -> Array:
+        """The equation's part of degree 2, the Riccati residual, with `dots` as the inner product."""
+        dynamics = self.dynamics
+        u, y = applied_transposed(dynamics.B, costates), applied_transposed(dynamics.C.T, X)
+        return dots(costates, applied(dynamics.A, X)) + self.a / 2 * dots(u, u) + self.b / 2 * dots(y, y)
 
     def feedback(self, X: Array, gradients: Array) -> Array:
         """The optimal input at the columns of X."""

@@ -3,11 +3,11 @@
 import numpy as np
 import scipy.linalg
 
-from ..equations.failures import NoStabilisingSolution
-from ..equations.mass import MassMatrix
-from ..equations.riccati import is_low_rank, require_dense_riccati, solve_riccati
-from ..equations.sylvester import balancing
 from ..errors import InfeasibleError
+from ..linalg.failures import NoStabilisingSolution
+from ..linalg.mass import MassMatrix
+from ..linalg.riccati import is_low_rank, require_dense_riccati, solve_riccati
+from ..linalg.sylvester import balancing
 from ..runtime.checks import Array, dense
 from ..systems.dynamics import Dynamics
 from ..systems.system import PolynomialSystem, dynamics_of
@@ -46,9 +46,7 @@ def _dense_realisation(dynamics: Dynamics) -> tuple[Array, Array, Array]:
             raise NoStabilisingSolution("unstable")
         return A, mass.solve(dense(B)) / d[:, None], dense(C) * d
     observed = solve_riccati(A, mass, B, C, 0.0, 1e-13).Z
-    reached = solve_riccati(
-        A.T.tocsr(), MassMatrix(None if mass.E is None else mass.E.T.tocsr()), C.T, B.T, 0.0, 1e-13
-    ).Z
+    reached = solve_riccati(A.T, MassMatrix(None if mass.E is None else mass.E.T), C.T, B.T, 0.0, 1e-13).Z
     left, values, right = np.linalg.svd(observed.T @ mass.apply(reached), full_matrices=False)
     keep = values > 1e-10 * values.max(initial=0)
     W, V = observed @ (left[:, keep] / np.sqrt(values[keep])), reached @ (right[keep].T / np.sqrt(values[keep]))

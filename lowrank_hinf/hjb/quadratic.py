@@ -6,23 +6,25 @@ from functools import cached_property
 import numpy as np
 import scipy.linalg
 
-from ..equations.adi import Adi
-from ..equations.failures import NoStabilisingSolution, format_mode
-from ..equations.lowrank import column_norms
-from ..equations.pencil import Pencil
-from ..equations.riccati import (
+from ..errors import InfeasibleError, SolveError
+from ..linalg.adi import Adi
+from ..linalg.failures import NoStabilisingSolution, format_mode, states_in
+from ..linalg.pencil import Pencil
+from ..linalg.riccati import (
     DENSE_UP_TO,
     is_low_rank,
     require_dense_riccati,
     semidefinite_factor,
     solve_riccati,
 )
-from ..equations.riccati_dense import solve_dense_riccati, unreachable_mode
-from ..errors import InfeasibleError, SolveError
+from ..linalg.riccati_dense import solve_dense_riccati, unreachable_mode
+from ..linalg.tall import add_times, inner, times
 from ..runtime.checks import EPS, Array, dense
 from .equation import Equation
 
 LOST_DIGITS = 1e-7  # an estimated rounding error above this earns a warning
+_NEGLIGIBLE = 0.1  # of the residual asked for: a smaller eigenvalue of W₂ no longer changes the energy
+_SMALL = 100  # states; up to here no product takes long enough to matter
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +41,21 @@ class Quadratic:
 
     def costates(self, X: Array) -> Array:
         """E⁻ᵀ W₂ X."""
-        return self.dual @ (self.Z.T @ X)
+        if self._whole is not None:
+            return times(self._whole, X)
+        return times(self.dual, inner(self.Z, X))
+
+    def costate_forcing(self, r: Array, q: Array) -> Array:
+        """q + W₂ E⁻¹ r, in the place of q: how forcing in both equations drives the costate's correction."""
+        if self._whole is not None:
+            return add_times(q, self._whole.T, r)
+        return add_times(q, self.Z, inner(self.dual, r))
+
+    @cached_property
+    def _whole(self) -> Array | None:
+        """E⁻ᵀW₂ as one matrix, where that is smaller than its factors and as accurate."""
+        n, rank = self.Z.shape
+        return self.dual @ self.Z.T if 2 * rank > n > _SMALL and self.root is None else None
 
     @cached_property
     def gain(self) -> Array:
@@ -75,16 +91,12 @@ def solve_quadratic(equation: Equation, tol: float | None = None) -> Quadratic:
     try:
         if equation.kind == "past":
             return _solve_past(equation)
-        found = solve_riccati(dynamics.A, dynamics.mass, dynamics.B, dynamics.C, equation.a, tol)
+        truncation = None if tol is None else np.sqrt(_NEGLIGIBLE * tol)
+        found = solve_riccati(dynamics.A, dynamics.mass, dynamics.B, dynamics.C, equation.a, tol, None, truncation)
     except NoStabilisingSolution as failure:
         raise InfeasibleError(_explain(failure, equation)) from None
-    dual = found.Z
-    if found.pencil is not None:  # these columns lower the residual, but no longer change the energy
-        sizes = column_norms(dual) ** 2
-        dual = np.ascontiguousarray(dual[:, sizes > found.error / 10 * sizes.max(initial=0)])
-    return Quadratic(
-        equation, dynamics.mass.apply(dual, transpose=True), dual, found.error, found.pole_error, open_loop=found.pencil
-    )
+    Z = dynamics.mass.apply(found.Z, transpose=True)
+    return Quadratic(equation, Z, found.Z, found.error, found.pole_error, open_loop=found.pencil)
 
 
 def refuse_singular_past(equation: Equation) -> None:
@@ -138,7 +150,7 @@ def _solve_past(equation: Equation) -> Quadratic:
         error = np.inf
     if not error < 0.1:
         mode = unreachable_mode(A, B, unstable_only=False) if len(A) <= 50 else None
-        detail = "" if mode is None else f", and the mode at {format_mode(mode)} is unreachable"
+        detail = "" if mode is None else f", and the mode at {format_mode(mode[0])} is unreachable{states_in(mode[1])}"
         raise _unreachable(f"Y = W₂⁻¹ is singular to working precision{detail}")
     return Quadratic(equation, Z, mass.solve(Z, transpose=True), error, Y.pole_error, root)
 
@@ -151,7 +163,7 @@ def _unreachable(detail: str) -> SolveError:
 
 
 def _explain(failure: NoStabilisingSolution, equation: Equation) -> str:
-    kind, eta, mode = equation.kind, equation.eta, failure.mode
+    kind, eta, mode, states = equation.kind, equation.eta, failure.mode, failure.states
     hidden_from = "the output" if kind == "future" else "the input"
     if failure.cause == "gain":
         return (
@@ -160,12 +172,21 @@ def _explain(failure: NoStabilisingSolution, equation: Equation) -> str:
         )
     if failure.cause == "unstable":
         return (
-            f"eta = {eta:.6g} is infeasible: A has an unstable or marginal eigenvalue at {mode}, so the {kind} energy "
-            f"is {'infinite' if kind == 'future' else 'not defined'} for eta <= 0; use eta > 0, that is, a gamma "
-            f"above smallest_gamma(system, kind='{kind}') = 1"
+            f"eta = {eta:.6g} is infeasible: A has an unstable or marginal eigenvalue at {mode}{states}, so the "
+            f"{kind} energy is {'infinite' if kind == 'future' else 'not defined'} for eta <= 0; use eta > 0, that is, "
+            f"a gamma above smallest_gamma(system, kind='{kind}') = 1"
         )
     if failure.cause == "marginal":
-        return f"the mode at {mode} lies on the imaginary axis and is hidden from {hidden_from}; damp it, or expose it"
+        return (
+            f"the mode at {mode} lies on the imaginary axis and is hidden from {hidden_from}{states}; damp it, or "
+            f"add {'an output that weighs' if kind == 'future' else 'an input that moves'} it"
+        )
     if kind == "future":
-        return f"the system is not stabilisable: B does not reach the unstable mode at {mode}; add an input that does"
-    return f"the system is not detectable: C does not see the unstable mode at {mode}, and B does not reach all states"
+        return (
+            f"the system is not stabilisable: B does not reach the unstable mode at {mode}{states}; add an input that "
+            "does"
+        )
+    return (
+        f"the system is not detectable: C does not see the unstable mode at {mode}{states}, and B does not reach all "
+        "states; add an output that sees it"
+    )

@@ -10,60 +10,47 @@ the linear system of Corbin and Kramer (2024).
 """
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator
 from functools import cache
-from typing import Any, Protocol
 
 import numpy as np
 
+from ..kronecker.packed import solve_packed
 from ..runtime.checks import Array
+from ..tensors.algebra import Algebra, CoreT, FieldT, Product
 from ..tensors.factored import FactoredMap
+from ..tensors.packed import PackedCore
+from ..tensors.packed_algebra import PackedAlgebra
+from ..tensors.symmetric import SymmetricTensor, gram_tensor
 from .equation import Equation
+from .quadratic import Quadratic
 from .subspace import Subspace
 
-Product = tuple[float, Any, Any]
 
+def higher_terms(
+    equation: Equation,
+    space: Subspace,
+    algebra: Algebra[CoreT, FieldT],
+    solve: Callable[[Array, CoreT], CoreT],
+    degree: int,
+) -> Iterator[tuple[int, CoreT]]:
+    """Yield (k, core of w_k) for k = 3..degree. Degrees that vanish are skipped, and cost nothing.
 
-class Algebra(Protocol):
-    """A format for polynomials on a subspace. A *core* is a scalar polynomial, a *field* a vector of them."""
-
-    def linear(self, matrix: Array | None) -> Any:
-        """The field z -> matrix z; None stands for the identity."""
-
-    def projected(self, term: FactoredMap, basis: Array, left: Array) -> Any:
-        """The field z -> leftᵀ term(basis z)."""
-
-    def gradient(self, core: Any) -> Any:
-        """The field z -> ∇core(z)."""
-
-    def mixed(self, gradient: Any, matrix: Array) -> Any:
-        """The field z -> matrixᵀ gradient(z)."""
-
-    def stacked(self, cores: dict[int, Any], rows: int) -> Any:
-        """The field with these components, and zeros for the others."""
-
-    def sum_of_products(self, products: Sequence[Product]) -> Any:
-        """The core of the sum of weight * first · second."""
-
-    def solve(self, closed: Array, rhs: Any) -> Any:
-        """The core w with ∇w(z) · closed z = rhs(z). It may overwrite `rhs`."""
-
-
-def higher_terms(equation: Equation, space: Subspace, algebra: Algebra, degree: int) -> Iterator[tuple[int, Any]]:
-    """Yield (k, core of w_k) for k = 3..degree. Degrees that vanish are skipped, and cost nothing."""
+    ``solve(M, b)`` returns the w with ``L_k(M) w = b``, and may overwrite b.
+    """
     dynamics, a, b = equation.dynamics, equation.a, equation.b
     inputs, outputs = dynamics.B.shape[1], dynamics.C.shape[0]
-    cores: dict[int, Any] = {}
+    cores: dict[int, CoreT] = {}
 
     @cache
-    def gradient(k: int) -> Any:
+    def gradient(k: int) -> FieldT:
         return algebra.gradient(cores[k])
 
     @cache
-    def projected(term: FactoredMap, exact_costate: bool) -> Any:
+    def projected(term: FactoredMap, exact_costate: bool) -> FieldT:
         return algebra.projected(term, space.V, space.costates if exact_costate else space.W)
 
-    def costate_times(term: FactoredMap, k: int, weight: float) -> list[Product]:
+    def costate_times(term: FactoredMap, k: int, weight: float) -> list[Product[FieldT]]:
         """weight * μ · term, the part of degree k."""
         j = k - term.degree
         if j == 1:
@@ -74,25 +61,25 @@ def higher_terms(equation: Equation, space: Subspace, algebra: Algebra, degree: 
         return any(j - q == 1 or j - q + 1 in cores for q in (0, *dynamics.G))
 
     @cache
-    def u_from_B(j: int) -> Any:
+    def u_from_B(j: int) -> FieldT:
         if j == 1:
             return algebra.linear(dynamics.B.T @ space.costates)
         return algebra.mixed(gradient(j + 1), (dynamics.B.T @ space.W).T / 2)
 
     @cache
-    def u_from_G(j: int) -> list[Any]:
-        by_input: dict[int, list[Product]] = defaultdict(list)
+    def u_from_G(j: int) -> list[FieldT]:
+        by_input: dict[int, list[Product[FieldT]]] = defaultdict(list)
         for column, term in dynamics.input_parts:
             by_input[column] += costate_times(term, j, 1.0)
         sums = {column: algebra.sum_of_products(products) for column, products in by_input.items() if products}
         return [algebra.stacked(sums, inputs)] if sums else []
 
-    def u(j: int) -> list[Any]:
+    def u(j: int) -> list[FieldT]:
         """The fields that add up to u_j, as far as the coefficients are known."""
         return ([u_from_B(j)] if j == 1 or j + 1 in cores else []) + u_from_G(j)
 
     @cache
-    def y(j: int) -> list[Any]:
+    def y(j: int) -> list[FieldT]:
         if j == 1:
             return [algebra.linear(dynamics.C @ space.V)]
         return [algebra.projected(dynamics.H[j], space.V, np.eye(outputs))]
@@ -106,5 +93,19 @@ def higher_terms(equation: Equation, space: Subspace, algebra: Algebra, degree: 
             if b and {i, j} <= {1, *dynamics.H}:
                 products += [(-b * orderings, first, second) for first in y(i) for second in y(j)]
         if products:
-            cores[k] = algebra.solve(space.closed, algebra.sum_of_products(products))
+            cores[k] = solve(space.closed.T, algebra.sum_of_products(products))
             yield k, cores[k]
+
+
+def exact_coefficients(
+    quadratic: Quadratic, degree: int, solve: Callable[[Array, PackedCore], PackedCore] = solve_packed
+) -> tuple[dict[int, SymmetricTensor], float]:
+    """The w_k that do not vanish, on all n states, and the relative error that rounding in the Schur form adds."""
+    coefficients = {2: gram_tensor(quadratic.Z)}
+    if quadratic.equation.degrees(degree) == [2]:
+        return coefficients, 0.0
+    space = Subspace.full(quadratic).in_schur_form()
+    factor = space.factor(quadratic)
+    for k, core in higher_terms(quadratic.equation, space, PackedAlgebra(space.size), solve, degree):
+        coefficients[k] = SymmetricTensor(core, factor)
+    return coefficients, space.rounding_error()

@@ -3,9 +3,10 @@
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.linalg
 
-from ..equations.sylvester import balancing, schur_eigenvalues
+from ..linalg.schur_form import SchurForm
+from ..linalg.sylvester import schur_eigenvalues
+from ..linalg.tall import inner, times
 from ..runtime.checks import EPS, Array
 from .quadratic import Quadratic
 
@@ -24,10 +25,8 @@ class Subspace:
 
     @classmethod
     def project(cls, quadratic: Quadratic, V: Array, W: Array) -> "Subspace":
-        dynamics, a = quadratic.equation.dynamics, quadratic.equation.a
-        costates = quadratic.costates(V)
-        closed = W.T @ (dynamics.A @ V) + a * (dynamics.B.T @ W).T @ (dynamics.B.T @ costates)
-        return cls(V, W, costates, closed)
+        closed = quadratic.equation.direction * inner(W, quadratic.loop.apply(V))
+        return cls(V, W, quadratic.costates(V), closed)
 
     @classmethod
     def full(cls, quadratic: Quadratic) -> "Subspace":
@@ -41,16 +40,19 @@ class Subspace:
     def size(self) -> int:
         return self.V.shape[1]
 
+    def factor(self, quadratic: Quadratic) -> Array:
+        """The U with z = Uᵀx, which a coefficient stores beside its core."""
+        return quadratic.loop.T.mass(self.W)
+
     def changed(self, right: Array, left: Array, closed: Array | None = None) -> "Subspace":
         """The same space in coordinates z = right z', where leftᵀ right = I."""
         closed = left.T @ self.closed @ right if closed is None else closed
-        return Subspace(self.V @ right, self.W @ left, self.costates @ right, closed)
+        return Subspace(times(self.V, right), times(self.W, left), times(self.costates, right), closed)
 
     def in_schur_form(self) -> "Subspace":
         """Right sides are assembled in these coordinates and results stay in them, so no tensor changes basis."""
-        d = balancing(self.closed)
-        T, Q = scipy.linalg.schur(self.closed * d / d[:, None])
-        return self.changed(d[:, None] * Q, Q / d[:, None], T)
+        form = SchurForm.of(self.closed)
+        return self.changed(form.right, form.left, form.T)
 
     def rounding_error(self) -> float:
         """How far rounding moves the slowest pole, relative to its decay rate. For a subspace in Schur form."""

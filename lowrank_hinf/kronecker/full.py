@@ -5,9 +5,9 @@ from functools import cached_property
 import numpy as np
 import scipy.linalg
 
-from ..equations.pencil import matrix_norm
-from ..equations.sylvester import balancing, schur_eigenvalues, solve_triangular_sylvester
 from ..errors import SolveError, warn_accuracy
+from ..linalg.shifts import matrix_norm
+from ..linalg.sylvester import balancing, schur_eigenvalues, solve_triangular_sylvester
 from ..runtime.checks import EPS, Array
 from ..runtime.jit import kernel
 from ..runtime.memory import require

@@ -7,13 +7,13 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
-from ..equations.adi import gramian_factor
-from ..equations.factorization import Factorization, factorize
-from ..equations.lowrank import column_norms
-from ..equations.mass import MassMatrix
-from ..equations.pencil import Pencil
-from ..equations.stability import unstable_mode
 from ..errors import InputError, SolveError, warn_accuracy
+from ..linalg.factorization import Factorization, factorize
+from ..linalg.gramians import Gramians
+from ..linalg.mass import MassMatrix
+from ..linalg.pencil import Pencil
+from ..linalg.stability import unstable_mode
+from ..linalg.tall import column_norms
 from ..runtime.checks import Array, dense, integer, numeric_array, square_matrix, tolerance
 from ..runtime.memory import require
 from ..runtime.threads import blas_for
@@ -107,7 +107,7 @@ class KroneckerSumSolver:
         """The solution is an integral of trajectories from the factors, so their Gramian's range carries it."""
         previous, change, pencil = None, np.inf, self._stable_pencil
         for accuracy in np.maximum(1e-15, self.tol * np.array([1, 1 / 30, 1e-3, 1e-5])):
-            U = np.linalg.qr(gramian_factor(pencil, np.ascontiguousarray(columns), accuracy))[0]
+            U = np.linalg.qr(Gramians(pencil).factor(columns, accuracy))[0]
             mass = U.T @ self._mass.apply(U)
             if np.linalg.eigvalsh(mass + mass.T)[0] > 0:
                 left = np.linalg.solve(mass, U.T)

@@ -2,6 +2,15 @@
 
 from .mechanical import duffing_chain, f8_aircraft
 from .model import Model
-from .pde import allen_cahn_2d, burgers, heat, kuramoto_sivashinsky
+from .pde import allen_cahn_2d, burgers, heat, kuramoto_sivashinsky, reaction_diffusion_3d
 
-__all__ = ["Model", "allen_cahn_2d", "burgers", "duffing_chain", "f8_aircraft", "heat", "kuramoto_sivashinsky"]
+__all__ = [
+    "Model",
+    "allen_cahn_2d",
+    "burgers",
+    "duffing_chain",
+    "f8_aircraft",
+    "heat",
+    "kuramoto_sivashinsky",
+    "reaction_diffusion_3d",
+]

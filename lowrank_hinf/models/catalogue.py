@@ -5,9 +5,17 @@ from collections.abc import Callable
 from ..errors import InputError
 from .mechanical import duffing_chain, f8_aircraft
 from .model import Model
-from .pde import allen_cahn_2d, burgers, heat, kuramoto_sivashinsky
+from .pde import allen_cahn_2d, burgers, heat, kuramoto_sivashinsky, reaction_diffusion_3d
 
-_BUILDERS: list[Callable[..., Model]] = [heat, burgers, allen_cahn_2d, kuramoto_sivashinsky, duffing_chain, f8_aircraft]
+_BUILDERS: list[Callable[..., Model]] = [
+    heat,
+    burgers,
+    allen_cahn_2d,
+    reaction_diffusion_3d,
+    kuramoto_sivashinsky,
+    duffing_chain,
+    f8_aircraft,
+]
 CATALOGUE = {builder.__name__: builder for builder in _BUILDERS}
 
 

@@ -1,5 +1,7 @@
 """Discretised partial differential equations."""
 
+from functools import reduce
+
 import numpy as np
 import scipy.sparse as sp
 
@@ -64,6 +66,28 @@ def allen_cahn_2d(elements: int = 16) -> Model:
     x, y = (grid.ravel() for grid in np.meshgrid(mesh.nodes, mesh.nodes, indexing="ij"))
     system = PolynomialSystem(mass - 0.25 * laplacian, B, C, F={3: cubic}, E=mass)
     return Model(system, 0.1 + 0.1 * np.cos(np.pi * x) * np.cos(np.pi * y), np.column_stack([x, y]))
+
+
+def reaction_diffusion_3d(elements: int = 8) -> Model:
+    """z_t = 0.25 Δz + z - z³ + input in the insulated unit cube, by finite volumes on n = elements³ cells.
+
+    Two inputs act through Gaussian bumps, and the eight outputs are the averages over the octants. The constant mode
+    is the only unstable one. `nodes` has shape (n, 3).
+    """
+    require(1000 * integer("elements", elements, 1) ** 3, f"a mesh of {elements}³ cells")
+    n, line = elements**3, sp.eye_array(elements)
+    across = (sp.eye_array(elements - 1, elements, k=1) - sp.eye_array(elements - 1, elements)) * elements
+    second = -across.T @ across
+    laplacian = sum(reduce(sp.kron, [second if j == axis else line for j in range(3)]) for axis in range(3))
+    centres = (np.arange(elements) + 0.5) / elements
+    nodes = np.stack(np.meshgrid(centres, centres, centres, indexing="ij"), axis=-1).reshape(n, 3)
+    bumps = np.array([[0.25, 0.3, 0.3], [0.7, 0.75, 0.6]])
+    B = 10 * np.exp(-50 * ((nodes[:, None] - bumps) ** 2).sum(axis=2))
+    lower = np.clip(elements / 2 - np.arange(elements), 0, 1)  # how much of each cell lies in the lower half
+    C = reduce(np.kron, [np.stack([lower, 1 - lower]) * 2 / elements] * 3)
+    identity = sp.eye_array(n, format="csr")
+    system = PolynomialSystem(identity + 0.25 * laplacian, B, C, F={3: FactoredTerm(-identity, [identity] * 3)})
+    return Model(system, 0.1 + 0.1 * np.cos(np.pi * nodes).prod(axis=1), nodes)
 
 
 def kuramoto_sivashinsky(elements: int = 32, length: float = 12.0) -> Model:

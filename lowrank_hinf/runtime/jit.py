@@ -18,3 +18,8 @@ def kernel(function: Callable[..., Any]) -> Any:
         return numba.njit(cache=True, **_OPTIONS)(function)
     except RuntimeError:
         return numba.njit(**_OPTIONS)(function)
+
+
+def inlined(function: Callable[..., Any]) -> Any:
+    """A helper for the inner loops of kernels, compiled into each of them."""
+    return numba.njit(inline="always", **_OPTIONS)(function)

@@ -8,6 +8,7 @@ import psutil
 
 from ..errors import TooLargeError
 
+USABLE = 0.8  # of the memory at hand, for a choice that we make ourselves: the estimates are not exact
 _UNCHECKED = 2**25  # asking the system costs more than an allocation this small
 _CGROUP_ROOT = Path("/sys/fs/cgroup")
 _CGROUP_MEMBERSHIP = Path("/proc/self/cgroup")

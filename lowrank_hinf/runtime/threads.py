@@ -3,7 +3,8 @@
 import os
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from contextvars import ContextVar
 from functools import cache
 from itertools import repeat
@@ -13,6 +14,8 @@ import scipy.linalg  # noqa: F401  (its BLAS must be loaded before the controlle
 from threadpoolctl import ThreadpoolController
 
 T = TypeVar("T")
+_LEAST_SHARE = 4  # columns for a thread: fewer do not fill a vector register
+THREADED_WORK = 2**22  # multiplications; less work takes no longer than starting a thread
 
 
 @cache
@@ -45,6 +48,7 @@ class _BlasLimit:
 
 _limit = _BlasLimit()
 _may_thread: ContextVar[bool] = ContextVar("may_thread", default=True)
+_helpers: ContextVar[tuple[ThreadPoolExecutor, int] | None] = ContextVar("helpers", default=None)
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_limit.reset_in_child)
 
@@ -70,6 +74,24 @@ def serial_blas() -> Iterator[int]:
             if _limit.holders == 1:
                 _set_blas(_limit.original)
             _limit.holders = max(0, _limit.holders - 1)
+
+
+@contextmanager
+def own_threads() -> Iterator[tuple[ThreadPoolExecutor, int]]:
+    """Take BLAS's threads for our own use. Yields the helpers, and the number of threads with the caller's.
+
+    The helpers live until the outermost such block ends: a new thread can wait a millisecond for a core.
+    """
+    if (helpers := _helpers.get()) is not None:
+        yield helpers
+        return
+    # Some libraries keep their count of threads for each calling thread.
+    with serial_blas() as count, ThreadPoolExecutor(max(1, count - 1), "", _set_blas, (repeat(1),)) as pool:
+        token = _helpers.set((pool, count))
+        try:
+            yield pool, count
+        finally:
+            _helpers.reset(token)
 
 
 @contextmanager
@@ -119,6 +141,7 @@ class Team:
         queue = iter(range(len(jobs)))
 
         def drain() -> None:
+            token = _may_thread.set(False)  # every core has its thread already
             try:
                 while self._failure is None:
                     with self._changed:
@@ -128,23 +151,19 @@ class Team:
                     work(jobs[position])
             except BaseException as error:
                 self._fail(error)
+            finally:
+                _may_thread.reset(token)
 
-        def assist() -> None:
-            _set_blas(repeat(1))  # some libraries keep the count for each thread
-            drain()
-
-        with serial_blas() as count:
-            helpers = [threading.Thread(target=assist, daemon=True) for _ in range(min(count, len(jobs)) - 1)]
+        with own_threads() as (pool, count):
+            helpers: list[Future[None]] = []
             try:
-                for helper in helpers:
-                    helper.start()
+                with suppress(RuntimeError):  # no thread can be started, so the caller does all the work
+                    helpers.extend(pool.submit(drain) for _ in range(min(count, len(jobs)) - 1))
                 drain()  # the calling thread works too, and sees Ctrl-C between kernels
-                for helper in helpers:
-                    helper.join()
+                wait([helper for helper in helpers if not helper.cancel()])
             except BaseException as error:
                 self._fail(error)
-                for helper in filter(threading.Thread.is_alive, helpers):
-                    helper.join()
+                wait([helper for helper in helpers if not helper.cancel()])
         if self._failure is not None:
             raise self._failure
 
@@ -170,3 +189,12 @@ def map_in_order(
         team.announce()
 
     team.run(work, range(len(jobs)))
+
+
+def across_columns(work: Callable[[int, int], None], columns: int, work_each: float) -> None:
+    """Call work(start, stop) on ranges of columns, one for each thread. No column's result depends on the split."""
+    if columns < 2 * _LEAST_SHARE or columns * work_each < THREADED_WORK or not _may_thread.get():
+        return work(0, columns)
+    with own_threads() as (_, threads):
+        parts = min(threads, columns // _LEAST_SHARE)
+        Team().run(lambda j: work(columns * j // parts, columns * (j + 1) // parts), range(parts))

@@ -1,1 +1,1 @@
-"""Tools that run or examine energy functions: comparisons, sweeps, simulation, plots."""
+"""Many solves in one call: comparisons of backends, and sweeps."""

@@ -8,25 +8,24 @@ import numpy as np
 
 from ..backends.compressed import Compressed
 from ..backends.dense import Dense
-from ..backends.growth import MOST_FLOPS
 from ..backends.protocol import Backend
 from ..backends.registry import resolve
-from ..backends.states import checked_sampler, checked_states, default_family
-from ..energy.exact import converged_reference
+from ..compression.packed_format import MOST_FLOPS
+from ..compression.states import checked_sampler, checked_states, default_family
 from ..energy.function import Energy
-from ..energy.report import sizes_of
 from ..energy.solve import solve_energy
 from ..errors import InputError, TooLargeError, muted_warnings, reason_for, warn_accuracy
 from ..hjb.equation import Equation
 from ..hjb.quadratic import solve_quadratic
-from ..hjb.trajectories import relative_norm
+from ..hjb.report import sizes_of
+from ..plots.comparison import plot_comparison
 from ..runtime.checks import Array, energy_degree, integer
-from ..runtime.threads import blas_for
 from ..systems.system import PolynomialSystem
 from ..tensors.indexing import packed_size
 from ..tensors.packed import PackedCore
 from ..tensors.symmetric import in_state_coordinates, parts
-from .plots import plot_comparison
+from ..trajectories.exact import converged_reference
+from ..trajectories.reference import relative_norm
 from .table import Record, Table
 
 _DRAWS = 16
@@ -186,6 +185,5 @@ def _find_truth(equation: Equation, degree: int, X: Array, dense_asked: bool) ->
         if energy.report.warning:
             warn_accuracy(f"the reference itself is inaccurate: {energy.report.warning}")
         return _Truth(equation, X, {k: _term_gradient(energy, k, X) for k in range(2, degree + 1)}, energy, {})
-    with blas_for(equation.system.n):
-        reference = converged_reference(solve_quadratic(equation, 1e-14), X, degree, 1e-8, gradients=True)
+    reference = converged_reference(solve_quadratic(equation, 1e-14), X, degree, 1e-8, gradients=True)
     return _Truth(equation, X, reference.gradients, None, {})

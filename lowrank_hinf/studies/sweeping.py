@@ -21,9 +21,9 @@ from ..models.model import Model
 from ..runtime.checks import energy_degree, integer, real_number
 from ..runtime.progress import progress
 from ..runtime.threads import one_thread
+from ..systems.fingerprint import fingerprint
 from ..systems.system import PolynomialSystem
 from .comparison import labelled_backends
-from .fingerprint import fingerprint
 from .table import Record, Table
 
 _FORMAT = 1

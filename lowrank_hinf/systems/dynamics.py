@@ -1,11 +1,13 @@
 """A system in the form that we compute with. States are columns here, and every term is a nonzero factored map."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
 
-from ..equations.mass import MassMatrix
+from ..linalg.factorization import factor_bytes
+from ..linalg.mass import MassMatrix
 from ..runtime.checks import Array, Matrix
 from ..tensors.factored import FactoredMap
 
@@ -25,6 +27,11 @@ class Dynamics:
     @property
     def n(self) -> int:
         return self.A.shape[0]
+
+    @cached_property
+    def factor_bytes(self) -> float:
+        """An estimate of the size of one factorisation of A - shift E."""
+        return factor_bytes(self.A, self.mass.E)
 
     @property
     def input_parts(self) -> list[tuple[int, FactoredMap]]:

@@ -6,8 +6,8 @@ from typing import Any
 
 import scipy.sparse as sp
 
-from ..equations.mass import MassMatrix
 from ..errors import InputError
+from ..linalg.mass import MassMatrix
 from ..runtime.checks import Matrix, integer, real_matrix, square_matrix
 from .dynamics import Dynamics
 from .terms import Term, checked_term, input_maps, state_map

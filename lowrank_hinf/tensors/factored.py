@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -12,8 +12,19 @@ from ..runtime.checks import Array, Matrix
 from .indexing import sorted_indices
 from .packed import monomial_sums, spans
 
-_POINTS = 4096
-Piece: TypeAlias = tuple[Any, Any, "FactoredMap"]  # the rows that it adds to, the states that it reads, and the map
+_POINTS = 2**13  # in a piece: the states that they touch stay in the cache
+
+
+class Piece(NamedTuple):
+    """Some points of a sparse map: the rows that they add to, the states that they read, and the matrices on those.
+
+    `by_point` is Lᵀ, and `factors` has the factors one below the other.
+    """
+
+    rows: slice | Array
+    columns: slice | Array
+    by_point: Matrix
+    factors: Matrix
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,16 +82,18 @@ class FactoredMap:
         """Those of L and of each factor."""
         return [M.T for M in (self.L, *self.factors)]
 
+    @property
+    def is_sparse(self) -> bool:
+        return all(map(sp.issparse, (self.L, *self.factors)))
+
     @cached_property
     def pieces(self) -> list[Piece]:
-        """The map as a sum of small ones, each on a few thousand points."""
-        if self.L.shape[1] <= _POINTS or not all(map(sp.issparse, (self.L, *self.factors))):
-            return [(slice(None), slice(None), FactoredMap(self.L, self.factors, self.powers))]
+        """A sparse map as a sum of small ones."""
         by_point, pieces = sp.csr_array(self.L.T), []
         for start, stop in spans(self.L.shape[1], _POINTS):
-            rows, (L,) = _compacted([by_point[start:stop]])
-            columns, factors = _compacted([sp.csr_array(factor[start:stop]) for factor in self.factors])
-            pieces.append((rows, columns, FactoredMap(sp.csr_array(L.T), tuple(factors), self.powers)))
+            rows, L = _compacted(by_point[start:stop])
+            columns, factors = _compacted(sp.vstack([factor[start:stop] for factor in self.factors], format="csr"))
+            pieces.append(Piece(rows, columns, L, factors))
         return pieces
 
     def __call__(self, X: Array) -> Array:
@@ -107,13 +120,19 @@ def _selections(indices: Array, n: int) -> list[Matrix]:
     return [sp.csr_array((np.ones(points), (np.arange(points), column)), shape=(points, n)) for column in indices.T]
 
 
-def _compacted(matrices: list[Matrix]) -> tuple[Any, list[Matrix]]:
-    """The columns that the CSR matrices use, as a slice if they are consecutive, and the matrices on those alone."""
-    used = np.unique(np.concatenate([M.indices for M in matrices]))
-    narrow = [
-        sp.csr_array((M.data, np.searchsorted(used, M.indices), M.indptr), (M.shape[0], len(used))) for M in matrices
-    ]
-    return slice(used[0], used[-1] + 1) if len(used) and used[-1] - used[0] + 1 == len(used) else used, narrow
+def _compacted(matrix: Matrix) -> tuple[slice | Array, Matrix]:
+    """The columns that a CSR matrix uses, as a slice if they lie close together, and the matrix on those alone."""
+    used, renumbered = np.unique(matrix.indices, return_inverse=True)
+    low, high = (int(used[0]), int(used[-1]) + 1) if len(used) else (0, 0)
+    close = high - low <= 2 * len(used)
+    parts = (
+        matrix.data,
+        (matrix.indices - low if close else renumbered).astype(np.int32),
+        matrix.indptr.astype(np.int32),
+    )
+    return slice(low, high) if close else used, sp.csr_array(
+        parts, (matrix.shape[0], high - low if close else len(used))
+    )
 
 
 def _equal(first: Any, second: Any) -> bool:

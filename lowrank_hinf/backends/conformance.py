@@ -1,0 +1,80 @@
+"""A check that a backend keeps the protocol's promises."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..errors import ConformanceError, InfeasibleError, muted_warnings, reason_for
+from ..hjb.equation import Equation
+from ..runtime.checks import tolerance
+from ..systems.fingerprint import fingerprint
+from ..systems.system import PolynomialSystem
+from ..trajectories.exact import exact_terms
+from ..trajectories.reference import relative_norm
+from .protocol import Backend, Plan, Problem, checked_solution
+from .registry import BackendLike, resolve
+
+_DEGREE = 4
+
+
+def check_backend(backend: BackendLike, tol: float = 1e-6) -> list[str]:
+    """Run a backend on small systems of every kind, and return the names of the checks, all passed.
+
+    Each term must agree with `exact_terms` to `tol`, the reported errors must not be over ten times too optimistic,
+    the system must stay unchanged, and an infeasible problem must raise. Otherwise the error lists every failure.
+    """
+    chosen, tol = resolve(backend), tolerance("tol", tol, 1e-9)
+    outcomes = {}
+    for name, equation in _cases():
+        try:
+            with muted_warnings():
+                outcomes[name] = _fault(chosen, equation, tol)
+            if name == "infeasible":
+                outcomes[name] = "it returned a result"
+        except Exception as error:
+            outcomes[name] = None if name == "infeasible" and isinstance(error, InfeasibleError) else reason_for(error)
+    if failures := [f"{name}: {fault}" for name, fault in outcomes.items() if fault]:
+        raise ConformanceError(f"backend {chosen.name!r} does not conform:\n  " + "\n  ".join(failures))
+    return list(outcomes)
+
+
+def _fault(backend: Backend, equation: Equation, tol: float) -> str | None:
+    system, before = equation.system, fingerprint(equation.system)
+    plan = backend.plan(system, _DEGREE)
+    if not isinstance(plan, Plan) or not (plan.nbytes >= 0 and plan.flops >= 0):
+        return f"plan returned {plan!r}, not a Plan with its sizes"
+    problem = Problem(system, equation.kind, equation.eta, _DEGREE)
+    solution = checked_solution(backend.name, problem, backend.solve(problem))
+    if fingerprint(system) != before:
+        return "it modified the system"
+    if equation.eta < -1:
+        return None
+    X = np.random.default_rng(1).standard_normal((12, system.n))
+    for k, true in exact_terms(system, X, _DEGREE, equation.eta, equation.kind, tol=1e-10).items():
+        error, reported = relative_norm(solution.coefficients[k](X) / 2 - true, true), solution.errors[k]
+        if error > tol:
+            return f"the term of degree {k} errs by {error:.1e}, above tol={tol:g}"
+        if error > 10 * reported + 1e-9:
+            return f"the term of degree {k} errs by {error:.1e}, but the report says {reported:.1e}"
+    return None
+
+
+def _cases() -> Iterator[tuple[str, Equation]]:
+    rng = np.random.default_rng(0)
+    A = np.array([[-1.0, 2, 0], [-2, -1, 1], [0, 0.5, -2]])
+    B, C = np.eye(3) + 0.3 * rng.standard_normal((3, 3)), rng.standard_normal((2, 3))
+    F = {p: 0.3 * rng.standard_normal((3, 3**p)) for p in (2, 3)}
+    G, H = {1: 0.3 * rng.standard_normal((3, 9))}, {2: rng.standard_normal((2, 9))}
+    plain, mass = PolynomialSystem(A, B, C, F), sp.csr_array(np.eye(3) + 0.2 * np.eye(3, k=1))
+    yield "one state", Equation(PolynomialSystem(-2, 2, 2, {2: 1}), "future", 0.5)
+    yield "complex poles", Equation(plain, "future", 0.5)
+    yield "past energy", Equation(plain, "past", 0.5)
+    yield "open loop", Equation(plain, "future", 0.0)
+    yield "unstable A", Equation(PolynomialSystem(A + 1.5 * np.eye(3), B, C, F), "future", 1.0)
+    yield (
+        "sparse, with a mass matrix and no F₂",
+        Equation(PolynomialSystem(sp.csr_array(A), B, C, {3: F[3]}, mass), "future", 1.0),
+    )
+    yield "polynomial input and output", Equation(PolynomialSystem(A, B, C, F, G=G, H=H), "future", 0.5)
+    yield "infeasible", Equation(PolynomialSystem(-1, 1, 1, {2: 1}), "future", -2.0)

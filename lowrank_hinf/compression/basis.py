@@ -1,0 +1,138 @@
+"""One basis for all modes, by balancing where the states go against what the higher terms are sensitive to.
+
+A term of degree 3 or more is an integral of a polynomial φ along closed-loop trajectories. Projecting changes it, to
+first order, by the integral of ∇φ · (error in the trajectory): the output error of a linear system whose inputs are
+the initial states and whose outputs are the gradients of φ. Balanced truncation keeps exactly that error small. It does
+not depend on the coordinates, so positions and velocities may mix, and it keeps the closed loop stable.
+
+The inputs are the states of interest, B (for the feedback) and, for the higher degrees, samples of the nonlinear terms.
+Each of their Gramians is scaled to unit trace.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..hjb.quadratic import Quadratic
+from ..hjb.subspace import Subspace
+from ..linalg.gramians import TRUNCATION, Gramians
+from ..linalg.lowrank import principal_factor, unit_norm
+from ..linalg.tall import inner, stacked, times
+from ..runtime.checks import Array, dense
+from ..tensors.packed import spans
+from ..trajectories.series import forcing
+
+KEPT_SHARE = 0.01  # of the accuracy: weak directions cost little to keep, and let the rank grow without a new basis
+_FEW_INPUTS = 16  # more are replaced by samples of the feedback
+_TRAJECTORY_WEIGHT = 0.1  # of the trajectories themselves as outputs, for what a few samples of ∇φ miss
+_FORCED_WEIGHT = 1 / 3  # of the forced responses beside the free ones, as arguments of the nonlinear terms
+_SMALLEST_WEIGHT = 1e-13  # a smaller Hankel singular value is rounding
+_SAMPLE_ENTRIES = 2**22  # of the samples that are evaluated at one time
+_FLATTEST = 1e-5  # whitening stretches no direction more than this, against the widest
+
+
+@dataclass(frozen=True, eq=False)
+class Effort:
+    """Gramians are found to a relative `accuracy` and keep `most` columns. Each is driven by `samples` random samples.
+
+    `depth` rounds follow the nonlinear terms. `reachable` is the factor of B's Gramian, if that is known already.
+    """
+
+    accuracy: float
+    most: int
+    samples: int
+    depth: int
+    reachable: Array | None = None
+
+
+class Basis:
+    """Pairs of trial and test vectors, in order of their Hankel singular values `weights`.
+
+    `orders` are those at which the recursion has a right side. `start` is a factor of the states' covariance.
+    """
+
+    def __init__(
+        self,
+        quadratic: Quadratic,
+        gramians: Gramians,
+        states: Array,
+        orders: list[int],
+        effort: Effort,
+        rng: np.random.Generator,
+    ) -> None:
+        self.quadratic, self.gramians, self.orders, self.effort, self.rng = quadratic, gramians, orders, effort, rng
+        most = max(effort.most, effort.samples)
+        self.start = principal_factor(unit_norm(states.T), TRUNCATION * effort.accuracy, most)
+        self._controllable, self._observable = self._gramian_factors()
+        hankel = np.hstack([inner(self._observable, quadratic.loop.mass(part)) for part in self._controllable])
+        left, values, right = np.linalg.svd(hankel, full_matrices=False)
+        self.weights = values[values > _SMALLEST_WEIGHT * values.max(initial=0)]
+        roots = np.sqrt(self.weights)
+        self._left, self._right = left[:, : self.size] / roots, right[: self.size].T / roots
+
+    @property
+    def size(self) -> int:
+        return len(self.weights)
+
+    def subspace(self, rank: int) -> Subspace:
+        V, W = times(self._controllable, self._right[:, :rank]), times(self._observable, self._left[:, :rank])
+        return Subspace.project(self.quadratic, V, times(W, np.linalg.inv(inner(self.quadratic.loop.mass(V), W))))
+
+    def scaled(self, space: Subspace) -> Subspace:
+        """Coordinates in which the trajectories have entries of size 1, so that rounding weighs what matters."""
+        return space.changed(*whitening(inner(space.factor(self.quadratic), self._controllable)))
+
+    def _gramian_factors(self) -> tuple[list[Array], list[Array]]:
+        """Blocks of the factors of the controllability and the observability Gramian."""
+        quadratic, effort = self.quadratic, self.effort
+        loop, B = quadratic.loop, quadratic.equation.dynamics.B
+        free = self._gramian(loop.mass(self.start))
+        controllable = [free]
+        if quadratic.equation.a and B.shape[1] > _FEW_INPUTS:
+            controllable.append(self._gramian(B @ (B.T @ quadratic.costates(self._draw(free)))))
+        elif quadratic.equation.a:
+            controllable.append(self._gramian(dense(B)) if effort.reachable is None else effort.reachable)
+        drift, gradients = self._nonlinear([free], None)
+        trajectories = loop.T.mass(principal_factor(controllable, TRUNCATION * np.sqrt(effort.accuracy), effort.most))
+        gradients = stacked([unit_norm(gradients), _TRAJECTORY_WEIGHT * unit_norm(trajectories)])
+        del trajectories
+        observable = [self._gramian(gradients, adjoint=True)]
+        for level in range(effort.depth):
+            controllable.append(self._gramian(drift))
+            arguments = [free, _FORCED_WEIGHT * controllable[-1]] if level else [free]
+            drift, gradients = self._nonlinear(arguments, observable[-1])
+            observable.append(self._gramian(gradients, adjoint=True))
+        return controllable, observable
+
+    def _gramian(self, sources: Array, adjoint: bool = False) -> Array:
+        return unit_norm(self.gramians.factor(sources, self.effort.accuracy, self.effort.most, adjoint, KEPT_SHARE))
+
+    def _draw(self, factor: Array | list[Array], count: int | None = None) -> Array:
+        width = sum(block.shape[1] for block in factor) if isinstance(factor, list) else factor.shape[1]
+        return times(factor, self.rng.standard_normal((width, count or self.effort.samples)))
+
+    def _nonlinear(self, states: list[Array], costates: Array | None) -> tuple[Array, Array]:
+        """Samples of what the nonlinear terms add to the state equation, and of the gradients of φ.
+
+        The costate in φ is the quadratic term's or, for the higher degrees, a draw from the factor `costates`.
+        """
+        quadratic, samples = self.quadratic, self.effort.samples
+        drift, gradients = (np.zeros((quadratic.loop.n, samples)) for _ in range(2))
+        for order in self.orders:
+            r, q = np.empty_like(drift), np.empty_like(gradients)
+            for start, stop in spans(samples, max(8, _SAMPLE_ENTRIES // len(r))):
+                x = self._draw(states, stop - start)
+                mu = quadratic.costates(x) if costates is None else self._draw(costates, stop - start)
+                r_part, q_part, _ = forcing(quadratic.equation, {1: x}, {1: mu}, order)
+                r[:, start:stop] = r_part
+                q[:, start:stop] = quadratic.costate_forcing(r_part, q_part) if costates is None else q_part
+            drift += unit_norm(r)
+            gradients += unit_norm(q)
+        return drift, gradients
+
+
+def whitening(samples: Array) -> tuple[Array, Array]:
+    """(right, left) with leftᵀ right = I, for coordinates z = right z' in which the columns of `samples` are white."""
+    rotation, spread, _ = np.linalg.svd(samples)
+    spread = np.maximum(np.pad(spread, (0, len(samples) - len(spread))), _FLATTEST * spread[0])
+    return rotation * spread, rotation / spread

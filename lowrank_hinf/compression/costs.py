@@ -1,0 +1,41 @@
+"""Memory and work of a compressed solve, estimated from sizes and sparsity alone."""
+
+import numpy as np
+
+from ..hjb.costs import dense_riccati_cost
+from ..hjb.equation import nonzero_degrees
+from ..linalg.riccati import is_low_rank
+from ..linalg.shifts import MEMORY_SHARE
+from ..runtime.memory import available
+from ..systems.dynamics import Dynamics
+
+TYPICAL_RANK = 32  # what `plan` assumes; the true rank is known only once the error is measured
+_VECTORS, _VECTORS_A_DEGREE = 500, 250  # of length n at the peak, as measured on the heat and Allen–Cahn models
+_WORKING_BYTES = 2**23  # strips, tiles and small matrices
+_FEWEST_FACTORS, _TYPICAL_FACTORS = 2, 14  # sparse LU factorisations that are held at one time
+_FLOPS_A_STATE = 3e6
+
+
+def setup_cost(dynamics: Dynamics, degree: int) -> tuple[float, float]:
+    """The least bytes, and the flops, of the Riccati equation, the basis and the error check."""
+    n, m = dynamics.B.shape
+    vectors = _VECTORS + _VECTORS_A_DEGREE * min(4, len(nonzero_degrees(dynamics, degree)) - 1)
+    nbytes = _WORKING_BYTES + 8.0 * n * vectors + _FEWEST_FACTORS * dynamics.factor_bytes
+    if is_low_rank(dynamics.A, dynamics.mass.E, m, dynamics.C.shape[0]):
+        return nbytes, _FLOPS_A_STATE * n
+    return nbytes + dense_riccati_cost(n)[0], _FLOPS_A_STATE * n + 2 * dense_riccati_cost(n)[1]
+
+
+def cache_bytes(dynamics: Dynamics, needed: float) -> float:
+    """The factorisations that are kept for speed alone, from what is left beside the `needed` bytes."""
+    wanted = (_TYPICAL_FACTORS - _FEWEST_FACTORS) * dynamics.factor_bytes
+    return float(np.clip(MEMORY_SHARE * (available() - needed), 0, wanted))
+
+
+def train_bytes(size: int, rank: int, degree: int) -> float:
+    """The peak for trains of ranks up to `rank`, which the gradient's sweep and the sums before rounding set."""
+    return 8.0 * rank**2 * size * (10 * size + 12 * degree)
+
+
+def train_flops(size: int, rank: int, degree: int) -> float:
+    return 2000.0 * degree**2 * size * rank**3

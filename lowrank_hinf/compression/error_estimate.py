@@ -1,0 +1,144 @@
+"""The measured error of coefficients: their terms at some states against those from optimal trajectories."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..hjb.quadratic import Quadratic
+from ..linalg.tall import column_dots, inner, times
+from ..runtime.checks import Array
+from ..runtime.progress import progress
+from ..runtime.threads import own_threads
+from ..tensors.symmetric import SymmetricTensor, parts
+from ..trajectories.reference import Reference, relative_norm
+from ..trajectories.refinement import GAIN, Refinement
+
+METHOD = "measured against the terms from optimal trajectories of the full model"
+FEWEST_DRAWS = 8  # with fewer, one unlucky draw decides
+_DRAWS_FLOPS = 5e10  # a round of oscillating trajectories that would cost more than about a second gets fewer draws
+_CHEAP_FLOPS = 2e10  # rounds of up to this cost are added until even an error far below `tol` is resolved
+_ROUNDING = 1e-11  # no error is resolved below this
+# The later of two rounds is typically 30 times better than their difference, and has been seen to be only 3 times
+# better. So an error counts as resolved once it exceeds that difference, and a tenth of the difference is added to it.
+_UNCERTAINTY = 0.1
+_FEEDBACK_RESOLUTION = 10  # times that of the terms, as the feedback's errors are larger by about as much
+_CHEAP_GAIN = 300  # of a round that resolves errors far below tol
+# Terms of high degree have heavy tails, so one draw can outweigh all the others and hide their errors. So the error
+# counts as at least a fifth of that without the largest eighth of the draws.
+_OUTLIERS, _OUTLIER_DISCOUNT = 8, 5
+
+
+@dataclass(frozen=True)
+class Errors:
+    """By degree, the relative root-mean-square error of the term, and of the feedback's part of one degree less.
+
+    `resolved` is False if the trajectories could not be followed accurately enough, and their own error shows.
+    """
+
+    terms: dict[int, float]
+    feedback: dict[int, float]
+    resolved: bool = True
+
+    @property
+    def largest(self) -> float:
+        return max(self.terms.values())
+
+
+class ErrorEstimator:
+    """Measures at the rows of X, and refines the trajectories whenever an error above `resolution` needs it.
+
+    With `draws`, X stands for a family, and only its first rows are used if trajectories are costly.
+    """
+
+    def __init__(
+        self,
+        quadratic: Quadratic,
+        X: Array,
+        degree: int,
+        resolution: float,
+        draws: bool = False,
+        most_flops: float = np.inf,
+    ) -> None:
+        self.quadratic, self.resolution, self.draws = quadratic, resolution, draws
+        X = X / (np.abs(X).max() or 1.0)  # every term is homogeneous, and its powers must not overflow
+        with own_threads(), progress("checking the error"):
+            self.rounds = Refinement(quadratic, X, degree, resolution, most_flops)
+            if draws and self.rounds.oscillating:
+                self.rounds.keep_first(max(FEWEST_DRAWS, int(len(X) * _DRAWS_FLOPS / self.rounds.flops)))
+            self.rounds.refine()
+            self.rounds.refine()
+
+    @property
+    def X(self) -> Array:
+        return self.rounds.X
+
+    @property
+    def reference(self) -> Reference:
+        return self.rounds.reference
+
+    @property
+    def floor(self) -> float:
+        """The error that the Riccati solution passes on. Both sides share it, so no comparison sees it."""
+        return max(relative_norm(self.reference.defect, self.reference.values[2]), self.quadratic.error)
+
+    def term_error(self, k: int, values: Array) -> float:
+        reference = self.reference
+        ordinary = np.argsort(-np.abs(reference.values[k]))[self.draws * (len(values) // _OUTLIERS) :]
+        return max(
+            reference.relative_error(k, values), reference.relative_error(k, values, ordinary) / _OUTLIER_DISCOUNT
+        )
+
+    def errors(self, coefficients: Mapping[int, SymmetricTensor], degree: int, sharp: bool = False) -> Errors:
+        """With `sharp`, errors below the resolution are resolved too, for as long as that is cheap."""
+        with own_threads(), progress("checking the error"):
+            values, inputs = self._evaluated(coefficients, degree)
+            while True:
+                measured, changes = self._distances(values, inputs), self._changes(degree)
+                cheap = sharp and self.rounds.flops < _CHEAP_FLOPS
+                blurred = changes > np.maximum(measured, max(_ROUNDING, self.floor))
+                unresolved = blurred & (changes > self.resolution * np.array([[1], [_FEEDBACK_RESOLUTION]]))
+                if not (
+                    (blurred if cheap else unresolved).any() and self.rounds.refine(_CHEAP_GAIN if cheap else GAIN)
+                ):
+                    break
+        found = measured + np.where(unresolved, changes, _UNCERTAINTY * changes)
+        found = np.maximum(found, [self.floor * (k in coefficients and coefficients[k].rank > 0) for k in values])
+        terms, feedback = (dict(zip(values, row.tolist(), strict=True)) for row in found)
+        return Errors(
+            terms, feedback if self.quadratic.equation.a else dict.fromkeys(values, 0.0), not unresolved.any()
+        )
+
+    def _changes(self, degree: int) -> Array:
+        previous, degrees = self.rounds.previous, range(2, degree + 1)
+        return self._distances({k: previous.values[k] for k in degrees}, previous.inputs)
+
+    def _distances(self, values: dict[int, Array], inputs: dict[int, Array]) -> Array:
+        """From the reference: a row for the terms and one for the feedback, with a column for each degree."""
+        reference, equation = self.reference, self.quadratic.equation
+
+        def of_feedback(k: int) -> float:
+            if not equation.a or (reference.vanishes(k) and not equation.dynamics.G):
+                return 0.0
+            return relative_norm(inputs[k] - reference.inputs[k], reference.inputs[k])
+
+        return np.array([[self.term_error(k, values[k]) for k in values], [of_feedback(k) for k in values]])
+
+    def _evaluated(
+        self, coefficients: Mapping[int, SymmetricTensor], degree: int
+    ) -> tuple[dict[int, Array], dict[int, Array]]:
+        """By degree, the values of the term and the part of gᵀE⁻ᵀ∇V of one degree less, laid out as in `Reference`."""
+        dynamics, columns = self.quadratic.equation.dynamics, np.ascontiguousarray(self.X.T)
+        values = {k: np.zeros(len(self.X)) for k in range(2, degree + 1)}
+        inputs = {k: np.zeros_like(self.reference.inputs[k]) for k in values}
+        for k in (k for k in values if k in coefficients and coefficients[k].rank):
+            core, factor = parts(coefficients[k])
+            Z = inner(columns, factor)
+            gradients = core.gradients(Z) / 2
+            values[k] = (gradients * Z).sum(axis=1) / k
+            costates = dynamics.mass.solve(times(factor, gradients.T), transpose=True)
+            inputs[k] += (dynamics.B.T @ costates).T
+            for j, term in dynamics.input_parts:
+                if k + term.degree in inputs:
+                    inputs[k + term.degree][:, j] += column_dots(term(columns), costates)
+        return values, inputs

@@ -1,0 +1,64 @@
+"""Packed symmetric cores as a format for the search: exact in their subspace, so only the rank limits the error."""
+
+from collections.abc import Mapping
+
+from ..hjb.costs import dense_cost, packed_cost
+from ..hjb.recursion import higher_terms
+from ..hjb.subspace import Subspace
+from ..kronecker.packed import solve_packed
+from ..runtime.memory import USABLE, available, format_bytes, require
+from ..systems.dynamics import Dynamics
+from ..tensors.packed_algebra import PackedAlgebra
+from ..tensors.symmetric import Core
+from .search import Attempt, Reason, Setting, Stop
+from .workspace import Workspace
+
+MOST_FLOPS = 5e12  # no single attempt runs longer than a few minutes unless `rank` asks for it
+_COSTLY_FLOPS = MOST_FLOPS / 30  # some seconds
+
+
+def require_packed(dynamics: Dynamics, degree: int, rank: int) -> None:
+    what = f"a Tucker core of rank {rank} and degree {degree}"
+    require(packed_cost(dynamics, degree, rank)[0], what, 'lower the rank or the degree, or use backend="tt"')
+
+
+class PackedFormat:
+    def __init__(self, workspace: Workspace, degree: int, full_basis: bool = True) -> None:
+        self.workspace, self.degree = workspace, degree
+        nbytes, flops = dense_cost(workspace.dynamics, degree)
+        whole_source = workspace.source is None or max(w.rank for w in workspace.source.values()) == workspace.n
+        self.full_basis = full_basis and whole_source and nbytes < USABLE * available() and flops < MOST_FLOPS
+
+    def solve(self, setting: Setting) -> tuple[Subspace, Mapping[int, Core]]:
+        workspace = self.workspace
+        require_packed(workspace.dynamics, self.degree, setting.rank)
+        space = workspace.subspace(setting.rank).in_schur_form()
+        algebra = PackedAlgebra(space.size)
+        if workspace.source is not None:
+            return space, {k: algebra.adopted(core) for k, core in workspace.source_cores(space, self.degree)}
+        return space, dict(higher_terms(workspace.equation, space, algebra, solve_packed, self.degree))
+
+    def flops(self, rank: int) -> float:
+        return packed_cost(self.workspace.dynamics, self.degree, rank)[1]
+
+    def limit(self, rank: int) -> Stop | None:
+        nbytes, flops = packed_cost(self.workspace.dynamics, self.degree, rank)
+        if nbytes > USABLE * available():
+            advice = f'needs {format_bytes(nbytes)} of memory; lower the degree, use backend="tt"'
+        elif flops > MOST_FLOPS:
+            advice = f'takes {flops:.0e} flops; ask for it with rank=, use backend="tt"'
+        else:
+            return None
+        return Stop(Reason.LIMIT, f"a core of rank {rank} {advice}")
+
+    def saturated(self, attempt: Attempt) -> None:
+        return None
+
+    def is_costly(self, attempt: Attempt) -> bool:
+        return self.flops(attempt.rank) > _COSTLY_FLOPS
+
+    def limits_error(self, attempt: Attempt) -> bool:
+        return False
+
+    def tightened(self, attempt: Attempt) -> Mapping[int, float]:
+        return attempt.setting.roundings

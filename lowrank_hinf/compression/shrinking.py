@@ -1,0 +1,59 @@
+"""A last rounding of the trains, for the states of interest alone.
+
+The recursion needs each core along whole trajectories and along B, the user only at the states. In coordinates scaled
+for those, the ranks fall severalfold at the same error.
+"""
+
+import numpy as np
+
+from ..linalg.lowrank import unit_norm
+from ..runtime.checks import Array
+from ..tensors.train import rounded
+from ..tensors.train_core import TrainCore
+from ..trajectories.reference import relative_norm
+from .basis import whitening
+from .search import Attempt, measured
+from .workspace import Workspace
+
+_BATCHES, _BATCH = 20, 24  # of samples; the worst batch counts, as the tails are heavy
+_SHARES = 1, 0.1  # of the goal that shrinking may add to the error: a second, cautious try if the first costs too much
+_GROWTH = 1.5  # the error may end this far above the goal, but never above tol
+_OTHER_DIRECTIONS = 0.1  # their weight beside the states', which keeps the feedback
+_FEEDBACK_SLACK = 5
+_FREE = 1e-3  # of the allowed change: a rounding that costs no accuracy, and makes the trials cheap
+_TRIALS = 3.0 ** np.arange(1, -7, -1)  # roundings, as multiples of the allowed change
+
+
+def shrunk(workspace: Workspace, attempt: Attempt) -> Attempt:
+    """The smaller cores, measured anew; or `attempt` itself, if they would cost too much of its accuracy."""
+    space, goal = attempt.space, workspace.goal
+    assert space is not None
+    factor, reach = space.factor(workspace.quadratic), (workspace.dynamics.B.T @ space.W).T
+    if workspace.draws:  # spread like the states that shaped the basis: the measuring ones stay unseen
+        spread = workspace.basis.start.T @ factor
+        samples = np.random.default_rng(0).standard_normal((_BATCHES, _BATCH, len(spread))) @ spread
+    else:
+        samples = workspace.estimator.X[None] @ factor
+    trains = {k: core for k, core in attempt.cores.items() if isinstance(core, TrainCore)}
+    for share in _SHARES:
+        smaller = {k: _smallest(core, samples, reach, share * goal) for k, core in trains.items()}
+        candidate = measured(workspace, attempt.setting, space, smaller, workspace.degree)
+        if candidate.error <= max(min(_GROWTH * goal, workspace.tol), attempt.error):
+            return candidate
+    return attempt
+
+
+def _smallest(core: TrainCore, samples: Array, reach: Array, allowed: float) -> TrainCore:
+    """The coarsest rounding that changes the values on no batch of samples by more than `allowed`."""
+    Z = samples.reshape(-1, core.size)
+    right, left = whitening(np.hstack([unit_norm(Z.T), _OTHER_DIRECTIONS * unit_norm(np.eye(core.size))]))
+    scaled = rounded(core.transformed(right).train, _FREE * allowed)
+    values, inputs = core.values(Z).reshape(len(samples), -1), core.gradients(samples[0]) @ reach
+    for tol in allowed * _TRIALS:
+        smaller = TrainCore(rounded(scaled, tol), min(tol, core.tol)).transformed(left.T)
+        change = max(map(relative_norm, smaller.values(Z).reshape(values.shape) - values, values))
+        if change <= allowed:
+            feedback = relative_norm(smaller.gradients(samples[0]) @ reach - inputs, inputs)
+            if feedback <= _FEEDBACK_SLACK * allowed:
+                return smaller
+    return core

@@ -1,0 +1,54 @@
+"""How far from the origin the series holds."""
+
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError
+from ..runtime.checks import Array, state_batch, tolerance
+from .function import Energy
+
+_RADII = 2.0 ** (np.arange(-240, 241) / 8)  # 1e-9 to 1e9
+_AT_ONCE = 8
+
+
+def validity_radius(energy: Energy, directions: Any, threshold: float = 1e-2) -> Any:
+    """For each direction, the distance at which the relative HJB residual first exceeds `threshold`.
+
+    Directions are rows, and the distance is the Euclidean norm of the state. The ray is scanned in steps of 9 % from
+    1e-9 to 1e9, and the first crossing is then bisected. The radius is 0 if the residual starts above the threshold,
+    and infinite if it never gets there.
+    """
+    D, batch = unit_directions(energy, directions)
+    threshold = tolerance("threshold", threshold, 1e-14)
+    return np.array([_radius(energy, direction, threshold) for direction in D]).reshape(batch)[()]
+
+
+def unit_directions(energy: Any, directions: Any) -> tuple[Array, tuple[int, ...]]:
+    if not isinstance(energy, Energy):
+        raise InputError(f"energy must be the result of a solve, not {type(energy).__name__}")
+    D, batch = state_batch("directions", directions, energy.system.n)
+    if not (len(D) and D.any(axis=1).all()):
+        raise InputError("directions must not be empty, and none of them zero")
+    return D / np.linalg.norm(D, axis=1, keepdims=True), batch
+
+
+def _radius(energy: Energy, direction: Array, threshold: float) -> float:
+    def first_excess(radii: Array) -> int | None:
+        with np.errstate(all="ignore"):
+            over = ~(energy.hjb_residual(radii[:, None] * direction, relative=True) <= threshold)
+        return int(np.argmax(over)) if over.any() else None
+
+    step = max(_AT_ONCE, 2**12 // len(direction))
+    for start in range(0, len(_RADII), step):
+        if (found := first_excess(_RADII[start : start + step])) is not None:
+            break
+    else:
+        return np.inf
+    if start + found == 0:
+        return 0.0
+    low, high = _RADII[start + found - 1 : start + found + 1]
+    for _ in range(20):
+        middle = (low + high) / 2
+        low, high = (middle, high) if first_excess(np.array([middle])) is None else (low, middle)
+    return float(low)

@@ -1,0 +1,50 @@
+"""Memory and work of the recursion, estimated from sizes alone."""
+
+from math import comb
+
+import scipy.sparse as sp
+
+from ..linalg.riccati import dense_riccati_bytes
+from ..systems.dynamics import Dynamics
+from ..tensors.indexing import packed_size
+from ..tensors.packed_algebra import STORED_BYTES
+from .equation import nonzero_degrees
+
+_HUGE = 10**250  # keeps the estimates within the range of a float
+
+
+def packed_cost(dynamics: Dynamics, degree: int, size: int) -> tuple[float, float]:
+    """Peak bytes and flops for the degrees from 3 up, with packed cores in a basis of `size`."""
+    n, m = dynamics.B.shape
+    degrees = nonzero_degrees(dynamics, degree)[1:]
+    if not degrees:
+        return 0.0, 0.0
+    terms = [*dynamics.F.values(), *dynamics.H.values(), *(term for _, term in dynamics.input_parts)]
+    nbytes = 8 * sum(packed_size(size, k) for k in degrees) + 8 * 8 * n * size
+    nbytes += min(2**27, 64 * packed_size(size, degree))  # the threads' tiles
+    nbytes += 24 * (size + m) * packed_size(size, degrees[-1] // 2)  # the lower side of a product, held whole
+    nbytes += 24 * m * packed_size(size, degree - 1) * bool(dynamics.G)
+    flops = 0
+    for term in terms:
+        if term.degree < degree:
+            stored = 8 * size * packed_size(size, term.degree)
+            points = term.L.shape[1] * len(term.factors)
+            blocked = stored > STORED_BYTES and not term.complete and n <= 2 * size
+            nbytes += 16 * points * size if blocked else 2 * stored + 16 * size * min(points, 2**19)
+            work = term.L.nnz * len(term.factors) * 4 if sp.issparse(term.L) else 0
+            flops += 2 * (n * size + work) * packed_size(size, term.degree)
+    for k in degrees:
+        # Each pair of monomials in a product costs its inner dimension, and about 20 more to put it in its place.
+        drift = sum(comb(k, p) for p in dynamics.F if k + 1 - p in degrees)
+        inputs = sum(comb(k, i - 1) for i in degrees if k + 2 - i in degrees and 2 * i <= k + 2)
+        flops += 2 * (k * size + (size + 20) * drift + (m + 20) * inputs) * packed_size(size, k)
+    return float(min(nbytes, _HUGE)), float(min(flops, _HUGE))
+
+
+def dense_riccati_cost(n: int) -> tuple[float, float]:
+    return float(dense_riccati_bytes(n)), 250.0 * n**3
+
+
+def dense_cost(dynamics: Dynamics, degree: int) -> tuple[float, float]:
+    riccati, cores = dense_riccati_cost(dynamics.n), packed_cost(dynamics, degree, dynamics.n)
+    return max(riccati[0], cores[0] + riccati[0] / 4), riccati[1] + cores[1]

@@ -1,0 +1,1 @@
+"""Large matrices: factorisations, shifted solves, and the Sylvester, Lyapunov and Riccati equations."""

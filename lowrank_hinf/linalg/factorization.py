@@ -1,0 +1,89 @@
+"""LU factorisations with one interface: dense, banded (after reordering) and general sparse."""
+
+import warnings
+from typing import Protocol
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse as sp
+
+from ..errors import SolveError
+from ..runtime.checks import Array, Matrix, dense
+from .banded import BandedLU, band_storage
+from .ordering import WIDEST_BAND, Pattern
+from .sparse_lu import SparseLU
+
+_FULLEST = 0.1  # with a larger share of nonzero entries, dense kernels are faster and the factors fill in anyway
+_FULLEST_FACTORS = 0.4  # the same for the factors, which take half as much memory again as dense ones, entry for entry
+_COSTLY_FROM = 200  # states; smaller factorisations take no longer than the Python around them
+
+
+class Factorization(Protocol):
+    nbytes: int
+
+    def solve(self, rhs: Array, transpose: bool = False) -> Array:
+        """Solve for the columns of `rhs`. The transpose is never conjugated."""
+
+
+def is_sparse(matrix: Matrix) -> bool:
+    """Whether a square matrix is sparse in fact, and not only in name. A narrow band always is."""
+    n = matrix.shape[0]
+    return sp.issparse(matrix) and matrix.nnz <= n * max(_FULLEST * n, WIDEST_BAND)
+
+
+class Family:
+    """Factorises the combinations A - shift E of two matrices, whose pattern is analysed once."""
+
+    def __init__(self, A: Matrix, E: Matrix) -> None:
+        self.A, self.E = A, E
+        self.pattern = Pattern.of(A, E) if is_sparse(A) and is_sparse(E) else None
+        self.bands: list[Array] = []
+        if self.pattern is not None and self.pattern.banded:
+            place = np.arange(A.shape[0])[self.pattern.band_place]
+            self.bands = [band_storage(M, self.pattern.width, place) for M in (A, E)]
+
+    @property
+    def costly(self) -> bool:
+        """Whether factorising costs many solves, so that shifts are worth reusing."""
+        return not self.bands and self.A.shape[0] > _COSTLY_FROM
+
+    def factor(self, shift: complex) -> Factorization:
+        """Raises `SolveError` if the matrix is exactly singular."""
+        pattern = self.pattern
+        if pattern is None:
+            return _DenseLU(np.asarray(dense(self.A) - shift * self.E))
+        if self.bands:
+            return BandedLU(self.bands[0] - shift * self.bands[1], pattern.width, pattern.band_place)
+        lu = SparseLU(self.A - shift * self.E, pattern.symmetric, pattern.dissection)
+        if lu.nonzeros > _FULLEST_FACTORS * self.A.shape[0] ** 2:
+            self.pattern = None
+        return lu
+
+
+def factor_bytes(A: Matrix, E: Matrix | None) -> float:
+    """An estimate of the size of one real factorisation of A - shift E."""
+    n = A.shape[0]
+    mass = sp.eye_array(n, format="csr") if E is None else E
+    if not (is_sparse(A) and is_sparse(mass)):
+        return 8.0 * n * n
+    pattern = Pattern.of(A, mass)
+    return min(8.0 * n * n, (8 if pattern.banded else 12) * pattern.factor_entries)
+
+
+def factorize(matrix: Matrix) -> Factorization:
+    return Family(matrix, sp.csr_array(matrix.shape)).factor(0.0)
+
+
+class _DenseLU:
+    def __init__(self, matrix: Array) -> None:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", scipy.linalg.LinAlgWarning)
+            self.lu = scipy.linalg.lu_factor(matrix, overwrite_a=True, check_finite=False)
+        if not np.diagonal(self.lu[0]).all():
+            raise SolveError("the matrix is singular")
+        self.nbytes = matrix.nbytes
+
+    def solve(self, rhs: Array, transpose: bool = False) -> Array:
+        lu, pivots = self.lu
+        # SciPy shifts the pivots in place while it solves, so threads must not share them.
+        return np.ascontiguousarray(scipy.linalg.lu_solve((lu, pivots.copy()), rhs, int(transpose), check_finite=False))

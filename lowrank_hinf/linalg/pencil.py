@@ -1,0 +1,109 @@
+"""The pencil (A + left rightᵀ, E) of a linear system under feedback, and solves with its shifts."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ..errors import SolveError
+from ..runtime.checks import EPS, Array, Matrix
+from .schur_form import SchurForm
+from .shifts import Shifts
+from .tall import add_times, applied, inner
+
+_STRONG_COUPLING = 1e3  # Woodbury's formula cancels about as many digits as the coupling is large
+_POWER_STEPS = 8  # enough for the slowest rate within a small factor
+_FEWEST_STEPS = 60  # of ADI, before a Schur form is considered: what a stiff spectrum on the real axis takes
+
+
+@dataclass(frozen=True, eq=False)
+class Pencil:
+    """The dynamics E x' = (A + left rightᵀ) x. Vectors are columns."""
+
+    shifts: Shifts
+    left: Array | None = None
+    right: Array | None = None
+    transposed: bool = False
+
+    @classmethod
+    def of(cls, A: Matrix, E: Matrix | None = None) -> "Pencil":
+        return cls(Shifts(A, E))
+
+    @property
+    def n(self) -> int:
+        return self.shifts.A.shape[0]
+
+    @property
+    def T(self) -> "Pencil":
+        return Pencil(self.shifts, self.right, self.left, not self.transposed)
+
+    @property
+    def rate_floor(self) -> float:
+        """A decay rate below this cannot be told from zero."""
+        return 50 * EPS * (self.shifts.norms[0] / self.shifts.norms[1] or 1.0)
+
+    def schur_steps(self, width: int = 0) -> int:
+        """The number of ADI steps on that many columns that take as long as a Schur form, as measured on membranes."""
+        return max(_FEWEST_STEPS, (self.n // 100) ** 2 * 8 // (8 + width))
+
+    def with_feedback(self, left: Array, right: Array) -> "Pencil":
+        return replace(self, left=left, right=right)
+
+    def release(self) -> None:
+        """Free the cached factorisations."""
+        self.shifts.release()
+
+    def apply(self, X: Array) -> Array:
+        product = applied(self.shifts.transposes[0] if self.transposed else self.shifts.A, X)
+        if self.left is None or self.right is None:
+            return product
+        return add_times(product, self.left, inner(self.right, X))
+
+    def mass(self, X: Array) -> Array:
+        E = self.shifts.transposes[1] if self.transposed else self.shifts.E
+        return X if E is None else applied(E, X)
+
+    def solver(self, shift: complex) -> Callable[[Array], Array]:
+        """A function that solves (A + left rightᵀ - shift E) X = R."""
+        lu = self.shifts.factor(shift)
+        left, right = self.left, self.right
+        if left is None or right is None:
+            return lambda R: lu.solve(R, self.transposed)
+        response = lu.solve(left, self.transposed)
+        coupling = _real_inner(right, response)
+        try:
+            inverse = -np.linalg.inv(np.eye(len(coupling)) + coupling)
+        except np.linalg.LinAlgError:
+            raise SolveError("the matrix is singular") from None
+
+        def woodbury(R: Array) -> Array:
+            X = lu.solve(R, self.transposed)
+            return add_times(X, response, inverse @ _real_inner(right, X))
+
+        def refined(R: Array) -> Array:
+            X = woodbury(R)
+            return X + woodbury(R - self.apply(X) + shift * self.mass(X))
+
+        return refined if np.abs(coupling).max(initial=0) > _STRONG_COUPLING else woodbury
+
+    def schur_form(self) -> SchurForm:
+        identity = np.eye(self.n)
+        return SchurForm.of(self.apply(identity), None if self.shifts.E is None else self.mass(identity))
+
+    @cached_property
+    def slowest_rate(self) -> float:
+        """The smallest modulus of an eigenvalue, within a small factor."""
+        solve = self.solver(3.7 * self.rate_floor)
+        x, growth = np.random.default_rng(0).standard_normal((self.n, 1)), []
+        for _ in range(_POWER_STEPS):
+            x = solve(self.mass(x / np.linalg.norm(x)))
+            growth.append(np.linalg.norm(x))
+        return float(np.exp(-np.mean(np.log(growth[2:]))))
+
+
+def _real_inner(real: Array, X: Array) -> Array:
+    """realᵀ X without the complex copy of `real` that NumPy would make."""
+    if X.dtype.kind == "c" and X.flags.c_contiguous:
+        return inner(real, X.view(np.float64)).view(np.complex128)
+    return inner(real, X)

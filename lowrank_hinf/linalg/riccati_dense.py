@@ -1,0 +1,190 @@
+"""The stabilising solution of AᵀX + XA + a XBBᵀX + CᵀC = 0, for dense A.
+
+A first solution comes from the stable invariant subspace of the Hamiltonian. Newton's method refines it, and its
+last correction estimates the error. The residual and the closed-loop spectrum are checked every time.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from itertools import chain
+
+import numpy as np
+import scipy.linalg
+
+from ..errors import SolveError
+from ..runtime.checks import EPS, Array
+from ..runtime.progress import progress
+from .failures import NoStabilisingSolution
+from .shifts import matrix_norm
+from .sylvester import balancing, solve_lyapunov
+
+_SIGN_FROM = 200  # above this the sign function is faster than an ordered Schur form, and can be interrupted
+_UNREACHED = 1e-10  # the distance of [A - λ, B] from a lower rank at which a mode counts as unreachable
+_STALE = 1e-3  # a Schur form serves until the feedback has changed by this share of the slowest decay rate
+ARRAYS = 26  # the peak memory, in n × n arrays
+
+
+@dataclass(frozen=True, eq=False)
+class DenseSolution:
+    X: Array
+    uncertainty: Array  # a matrix of the size and direction of the error in X
+    error: float  # relative
+    pole_error: float  # how far the uncertainty moves a closed-loop pole, relative to its distance from the axis
+
+
+def solve_dense_riccati(A: Array, B: Array, C: Array, a: float, guess: Array | None = None) -> DenseSolution:
+    """Raises `NoStabilisingSolution`, or `SolveError` if there may be one that float64 cannot resolve.
+
+    `guess` is the factor of an approximate solution, which is tried first.
+    """
+    d, weight = _scaling(A, a * B @ B.T, C.T @ C)
+    A, B, C = A * d / d[:, None], B / d[:, None] * weight, C * d / weight
+    if a > 0:
+        _require_stable(A, d)
+    guess = None if guess is None else d[:, None] * guess / weight
+    with np.errstate(all="ignore"):
+        solution = _solve(A, B, C, a, guess)
+        if solution is None:
+            _require_feasible(A, B, C, a, d)
+            solution = _solve_in_schur_basis(A, B, C, a)
+    back = weight**2 / np.outer(d, d)
+    return replace(solution, X=solution.X * back, uncertainty=solution.uncertainty * back)
+
+
+def unreachable_mode(A: Array, B: Array, unstable_only: bool) -> tuple[complex, Array] | None:
+    """An eigenvalue of A with a left eigenvector that is orthogonal to B to working precision, if one is found."""
+    values, left = scipy.linalg.eig(A, left=True, right=False)
+    size = matrix_norm(A) or 1.0
+    B = B / (np.linalg.norm(B) or 1.0)
+    candidates = np.flatnonzero(values.real >= -1e-8 * size) if unstable_only else np.arange(len(A))
+    # The rank test on the likeliest few also covers repeated eigenvalues, whose eigenvectors are arbitrary.
+    for i in candidates[np.argsort(np.linalg.norm(left[:, candidates].conj().T @ B, axis=1))][:3]:
+        vectors, gaps, _ = np.linalg.svd(np.hstack([(A - values[i] * np.eye(len(A))) / size, B]), full_matrices=False)
+        if gaps[-1] < _UNREACHED:
+            return complex(values[i]), vectors[:, gaps < _UNREACHED]
+    return None
+
+
+def _solve(A: Array, B: Array, C: Array, a: float, guess: Array | None, blur: float = 0.0) -> DenseSolution | None:
+    starts = chain([] if guess is None else [guess @ guess.T], _guesses(A, B, C, a))
+    return next(filter(None, (_refine(A, B, C, a, X, blur) for X in starts)), None)
+
+
+def _solve_in_schur_basis(A: Array, B: Array, C: Array, a: float) -> DenseSolution:
+    """There each mode has its own entries, so rounding in the large ones does not swamp a pole close to the axis."""
+    T, Q = scipy.linalg.schur(A)
+    solution = _solve(T, Q.T @ B, C @ Q, a, None, blur=matrix_norm(A))
+    if solution is None:
+        raise SolveError(
+            "the Riccati equation is too ill-conditioned to solve in float64: the system is nearly unstabilisable, or "
+            "a closed-loop pole lies almost on the imaginary axis; rescale the states, or add inputs or damping"
+        )
+    X = Q @ solution.X @ Q.T
+    return replace(solution, X=(X + X.T) / 2, uncertainty=Q @ solution.uncertainty @ Q.T)
+
+
+def _scaling(A: Array, G: Array, Q: Array) -> tuple[Array, float]:
+    """Scales for the states, and one for X, that balance the Hamiltonian and keep its structure."""
+    n, g, q = len(A), matrix_norm(G), matrix_norm(Q)
+    weight = 2.0 ** np.round((np.log2(q) - np.log2(g)) / 4) if g and q else 1.0
+    scales = np.log2(balancing(np.block([[A, G * weight**2], [Q / weight**2, A.T]])))
+    return 2.0 ** np.round((scales[:n] - scales[n:]) / 2), weight
+
+
+def _guesses(A: Array, B: Array, C: Array, a: float) -> Iterator[Array]:
+    n = len(A)
+    if a == 0 or not C.any():
+        yield np.zeros((n, n))
+        if a == 0:
+            return
+    H = np.block([[A, a * B @ B.T], [-C.T @ C, -A.T]])
+    try:
+        if n > _SIGN_FROM:
+            S = _matrix_sign(H)
+            S[np.diag_indices(2 * n)] += 1  # its null space is spanned by [I; X]
+            Q, R = np.linalg.qr(S[:, n:])
+            yield -scipy.linalg.solve_triangular(R, Q.T @ S[:, :n], check_finite=False)
+        _, U, stable = scipy.linalg.schur(H, sort="lhp")
+        if stable == n:
+            yield np.linalg.solve(U[:n, :n].T, U[n:, :n].T)
+    except np.linalg.LinAlgError:
+        return
+
+
+def _matrix_sign(H: Array) -> Array:
+    """Newton's iteration, scaled by norms until it is close."""
+    change = np.inf
+    with progress("Riccati equation") as advance:
+        for _ in range(60):
+            inverse = np.linalg.inv(H)
+            scale = np.sqrt(np.linalg.norm(inverse) / np.linalg.norm(H)) if change > 1e-2 else 1.0
+            previous, H = H, (scale / 2) * H + inverse / (2 * scale)
+            change = float(np.linalg.norm(H - previous) / np.linalg.norm(H))
+            advance(1)
+            if not change > 1e-6:
+                return H
+    raise np.linalg.LinAlgError("the Hamiltonian has eigenvalues on the imaginary axis")
+
+
+def _refine(A: Array, B: Array, C: Array, a: float, X: Array, blur: float) -> DenseSolution | None:
+    """Newton steps from X. None unless they end at a verified stabilising solution.
+
+    The entries of A are uncertain by `blur` times the unit roundoff.
+    """
+    X, CC = (X + X.T) / 2, C.T @ C
+    norm, previous, stale = np.linalg.norm, np.inf, True
+    for _ in range(40):
+        if not np.isfinite(X).all():
+            return None
+        XB = X @ B
+        if stale:
+            (T, Q), gain = scipy.linalg.schur(A + a * B @ XB.T), XB
+            if np.diagonal(T).max() >= -EPS * matrix_norm(T):
+                return None
+        XA = X @ A
+        residual = XA + XA.T + a * XB @ XB.T + CC
+        step = solve_lyapunov(T, Q, -residual)
+        step = (step + step.T) / 2
+        size = float(norm(step) / (norm(X + step) or 1.0))
+        slow = size > previous / 1.5
+        if (
+            size <= 2 * EPS
+            or (slow and size < (1e-3 if stale or not a else 1e-9))
+            or (size < 1e-11 and previous < 1e-6)
+        ):
+            break
+        X, previous = X + step, size
+        moved = abs(a) * norm(B) * norm(X @ B - gain) > _STALE * np.abs(np.diagonal(T)).min()
+        stale = a != 0 and size > 1e-9 and (moved or slow)
+    else:
+        return None
+    # A correction cannot see the rounding in its own residual: add the effect of one of that size.
+    XA, XB = np.abs(X) @ (np.abs(A) + blur), np.abs(X) @ np.abs(B)
+    level = XA + XA.T + abs(a) * XB @ np.abs(X @ B).T + np.abs(CC)
+    noise = solve_lyapunov(T, Q, EPS * level * np.random.default_rng(0).uniform(-1, 1, X.shape))
+    uncertainty = step + (noise + noise.T) / 2
+    pole_shifts = a * np.einsum("im,im->i", Q.T @ B, Q.T @ (uncertainty @ B))
+    pole_error = float(np.abs(pole_shifts / np.diagonal(T)).max())
+    error = float(max(EPS, norm(uncertainty) / (norm(X) or 1.0)))
+    if not (max(error, pole_error) < 1e-2 and norm(residual) <= 1e-8 * norm(level)):
+        return None
+    return DenseSolution(X, uncertainty, error, pole_error)
+
+
+def _require_stable(A: Array, scales: Array) -> None:
+    if np.linalg.eigvals(A).real.max() >= -100 * EPS * matrix_norm(A):
+        values, vectors = np.linalg.eig(A)
+        worst = np.argmax(values.real)
+        raise NoStabilisingSolution("unstable", values[worst], scales * vectors[:, worst])
+
+
+def _require_feasible(A: Array, B: Array, C: Array, a: float, scales: Array) -> None:
+    """Raise the reason for which no solution can be found, if there is one other than rounding."""
+    if a > 0:
+        raise NoStabilisingSolution("gain")
+    if a == 0:
+        _require_stable(A, scales)
+    elif mode := unreachable_mode(A, B, unstable_only=True):
+        raise NoStabilisingSolution("unstabilisable", mode[0], mode[1] / scales[:, None])
+    elif (mode := unreachable_mode(A.T, C.T, unstable_only=True)) and mode[0].real < 1e-7 * matrix_norm(A):
+        raise NoStabilisingSolution("marginal", mode[0], scales[:, None] * mode[1])

@@ -1,0 +1,177 @@
+"""Products of tall matrices, in strips of rows that stay in the cache and are shared out among threads.
+
+BLAS runs such products at a fraction of its rate, and its idle threads spin against those of our kernels. A list of
+blocks stands for the matrix that has them side by side, which is then never formed.
+"""
+
+from collections.abc import Callable
+from typing import TypeAlias
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..runtime.checks import Array, Matrix
+from ..runtime.jit import inlined, kernel
+from ..runtime.threads import THREADED_WORK, Team, across_columns
+
+Blocks: TypeAlias = Array | list[Array]
+_STRIP = 2**16  # entries
+_LEAST_ROWS = 256  # BLAS needs that many to reach its rate
+_MOST_JOBS = 16  # fixed, so that sums round the same for any number of threads
+_PASS = 8  # reading an entry from memory takes as long as this many multiplications
+
+
+def inner(X: Blocks, Y: Blocks | None = None) -> Array:
+    """XᵀY, or the Gram matrix XᵀX."""
+    n, k, m = *_shape(X), _shape(X if Y is None else Y)[1]
+
+    def part(rows: slice) -> Array:
+        left = _strip(X, rows)
+        return left.T @ (left if Y is None else _strip(Y, rows))
+
+    return _summed(part, n, k + m, k * m)
+
+
+def times(X: Blocks, M: Array) -> Array:
+    """X M."""
+    out = np.empty((_shape(X)[0], M.shape[1]), np.result_type(M, *(X if isinstance(X, list) else [X])))
+    M = np.ascontiguousarray(M)
+    _in_strips(lambda _, rows: np.matmul(_strip(X, rows), M, out=out[rows]), len(out), sum(M.shape), M.size)
+    return out
+
+
+def stacked(blocks: list[Array]) -> Array:
+    """The blocks side by side, several times faster than by `numpy.hstack`."""
+    out = np.empty(_shape(blocks))
+    _in_strips(lambda _, rows: np.concatenate([X[rows] for X in blocks], 1, out[rows]), len(out), out.shape[1], 0)
+    return out
+
+
+def add_times(out: Array, X: Array, M: Array) -> Array:
+    """Add X M to `out`, and return that."""
+    _in_strips(lambda _, rows: out[rows].__iadd__(X[rows] @ M), len(out), sum(M.shape), M.size)
+    return out
+
+
+def column_dots(X: Array, Y: Array) -> Array:
+    return _summed(lambda rows: np.einsum("is,is->s", X[rows], Y[rows]), len(X), 2 * X.shape[1], X.shape[1])
+
+
+def column_norms(X: Array) -> Array:
+    return np.sqrt(column_dots(X, X))
+
+
+def applied(A: Matrix, X: Array) -> Array:
+    """A X, for a dense or a sparse A."""
+    if not sp.issparse(A):
+        return times(A, X) if X.ndim == 2 else A @ X
+    if A.format != "csr" or X.ndim != 2 or X.dtype != np.float64 or A.nnz * X.shape[1] < _STRIP:
+        return A @ X
+    X, out = np.ascontiguousarray(X), np.empty((A.shape[0], X.shape[1]))
+
+    def multiply(_: int, rows: slice) -> None:
+        _multiply_rows(A.indptr, A.indices, A.data, X, rows.start, rows.stop, out)
+
+    _in_strips(multiply, len(out), X.shape[1], X.shape[1] * A.nnz // len(out))
+    return out
+
+
+def applied_transposed(A: Matrix, X: Array) -> Array:
+    """Aᵀ X, for a dense or a sparse A."""
+    return A.T @ X if sp.issparse(A) else inner(A, X)
+
+
+def solve_in_threads(
+    solve_in_place: Callable[[Array], None],
+    rhs: Array,
+    dtype: np.dtype,
+    into: Array | slice,
+    out_of: Array | slice,
+    work: int,
+) -> Array:
+    """Give each thread some columns of `rhs`, as `dtype` and with row i moved to into[i], and collect the solutions.
+
+    `work` counts the multiplications for one column. A real solver takes a complex column as two.
+    """
+    source = rhs.reshape(len(rhs), -1)
+    split = source.dtype.kind == "c" and dtype.kind != "c"
+    source = np.ascontiguousarray(source).view(dtype) if split else source
+    solution = np.empty(source.shape, dtype)
+
+    def solve(start: int, stop: int) -> None:
+        nonlocal solution
+        x = np.empty((len(source), stop - start), dtype)
+        x[into] = source[:, start:stop]
+        solve_in_place(x)
+        if x.shape == source.shape:
+            solution = x[out_of]
+        else:
+            solution[:, start:stop] = x[out_of]
+
+    across_columns(solve, source.shape[1], work)
+    return solution.view(np.result_type(rhs, dtype)).reshape(rhs.shape)
+
+
+def _shape(X: Blocks) -> tuple[int, int]:
+    return (len(X[0]), sum(block.shape[1] for block in X)) if isinstance(X, list) else (len(X), X.shape[1])
+
+
+def _strip(X: Blocks, rows: slice) -> Array:
+    if not isinstance(X, list):
+        return X[rows]
+    return X[0][rows] if len(X) == 1 else np.concatenate([block[rows] for block in X], axis=1)
+
+
+def _summed(part: Callable[[slice], Array], n: int, width: int, work_each: int) -> Array:
+    sums: dict[int, Array] = {}
+
+    def add(job: int, rows: slice) -> None:
+        sums[job] = sums[job] + part(rows) if job in sums else part(rows)
+
+    _in_strips(add, n, width, work_each)
+    return sum((sums[job] for job in range(1, len(sums))), sums[0])
+
+
+def _in_strips(work: Callable[[int, slice], object], n: int, width: int, work_each: int) -> None:
+    """Call work(job, rows) on every strip. The strips of one job come in order."""
+    if n * (work_each + _PASS * width) < THREADED_WORK:
+        work(0, slice(0, n))
+        return
+    strips = -(-n // max(_LEAST_ROWS, _STRIP // width))
+    strips += strips % 2
+    jobs = min(strips, _MOST_JOBS)
+
+    def run(job: int) -> None:
+        for strip in range(strips * job // jobs, strips * (job + 1) // jobs):
+            work(job, slice(n * strip // strips, n * (strip + 1) // strips))
+
+    Team().run(run, range(jobs))
+
+
+@kernel
+def _multiply_rows(starts: Array, indices: Array, values: Array, X: Array, first: int, last: int, out: Array) -> None:
+    total = np.empty(X.shape[1])
+    for row in range(first, last):
+        for s in range(len(total)):
+            total[s] = 0.0
+        gather(total, 1.0, indices, values, starts[row], starts[row + 1], X)
+        for s in range(len(total)):
+            out[row, s] = total[s]
+
+
+@inlined
+def gather(total: Array, sign: float, indices: Array, values: Array, start: int, stop: int, x: Array) -> None:
+    """Add sign * values[e] * x[indices[e]] to `total` for start <= e < stop, four a pass to save stores."""
+    width, entry, end = np.uint64(len(total)), np.uint64(start), np.uint64(stop)
+    one, two, three, four = np.uint64(1), np.uint64(2), np.uint64(3), np.uint64(4)
+    while entry + four <= end:
+        a, b, c, d = values[entry], values[entry + one], values[entry + two], values[entry + three]
+        i, j = np.uint64(indices[entry]), np.uint64(indices[entry + one])
+        k, m = np.uint64(indices[entry + two]), np.uint64(indices[entry + three])
+        for s in range(width):
+            total[s] += sign * (a * x[i, s] + b * x[j, s] + c * x[k, s] + d * x[m, s])
+        entry += four
+    for rest in range(entry, end):
+        a, i = sign * values[rest], np.uint64(indices[rest])
+        for s in range(width):
+            total[s] += a * x[i, s]

@@ -1,0 +1,1 @@
+"""Simulation of a system in time."""

@@ -1,0 +1,59 @@
+"""A digest of what defines a case of a sweep, so that a stored row is reused only for the same case."""
+
+import functools
+import hashlib
+import types
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from .system import PolynomialSystem
+
+_DEEPEST = 12
+
+
+def fingerprint(value: Any) -> str:
+    digest = hashlib.sha256()
+    for piece in _pieces(value, 0):
+        digest.update(len(piece).to_bytes(8, "little") + piece)
+    return digest.hexdigest()[:32]
+
+
+def _pieces(value: Any, depth: int) -> Iterator[bytes]:
+    yield type(value).__qualname__.encode()
+    if isinstance(value, np.ndarray) and value.dtype != object:
+        yield f"{value.shape}{value.dtype}".encode()
+        yield value.tobytes()
+    elif isinstance(value, str | bytes | int | float | complex | np.generic | None):
+        yield repr(value).encode()
+    elif depth < _DEEPEST:
+        for part in _parts(value):
+            yield from _pieces(part, depth + 1)
+
+
+def _parts(value: Any) -> list[Any]:
+    if isinstance(value, list | tuple):
+        return list(value)
+    if isinstance(value, Mapping):
+        return sorted(value.items(), key=lambda item: str(item[0]))
+    if sp.issparse(value):
+        entries = value.tocoo()
+        return [value.shape, entries.row, entries.col, entries.data]
+    if isinstance(value, PolynomialSystem):
+        return [getattr(value, name) for name in "ABCEFGH"]
+    if isinstance(value, functools.partial):
+        return [value.func, value.args, value.keywords]
+    if isinstance(value, types.MethodType):
+        return [value.__func__, value.__self__]
+    if isinstance(value, types.FunctionType):
+        captured = [cell.cell_contents for cell in value.__closure__ or ()]
+        data = [value.__globals__.get(name) for name in value.__code__.co_names]
+        data = [item for item in data if isinstance(item, int | float | np.ndarray)]
+        return [value.__qualname__, value.__code__, value.__defaults__, captured, data]
+    if isinstance(value, types.CodeType):
+        return [value.co_code, value.co_names, value.co_consts]
+    if isinstance(value, type | types.ModuleType):
+        return [value.__name__]
+    return [getattr(value, "__dict__", None)]

@@ -1,0 +1,54 @@
+"""The algebra of packed symmetric tensors."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..runtime.checks import Array
+from .algebra import Product
+from .factored import FactoredMap
+from .indexing import packed_size
+from .packed import PackedCore
+from .products import Field, GradientField, IdentityField, StoredField, sum_of_products
+from .projected import ProjectedMap
+from .train_core import TrainCore
+
+STORED_BYTES = 2**26  # a larger term in a full basis is recomputed in blocks: stored, it would outweigh the result
+
+
+class PackedAlgebra:
+    """Exact arithmetic on packed tensors."""
+
+    def __init__(self, size: int) -> None:
+        self.size = size
+
+    def adopted(self, core: PackedCore | TrainCore) -> PackedCore:
+        """A core of either format in this one."""
+        return core.packed() if isinstance(core, TrainCore) else core
+
+    def linear(self, matrix: Array | None) -> Field:
+        return IdentityField() if matrix is None else StoredField(np.ascontiguousarray(matrix.T), 1)
+
+    def projected(self, term: FactoredMap, basis: Array, left: Array) -> Field:
+        lazy = ProjectedMap(term, basis, left)
+        large = 8 * lazy.rows * packed_size(self.size, term.degree) > STORED_BYTES
+        if large and not term.complete and len(basis) <= 2 * self.size:
+            return lazy
+        return StoredField(lazy.matrix(), term.degree)
+
+    def gradient(self, core: PackedCore) -> Field:
+        return GradientField(core)
+
+    def mixed(self, gradient: Field, matrix: Array) -> Field:
+        assert isinstance(gradient, GradientField)
+        return GradientField(gradient.core, matrix)
+
+    def stacked(self, cores: dict[int, PackedCore], rows: int) -> Field:
+        some = next(iter(cores.values()))
+        entries = np.zeros((some.data.size, rows))
+        for row, core in cores.items():
+            entries[:, row] = core.data
+        return StoredField(entries, some.degree)
+
+    def sum_of_products(self, products: Sequence[Product[Field]]) -> PackedCore:
+        return sum_of_products(products, self.size)

@@ -1,0 +1,97 @@
+"""The closed loop's response to initial states, on a mesh in time that it finds as it goes.
+
+A step errs by about its length times the square of the jump at its start. That is measured in the Euclidean norm, and
+also by what the nonlinear terms make of it wherever they see much more: in states of small units, or in derivatives.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ..errors import SolveError
+from ..runtime.checks import Array
+from .coordinates import Coordinates
+from .series import direct_integrands
+from .stepping import Stepper, squares
+
+MOST_STEPS = 20_000  # about a minute for a small model
+_TAIL = 1e-2  # of the tolerance: what a trajectory may have left where the mesh ends
+_FAR_OFF = 30  # a first step that errs by this multiple of the tolerance is quartered
+_HIDDEN = 30  # the nonlinear terms have a say once they see that many times more than the tolerance
+_SHORTEST = 1e-20  # times the closed loop's rate floor; a shorter step is rounding
+_TINY = 1e-300
+
+
+def first_mesh(coordinates: Coordinates) -> list[float]:
+    """Lengths are powers of two, so that factorisations are reused."""
+    return [2.0 ** np.floor(np.log2(0.5 / coordinates.quadratic.loop.slowest_rate))]
+
+
+class _NonlinearView:
+    """The size of the higher terms' integrands along the trajectories. It costs enough to be looked at sparingly."""
+
+    def __init__(self, coordinates: Coordinates, orders: list[int], mean: Array, duration: float) -> None:
+        self.coordinates, self.orders = coordinates, orders
+        self.total = self._sizes(mean) * duration
+        self.watching = False
+
+    def step_error(self, h: float, start: Array, jumped: Array) -> float:
+        before, after = self._sizes(start), self._sizes(jumped)
+        size = np.maximum(np.maximum(before, after), _TINY)
+        self.total = np.maximum(self.total, h * np.minimum(before, after))
+        return self._relative(h * (before - after) * ((before - after) / size))
+
+    def tail(self, x: Array, duration: float) -> float:
+        return self._relative(self._sizes(x) * duration)
+
+    def _relative(self, errors: Array) -> float:
+        """Over all states together, as in the error that is measured in the end."""
+        return float((errors.sum(axis=1) / np.maximum(self.total.sum(axis=1), _TINY)).max(initial=0))
+
+    def _sizes(self, z: Array) -> Array:
+        coordinates = self.coordinates
+        return direct_integrands(
+            coordinates.quadratic.equation, coordinates.states(z), coordinates.costates(z), self.orders
+        )[1]
+
+
+def free_response(
+    coordinates: Coordinates, stepper: Stepper, start: Array, mesh: list[float], tol: float, orders: list[int]
+) -> Iterator[tuple[float, Array]]:
+    """Yield each step's length and nodal values. Steps of `mesh` are split as needed, and more are added at its end."""
+    loop = coordinates.loop
+    shift = loop.shifts.near(coordinates.quadratic.loop.slowest_rate).real
+    mean = -shift * loop.solver(shift)(loop.mass(start))
+    bound = np.maximum(2 * squares(mean) / shift, _TINY)  # Bessel's inequality bounds ∫|x|² before any step is taken
+    view = _NonlinearView(coordinates, _direct(coordinates, orders), mean, 1 / shift)
+    pending, steps = mesh[::-1], 0
+    x, total, elapsed = start, np.zeros_like(bound), 0.0
+    while pending:
+        h = pending.pop()
+        values, end, jumps = stepper.step(h, x)
+        excess = (h * jumps / np.maximum(bound, total)).max() / tol
+        if excess <= 1 and (view.watching or not steps):
+            hidden = view.step_error(h, x, stepper.at_start(values)) / (_HIDDEN * tol)
+            view.watching, excess = view.watching or hidden > 1, max(excess, hidden)
+        if excess > 1 and h * loop.rate_floor > _SHORTEST:
+            far_off = excess > 4**stepper.nodes or (excess > _FAR_OFF and not steps)
+            pending += [h / 2, h / 4, h / 4] if far_off else [h / 2] * 2
+            continue
+        x, elapsed, total, steps = end, elapsed + h, total + stepper.integral(h, squares(values)), steps + 1
+        if steps > MOST_STEPS or not np.isfinite(total).all():
+            raise SolveError(
+                f"the closed-loop trajectories have not died out after {steps} steps, so the terms cannot be checked "
+                "along them; the damping is too light, and only the dense backend applies"
+            )
+        if not pending:
+            alive = (squares(x) * elapsed > _TAIL * tol * total).any()
+            if not alive and view.tail(x, max(elapsed, 1 / shift)) > tol:
+                alive = view.watching = True
+            pending += [2 * h if excess * 2**stepper.nodes < 1 else h] * bool(alive)
+        yield h, values
+
+
+def _direct(coordinates: Coordinates, orders: list[int]) -> list[int]:
+    """The orders to which a term of the system contributes with the first order of the trajectory alone."""
+    dynamics = coordinates.quadratic.equation.dynamics
+    return [order for order in orders if order in {*dynamics.F, *dynamics.H, *(q + 1 for q in dynamics.G)}]

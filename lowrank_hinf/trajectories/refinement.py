@@ -1,0 +1,135 @@
+"""The terms at given states, cheaply, in rounds of rising accuracy whose differences verify them.
+
+Each round has finer steps and, on a large model, a larger Krylov space. So the change from one round to the next
+measures the whole error of the earlier one, and the later one is far better than that.
+"""
+
+import numpy as np
+
+from ..errors import SolveError
+from ..hjb.quadratic import Quadratic
+from ..runtime.checks import Array
+from .coordinates import Coordinates, Projection
+from .expansion import Expander
+from .krylov import KrylovSpaces
+from .reference import Reference, reference_terms
+from .stepping import nodes_for
+
+FINEST = 1e-14
+GAIN = 30  # of accuracy from one round to the next
+_STEP_SLACK = 10  # the terms err by about a tenth of the steps' tolerance
+_COARSEST = 1e-4  # a coarser round would be no cheaper
+_PROJECT_FROM = 1000  # states, where a factorisation is costly
+_PROJECT_BAND_FROM = 20_000  # states, where it is not, and the gain is in memory traffic alone
+_MOST_IMPULSES = 32  # inputs; with more, one backward sweep is cheaper than a response to each
+_SAMPLES = 32  # of the nonlinear terms in the first round; later rounds take multiples
+_OSCILLATING = 48  # steps; a decay without oscillation takes fewer, however stiff
+_WAVE_NODES = 10  # these follow a wave with about one node a radian, where 4 need five; more lose digits
+_WAVE_SLACK = 1  # the errors of many steps add up
+_WAVE_ROUNDING = 1e-11  # a finer tolerance needs those digits
+_LEAST_PROGRESS = 3  # a round that reduces the change less than this has met rounding, or a space that cannot serve
+_STEP_FLOPS, _ENTRY_FLOPS = 3e7, 3000  # what a step costs in Python, and for each nodal value, in the time of flops
+
+
+class Refinement:
+    """`reference` is the latest round and `previous` the one before, once `refine` has been called twice.
+
+    With `most_flops`, trajectories that would cost more raise `SolveError` before the work is done.
+    """
+
+    def __init__(
+        self, quadratic: Quadratic, X: Array, degree: int, accuracy: float, most_flops: float = np.inf
+    ) -> None:
+        self.quadratic, self.X, self.degree = quadratic, X, degree
+        self.accuracy = float(np.clip(accuracy, GAIN * FINEST, _COARSEST))
+        self.orders = [k - 1 for k in quadratic.equation.degrees(degree)[1:]]
+        self.by_duality = not quadratic.equation.a or quadratic.equation.dynamics.B.shape[1] <= _MOST_IMPULSES
+        self._rounds: list[Reference] = []
+        self._changes = [np.inf]
+        self._forcing: tuple[Array, Array] | None = None
+        self.oscillating = False
+        self._spaces = self._krylov_spaces()
+        self._first: Coordinates | None = self._coordinates(self.accuracy)
+        self._steps = self._pilot(self._first, most_flops)
+
+    @property
+    def reference(self) -> Reference:
+        return self._rounds[-1]
+
+    @property
+    def previous(self) -> Reference:
+        return self._rounds[-2]
+
+    @property
+    def flops(self) -> float:
+        """The cost of the latest round."""
+        return self._steps * self._step_flops()
+
+    def keep_first(self, count: int) -> None:
+        """Follow only that many of the states. For use before the first round."""
+        self.X = self.X[:count]
+
+    def refine(self, gain: float = GAIN) -> bool:
+        """Add a round. False if no finer one is to be had."""
+        if self.accuracy <= FINEST or self._stagnant:
+            return False
+        if self._rounds:
+            self.accuracy = max(FINEST, self.accuracy / gain)
+        coordinates, self._first = self._first or self._coordinates(self.accuracy), None
+        self._rounds.append(self._terms(coordinates, self.accuracy))
+        self._steps = self.reference.steps
+        if len(self._rounds) > 1:
+            self._changes.append(max(self.reference.relative_error(*term) for term in self.previous.values.items()))
+            if self._stagnant and self._spaces is not None:
+                self._spaces, self._changes = None, [np.inf]
+        return True
+
+    @property
+    def _stagnant(self) -> bool:
+        """Changes of order 1 do not count: they are those of a term that cancels, until that is resolved."""
+        return len(self._changes) > 1 and self._changes[-2] / _LEAST_PROGRESS < self._changes[-1] < _COARSEST
+
+    def _krylov_spaces(self) -> KrylovSpaces | None:
+        loop = self.quadratic.loop
+        if not self.by_duality or loop.n < (_PROJECT_FROM if loop.shifts.family.costly else _PROJECT_BAND_FROM):
+            return None
+        spaces = KrylovSpaces(self.quadratic, self.X.T, self.orders, self.accuracy / GAIN)
+        if len(self.orders) > 1 and (space := spaces.space(_COARSEST, None)):
+            # The higher orders need samples of the nonlinear terms, which a rough round without them provides.
+            self._terms(Projection(self.quadratic, space, _SAMPLES, np.random.default_rng(0)), _COARSEST)
+        return spaces
+
+    def _coordinates(self, accuracy: float) -> Coordinates:
+        space = self._spaces.space(accuracy, self._forcing) if self._spaces else None
+        if space is None:
+            self._spaces = self._forcing = None
+            return Coordinates(self.quadratic)
+        count = len(self._rounds) + 2
+        return Projection(self.quadratic, space, _SAMPLES * count, np.random.default_rng(count))
+
+    def _expander(self, coordinates: Coordinates, accuracy: float) -> Expander:
+        tol = max(FINEST, accuracy * (_WAVE_SLACK if self.oscillating else _STEP_SLACK))
+        nodes = _WAVE_NODES if self.oscillating and tol > _WAVE_ROUNDING else nodes_for(tol)
+        return Expander(coordinates, self.orders, tol, nodes, self.by_duality)
+
+    def _terms(self, coordinates: Coordinates, accuracy: float) -> Reference:
+        reference = reference_terms(self._expander(coordinates, accuracy), self.X, self.degree)
+        self._forcing = coordinates.sampled_forcing()
+        return reference
+
+    def _pilot(self, coordinates: Coordinates, most_flops: float) -> int:
+        """Find whether a random combination of the states oscillates, and return the steps that it takes."""
+        x = self.X.T @ np.random.default_rng(0).standard_normal((len(self.X), 1))
+        steps = Expander(coordinates, [], _STEP_SLACK * _COARSEST, 4, False).steps_for(x, _OSCILLATING)
+        if steps < _OSCILLATING:
+            return steps
+        self.oscillating = True
+        most = int(min(1e9, most_flops / self._step_flops()))
+        steps = self._expander(coordinates, self.accuracy).steps_for(x, most)
+        if steps == most:
+            raise SolveError(f"the trajectories oscillate for more than {most} steps, too long to follow")
+        return steps
+
+    def _step_flops(self) -> float:
+        entries = self.X.size * (_WAVE_NODES if self.oscillating else 4)
+        return max(1, 2 * len(self.orders) - 1) * (_STEP_FLOPS + _ENTRY_FLOPS * entries)

@@ -1,0 +1,81 @@
+"""Discontinuous Galerkin steps for E x' = A x + r(t): L-stable, of order 2s - 1 on s Gauss nodes.
+
+Nodal values have shape (n, states * nodes), with the nodes of one state side by side.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from numpy.polynomial import legendre
+
+from ..linalg.pencil import Pencil
+from ..linalg.tall import column_dots
+from ..runtime.checks import Array
+
+
+def nodes_for(tol: float) -> int:
+    """The number of nodes that reaches `tol` with the least work, on trajectories that decay without oscillating."""
+    return 4 if tol >= 1e-7 else 6 if tol >= 1e-10 else 8
+
+
+class Stepper:
+    """The stage equations decouple into one complex solve for each conjugate pair, so `nodes` is even.
+
+    With `backwards`, a step runs from the last node to the first.
+    """
+
+    def __init__(self, pencil: Pencil, nodes: int, backwards: bool = False) -> None:
+        self.pencil, self.nodes = pencil, nodes
+        points, weights = legendre.leggauss(nodes)
+        points = -points if backwards else points
+        lagrange = np.linalg.inv(legendre.legvander(points, nodes - 1))
+        self.weights = weights / 2
+        self._at_start, self._at_end = legendre.legval(np.array([-1.0, 1.0]), lagrange).T.copy()
+        derivative = 2 * legendre.legval(points, legendre.legder(lagrange)).T
+        inflow = self._at_start / self.weights
+        poles, vectors = np.linalg.eig(np.outer(inflow, self._at_start) + derivative)
+        upper = poles.imag > 0
+        self._poles, to_poles = poles[upper], np.linalg.inv(vectors)[upper]
+        self._inflow = to_poles @ inflow
+        # Real matrices that map nodal values to (real, imaginary) pairs and back, so complex arrays are only viewed.
+        self._to_poles = np.stack([to_poles.real, to_poles.imag], axis=2)
+        self._to_nodes = 2 * np.stack([vectors[:, upper].real.T, -vectors[:, upper].imag.T], axis=1).reshape(
+            nodes, nodes
+        )
+        self._solvers: tuple[float, list[Callable[[Array], Array]]] = (0.0, [])
+
+    def step(
+        self, h: float, start: Array, forcing: Array | None = None, sign: float = 1.0
+    ) -> tuple[Array, Array, Array]:
+        """The nodal values, the end value, and each state's squared jump at the start, which estimates the error."""
+        if self._solvers[0] != h:
+            shifts = [complex(pole / h) for pole in self._poles]
+            self.pencil.shifts.prepare(shifts)
+            self._solvers = h, [self.pencil.solver(shift) for shift in shifts]
+        pushed = self.pencil.mass(start)
+        stages = np.empty((*start.shape, len(self._poles)), complex)
+        for j, solve in enumerate(self._solvers[1]):
+            rhs = pushed * (-self._inflow[j] / h)
+            if forcing is not None:
+                rhs -= (forcing.reshape(-1, self.nodes) @ (sign * self._to_poles[j])).view(complex).reshape(start.shape)
+            stages[:, :, j] = solve(rhs)
+        values = stages.view(float).reshape(-1, self.nodes) @ self._to_nodes
+        values, end = values.reshape(len(start), -1), (values @ self._at_end).reshape(start.shape)
+        return values, end, squares(self.at_start(values) - start)
+
+    def integral(self, h: float, samples: Array) -> Array:
+        """For each state, the integral over a step of a scalar given at its nodes."""
+        return h * samples.reshape(-1, self.nodes) @ self.weights
+
+    def at_start(self, values: Array) -> Array:
+        """Where the polynomial of a step starts, which differs from the start given by the jump."""
+        return (values.reshape(-1, self.nodes) @ self._at_start).reshape(len(values), -1)
+
+    def integrals_of_pairs(self, h: float, products: Array) -> Array:
+        """The integrals of the inner products of two sets of paths, from those between all their nodal values."""
+        by_node = products.reshape(-1, self.nodes, products.shape[1] // self.nodes, self.nodes)
+        return h * np.diagonal(by_node, axis1=1, axis2=3) @ self.weights
+
+
+def squares(columns: Array) -> Array:
+    return column_dots(columns, columns)
