@@ -12,7 +12,7 @@ import tempfile
 import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
-from harness import header, isolated, peak_gb, relative_error, row, selected, timed, verdict, warm_up
+from harness import dgemm_rate, header, isolated, peak_gb, relative_error, row, selected, timed, verdict, warm_up
 
 import lowrank_hinf as lh
 
@@ -32,11 +32,6 @@ def solve(name, n, degree):
     energy, seconds = timed(lambda: lh.future_energy(model.system, degree, 0.5, backend="dense"), 2 if n < 200 else 1)
     peak, true = peak_gb(), lh.exact_terms(model.system, model.x0, degree, 0.5, tol=1e-10)
     return seconds, peak, max(relative_error(term, true[k]) for k, term in energy.terms(model.x0).items())
-
-
-def dgemm_rate():
-    matrix = np.random.default_rng(0).standard_normal((3000, 3000))
-    return 2 * 3000**3 / timed(lambda: matrix @ matrix, 4)[1]
 
 
 def scipy_riccati(n):

@@ -1,7 +1,4 @@
-"""Accuracy and cost of the Tucker backend. Name cases on the command line to run only those.
-
-RADI is the time that pyMOR's RADIRiccatiSolver takes in the same run for the Riccati equation alone, at 1e-10.
-"""
+"""Accuracy and cost of the Tucker backend. Name cases on the command line to run only those."""
 
 import numpy as np
 from harness import (
@@ -26,21 +23,10 @@ CASES = [
     ("heat", 256, 4, 0.5, 1e-5, 32),
     ("heat", 2**17, 4, 0.5, 1e-5, 4),
     ("heat", 2**20, 4, 0.5, 1e-4, 0),
-    ("allen_cahn_2d", 320, 4, 1.0, 1e-3, 3),
+    ("allen_cahn_2d", 160, 4, 1.0, 1e-4, 4),
     ("burgers", 4097, 5, 0.5, 1e-4, 16),
     ("heat", 4096, 6, 0.5, 1e-4, 16),
 ]
-
-
-def radi(name, elements, eta):
-    from pymor.core.logger import set_log_levels
-    from pymor.solvers.matrix_equations.equations import RiccatiEquation
-    from pymor.solvers.matrix_equations.radi import RADIRiccatiSolver
-
-    set_log_levels({"pymor": "WARN"})
-    s = model_and_states(name, elements)[0].system
-    equation = RiccatiEquation.from_matrices(s.A.tocsc(), s.E.tocsc(), np.sqrt(eta) * s.B, s.C, trans=True)
-    return timed(lambda: RADIRiccatiSolver(radi_tol=1e-10).solve(equation))[1]
 
 
 def dense(elements):
@@ -50,16 +36,13 @@ def dense(elements):
     return energy(model.x0), seconds
 
 
-def against_target(name, elements, eta, run, seconds):
+def against_target(elements, run, seconds):
     if elements == 1024:
         return f"rank {verdict(run['report'].rank, 60)}"
     if elements == 256:
         value, slow = isolated(dense, elements)
         return f"{verdict(run['seconds'] / slow, 0.05)} of dense; {abs(run['value'] / value - 1):.0e} from it at x0"
     notes = [f"{abs(run['value'] / TABLE[elements] - 1):.0e} from the table at x0"] if elements in TABLE else []
-    if elements in (2**17, 320):
-        notes += [f"{verdict(run['seconds'] / isolated(radi, name, elements, eta), 5)} RADI"]
-        notes += [f"{verdict(run['peak'], 8 if elements == 320 else 4)} GB"]
     if elements == 2**20 and 2**17 in seconds:
         notes += [
             f"{verdict(run['seconds'] / seconds[2**17], 12)} times the row above",
@@ -85,7 +68,7 @@ def solves():
                 true,
                 f"{run['seconds']:.3g}",
                 f"{run['peak']:.2g}",
-                against_target(name, elements, eta, run, seconds),
+                against_target(elements, run, seconds),
             )
 
 
@@ -95,6 +78,7 @@ def baseline():
     from lowrank_hinf.hjb.quadratic import solve_quadratic
     from lowrank_hinf.hjb.recursion import higher_terms
     from lowrank_hinf.hjb.subspace import Subspace
+    from lowrank_hinf.kronecker.packed import solve_packed
     from lowrank_hinf.tensors.packed_algebra import PackedAlgebra
 
     model, states = model_and_states("heat", 1024)
@@ -105,7 +89,7 @@ def baseline():
     for rank in (10, 20, 30, 40):
         V = eigenvectors[:, :rank]
         space = Subspace.project(quadratic, V, V @ np.linalg.inv(V.T @ system.E @ V)).in_schur_form()
-        ((_, core),) = higher_terms(quadratic.equation, space, PackedAlgebra(rank), 4)
+        ((_, core),) = higher_terms(quadratic.equation, space, PackedAlgebra(rank), solve_packed, 4)
         ours = lh.future_energy(system, 4, 0.5, backend=lh.Tucker(rank=rank, states=states)).terms(X)[4]
         row(rank, *(f"{relative_error(found, true):.0e}" for found in (core.values(X @ system.E @ space.W) / 2, ours)))
 

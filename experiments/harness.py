@@ -42,6 +42,13 @@ def peak_gb():
 def warm_up():
     model = lh.models.heat(256)
     lh.future_energy(model.system, 6, 0.5, backend=lh.Tucker(1e-2, model.x0)).controller()(model.x0)
+    for model in (lh.models.allen_cahn_2d(32), lh.models.duffing_chain(70)):
+        lh.future_energy(model.system, 4, 1.0, backend=lh.Tucker(1e-2, model.x0))
+
+
+def dgemm_rate():
+    matrix = np.random.default_rng(0).standard_normal((3000, 3000))
+    return 2 * 3000**3 / timed(lambda: matrix @ matrix, 4)[1]
 
 
 def selected(name):

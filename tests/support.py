@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import scipy.linalg
+import scipy.sparse as sp
 
 import lowrank_hinf as lh
 
@@ -86,3 +87,58 @@ def error(found, true):
 def term_errors(energy, X):
     true = lh.exact_terms(energy.system, X, energy.degree, energy.eta, energy.kind)
     return {k: error(found, true[k]) for k, found in energy.terms(X).items()}
+
+
+def second_difference(m):
+    return sp.diags_array([1.0, -2.0, 1.0], offsets=[-1, 0, 1], shape=(m, m)) * (m + 1) ** 2
+
+
+def square(m):
+    s = np.arange(1, m + 1) / (m + 1)
+    return np.stack(np.meshgrid(s, s, indexing="ij"), axis=-1).reshape(-1, 2)
+
+
+def bump(nodes, centre):
+    return np.exp(-30 * ((nodes - centre) ** 2).sum(axis=1))
+
+
+def convection(m, peclet=30):
+    """Two-dimensional Burgers about a uniform stream."""
+    nodes, line = square(m), sp.eye_array(m)
+    slope, diffusion = (
+        sp.diags_array([-0.5, 0.5], offsets=[-1, 1], shape=(m, m)) * (m + 1),
+        second_difference(m) / peclet,
+    )
+    A = sp.kron(diffusion - slope, line) + sp.kron(line, diffusion - slope / 2)
+    F = {2: lh.FactoredTerm(-sp.kron(slope, line) / 2, [sp.eye_array(m * m)] * 2)}
+    system = lh.PolynomialSystem(A, bump(nodes, [0.2, 0.3]), 20 * bump(nodes, [0.8, 0.7]) / m**2, F)
+    return lh.models.Model(system, bump(nodes, [0.4, 0.4]), nodes)
+
+
+def oscillator(K, damping, nodes):
+    """q'' + D q' + K q + q³ = b u, observed in its positions."""
+    m = len(nodes)
+    A = sp.block_array([[None, sp.eye_array(m)], [-K, -damping[0] * sp.eye_array(m) - damping[1] * K]])
+    F = {3: lh.FactoredTerm(-sp.eye_array(2 * m, m, k=-m), [sp.eye_array(m, 2 * m)] * 3)}
+    push, sensor = bump(nodes, 0.3), bump(nodes, 0.65)
+    system = lh.PolynomialSystem(A, np.append(0 * push, push), np.append(10 * sensor / m, 0 * sensor), F)
+    return lh.models.Model(system, np.append(push, 0 * push), np.vstack([nodes, nodes]))
+
+
+def string(m, damping=(0.1, 1e-3)):
+    return oscillator(-second_difference(m), damping, np.arange(1, m + 1)[:, None] / (m + 1))
+
+
+def membrane(m):
+    return oscillator(-sp.kronsum(second_difference(m), second_difference(m)), (0.3, 2e-3), square(m))
+
+
+def ring(n):
+    """Transport around a ring, with point inputs and outputs: nothing in it compresses."""
+
+    def shift(k):
+        return sp.eye_array(n, k=k) + sp.eye_array(n, k=k - np.sign(k) * n)
+
+    points, difference = np.eye(n)[:: n // 4], shift(1) - shift(-2)
+    F = {2: lh.FactoredTerm(sp.eye_array(n), [difference, shift(-1)])}
+    return lh.PolynomialSystem(0.7 * difference - sp.eye_array(n), points.T, points, F)

@@ -3,6 +3,7 @@
 import io
 import multiprocessing
 import os
+import re
 import signal
 import threading
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
@@ -52,3 +53,18 @@ def test_progress_shows_on_a_terminal_only(monkeypatch, capsys, terminal):
     heat_energy("dense")
     assert ("degree 4: solve" in stream.getvalue()) if terminal else not stream.getvalue()
     assert not capsys.readouterr().out
+
+
+def test_progress_shows_the_phase_the_rank_and_the_error(monkeypatch):
+    stream = io.StringIO()
+    stream.isatty = lambda: True
+    monkeypatch.setattr("sys.stderr", stream)
+    monkeypatch.setattr("lowrank_hinf.runtime.progress._DELAY", 0)
+    lh.future_energy(lh.models.heat(256).system, 4, 0.5, backend=lh.Tucker(tol=1e-6))
+    for text in (
+        "tucker > Riccati equation",
+        "tucker > basis",
+        r"tucker \(rank \d+, error so far \d\.\de-0\d\) > degree 4",
+    ):
+        assert re.search(text, stream.getvalue())
+    assert "\n" not in stream.getvalue()

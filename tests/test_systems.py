@@ -103,6 +103,14 @@ def test_pde_models_converge_at_second_order(build, profile, rate):
     assert np.log2(errors[0] / errors[1]) == pytest.approx(2, abs=0.1)
 
 
+def test_the_cube_has_one_unstable_mode_and_the_poles_of_its_equation():
+    model = lh.models.reaction_diffusion_3d(9)
+    poles = np.linalg.eigvalsh(model.system.A.toarray())[::-1]
+    assert poles[:5] == pytest.approx([1, *[1 - np.pi**2 / 4] * 3, 1 - np.pi**2 / 2], rel=0.02)
+    assert model.system.C @ np.ones(9**3) == pytest.approx(np.ones(8))
+    assert dynamics_of(model.system).f(np.full((9**3, 1), 2.0)) == pytest.approx(2 - 2**3)
+
+
 def test_duffing_forces_are_the_gradient_of_the_spring_energy():
     def stored(q):
         strain = np.diff(np.r_[0, q, 0]) * 5

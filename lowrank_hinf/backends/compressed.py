@@ -6,7 +6,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from ..compression.costs import cache_bytes, setup_cost
+from ..compression.costs import optional_bytes, setup_cost
 from ..compression.error_estimate import METHOD
 from ..compression.search import Attempt, Outcome, Reason, Setting, Stop
 from ..compression.states import States, describe
@@ -64,7 +64,7 @@ class Compressed:
         note += "; " + _UNKNOWN.format("" if self.rank else f"the rank that tol={self.tol:g} needs, ")
         needed = setup[0] + cores.nbytes
         return Plan(
-            self.name, needed + cache_bytes(dynamics, needed), setup[1] + cores.flops, describe(self.states), note
+            self.name, needed + optional_bytes(dynamics, needed), setup[1] + cores.flops, describe(self.states), note
         )
 
     def solve(self, problem: Problem) -> Solution:

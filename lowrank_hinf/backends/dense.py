@@ -51,7 +51,7 @@ class Dense:
             coefficients, rounding = exact_coefficients(quadratic, degree)
             errors = dict.fromkeys(range(2, degree + 1), 0.0)
             errors |= {k: k * (quadratic.error + quadratic.pole_error) + rounding for k in coefficients}
-            errors[2] = quadratic.error
+            errors[2] = max(quadratic.error, quadratic.pole_error)  # the second is that on the least certain mode
             if quadratic.root is not None and len(coefficients) > 1:
                 _add_cancellation(quadratic, quadratic.root, coefficients, errors)
         method = "exact but for rounding, whose effect is estimated"

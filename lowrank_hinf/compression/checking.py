@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from ..errors import warn_accuracy
 from ..hjb.equation import Equation
-from ..hjb.quadratic import solve_quadratic
+from ..hjb.quadratic import LOST_DIGITS, solve_quadratic
 from ..runtime.progress import progress
 from ..tensors.symmetric import SymmetricTensor
 from .error_estimate import ErrorEstimator
@@ -24,7 +24,7 @@ def errors_at(equation: Equation, coefficients: Mapping[int, SymmetricTensor], s
         estimator = ErrorEstimator(solve_quadratic(equation, _RESIDUAL), X[np.any(X, axis=1)], degree, _FIRST_ACCURACY)
         estimator.resolution = _RESOLUTION
         errors = estimator.errors(coefficients, degree, sharp=True)
-    if not errors.resolved:
+    if not errors.resolved and errors.largest > LOST_DIGITS:
         warn_accuracy(
             f"the trajectories from these states are themselves accurate to {errors.largest:.0e} only, so the errors "
             "are upper bounds; compare with the dense backend"

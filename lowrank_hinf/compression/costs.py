@@ -4,15 +4,20 @@ import numpy as np
 
 from ..hjb.costs import dense_riccati_cost
 from ..hjb.equation import nonzero_degrees
+from ..linalg.factorization import is_sparse
+from ..linalg.gramians import SCHUR_ARRAYS
 from ..linalg.riccati import is_low_rank
 from ..linalg.shifts import MEMORY_SHARE
 from ..runtime.memory import available
 from ..systems.dynamics import Dynamics
+from ..trajectories.expansion import BATCH_BYTES
 
 TYPICAL_RANK = 32  # what `plan` assumes; the true rank is known only once the error is measured
 _VECTORS, _VECTORS_A_DEGREE = 500, 250  # of length n at the peak, as measured on the heat and Allen–Cahn models
 _WORKING_BYTES = 2**23  # strips, tiles and small matrices
 _FEWEST_FACTORS, _TYPICAL_FACTORS = 2, 14  # sparse LU factorisations that are held at one time
+_TYPICAL_DENSE_FACTORS = 50  # a full A is small, and all its complex factors fit
+_BATCH_VECTORS, _SCHUR_BYTES = 1200, 2**24
 _FLOPS_A_STATE = 3e6
 
 
@@ -26,9 +31,15 @@ def setup_cost(dynamics: Dynamics, degree: int) -> tuple[float, float]:
     return nbytes + dense_riccati_cost(n)[0], _FLOPS_A_STATE * n + 2 * dense_riccati_cost(n)[1]
 
 
-def cache_bytes(dynamics: Dynamics, needed: float) -> float:
-    """The factorisations that are kept for speed alone, from what is left beside the `needed` bytes."""
-    wanted = (_TYPICAL_FACTORS - _FEWEST_FACTORS) * dynamics.factor_bytes
+def optional_bytes(dynamics: Dynamics, needed: float) -> float:
+    """What is taken for speed alone, from the memory that is left beside the `needed` bytes.
+
+    That is more factorisations, wider batches of trajectories, and the Schur form of a small model that oscillates.
+    """
+    n = dynamics.n
+    factors = _TYPICAL_FACTORS if is_sparse(dynamics.A) else _TYPICAL_DENSE_FACTORS
+    wanted = (factors - _FEWEST_FACTORS) * dynamics.factor_bytes + min(BATCH_BYTES, 8 * n * _BATCH_VECTORS)
+    wanted += min(_SCHUR_BYTES, 8 * SCHUR_ARRAYS * n * n / 2)
     return float(np.clip(MEMORY_SHARE * (available() - needed), 0, wanted))
 
 

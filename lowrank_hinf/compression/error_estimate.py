@@ -22,6 +22,7 @@ _ROUNDING = 1e-11  # no error is resolved below this
 # The later of two rounds is typically 30 times better than their difference, and has been seen to be only 3 times
 # better. So an error counts as resolved once it exceeds that difference, and a tenth of the difference is added to it.
 _UNCERTAINTY = 0.1
+_UNSETTLED = 0.3  # a term that changes by this much is not known well enough to compare any error with
 _FEEDBACK_RESOLUTION = 10  # times that of the terms, as the feedback's errors are larger by about as much
 _CHEAP_GAIN = 300  # of a round that resolves errors far below tol
 # Terms of high degree have heavy tails, so one draw can outweigh all the others and hide their errors. So the error
@@ -96,7 +97,7 @@ class ErrorEstimator:
             while True:
                 measured, changes = self._distances(values, inputs), self._changes(degree)
                 cheap = sharp and self.rounds.flops < _CHEAP_FLOPS
-                blurred = changes > np.maximum(measured, max(_ROUNDING, self.floor))
+                blurred = changes > np.clip(measured, min(_UNSETTLED, max(_ROUNDING, self.floor)), _UNSETTLED)
                 unresolved = blurred & (changes > self.resolution * np.array([[1], [_FEEDBACK_RESOLUTION]]))
                 if not (
                     (blurred if cheap else unresolved).any() and self.rounds.refine(_CHEAP_GAIN if cheap else GAIN)
@@ -115,14 +116,8 @@ class ErrorEstimator:
 
     def _distances(self, values: dict[int, Array], inputs: dict[int, Array]) -> Array:
         """From the reference: a row for the terms and one for the feedback, with a column for each degree."""
-        reference, equation = self.reference, self.quadratic.equation
-
-        def of_feedback(k: int) -> float:
-            if not equation.a or (reference.vanishes(k) and not equation.dynamics.G):
-                return 0.0
-            return relative_norm(inputs[k] - reference.inputs[k], reference.inputs[k])
-
-        return np.array([[self.term_error(k, values[k]) for k in values], [of_feedback(k) for k in values]])
+        feedback = [self.reference.input_error(k, inputs[k]) if self.quadratic.equation.a else 0.0 for k in values]
+        return np.array([[self.term_error(k, values[k]) for k in values], feedback])
 
     def _evaluated(
         self, coefficients: Mapping[int, SymmetricTensor], degree: int

@@ -26,10 +26,8 @@ _SETTLING_MARGIN = 1.5  # an error this far below tol will do, where the goal it
 _FEEDBACK_SLACK, _FEEDBACK_EXCESS = 15, 10
 _WEIGHT_POWER = 1.5  # errors fall about as the weight of the first direction left out, to the inverse of this power
 _LEAST_GROWTH, _MOST_GROWTH = 2, 20  # of the cost from one attempt to the next, so that the last outweighs the rest
+_STEEPEST = 7  # that cost is taken to grow at least as the rank to the power degree + 1, up to this one
 _FULL_SHARE = 0.7  # of n; a basis beyond this saves too little beside the full one, which is exact
-# A basis has missed something if the weights left out are this far below the error. Tiny errors do not count, as
-# rounding explains them.
-_AMPLE_WEIGHT, _TINY_ERROR = 1e-3, 1e-4
 _SOURCE_RANKS = 2  # a projection to this multiple of a tensor's own rank has nothing more to gain
 _HOPEFUL_POWER = 4  # no error has been seen to fall faster than this power of the rank, once it falls slowly
 
@@ -153,6 +151,8 @@ def first_rank(form: Format) -> int:
 
 def search(form: Format, first: Setting, most_flops: float = np.inf) -> Outcome:
     """The best attempt from `first` on, and the reason for stopping there. Only a first attempt that fails raises."""
+    if form.flops(first.rank) > most_flops:
+        raise SolveError(_OVER_BUDGET.advice)
     annotate(f"rank {first.rank}")
     latest = attempt(form, first)
     state = _State(latest, latest, 0, form.flops(first.rank))
@@ -216,14 +216,13 @@ def _last_resort(form: Format, latest: Attempt, stop: Stop) -> Setting | Stop:
 
 
 def _wider(form: Format, state: _State) -> tuple[int, Stop | None]:
-    """The next rank, on an enriched basis if this one is used up or has missed something; or what prevents it."""
+    """The next rank, on an enriched basis if this one is used up or stalls; or what prevents it."""
     workspace, rank = form.workspace, state.latest.setting.rank
-    weights, error = workspace.basis.weights, state.latest.error
+    weights = workspace.basis.weights
     left_out = weights[min(rank, len(weights)) - 1]
     needed = int((weights > left_out / (_PROGRESS * _excess(form, state.latest)) ** _WEIGHT_POWER).sum()) + 1
     wanted = min(max(needed, _grown(form, rank, _LEAST_GROWTH)), _grown(form, rank, _MOST_GROWTH))
-    ample = error > _TINY_ERROR and left_out < _AMPLE_WEIGHT * error * weights[0]
-    enriched = (rank >= len(weights) or state.stalls >= _ENRICH_AT or ample) and workspace.enrich()
+    enriched = (rank >= len(weights) or state.stalls >= _ENRICH_AT) and workspace.enrich()
     wanted, limit = _within_limits(form, min((rank + wanted) // 2 if enriched else wanted, workspace.basis.size))
     return wanted, None if wanted > rank or enriched else limit or _NO_BASIS
 
@@ -231,7 +230,7 @@ def _wider(form: Format, state: _State) -> tuple[int, Stop | None]:
 def _grown(form: Format, rank: int, factor: float) -> int:
     """The rank at which an attempt costs that many times more, and at least one pair of poles more than now."""
     power = np.log2(form.flops(2 * rank) / form.flops(rank))
-    return max(rank + 2, int(rank * factor ** (1 / max(power, min(form.degree + 1, 7)))))
+    return max(rank + 2, int(rank * factor ** (1 / max(power, min(form.degree + 1, _STEEPEST)))))
 
 
 def _has_hope(form: Format, state: _State) -> bool:

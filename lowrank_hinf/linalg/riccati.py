@@ -60,7 +60,8 @@ def solve_riccati(
 ) -> RiccatiFactor:
     """The stabilising solution, for A + B gainᵀ if `gain` is given.
 
-    With `tol` the low-rank solver is tried where it applies; None asks for the dense one. `truncation` is that solver's.
+    With `tol` the low-rank solver is tried where it applies; None asks for the dense one. `truncation` is passed
+    on to the low-rank solver.
     """
     n, guess = A.shape[0], None
     if tol is not None and is_low_rank(A, mass.E, B.shape[1] if a else 0, C.shape[0]):

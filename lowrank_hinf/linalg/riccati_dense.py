@@ -20,6 +20,7 @@ from .sylvester import balancing, solve_lyapunov
 
 _SIGN_FROM = 200  # above this the sign function is faster than an ordered Schur form, and can be interrupted
 _UNREACHED = 1e-10  # the distance of [A - λ, B] from a lower rank at which a mode counts as unreachable
+_POLE_ERROR = 1e-8  # beyond this, a second try in other coordinates is worth its cost
 _STALE = 1e-3  # a Schur form serves until the feedback has changed by this share of the slowest decay rate
 ARRAYS = 26  # the peak memory, in n × n arrays
 
@@ -46,7 +47,14 @@ def solve_dense_riccati(A: Array, B: Array, C: Array, a: float, guess: Array | N
         solution = _solve(A, B, C, a, guess)
         if solution is None:
             _require_feasible(A, B, C, a, d)
-            solution = _solve_in_schur_basis(A, B, C, a)
+        if solution is None or solution.pole_error > _POLE_ERROR:
+            candidates = [found for found in (solution, _solve_in_schur_basis(A, B, C, a)) if found]
+            solution = min(candidates, key=lambda found: found.error + found.pole_error, default=None)
+    if solution is None:
+        raise SolveError(
+            "the Riccati equation is too ill-conditioned to solve in float64: the system is nearly unstabilisable, or "
+            "a closed-loop pole lies almost on the imaginary axis; rescale the states, or add inputs or damping"
+        )
     back = weight**2 / np.outer(d, d)
     return replace(solution, X=solution.X * back, uncertainty=solution.uncertainty * back)
 
@@ -70,15 +78,12 @@ def _solve(A: Array, B: Array, C: Array, a: float, guess: Array | None, blur: fl
     return next(filter(None, (_refine(A, B, C, a, X, blur) for X in starts)), None)
 
 
-def _solve_in_schur_basis(A: Array, B: Array, C: Array, a: float) -> DenseSolution:
+def _solve_in_schur_basis(A: Array, B: Array, C: Array, a: float) -> DenseSolution | None:
     """There each mode has its own entries, so rounding in the large ones does not swamp a pole close to the axis."""
     T, Q = scipy.linalg.schur(A)
     solution = _solve(T, Q.T @ B, C @ Q, a, None, blur=matrix_norm(A))
     if solution is None:
-        raise SolveError(
-            "the Riccati equation is too ill-conditioned to solve in float64: the system is nearly unstabilisable, or "
-            "a closed-loop pole lies almost on the imaginary axis; rescale the states, or add inputs or damping"
-        )
+        return None
     X = Q @ solution.X @ Q.T
     return replace(solution, X=(X + X.T) / 2, uncertainty=Q @ solution.uncertainty @ Q.T)
 

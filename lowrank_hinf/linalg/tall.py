@@ -57,6 +57,11 @@ def column_dots(X: Array, Y: Array) -> Array:
     return _summed(lambda rows: np.einsum("is,is->s", X[rows], Y[rows]), len(X), 2 * X.shape[1], X.shape[1])
 
 
+def absolute_dots(X: Array, Y: Array) -> Array:
+    """What `column_dots` would be if nothing cancelled."""
+    return _summed(lambda rows: np.abs(X[rows] * Y[rows]).sum(axis=0), len(X), 2 * X.shape[1], X.shape[1])
+
+
 def column_norms(X: Array) -> Array:
     return np.sqrt(column_dots(X, X))
 

@@ -38,21 +38,21 @@ def exact_terms(
     return {k: values.reshape(batch)[()] for k, values in reference.values.items()}
 
 
-@own_threads()
 def converged_reference(quadratic: Quadratic, X: Array, degree: int, tol: float, gradients: bool = False) -> Reference:
     """Errors are about proportional to the step tolerance, so a much coarser run tells the error of a fine one."""
     if loss := quadratic.loss_of_digits(quadratic.error * degree):
         warn_accuracy(loss)
     coarse, fine = min(1e-4, 1e2 * tol), max(_FINEST, tol / 100)
-    nodes = nodes_for(fine)  # the same for both runs, so that they share their factorisations
     orders = [k - 1 for k in quadratic.equation.degrees(degree)[1:]]
 
-    def terms(accuracy: float) -> Reference:
-        return reference_terms(Expander(Coordinates(quadratic), orders, accuracy, nodes, False), X, degree, gradients)
+    def terms(accuracy: float, nodes: int) -> Reference:
+        with own_threads():
+            expander = Expander(Coordinates(quadratic), orders, accuracy, nodes, by_duality=False)
+            return reference_terms(expander, X, degree, gradients)
 
-    previous = terms(coarse)
+    previous = terms(coarse, nodes_for(fine))  # the same nodes as the next run, so that they share factorisations
     while True:
-        reference = terms(fine)
+        reference = terms(fine, nodes_for(fine))
         change = max(reference.relative_error(k, values) for k, values in previous.values.items())
         error = change * min(1.0, 10 * fine / coarse)
         if error <= tol or fine <= _FINEST:

@@ -19,7 +19,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from ..linalg.tall import column_dots, inner
+from ..linalg.tall import absolute_dots, column_dots, inner
 from ..runtime.checks import Array
 from ..runtime.memory import available, require
 from .coordinates import Coordinates
@@ -33,7 +33,7 @@ _SLACK = 30  # a higher order may exceed the tolerance by this factor before the
 _TYPICAL_STEPS = 24  # for the size of a batch, before any mesh is known
 _MOST_BATCH = 64  # states; wider arrays gain no speed
 BATCH_BYTES = 2**28  # for stored trajectories, or as much as this many vectors of the state take:
-BATCH_VECTORS = 700
+_BATCH_VECTORS = 700
 
 Path: TypeAlias = list[Array]  # the nodal values on each step
 
@@ -73,7 +73,7 @@ class Expander:
         n, size = self.equation.dynamics.n, self.coordinates.loop.n
         stored = size * self._paths * max(_TYPICAL_STEPS, len(self.mesh))
         bytes_each = 8 * self.forward.nodes * (stored + n * (6 + 2 * len(self.orders)))
-        budget = min(max(BATCH_BYTES, 8 * n * BATCH_VECTORS), available() / 3)
+        budget = min(max(BATCH_BYTES, 8 * n * _BATCH_VECTORS), available() / 3)
         most = int(np.clip(budget // bytes_each, 1, _MOST_BATCH))
         return -(-waiting // -(-waiting // most))
 
@@ -148,7 +148,7 @@ class Expander:
                 continue
             r, q, _ = forcing(equation, x, mu, self.orders[-1])
             product += stepper.integral(h, column_dots(x[1], q) + column_dots(mu[1], r))
-            magnitude += stepper.integral(h, np.sqrt(squares(q) * squares(x[1])))
+            magnitude += stepper.integral(h, absolute_dots(x[1], q))
             if impulses is not None:
                 response, impulses, _ = stepper.step(h, impulses)
                 pairs = inner(coordinates.states(response), q) + inner(coordinates.costates(response), r)
@@ -169,7 +169,7 @@ class Expander:
         for i, h in reversed(list(enumerate(self.mesh))):
             x, mu = self._lifted(_at(states, i), _at(corrections, i))
             r, q, _ = forcing(self.equation, x, mu, order)
-            magnitude += stepper.integral(h, np.sqrt(squares(q) * squares(x[1])))
+            magnitude += stepper.integral(h, absolute_dots(x[1], q))
             if more:
                 coordinates.observe(order, h, r, q)
                 pushed.append(coordinates.state_forcing(r))

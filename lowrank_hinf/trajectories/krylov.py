@@ -19,7 +19,7 @@ from .series import direct_integrands
 _LARGEST_SHARE = 1 / 3  # of the states; a larger space is slower than the full model
 _MOST_DIRECTIONS = 1200  # beyond, lifting a trajectory costs more than a sparse solve
 _MOST_STEPS = 80  # of ADI; more are needed only for waves, which the full model steps with fewer factorisations
-_GRAMIAN_SLACK = 200  # on heat, Allen–Cahn and convection, the terms err this many times less than the Gramians
+_GRAMIAN_SLACK = 200.0  # on heat, Allen–Cahn and convection, the terms err this many times less than the Gramians
 _LEAST_SLACK = 1e-3  # a space that fails its probe is built again that much finer, down to this
 _PROBE_SLACK = 10  # times the accuracy; the probe's estimate is rough
 _PROBE_STATES, _PROBE_SHIFTS, _PROBE_RATIO = 3, 5, 16  # shifts beyond the first are used only if they are factorised

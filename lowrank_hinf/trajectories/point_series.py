@@ -5,6 +5,7 @@ arithmetic for a compiled kernel, registers.
 """
 
 from collections.abc import Iterable, Sequence
+from operator import iadd
 from typing import Generic, Protocol, Self, TypeVar
 
 
@@ -30,7 +31,7 @@ def accumulate(total: dict[int, V], part: dict[int, V]) -> None:
     """Add `part` to `total`, which takes over its values."""
     for order, value in part.items():
         if order in total:
-            total[order] += value
+            total[order] = iadd(total[order], value)
         else:
             total[order] = value
 

@@ -5,7 +5,6 @@ code with the tensor solvers, so it can judge them.
 """
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -14,30 +13,35 @@ from ..runtime.progress import progress
 from .expansion import NOISE, Expander
 from .stepping import squares
 
+# Trajectories resolve a term down to about a tenth of this share of its parts. One that is smaller counts as zero only
+# if it is also that far below the trend of the lower degrees, so that it cannot matter wherever the series holds.
+_NEGLIGIBLE = 1e-10
+_NEGLIGIBLE_INPUT = 1e-8  # the size of an input's parts is known only roughly
+
 
 @dataclass(frozen=True, eq=False)
 class Reference:
     """By degree, each term's values (states,) and the part of gᵀE⁻ᵀ∇V of one degree less (states, inputs).
 
-    `defect` is the error of the quadratic term that the Riccati residual causes. `magnitudes` are the sizes that the
-    terms would have if nothing cancelled, by which a term that is truly zero can be told from a wrong one.
+    Errors in those are relative to `scales` and `input_scales`: to themselves or, if they cancel to zero, to the size
+    of their parts. `defect` is the error of the quadratic term that the Riccati residual causes.
     """
 
     values: dict[int, Array]
     inputs: dict[int, Array]
-    magnitudes: dict[int, Array]
+    scales: dict[int, Array]
+    input_scales: dict[int, Array]
     defect: Array
     resolved: bool
     steps: int
     gradients: dict[int, Array]  # kept only on request
 
-    def relative_error(self, k: int, values: Array, states: Any = slice(None)) -> float:
+    def relative_error(self, k: int, values: Array, states: Array | slice = slice(None)) -> float:
         """The root-mean-square error of `values` for the term of degree k, over that of the term."""
-        scale = self.magnitudes[k] if self.vanishes(k) else self.values[k]
-        return relative_norm((values - self.values[k])[states], scale[states])
+        return relative_norm((values - self.values[k])[states], self.scales[k][states])
 
-    def vanishes(self, k: int) -> bool:
-        return relative_norm(self.values[k], self.magnitudes[k]) <= NOISE
+    def input_error(self, k: int, inputs: Array) -> float:
+        return relative_norm(inputs - self.inputs[k], self.input_scales[k])
 
 
 def relative_norm(difference: Array, reference: Array) -> float:
@@ -74,15 +78,24 @@ def reference_terms(expander: Expander, X: Array, degree: int, gradients: bool =
                 kept[j + 1][batch] = (dynamics.mass.apply(costate, transpose=True) * size**j).T
             advance(len(batch))
     values[2] = squares(quadratic.Z.T @ X.T) / 2
-    _floor_magnitudes(values, magnitudes)
-    return Reference(values, inputs, magnitudes, defect, expander.resolved, len(expander.mesh), kept)
+    scales = _scales(values, inputs, magnitudes)
+    return Reference(values, inputs, *scales, defect, expander.resolved, len(expander.mesh), kept)
 
 
-def _floor_magnitudes(values: dict[int, Array], magnitudes: dict[int, Array]) -> None:
-    """Where a term's parts vanish too, its scale is the trend of the degrees before it."""
-    quadratic, growth = float(np.linalg.norm(values[2])), None
+def _scales(
+    values: dict[int, Array], inputs: dict[int, Array], magnitudes: dict[int, Array]
+) -> tuple[dict[int, Array], dict[int, Array]]:
+    """Where a term's parts vanish too, the trend of the degrees before it stands in for them."""
+    scales, input_scales, quadratic, growth = dict(values), dict(inputs), values[2], 0.0
     for k in range(3, max(values) + 1):
-        if growth is not None or not magnitudes[k].any():
-            magnitudes[k] = np.maximum(magnitudes[k], values[2] * (growth or 1.0) ** (k - 2))
-        if quadratic and relative_norm(values[k], magnitudes[k]) > NOISE:
-            growth = (float(np.linalg.norm(values[k])) / quadratic) ** (1 / (k - 2))
+        trend = quadratic * (growth or 1.0) ** (k - 2)
+        parts = np.maximum(magnitudes[k], trend) if growth or not magnitudes[k].any() else magnitudes[k]
+        modest = np.minimum(parts, trend)
+        if relative_norm(values[k], parts) <= NOISE or relative_norm(values[k], modest) <= _NEGLIGIBLE:
+            scales[k] = parts
+        elif quadratic.any():
+            growth = max(growth, relative_norm(values[k], quadratic) ** (1 / (k - 2)))
+        input_parts = inputs[2] * relative_norm(modest, quadratic)
+        if relative_norm(inputs[k], input_parts) <= _NEGLIGIBLE_INPUT:
+            input_scales[k] = input_parts
+    return scales, input_scales

@@ -28,6 +28,7 @@ _WAVE_NODES = 10  # these follow a wave with about one node a radian, where 4 ne
 _WAVE_SLACK = 1  # the errors of many steps add up
 _WAVE_ROUNDING = 1e-11  # a finer tolerance needs those digits
 _LEAST_PROGRESS = 3  # a round that reduces the change less than this has met rounding, or a space that cannot serve
+_ROUNDING_GAP = 1e-5  # rounding is to blame only once the accuracy asked for is this far below the change
 _STEP_FLOPS, _ENTRY_FLOPS = 3e7, 3000  # what a step costs in Python, and for each nodal value, in the time of flops
 
 
@@ -71,7 +72,7 @@ class Refinement:
 
     def refine(self, gain: float = GAIN) -> bool:
         """Add a round. False if no finer one is to be had."""
-        if self.accuracy <= FINEST or self._stagnant:
+        if self.accuracy <= FINEST or (self._stagnant and self.accuracy < _ROUNDING_GAP * self._changes[-1]):
             return False
         if self._rounds:
             self.accuracy = max(FINEST, self.accuracy / gain)

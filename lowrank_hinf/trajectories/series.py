@@ -11,7 +11,7 @@ from typing import TypeAlias
 import numpy as np
 
 from ..hjb.equation import Equation
-from ..linalg.tall import column_dots
+from ..linalg.tall import absolute_dots, column_dots
 from ..runtime.checks import Array
 from ..tensors.factored import FactoredMap
 from .point_series import Monomial, accumulate, multiply
@@ -92,5 +92,5 @@ def direct_integrands(equation: Equation, x: Array, mu: Array, orders: Iterable[
     for order in orders:
         r, q, _ = forcing(equation, {1: x}, {1: mu}, order)
         values = np.vstack([values, column_dots(x, q) + column_dots(mu, r)])
-        sizes = np.vstack([sizes, column_dots(np.abs(x), np.abs(q))])
+        sizes = np.vstack([sizes, absolute_dots(x, q)])
     return values, sizes

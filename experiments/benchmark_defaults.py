@@ -1,0 +1,131 @@
+"""The whole cost of a solve at degree 4 on the default states. Name cases on the command line to run only those.
+
+RADI is the time that pyMOR's RADIRiccatiSolver takes in the same run for the Riccati equation alone, at 1e-10. It is
+stopped once it has taken three times as long as the solve, or half a minute. The beam needs the SLICOT file beam.mat,
+whose path the environment variable BEAM gives.
+"""
+
+import multiprocessing
+import os
+import time
+
+import numpy as np
+import scipy.sparse as sp
+from harness import dgemm_rate, header, isolated, peak_gb, row, selected, timed, verdict, warm_up
+
+import lowrank_hinf as lh
+
+
+def string(masses, springs):
+    """The Duffing chain with light damping, and with its cubic term in the springs or in the foundation."""
+    chain, identity = lh.models.duffing_chain(masses).system, sp.eye_array(masses)
+    K = -chain.A[masses:, :masses]
+    A = sp.block_array([[None, identity], [-K, -0.02 * identity - 1e-4 * K]], format="csr")
+    cubic = lh.FactoredTerm(-sp.eye_array(2 * masses, masses, k=-masses), [sp.eye_array(masses, 2 * masses)] * 3)
+    return lh.PolynomialSystem(A, chain.B, chain.C, chain.F if springs else {3: cubic})
+
+
+def beam():
+    linear = lh.load_system(os.environ["BEAM"])
+    identity = sp.eye_array(linear.n)
+    return lh.PolynomialSystem(linear.A, linear.B, linear.C, {3: lh.FactoredTerm(-0.01 * identity, [identity] * 3)})
+
+
+def ring(n):
+    """x_i' = -x_i + (x_{i+1} - x_{i-2}) (0.7 + x_{i-1}), with four point inputs and outputs."""
+
+    def shift(k):
+        return sp.eye_array(n, k=k) + sp.eye_array(n, k=k - np.sign(k) * n)
+
+    points, difference = np.eye(n)[:: n // 4], shift(1) - shift(-2)
+    F = {2: lh.FactoredTerm(sp.eye_array(n), [difference, shift(-1)])}
+    return lh.PolynomialSystem(0.7 * difference - sp.eye_array(n), points.T, points, F)
+
+
+# The system, eta, tol, and the targets: in RADI or in seconds at 100 Gflop/s, and in GB.
+CASES = {
+    "heat, n = 131,071": (lambda: lh.models.heat(2**17).system, 0.5, 1e-5, 1.5, None, 1.5),
+    "Allen–Cahn, n = 25,921": (lambda: lh.models.allen_cahn_2d(160).system, 1.0, 1e-4, 1, None, None),
+    "Allen–Cahn, n = 103,041": (lambda: lh.models.allen_cahn_2d(320).system, 1.0, 1e-5, 1, None, 4),
+    "cube, n = 13,824": (lambda: lh.models.reaction_diffusion_3d(24).system, 1.0, 1e-4, 1, None, None),
+    "cube, n = 103,823": (lambda: lh.models.reaction_diffusion_3d(47).system, 1.0, 1e-4, 1, None, 12),
+    "string, cubic foundation": (lambda: string(300, False), 1.0, 1e-4, None, 12, 1),
+    "string, cubic springs": (lambda: string(300, True), 1.0, 1e-4, None, 12, 1),
+    "beam": (beam, 0.5, 1e-4, None, 40, 1),
+}
+
+
+def solve(name):
+    warm_up()
+    build, eta, tol = CASES[name][:3]
+    system, backend = build(), lh.Tucker(tol)
+    energy, seconds = timed(lambda: lh.future_energy(system, 4, eta, backend=backend))
+    return energy.report, seconds, peak_gb(), lh.plan(system, 4, lh.Tucker(rank=energy.report.rank)).nbytes / 1e9
+
+
+def radi(name, pipe):
+    from pymor.core.logger import set_log_levels
+    from pymor.solvers.matrix_equations.equations import RiccatiEquation
+    from pymor.solvers.matrix_equations.radi import RADIRiccatiSolver
+
+    set_log_levels({"pymor": "WARN"})
+    s, eta = CASES[name][0](), CASES[name][1]
+    E = None if s.E is None else s.E.tocsc()
+    equation = RiccatiEquation.from_matrices(s.A.tocsc(), E, np.sqrt(eta) * s.B, s.C, trans=True)
+    pipe.send("started")
+    pipe.send(timed(lambda: RADIRiccatiSolver(radi_tol=1e-10).solve(equation))[1])
+
+
+def against_radi(name, seconds, target):
+    context, limit = multiprocessing.get_context("spawn"), max(30, 3 * seconds)
+    ours, theirs = context.Pipe()
+    process = context.Process(target=radi, args=(name, theirs))
+    process.start()
+    theirs.close()
+    ours.recv()
+    finished = ours.poll(limit)
+    ratio = seconds / (ours.recv() if finished else limit)
+    process.kill()
+    return f"{'' if finished else 'below '}{verdict(ratio, target)} RADI"
+
+
+def switch():
+    """The time of `auto` on a model that does not compress, and the part of it that the dense solve takes."""
+    warm_up()
+    solve, starts = lh.Dense.solve, []
+    lh.Dense.solve = lambda self, problem: starts.append(time.perf_counter()) or solve(self, problem)
+    energy, seconds = timed(lambda: lh.future_energy(ring(400), 4, 1.0))
+    dense, peak = time.perf_counter() - starts[0], peak_gb()
+    return energy.report.backend, seconds, dense, peak, max(energy.check(np.sin(np.arange(400))).values())
+
+
+if __name__ == "__main__":
+    header("case", "rank", "reported error", "seconds", "time", "peak GB", "plan, GB")
+    for name, (*_, in_radi, in_seconds, in_gb) in CASES.items():
+        if selected(name) and (name != "beam" or "BEAM" in os.environ):
+            rate, (report, seconds, peak, planned) = dgemm_rate(), isolated(solve, name)
+            if in_radi:
+                cost = against_radi(name, seconds, in_radi)
+            else:
+                cost = f"{verdict(seconds * rate / 1e11, in_seconds)} s at 100 Gflop/s"
+            memory = verdict(peak, in_gb) if in_gb else f"{peak:.2g}"
+            row(
+                name,
+                report.rank,
+                f"{max(report.errors.values()):.1e}",
+                f"{seconds:.3g}",
+                cost,
+                memory,
+                f"{planned:.2g}",
+            )
+    if selected("ring"):
+        backend, seconds, dense, peak, error = isolated(switch)
+        row(
+            "ring, n = 400",
+            backend,
+            f"{error:.0e}",
+            f"{seconds:.3g}",
+            f"{verdict(seconds / dense, 1.4)} dense",
+            f"{peak:.2g}",
+            "",
+        )

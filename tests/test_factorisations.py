@@ -1,0 +1,117 @@
+"""Shifted solves, their shared cache, and the Gramians that are built on them."""
+
+import pickle
+import sys
+from collections import Counter
+
+import numpy as np
+import pytest
+import scipy.linalg
+import scipy.sparse as sp
+from support import convection, error, string
+
+import lowrank_hinf as lh
+from lowrank_hinf.linalg import tall
+from lowrank_hinf.linalg.factorization import Family
+from lowrank_hinf.linalg.gramians import Gramians
+from lowrank_hinf.linalg.pencil import Pencil
+from lowrank_hinf.linalg.shifts import Shifts
+from lowrank_hinf.runtime.checks import dense
+
+CUBE = lh.models.reaction_diffusion_3d(14).system
+
+
+def family(A):
+    return Family(sp.csr_array(A), sp.eye_array(A.shape[0], format="csr"))
+
+
+@pytest.mark.parametrize("shift", [0.3, 0.3 + 1j])
+@pytest.mark.parametrize(
+    "A", [CUBE.A, convection(40).system.A, string(600).system.A, sp.random(400, 400, 0.005, "csr", float, 0)]
+)
+def test_sparse_solves_with_many_columns(A, shift):
+    rhs = np.random.default_rng(0).standard_normal((A.shape[0], 40))
+    lu, matrix = family(A).factor(shift), A - shift * sp.eye_array(A.shape[0])
+    assert error(matrix @ lu.solve(rhs), rhs) < 1e-9
+    assert error(matrix.T @ lu.solve(1j * rhs[:, ::3], transpose=True), 1j * rhs[:, ::3]) < 1e-9
+    assert error(matrix @ lu.solve(rhs[:, 0]), rhs[:, 0]) < 1e-9
+
+
+def test_nested_dissection_is_used_on_solid_meshes_and_is_optional(monkeypatch):
+    assert family(lh.models.allen_cahn_2d(50).system.A).pattern.dissection is None
+    dissected = family(CUBE.A).factor(2.0)
+    monkeypatch.setitem(sys.modules, "pymetis", None)
+    plain, rhs = family(CUBE.A).factor(2.0), np.ones((CUBE.n, 1))
+    assert dissected.nbytes < 0.9 * plain.nbytes and error(dissected.solve(rhs), plain.solve(rhs)) < 1e-12
+
+
+def test_a_matrix_that_is_sparse_in_name_only_is_treated_as_dense(monkeypatch):
+    monkeypatch.setattr("lowrank_hinf.linalg.sparse_lu.splu", None)
+    heat = lh.models.heat(256).system
+    A = np.linalg.solve(heat.E.toarray(), heat.A.toarray())
+    systems = [lh.PolynomialSystem(form(A), heat.B, heat.C, heat.F) for form in (np.array, sp.csr_array)]
+    first, second = (lh.future_energy(system, 4, 0.5, backend=lh.Tucker(1e-3))(np.ones(255)) for system in systems)
+    assert first == pytest.approx(second, rel=1e-6) and lh.plan(systems[1], 4).nbytes == lh.plan(systems[0], 4).nbytes
+
+
+def test_a_solve_factorises_few_real_shifts_and_none_twice(monkeypatch):
+    system, counts, factor = lh.models.allen_cahn_2d(40).system, Counter(), Family.factor
+
+    def counted(self, shift):
+        counts[shift] += self.A.shape[0] == system.n
+        return factor(self, shift)
+
+    monkeypatch.setattr(Family, "factor", counted)
+    lh.future_energy(system, 4, 1.0, backend="tucker")
+    assert max(counts.values()) == 1 and counts.total() < 16
+
+
+def test_the_cache_keeps_within_its_share_of_the_memory(monkeypatch):
+    shifts, limit = Shifts(CUBE.A, None), 6e7
+    monkeypatch.setattr("lowrank_hinf.linalg.shifts.available", lambda: limit - shifts.nbytes)
+    for shift in range(2, 14):
+        shifts.factor(float(shift))
+        assert shifts.nbytes <= limit / 3
+    assert 13.0 in shifts and 12.0 in shifts and 2.0 not in shifts
+
+
+def test_a_refused_allocation_empties_the_cache_and_then_names_a_way_out(monkeypatch):
+    shifts, factor = Shifts(CUBE.A, None), Family.factor
+    shifts.factor(2.0)
+
+    def refusing(self, shift):
+        if shifts.nbytes or shift == 4:
+            raise MemoryError
+        return factor(self, shift)
+
+    monkeypatch.setattr(Family, "factor", refusing)
+    assert shifts.factor(3.0) and 2.0 not in shifts
+    with pytest.raises(lh.TooLargeError, match="LU factors .* coarser model"):
+        shifts.factor(4.0)
+
+
+def test_a_solver_pickles_after_a_sparse_solve():
+    solver = lh.KroneckerSumSolver(convection(20).system.A)
+    x = solver.solve(np.ones(400))
+    assert np.array_equal(pickle.loads(pickle.dumps(solver)).solve(np.ones(400)), x)
+
+
+@pytest.mark.parametrize("adjoint", [False, True])
+@pytest.mark.parametrize(
+    "system", [lh.models.heat(128).system, convection(15).system, string(100, (0.02, 1e-5)).system]
+)
+def test_gramians_by_adi_and_by_the_schur_form(system, adjoint):
+    A, E = dense(system.A), np.eye(system.n) if system.E is None else dense(system.E)
+    A, E, R = (A.T, E.T, system.C.T) if adjoint else (A, E, system.B)
+    source = np.linalg.solve(E, R)
+    true = scipy.linalg.solve_continuous_lyapunov(np.linalg.solve(E, A), -source @ source.T)
+    Z = Gramians(Pencil.of(system.A, system.E)).factor(R, 1e-5, adjoint=adjoint)
+    assert error(Z @ Z.T, true) < 1e-7
+
+
+def test_tall_products_in_threads():
+    rng = np.random.default_rng(0)
+    X, Y, M = rng.standard_normal((30_001, 20)), rng.standard_normal((30_001, 7)), rng.standard_normal((27, 9))
+    both, A = np.hstack([X, Y]), sp.diags_array([1.0, 2, 3, 4, 5], offsets=[-9, -1, 0, 1, 9], shape=(30_001,) * 2)
+    assert error(tall.inner([X, Y]), both.T @ both) < 1e-13 and error(tall.times([X, Y], M), both @ M) < 1e-13
+    assert error(tall.applied(A.tocsr(), X), A @ X) < 1e-13 and np.array_equal(tall.stacked([X, Y]), both)
