@@ -33,12 +33,13 @@ _FLATTEST = 1e-5  # whitening stretches no direction more than this, against the
 
 @dataclass(frozen=True, eq=False)
 class Effort:
-    """Gramians are found to a relative `accuracy` and keep `most` columns. Each is driven by `samples` random samples.
+    """The Gramians' relative accuracies on either side, the `most` columns of each, and the `samples` that drive it.
 
     `depth` rounds follow the nonlinear terms. `reachable` is the factor of B's Gramian, if that is known already.
     """
 
     accuracy: float
+    adjoint_accuracy: float
     most: int
     samples: int
     depth: int
@@ -105,7 +106,8 @@ class Basis:
         return controllable, observable
 
     def _gramian(self, sources: Array, adjoint: bool = False) -> Array:
-        return unit_norm(self.gramians.factor(sources, self.effort.accuracy, self.effort.most, adjoint, KEPT_SHARE))
+        accuracy = self.effort.adjoint_accuracy if adjoint else self.effort.accuracy
+        return unit_norm(self.gramians.factor(sources, accuracy, self.effort.most, adjoint, KEPT_SHARE))
 
     def _draw(self, factor: Array | list[Array], count: int | None = None) -> Array:
         width = sum(block.shape[1] for block in factor) if isinstance(factor, list) else factor.shape[1]

@@ -31,9 +31,9 @@ _MOST_DRAWS, _DRAWN_ENTRIES = 24, 2**20  # for the check: fewer draws the longer
 _RESIDUAL_SHARE, _FINEST_RESIDUAL, _COARSEST_RESIDUAL = 1e-4, 1e-14, 1e-9
 _FLOOR_SHARE = 0.1  # of tol; if the Riccati solution errs by more at the states, it is solved again
 
-# The basis. Errors in its two Gramians multiply, so each may be coarser than tol. An enrichment doubles the samples
-# and columns, and makes the Gramians a hundred times finer.
-_GRAMIAN_SLACK, _FINEST_GRAMIAN, _GRAMIAN_GAIN = 100, 1e-13, 100
+# The basis. Errors in its two Gramians multiply, so each may be coarser than tol; the adjoint one less so, as it has
+# fewer directions and bounds the basis. An enrichment doubles the samples and columns, and makes both much finer.
+_GRAMIAN_SLACKS, _FINEST_GRAMIAN, _GRAMIAN_GAIN = (100, 10), 1e-13, 100
 _GRAMIAN_STEPS = 250
 _SAMPLES = {5_000: 96, 50_000: 48, np.inf: 24}  # by the number of states: more never hurt, but cost in proportion
 _COLUMNS = {5_000: 256, np.inf: 128}
@@ -108,10 +108,14 @@ class Workspace:
 
     def _effort(self) -> Effort:
         level, boost = self._enrichments, 2**self._enrichments
-        accuracy = min(REACH_ACCURACY, _GRAMIAN_SLACK * self.tol) / _GRAMIAN_GAIN**level
+        accuracy, adjoint_accuracy = (
+            max(_FINEST_GRAMIAN, min(REACH_ACCURACY, slack * self.tol) / _GRAMIAN_GAIN**level)
+            for slack in _GRAMIAN_SLACKS
+        )
         samples, columns = (next(count for n, count in table.items() if self.n < n) for table in (_SAMPLES, _COLUMNS))
         return Effort(
-            accuracy=max(_FINEST_GRAMIAN, accuracy),
+            accuracy=accuracy,
+            adjoint_accuracy=adjoint_accuracy,
             most=int(np.clip(available() // (8 * _ARRAYS_A_COLUMN * self.n), _FEWEST_COLUMNS, boost * columns)),
             samples=boost * samples,
             depth=level + (len(self.degrees) > 2 and self.source is None),

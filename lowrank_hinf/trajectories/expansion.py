@@ -55,10 +55,19 @@ class Expansion:
 class Expander:
     """Step lengths are powers of two, so that factorisations are reused. States are columns.
 
-    With `by_duality`, the highest order is integrated against free responses, and its costate is not found.
+    With `by_duality`, the highest order is integrated against free responses, and its costate is not found. With
+    `fading` too, late steps are coarser if that is the only order: right for a decay, but not for waves.
     """
 
-    def __init__(self, coordinates: Coordinates, orders: list[int], tol: float, nodes: int, by_duality: bool) -> None:
+    def __init__(
+        self,
+        coordinates: Coordinates,
+        orders: list[int],
+        tol: float,
+        nodes: int,
+        by_duality: bool,
+        fading: bool = False,
+    ) -> None:
         self.coordinates, self.equation, self.tol = coordinates, coordinates.quadratic.equation, tol
         self.orders, self.by_duality = orders, by_duality and bool(orders)
         self.swept = orders[:-1] if by_duality else orders
@@ -66,6 +75,7 @@ class Expander:
         self.forward, self.backward = Stepper(loop, nodes), Stepper(loop.T, nodes, backwards=True)
         self.mesh = first_mesh(coordinates)
         self.resolved = True
+        self._power = orders[0] + 1 if fading and self.by_duality and not self.swept else 2
         self._paths = 2 * len(orders) if len(orders) > 1 else len(self.swept)
 
     def batch_size(self, waiting: int) -> int:
@@ -119,7 +129,8 @@ class Expander:
 
     def _free_response(self, start: Array) -> Iterator[tuple[float, Array]]:
         """x₁, step by step, on a mesh that refines the present one."""
-        steps, self.mesh = free_response(self.coordinates, self.forward, start, self.mesh, self.tol, self.orders), []
+        steps = free_response(self.coordinates, self.forward, start, self.mesh, self.tol, self.orders, self._power)
+        self.mesh = []
         for h, values in steps:
             self.mesh.append(h)
             if self._paths and len(self.mesh) % 16 == 0:

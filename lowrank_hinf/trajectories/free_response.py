@@ -16,6 +16,7 @@ from .stepping import Stepper, squares
 
 MOST_STEPS = 20_000  # about a minute for a small model
 _TAIL = 1e-2  # of the tolerance: what a trajectory may have left where the mesh ends
+_FAINTEST = 1e-3  # the least that a late error counts, since a norm that has fallen may rise again
 _FAR_OFF = 30  # a first step that errs by this multiple of the tolerance is quartered
 _HIDDEN = 30  # the nonlinear terms have a say once they see that many times more than the tolerance
 _SHORTEST = 1e-20  # times the closed loop's rate floor; a shorter step is rounding
@@ -56,9 +57,18 @@ class _NonlinearView:
 
 
 def free_response(
-    coordinates: Coordinates, stepper: Stepper, start: Array, mesh: list[float], tol: float, orders: list[int]
+    coordinates: Coordinates,
+    stepper: Stepper,
+    start: Array,
+    mesh: list[float],
+    tol: float,
+    orders: list[int],
+    power: int,
 ) -> Iterator[tuple[float, Array]]:
-    """Yield each step's length and nodal values. Steps of `mesh` are split as needed, and more are added at its end."""
+    """Yield each step's length and nodal values. Steps of `mesh` are split as needed, and more are added at its end.
+
+    If all that is integrated along the response is of this `power` in it, or higher, errors count less as it fades.
+    """
     loop = coordinates.loop
     shift = loop.shifts.near(coordinates.quadratic.loop.slowest_rate).real
     mean = -shift * loop.solver(shift)(loop.mass(start))
@@ -66,10 +76,11 @@ def free_response(
     view = _NonlinearView(coordinates, _direct(coordinates, orders), mean, 1 / shift)
     pending, steps = mesh[::-1], 0
     x, total, elapsed = start, np.zeros_like(bound), 0.0
+    peak, fade = np.maximum(squares(start), _TINY), np.ones_like(bound)
     while pending:
         h = pending.pop()
         values, end, jumps = stepper.step(h, x)
-        excess = (h * jumps / np.maximum(bound, total)).max() / tol
+        excess = (h * fade * jumps / np.maximum(bound, total)).max() / tol
         if excess <= 1 and (view.watching or not steps):
             hidden = view.step_error(h, x, stepper.at_start(values)) / (_HIDDEN * tol)
             view.watching, excess = view.watching or hidden > 1, max(excess, hidden)
@@ -83,8 +94,10 @@ def free_response(
                 f"the closed-loop trajectories have not died out after {steps} steps, so the terms cannot be checked "
                 "along them; the damping is too light, and only the dense backend applies"
             )
+        peak = np.maximum(peak, size := squares(x))
+        fade = np.maximum(_FAINTEST, (size / peak) ** (power / 2 - 1))
         if not pending:
-            alive = (squares(x) * elapsed > _TAIL * tol * total).any()
+            alive = (fade * size * elapsed > _TAIL * tol * total).any()
             if not alive and view.tail(x, max(elapsed, 1 / shift)) > tol:
                 alive = view.watching = True
             pending += [2 * h if excess * 2**stepper.nodes < 1 else h] * bool(alive)

@@ -111,7 +111,7 @@ class Refinement:
     def _expander(self, coordinates: Coordinates, accuracy: float) -> Expander:
         tol = max(FINEST, accuracy * (_WAVE_SLACK if self.oscillating else _STEP_SLACK))
         nodes = _WAVE_NODES if self.oscillating and tol > _WAVE_ROUNDING else nodes_for(tol)
-        return Expander(coordinates, self.orders, tol, nodes, self.by_duality)
+        return Expander(coordinates, self.orders, tol, nodes, self.by_duality, fading=not self.oscillating)
 
     def _terms(self, coordinates: Coordinates, accuracy: float) -> Reference:
         reference = reference_terms(self._expander(coordinates, accuracy), self.X, self.degree)
