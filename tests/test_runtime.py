@@ -39,6 +39,7 @@ def test_ctrl_c_stops_every_thread_of_the_solver(monkeypatch):
         honest(*arguments)
 
     monkeypatch.setattr(packed, "substitute", substitute)
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell ignores it in background jobs
     with pytest.raises(KeyboardInterrupt):
         heat_energy("dense")
     assert len(calls) < 80 and threading.active_count() <= threads and threadpool_info() == before
