@@ -76,7 +76,7 @@ def solve_riccati(
             if n > _CONFIRM_UP_TO:
                 raise
         except SolveError as error:
-            if n > DENSE_UP_TO:
+            if n > DENSE_UP_TO and is_sparse(A):
                 raise SolveError(f"{error}; the dense solver takes over only up to {DENSE_UP_TO} states") from None
             if isinstance(error, Stalled) and error.factor is not None:
                 guess = mass.apply(error.factor, transpose=True)
