@@ -15,10 +15,12 @@ if TYPE_CHECKING:
     from .backends.tensor_train import TensorTrain as TensorTrain
     from .backends.tucker import Tucker as Tucker
     from .energy.function import Energy as Energy
-    from .energy.function import load_energy as load_energy
+    from .energy.loading import load_energy as load_energy
+    from .energy.solve import dual_past_energy as dual_past_energy
     from .energy.solve import future_energy as future_energy
     from .energy.solve import past_energy as past_energy
     from .energy.solve import plan as plan
+    from .energy.solve_reach import reach_energy as reach_energy
     from .energy.validity import validity_radius as validity_radius
     from .errors import AccuracyWarning as AccuracyWarning
     from .errors import InfeasibleError as InfeasibleError
@@ -50,8 +52,10 @@ _MODULES = {
     "backends.tensor_train": ["TensorTrain"],
     "backends.tucker": ["Tucker"],
     "trajectories.exact": ["exact_terms"],
-    "energy.function": ["Energy", "load_energy"],
-    "energy.solve": ["future_energy", "past_energy", "plan"],
+    "energy.function": ["Energy"],
+    "energy.loading": ["load_energy"],
+    "energy.solve_reach": ["reach_energy"],
+    "energy.solve": ["dual_past_energy", "future_energy", "past_energy", "plan"],
     "errors": ["AccuracyWarning", "InfeasibleError", "InputError", "LowrankHinfError", "SolveError", "TooLargeError"],
     "files.system_file": ["load_system", "save_system"],
     "hjb.feasibility": ["smallest_gamma"],

@@ -69,7 +69,7 @@ def test_mistakes_get_a_line_and_a_code(run, line, code, message):
 
 def test_the_output_is_checked_before_the_solve(run, monkeypatch, tmp_path):
     with monkeypatch.context() as patch:
-        patch.setattr("lowrank_hinf.cli.commands.solve_energy", None)
+        patch.setattr("lowrank_hinf.cli.commands.solve_kind", None)
         assert "cannot write" in run("solve heat --eta 1 -o nowhere/e.h5")[2]
         assert "--force" in run("solve heat --eta 1 -o x.csv")[2]
     assert (tmp_path / "x.csv").read_text().startswith("x1")

@@ -5,7 +5,7 @@ import json
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from support import convection, draws, error, membrane, sine_states, string, term_errors
+from support import convection, draws, error, general_system, membrane, sine_states, string, term_errors
 
 import lowrank_hinf as lh
 from lowrank_hinf.cli.main import main
@@ -115,6 +115,12 @@ def test_check_finds_the_error_away_from_the_states_of_interest():
         found, true = energy.check(X), term_errors(energy, X)
         assert list(found) == [2, 3, 4] and found[3] == 0 and found[2] < 1e-7
         assert found[4] == pytest.approx(true[4], rel=0.2) and found[4] > 1e-4
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_rounds_that_would_share_their_steps_do_not_share_their_error(seed):
+    energy = lh.dual_past_energy(general_system(), 6, 0.6)
+    assert max(energy.check(np.random.default_rng(seed).standard_normal((16, 3))).values()) < 1e-9
 
 
 def test_check_of_exact_and_of_spoilt_energies():

@@ -9,7 +9,7 @@ import numpy as np
 from ..compression.costs import optional_bytes, setup_cost
 from ..compression.error_estimate import METHOD
 from ..compression.search import Attempt, Outcome, Reason, Setting, Stop
-from ..compression.states import States, describe
+from ..compression.states import Deferred, States, describe
 from ..compression.workspace import DEFAULT_TOL, Request, Workspace
 from ..hjb.quadratic import refuse_singular_past
 from ..runtime.checks import integer, real_array, tolerance
@@ -38,7 +38,7 @@ class CoreCost:
 @dataclass(frozen=True, eq=False, repr=False)
 class Compressed:
     tol: float | None = None
-    states: States = None
+    states: States | Deferred = None
     rank: int | None = None
     seed: int = 0
 
@@ -50,7 +50,7 @@ class Compressed:
             object.__setattr__(self, "rank", integer("rank", self.rank, 1))
         if self.tol is not None or self.rank is None:
             object.__setattr__(self, "tol", tolerance("tol", DEFAULT_TOL if self.tol is None else self.tol, _LEAST_TOL))
-        if not (self.states is None or callable(self.states)):
+        if not (self.states is None or callable(self.states) or isinstance(self.states, Deferred)):
             object.__setattr__(self, "states", real_array("states", self.states))
         integer("seed", self.seed, 0)
 
@@ -93,9 +93,9 @@ def compress(
     """Solve `problem`, or project the coefficients `source` that solve it already, within about `most_flops`."""
     equation, degree = equation_of(problem), problem.degree
     refuse_singular_past(equation)
-    least = backend._core_costs(equation.dynamics, degree)[-1]
+    least = backend._core_costs(equation.model, degree)[-1]
     what = f"a compressed solve at {equation.dynamics.n} states and degree {degree}, with {least.ranks},"
-    require(setup_cost(equation.dynamics, degree)[0] + least.nbytes, what, backend._way_out)
+    require(setup_cost(equation.model, degree)[0] + least.nbytes, what, backend._way_out)
     with progress(backend.name):
         workspace = Workspace(Request(equation, degree, backend.tol, backend.states, backend.seed, source), most_flops)
         try:
@@ -130,4 +130,8 @@ def _solution(backend: Compressed, workspace: Workspace, outcome: Outcome) -> So
             f"{cause}, or loosen tol"
         )
     method = METHOD + f", at {len(estimator.X)} states that did not shape the basis" * workspace.draws
-    return Solution(best.coefficients, errors.terms, method, errors.feedback, describe(backend.states), tol, shortfall)
+    coefficients, states = (
+        workspace.equation.for_user(best.coefficients),
+        describe(backend.states, workspace.equation.is_dual),
+    )
+    return Solution(coefficients, errors.terms, method, errors.feedback, states, tol, shortfall)

@@ -42,7 +42,7 @@ class Dense:
 
     def solve(self, problem: Problem) -> Solution:
         equation, degree = equation_of(problem), problem.degree
-        dynamics = equation.dynamics
+        dynamics = equation.model
         refuse_singular_past(equation)
         what = f"the dense backend at {dynamics.n} states and degree {degree}"
         require(dense_cost(dynamics, degree)[0], what, 'lower the degree, or use backend="tucker" or "tt"')

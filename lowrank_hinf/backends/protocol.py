@@ -103,8 +103,10 @@ class Problem:
     def measured(self, coefficients: Mapping[int, SymmetricTensor], states: ArrayLike, tol: float = 1e-4) -> Solution:
         """A `Solution` whose errors are measured at the rows of `states`, against optimal trajectories."""
         X, _ = state_batch("states", states, self.system.n)
-        estimator = ErrorEstimator(solve_quadratic(equation_of(self), _RESIDUAL), X, self.degree, _RESOLUTION * tol)
-        errors = estimator.errors(coefficients, self.degree, sharp=True)
+        equation = equation_of(self)
+        quadratic = solve_quadratic(equation, _RESIDUAL)
+        estimator = ErrorEstimator(quadratic, equation.solved_at(X), self.degree, _RESOLUTION * tol)
+        errors = estimator.errors(equation.for_solver(coefficients), self.degree, sharp=True)
         return Solution(coefficients, errors.terms, METHOD, errors.feedback, f"the {len(X)} states measured", tol)
 
 
@@ -146,6 +148,8 @@ def checked_solution(name: str, problem: Problem, solution: object) -> Solution:
     if not shortfall and solution.tol is not None and not np.max(list(errors.values())) <= solution.tol:
         shortfall = f"backend {name!r} reached an error of {max(errors.values()):.1e}, above tol={solution.tol:g}"
     feedback_errors = {k: float(error) for k, error in sorted(solution.feedback_errors.items())}
+    if problem.kind == "dual":  # it has no feedback law
+        feedback_errors = {}
     return replace(
         solution, coefficients=coefficients, errors=errors, feedback_errors=feedback_errors, shortfall=shortfall
     )

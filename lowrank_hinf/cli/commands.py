@@ -5,6 +5,7 @@ import multiprocessing
 import sys
 import warnings
 from argparse import Namespace
+from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import nullcontext
 from dataclasses import asdict
@@ -13,8 +14,11 @@ from typing import Any
 
 import numpy as np
 
-from ..energy.function import Energy, load_energy
-from ..energy.solve import plan, solve_energy
+from ..energy.function import Energy
+from ..energy.kinds import equation_kind, solve_kind, value_at_state
+from ..energy.loading import load_energy
+from ..energy.reach import ReachEnergy
+from ..energy.solve import plan
 from ..errors import (
     AccuracyWarning,
     FileAccessError,
@@ -37,7 +41,7 @@ from ..studies.sweeping import sweep
 from ..studies.table import Table
 from ..systems.system import PolynomialSystem
 from .demo import demo
-from .inputs import configured, read_model, read_states
+from .inputs import configured, read_model, read_states, read_targets
 
 Outcome = tuple[Any, str, int]
 _SOME_FAILED, _BAD_INPUT, _NO_SOLUTION, _TOO_LARGE, _INACCURATE = 1, 2, 3, 4, 5
@@ -76,17 +80,17 @@ def _say(arguments: Namespace, message: str) -> None:
 
 def _solve(arguments: Namespace) -> Outcome:
     system, x0 = read_model(arguments)
-    equation = Equation.checked(system, arguments.kind, arguments.eta, arguments.gamma)
+    equation = Equation.checked(system, equation_kind(arguments.kind), arguments.eta, arguments.gamma)
     states = read_states(arguments, system)
     backend = configured(arguments.backend, arguments, states)
     _say(arguments, f"solving {system!r} on the {plan(system, arguments.degree, backend).backend} backend")
-    energy = solve_energy(equation, arguments.degree, backend)
+    energy = solve_kind(arguments.kind, equation, arguments.degree, backend, read_targets(arguments))
     if arguments.output:
         (energy.export_mat if arguments.output.lower().endswith(".mat") else energy.save)(arguments.output)
         _say(arguments, f"wrote {arguments.output}")
     data, text, _ = _described(energy)
-    if x0 is not None:
-        data["energy_at_x0"] = energy(x0)
+    if x0 is not None and (value := value_at_state(energy, x0)) is not None:
+        data["energy_at_x0"] = value
         text += f"\nenergy at the model's x0: {data['energy_at_x0']:.12e}"
     if states is not None:
         data["energy_at_states"] = energy(states)
@@ -121,14 +125,19 @@ def _described(energy: Energy) -> Outcome:
 
 def _evaluate(arguments: Namespace) -> Outcome:
     energy = load_energy(arguments.energy)
-    X = load_states(arguments.file or arguments.states, energy.system.n)
+    X = load_states(arguments.file or arguments.states, energy.coefficient(2).shape[0])
     if energy.report.warning:
         warn_accuracy(f"this energy was saved with a warning: {energy.report.warning}")
     terms = energy.terms(X)
     data: dict[str, Any] = {"energy": sum(terms.values())} | {
         f"term{k}": term for k, term in terms.items() if arguments.terms
     }
-    extras = {"gradient": energy.gradient, "feedback": energy.feedback, "residual": energy.hjb_residual}
+    extras: dict[str, Callable[[Array], Array]] = {"gradient": energy.gradient, "feedback": energy.feedback}
+    extras["residual"] = energy.hjb_residual
+    if isinstance(energy, ReachEnergy):
+        extras["state"] = energy.state
+    elif arguments.state:
+        raise InputError(f"--state applies to a reach energy, and this is a {energy.kind} energy")
     data |= {name: function(X) for name, function in extras.items() if getattr(arguments, name)}
     header = [f"{name}{j + 1}" if np.ndim(v) > 1 else name for name, v in data.items() for j in range(np.size(v[0]))]
     text = csv_text([dict(zip(header, row, strict=True)) for row in np.column_stack(list(data.values())).tolist()])
@@ -157,7 +166,7 @@ def _compare(arguments: Namespace) -> Outcome:
     backends = {name: configured(name, arguments) for name in arguments.backends}
     states = read_states(arguments, system)
     _say(arguments, f"comparing {', '.join(backends)} on {system!r}")
-    options = {"gamma": arguments.gamma, "kind": arguments.kind, "seed": arguments.seed}
+    options = {"gamma": arguments.gamma, "kind": arguments.kind, "seed": arguments.seed, "of": read_targets(arguments)}
     return _tabled(compare(system, arguments.degree, arguments.eta, backends, states, **options), arguments)
 
 

@@ -13,7 +13,7 @@ from ..errors import InputError, MissingFileError
 from ..files.arrays import load_matrix, load_states
 from ..files.system_file import load_system
 from ..models.catalogue import CATALOGUE, build_model
-from ..runtime.checks import Array
+from ..runtime.checks import Array, Matrix
 from ..systems.system import PolynomialSystem
 
 
@@ -40,7 +40,17 @@ def read_model(arguments: Namespace) -> tuple[PolynomialSystem, Array | None]:
 
 
 def read_states(arguments: Namespace, system: PolynomialSystem) -> Array | None:
-    return load_states(arguments.states, system.n) if arguments.states else None
+    """Or, for a reach energy, its targets."""
+    if not arguments.states:
+        return None
+    L = read_targets(arguments)
+    return load_states(
+        arguments.states, system.n if arguments.kind != "reach" else system.outputs if L is None else L.shape[0]
+    )
+
+
+def read_targets(arguments: Namespace) -> Matrix | None:
+    return load_matrix(arguments.of, "C") if arguments.of else None
 
 
 def configured(name: str, arguments: Namespace, states: Any = None) -> Backend:

@@ -64,6 +64,7 @@ def build_parser() -> argparse.ArgumentParser:
         ("gradient", "the gradient"),
         ("feedback", "the optimal input"),
         ("residual", "the HJB residual"),
+        ("state", "the state that attains a reach energy"),
     ):
         evaluate.add_argument(f"--{name}", action="store_true", help=f"also give {what}")
     evaluate.add_argument(
@@ -106,7 +107,9 @@ def _add_model(parser: Any, text: str = _MODEL) -> None:
 
 
 def _add_kind(parser: Any) -> None:
-    parser.add_argument("--kind", choices=["future", "past"], default="future", help="which energy (default future)")
+    parser.add_argument(
+        "--kind", choices=["future", "past", "dual", "reach"], default="future", help="which energy (default future)"
+    )
 
 
 def _add_equation(parser: Any, required: bool = True) -> None:
@@ -115,6 +118,7 @@ def _add_equation(parser: Any, required: bool = True) -> None:
     weight.add_argument("--eta", type=float, help="1 - 1/gamma^2: 0 is the open loop, 1 optimal control")
     weight.add_argument("--gamma", type=float, help="the H-infinity gain")
     _add_kind(parser)
+    parser.add_argument("--of", metavar="FILE", help="the matrix whose rows a reach energy steers (default C)")
 
 
 def _add_backend(parser: Any, several: list[str] | None = None) -> None:

@@ -13,6 +13,7 @@ from ..runtime.threads import own_threads
 from ..tensors.symmetric import SymmetricTensor, parts
 from ..trajectories.reference import Reference, relative_norm
 from ..trajectories.refinement import GAIN, Refinement
+from ..trajectories.series import Series
 
 METHOD = "measured against the terms from optimal trajectories of the full model"
 FEWEST_DRAWS = 8  # with fewer, one unlucky draw decides
@@ -60,11 +61,13 @@ class ErrorEstimator:
         resolution: float,
         draws: bool = False,
         most_flops: float = np.inf,
+        bends: Series | None = None,
     ) -> None:
         self.quadratic, self.resolution, self.draws = quadratic, resolution, draws
-        X = X / (np.abs(X).max() or 1.0)  # every term is homogeneous, and its powers must not overflow
+        self.unit = np.abs(X).max() or 1.0  # every term is homogeneous, and its powers must not overflow
+        X, bends = X / self.unit, {j: rows / self.unit**j for j, rows in (bends or {}).items()}
         with own_threads(), progress("checking the error"):
-            self.rounds = Refinement(quadratic, X, degree, resolution, most_flops)
+            self.rounds = Refinement(quadratic, X, degree, resolution, most_flops, bends)
             if draws and self.rounds.oscillating:
                 self.rounds.keep_first(max(FEWEST_DRAWS, int(len(X) * _DRAWS_FLOPS / self.rounds.flops)))
             self.rounds.refine()
@@ -92,10 +95,14 @@ class ErrorEstimator:
 
     def errors(self, coefficients: Mapping[int, SymmetricTensor], degree: int, sharp: bool = False) -> Errors:
         """With `sharp`, errors below the resolution are resolved too, for as long as that is cheap."""
+        with own_threads():
+            return self.compared(*self._evaluated(coefficients, degree), sharp)
+
+    def compared(self, values: Series, inputs: Series | None, sharp: bool) -> Errors:
+        """The errors of these terms at the rows of `self.X` and, if they are given, of these inputs."""
         with own_threads(), progress("checking the error"):
-            values, inputs = self._evaluated(coefficients, degree)
             while True:
-                measured, changes = self._distances(values, inputs), self._changes(degree)
+                measured, changes = self._distances(values, inputs), self._changes(values, inputs)
                 cheap = sharp and self.rounds.flops < _CHEAP_FLOPS
                 blurred = changes > np.clip(measured, min(_UNSETTLED, max(_ROUNDING, self.floor)), _UNSETTLED)
                 unresolved = blurred & (changes > self.resolution * np.array([[1], [_FEEDBACK_RESOLUTION]]))
@@ -104,19 +111,21 @@ class ErrorEstimator:
                 ):
                     break
         found = measured + np.where(unresolved, changes, _UNCERTAINTY * changes)
-        found = np.maximum(found, [self.floor * (k in coefficients and coefficients[k].rank > 0) for k in values])
+        found = np.maximum(found, [self.floor * values[k].any() for k in values])
         terms, feedback = (dict(zip(values, row.tolist(), strict=True)) for row in found)
         return Errors(
             terms, feedback if self.quadratic.equation.a else dict.fromkeys(values, 0.0), not unresolved.any()
         )
 
-    def _changes(self, degree: int) -> Array:
-        previous, degrees = self.rounds.previous, range(2, degree + 1)
-        return self._distances({k: previous.values[k] for k in degrees}, previous.inputs)
+    def _changes(self, values: Series, inputs: Series | None) -> Array:
+        previous = self.rounds.previous
+        return self._distances({k: previous.values[k] for k in values}, inputs and previous.inputs)
 
-    def _distances(self, values: dict[int, Array], inputs: dict[int, Array]) -> Array:
+    def _distances(self, values: Series, inputs: Series | None) -> Array:
         """From the reference: a row for the terms and one for the feedback, with a column for each degree."""
-        feedback = [self.reference.input_error(k, inputs[k]) if self.quadratic.equation.a else 0.0 for k in values]
+        feedback = [
+            self.reference.input_error(k, inputs[k]) if inputs and self.quadratic.equation.a else 0.0 for k in values
+        ]
         return np.array([[self.term_error(k, values[k]) for k in values], feedback])
 
     def _evaluated(

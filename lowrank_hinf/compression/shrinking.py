@@ -28,7 +28,7 @@ def shrunk(workspace: Workspace, attempt: Attempt) -> Attempt:
     """The smaller cores, measured anew; or `attempt` itself, if they would cost too much of its accuracy."""
     space, goal = attempt.space, workspace.goal
     assert space is not None
-    factor, reach = space.factor(workspace.quadratic), (workspace.dynamics.B.T @ space.W).T
+    factor, reach = space.factor(workspace.quadratic), (workspace.equation.dynamics.B.T @ space.W).T
     if workspace.draws:  # spread like the states that shaped the basis: the measuring ones stay unseen
         spread = workspace.basis.start.T @ factor
         samples = np.random.default_rng(0).standard_normal((_BATCHES, _BATCH, len(spread))) @ spread

@@ -1,6 +1,7 @@
 """The states of interest: an array, a function that draws them, or the default family."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import TypeAlias
 
 import numpy as np
@@ -24,7 +25,19 @@ _SMOOTH_RATE = 8  # a smooth state moves at no more than this multiple of the sl
 _NOISY_TERM = 4  # a term that sees only the smooth part changes by less with another pass
 
 
-def describe(states: States) -> str:
+@dataclass(frozen=True)
+class Deferred:
+    """States that `build` makes from the Riccati solution, and their description."""
+
+    build: Callable[[Quadratic], Array | Sampler]
+    description: str
+
+
+def describe(states: States | Deferred, dual: bool = False) -> str:
+    if isinstance(states, Deferred):
+        return states.description
+    if states is None and dual:
+        return "the default family of smooth and output-driven costates"
     if states is None:
         return "the default family of smooth and input-reachable states"
     if callable(states):

@@ -17,7 +17,16 @@ from ..runtime.threads import own_threads
 from ..tensors.symmetric import Core, SymmetricTensor, gram_tensor, parts
 from .basis import Basis, Effort
 from .error_estimate import FEWEST_DRAWS, ErrorEstimator
-from .states import REACH_ACCURACY, Sampler, States, checked_sampler, checked_states, default_family, reachable_factor
+from .states import (
+    REACH_ACCURACY,
+    Deferred,
+    Sampler,
+    States,
+    checked_sampler,
+    checked_states,
+    default_family,
+    reachable_factor,
+)
 
 DEFAULT_TOL = 1e-4
 
@@ -50,7 +59,7 @@ class Request:
     equation: Equation
     degree: int
     tol: float | None
-    states: States
+    states: States | Deferred
     seed: int
     source: Mapping[int, SymmetricTensor] | None = None
 
@@ -58,20 +67,22 @@ class Request:
 class Workspace:
     """`tol` is the one asked for or the default, and `goal` the measured error at which it counts as met.
 
+    States and coefficients are in the variable that the equation is solved in.
+
     With `most_flops`, an error check that would cost more raises `SolveError`.
     """
 
     def __init__(self, request: Request, most_flops: float = np.inf) -> None:
-        self.equation, self.degree, self.source = request.equation, request.degree, request.source
-        self.dynamics, self.tol = self.equation.dynamics, request.tol or DEFAULT_TOL
+        self.equation, self.degree = request.equation, request.degree
+        self.source = request.source and self.equation.for_solver(request.source)
+        self.dynamics, self.tol = self.equation.model, request.tol or DEFAULT_TOL
         self.n, self.degrees = self.dynamics.n, self.equation.degrees(self.degree)
         self._rng, held_out = np.random.default_rng(request.seed).spawn(2)
         states, count = request.states, int(np.clip(_DRAWN_ENTRIES // self.n, FEWEST_DRAWS, _MOST_DRAWS))
-        self._draw: Sampler | None = checked_sampler(states, self.n) if callable(states) else None
-        if self._draw:  # a mistake in the states shows before any long work
-            self._states = self._draw(held_out, count)
-        elif states is not None and not callable(states):
-            self._states = checked_states("states", states, self.n)
+        self._draw: Sampler | None = None
+        self._states: Array
+        if not isinstance(states, Deferred | None):  # a mistake in them shows before any long work
+            self._adopt(states, held_out, count)
         self._solve_quadratic(float(np.clip(self.tol * _RESIDUAL_SHARE, _FINEST_RESIDUAL, _COARSEST_RESIDUAL)))
         self._reachable: Array | None = None
         if states is None:
@@ -79,6 +90,8 @@ class Workspace:
                 self._reachable = reachable_factor(self.quadratic, self._gramians)
                 self._draw = default_family(self.quadratic, self._reachable)
                 self._states = self._draw(held_out, count)
+        elif isinstance(states, Deferred):
+            self._adopt(states.build(self.quadratic), held_out, count)
         self.draws = self._draw is not None
         margin = _DRAWN_MARGIN * max(1, self.degree / _TAILS_FROM) ** _TAIL_GROWTH if self.draws else _GIVEN_MARGIN
         goal = self.tol / min(margin, _LARGEST_MARGIN)
@@ -92,6 +105,14 @@ class Workspace:
         self._w2 = gram_tensor(self.quadratic.Z)
         self._enrichments = 0
         self._basis: Basis | None = None
+
+    def _adopt(self, states: States, rng: np.random.Generator, count: int) -> None:
+        if callable(states):
+            sampler = checked_sampler(states, self.n)
+            self._draw = lambda rng, count: self.equation.solved_at(sampler(rng, count))
+            self._states = self._draw(rng, count)
+        elif states is not None:
+            self._states = self.equation.solved_at(checked_states("states", states, self.n))
 
     def _solve_quadratic(self, residual: float) -> None:
         self.quadratic: Quadratic = solve_quadratic(self.equation, residual)

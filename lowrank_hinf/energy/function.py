@@ -12,7 +12,7 @@ from ..backends.protocol import Problem, Solution, checked_solution, equation_of
 from ..backends.registry import BackendLike, resolve
 from ..compression.checking import errors_at
 from ..errors import InputError, out_of_memory, warn_accuracy
-from ..files.energy_file import read_energy, write_energy
+from ..files.energy_file import write_energy
 from ..files.matlab_export import export_mat
 from ..hjb.report import Report, sizes_of
 from ..runtime.memory import format_bytes
@@ -20,7 +20,7 @@ from .polynomial import EnergyPolynomial
 
 
 class Energy(EnergyPolynomial):
-    """A past or future energy ``V(x) = ½ sum_k w_kᵀ x^⊗k``. Call it with one state (n,) or a batch (..., n)."""
+    """A past, future or dual energy ``V(x) = ½ sum_k w_kᵀ x^⊗k``. Call it with one state (n,) or a batch (..., n)."""
 
     def check(self, states: ArrayLike) -> dict[int, float]:
         """{k: the relative error of the term of degree k} at these states, measured against optimal trajectories.
@@ -61,7 +61,7 @@ class Energy(EnergyPolynomial):
 
         "auto" takes "kron" while every w{k} has at most 2^24 entries.
         """
-        export_mat(path, self._equation, self._coefficients, self.report, form)
+        export_mat(path, self.kind, self.eta, self._coefficients, self.report, form)
 
     def __repr__(self) -> str:
         report = self.report
@@ -71,11 +71,6 @@ class Energy(EnergyPolynomial):
             f"{format_bytes(report.nbytes)}, error {max(report.errors.values()):.1e} on {report.states}"
             f"{'' if report.converged else ', NOT converged'}>"
         )
-
-
-def load_energy(path: str | PathLike[str]) -> Energy:
-    """Read a file that `Energy.save` wrote. A truncated, altered or newer file raises an error."""
-    return Energy(*read_energy(path))
 
 
 def run(problem: Problem, solve: Callable[[], tuple[Solution, str]]) -> Energy:

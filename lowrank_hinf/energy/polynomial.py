@@ -27,7 +27,7 @@ class EnergyPolynomial:
 
     @property
     def kind(self) -> str:
-        """Either "future" or "past"."""
+        """One of "future", "past", "dual" and "reach"."""
         return self._equation.kind
 
     @property
@@ -37,6 +37,10 @@ class EnergyPolynomial:
     @property
     def degree(self) -> int:
         return max(self._coefficients)
+
+    @property
+    def _variables(self) -> int:
+        return self._coefficients[2].shape[0]
 
     @property
     def report(self) -> Report:
@@ -51,7 +55,7 @@ class EnergyPolynomial:
 
     def terms(self, x: Any) -> dict[int, Any]:
         """{k: ½ w_kᵀ x^⊗k}."""
-        X, batch = state_batch("x", x, self.system.n)
+        X, batch = state_batch("x", x, self._variables)
         values = {k: np.zeros(len(X)) for k in self._coefficients}
         for factor, cores in self._by_factor():
             Z = X @ factor
@@ -59,13 +63,13 @@ class EnergyPolynomial:
         return {k: value.reshape(batch)[()] for k, value in values.items()}
 
     def gradient(self, x: Any) -> Array:
-        X, batch = state_batch("x", x, self.system.n)
-        return self._gradients(X).reshape(*batch, self.system.n)
+        X, batch = state_batch("x", x, self._variables)
+        return self._gradients(X).reshape(*batch, self._variables)
 
     def hessian(self, x: Any) -> Array:
         """The dense n × n Hessian at each state."""
-        X, batch = state_batch("x", x, self.system.n)
-        n = self.system.n
+        X, batch = state_batch("x", x, self._variables)
+        n = self._variables
         advice = "controller().jacobian and coefficient(k).to_tensorly() stay in compressed form"
         require(8 * (len(X) + 1) * n * n, f"{len(X)} dense Hessian(s) of {n} × {n}", advice)
         out = np.zeros((len(X), n, n))
@@ -75,17 +79,22 @@ class EnergyPolynomial:
         return out.reshape(*batch, n, n)
 
     def feedback(self, x: Any) -> Array:
-        """The optimal input ``u = a g(x)ᵀ E⁻ᵀ ∇V``, with a = -eta for the future energy and 1 for the past."""
-        X, batch = state_batch("x", x, self.system.n)
+        """The optimal input ``u = a g(x)ᵀ E⁻ᵀ ∇V``, with a = -eta for the future energy and 1 for the past.
+
+        For the dual it is the past energy's input at the state ∇V*(p).
+        """
+        X, batch = state_batch("x", x, self._variables)
         return self._equation.feedback(X.T, self._gradients(X).T).T.reshape(*batch, self.system.inputs)
 
     def hjb_residual(self, x: Any, *, relative: bool = False) -> Any:
         """The right side of the HJB equation; with `relative`, its size over the sum of its three summands' sizes."""
-        X, batch = state_batch("x", x, self.system.n)
+        X, batch = state_batch("x", x, self._variables)
         return self._equation.residual(X.T, self._gradients(X).T, relative).reshape(batch)[()]
 
     def controller(self, degree: int | None = None) -> Controller:
         """The feedback as a polynomial of `degree` in the state: 1 is linear; by default, the highest known."""
+        if self._equation.is_dual:
+            raise InputError(f"a {self.kind} energy has no state feedback, as it comes from costates; use past_energy")
         degree = self.degree - 1 if degree is None else integer("degree", degree, 1)
         if degree >= self.degree:
             raise InputError(f"a feedback of degree {degree} needs an energy of degree {degree + 1}, not {self.degree}")

@@ -57,6 +57,23 @@ def past_energy(
     return solve_energy(Equation.checked(system, "past", eta, gamma), degree, backend)
 
 
+def dual_past_energy(
+    system: PolynomialSystem,
+    degree: int,
+    eta: float | None = None,
+    *,
+    gamma: float | None = None,
+    backend: BackendLike = "auto",
+) -> Energy:
+    """The Legendre transform ``V*(p) = pᵀx - V(x)`` of the past energy V, where ``p = ∇V(x)`` and ``x = ∇V*(p)``.
+
+    It is small where V is huge, on the states that the inputs barely reach, so it exists for a model of any size. The
+    parameters are those of `future_energy`. The result takes costates p wherever another energy takes states, and so
+    does a backend's `states`. Its gradient is a state.
+    """
+    return solve_energy(Equation.checked(system, "dual", eta, gamma), degree, backend)
+
+
 def plan(system: PolynomialSystem, degree: int, backend: BackendLike = "auto") -> Plan:
     """The backend that would run, its memory and its work. Computes nothing."""
     dynamics_of(system)

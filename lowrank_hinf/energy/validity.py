@@ -27,7 +27,7 @@ def validity_radius(energy: Energy, directions: Any, threshold: float = 1e-2) ->
 def unit_directions(energy: Any, directions: Any) -> tuple[Array, tuple[int, ...]]:
     if not isinstance(energy, Energy):
         raise InputError(f"energy must be the result of a solve, not {type(energy).__name__}")
-    D, batch = state_batch("directions", directions, energy.system.n)
+    D, batch = state_batch("directions", directions, energy.coefficient(2).shape[0])
     if not (len(D) and D.any(axis=1).all()):
         raise InputError("directions must not be empty, and none of them zero")
     return D / np.linalg.norm(D, axis=1, keepdims=True), batch

@@ -6,7 +6,7 @@ import re
 from collections.abc import Mapping
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, TypeAlias
 
 import h5py
 import numpy as np
@@ -14,7 +14,8 @@ import numpy as np
 from ..errors import InputError
 from ..hjb.equation import Equation
 from ..hjb.report import Report, sizes_of
-from ..runtime.checks import Array, real_array
+from ..hjb.targets import checked_targets
+from ..runtime.checks import MOST_DEGREE, Array, real_array
 from ..tensors.indexing import packed_size
 from ..tensors.packed import PackedCore
 from ..tensors.symmetric import Core, SymmetricTensor, parts, zero_tensor
@@ -27,30 +28,44 @@ from .sources import ENERGY_MAGIC
 from .system_file import system_from
 from .variables import Variable
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # the newest that is read; a file gets the oldest that can hold it
+Reach: TypeAlias = tuple[Array, Report]  # the matrix and the report of a reach energy, which rests on the file's dual
 _USER_BLOCK = 512
 _STAMP = re.compile(ENERGY_MAGIC + rb"\nformat (\d+)\nbytes (\d+)\nsha256 ([0-9a-f]{64})\n\0*")
 
 
-def write_energy(path: Any, equation: Equation, coefficients: Mapping[int, SymmetricTensor], report: Report) -> None:
+def write_energy(
+    path: Any,
+    equation: Equation,
+    coefficients: Mapping[int, SymmetricTensor],
+    report: Report,
+    reach: Reach | None = None,
+) -> None:
     with replacing(path) as file:
         sink = _Sink(file)
         with h5py.File(sink, "w", userblock_size=_USER_BLOCK) as root:
             _write(root, equation, coefficients, report)
+            if reach is not None:
+                root["reach/of"] = reach[0]
+                root["reach"].attrs["report"] = _report_text(reach[1])
         if sink.failure is not None:
             raise sink.failure
         digest, size = _checksum(file)
         file.seek(0)
-        stamp = b"%s\nformat %d\nbytes %d\nsha256 %s\n" % (ENERGY_MAGIC, FORMAT_VERSION, size, digest)
+        stamp = b"%s\nformat %d\nbytes %d\nsha256 %s\n" % (ENERGY_MAGIC, _format_of(equation), size, digest)
         file.write(stamp.ljust(_USER_BLOCK, b"\0"))
 
 
-def read_energy(path: Any) -> tuple[Equation, dict[int, SymmetricTensor], Report]:
+def read_energy(path: Any) -> tuple[Equation, dict[int, SymmetricTensor], Report, Reach | None]:
     path = as_path(path)
     with reading(path, "a saved energy"), open(path, "rb") as file:
         _verify(file, path)
         with h5py.File(file, "r") as root:
             return _read(root)
+
+
+def _format_of(equation: Equation) -> int:
+    return 2 if equation.is_dual else 1
 
 
 class _Sink:
@@ -101,12 +116,22 @@ def _verify(file: BinaryIO, path: Path) -> None:
         )
 
 
+def _report_text(report: Report) -> str:
+    return json.dumps({key: value for key, value in asdict(report).items() if key not in sizes_of({})})
+
+
+def _report(text: str, coefficients: Mapping[int, SymmetricTensor]) -> Report:
+    facts = json.loads(text)
+    for key in ("errors", "feedback_errors"):
+        facts[key] = {int(k): float(error) for k, error in facts[key].items()}
+    if len(facts["errors"]) != len(coefficients):
+        raise ValueError("its report does not match its degree")
+    return Report(**facts, **sizes_of(coefficients))
+
+
 def _write(root: Any, equation: Equation, coefficients: Mapping[int, SymmetricTensor], report: Report) -> None:
-    facts = {key: value for key, value in asdict(report).items() if key not in sizes_of({})}
-    root.attrs.update(
-        format_version=FORMAT_VERSION, written_by=f"lowrank_hinf {__version__}", kind=equation.kind, eta=equation.eta,
-        degree=max(coefficients), report=json.dumps(facts),
-    )  # fmt: skip
+    root.attrs.update(format_version=_format_of(equation), written_by=f"lowrank_hinf {__version__}")
+    root.attrs.update(kind=equation.kind, eta=equation.eta, degree=max(coefficients), report=_report_text(report))
     for name, array in flatten(equation.system).items():
         root[f"system/{name}"] = array
     root.create_group("coefficients")
@@ -127,15 +152,12 @@ def _write(root: Any, equation: Equation, coefficients: Mapping[int, SymmetricTe
             group["packed"] = core.data
 
 
-def _read(root: Any) -> tuple[Equation, dict[int, SymmetricTensor], Report]:
+def _read(root: Any) -> tuple[Equation, dict[int, SymmetricTensor], Report, Reach | None]:
     groups, degree = members(root), int(root.attrs["degree"])
     variables = {name: Variable.holding(read_dataset(item)) for name, item in members(groups["system"]).items()}
     equation = Equation.checked(system_from(variables, {}, {}), root.attrs["kind"], root.attrs["eta"], None)
-    report = json.loads(root.attrs["report"])
-    for key in ("errors", "feedback_errors"):
-        report[key] = {int(k): float(error) for k, error in report[key].items()}
-    if degree < 2 or len(report["errors"]) != degree - 1:
-        raise ValueError("its report does not match its degree")
+    if not 2 <= degree <= MOST_DEGREE:
+        raise ValueError(f"its degree is {degree}")
     factors = {name: _array(item) for name, item in members(groups["factors"]).items()}
     stored, n = members(groups["coefficients"]), equation.system.n
     coefficients = {k: zero_tensor(n, k) for k in range(2, degree + 1)}
@@ -144,7 +166,11 @@ def _read(root: Any) -> tuple[Equation, dict[int, SymmetricTensor], Report]:
         if factor.ndim != 2 or len(factor) != n:
             raise ValueError(f"the factor of degree {k} does not match the system")
         coefficients[k] = SymmetricTensor(_core(stored[str(k)], k, factor.shape[1]), factor)
-    return equation, coefficients, Report(**report, **sizes_of(coefficients))
+    reach = None
+    if "reach" in groups:
+        L = checked_targets(_array(members(groups["reach"])["of"]), equation.model)
+        reach = L, _report(groups["reach"].attrs["report"], coefficients)
+    return equation, coefficients, _report(root.attrs["report"], coefficients), reach
 
 
 def _array(dataset: Any) -> Array:

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError, TooLargeError
-from ..hjb.equation import Equation
 from ..hjb.report import Report
 from ..runtime.checks import Array
 from ..runtime.memory import require
@@ -21,12 +20,12 @@ _NOTHING = np.zeros((0, 0))
 
 
 def export_mat(
-    path: Any, equation: Equation, by_degree: Mapping[int, SymmetricTensor], report: Report, form: str
+    path: Any, kind: str, eta: float, by_degree: Mapping[int, SymmetricTensor], report: Report, form: str
 ) -> None:
     if form not in ("auto", "kron", "factored"):
         raise InputError(f"form must be 'auto', 'kron' or 'factored', not {form!r}")
-    n, degree, coefficients = equation.system.n, max(by_degree), list(by_degree.values())
-    content: dict[str, Any] = {"kind": equation.kind, "eta": equation.eta, "degree": float(degree)}
+    n, degree, coefficients = by_degree[2].shape[0], max(by_degree), list(by_degree.values())
+    content: dict[str, Any] = {"kind": kind, "eta": eta, "degree": float(degree)}
     content |= {"errors": np.array([0.0, *report.errors.values()]), "converged": report.converged}
     if form == "kron" or (form == "auto" and n**degree <= _AUTO_ENTRIES):
         _require_fits(8 * sum(n**w.degree for w in coefficients), "the cell array w", 'use form="factored"')

@@ -5,7 +5,6 @@ import scipy.linalg
 
 from ..errors import InfeasibleError
 from ..linalg.failures import NoStabilisingSolution
-from ..linalg.mass import MassMatrix
 from ..linalg.riccati import is_low_rank, require_dense_riccati, solve_riccati
 from ..linalg.sylvester import balancing
 from ..runtime.checks import Array, dense
@@ -18,7 +17,7 @@ from .quadratic import solve_quadratic
 def smallest_gamma(system: PolynomialSystem, kind: str = "future") -> float:
     """The limit that gamma must exceed for the Riccati equation of this energy to have its solution.
 
-    For stable A it is ``(1 + 1/g²)^(-1/2)``, with g the H∞ norm of the linearised system, for both kinds. For unstable
+    For stable A it is ``(1 + 1/g²)^(-1/2)``, with g the H∞ norm of the linearised system, for every kind. For unstable
     A it is 1. Raises `InfeasibleError` if no gamma will do.
     """
     dynamics, kind = dynamics_of(system), checked_kind(kind)
@@ -46,7 +45,7 @@ def _dense_realisation(dynamics: Dynamics) -> tuple[Array, Array, Array]:
             raise NoStabilisingSolution("unstable")
         return A, mass.solve(dense(B)) / d[:, None], dense(C) * d
     observed = solve_riccati(A, mass, B, C, 0.0, 1e-13).Z
-    reached = solve_riccati(A.T, MassMatrix(None if mass.E is None else mass.E.T), C.T, B.T, 0.0, 1e-13).Z
+    reached = solve_riccati(A.T, mass.transposed(), C.T, B.T, 0.0, 1e-13).Z
     left, values, right = np.linalg.svd(observed.T @ mass.apply(reached), full_matrices=False)
     keep = values > 1e-10 * values.max(initial=0)
     W, V = observed @ (left[:, keep] / np.sqrt(values[keep])), reached @ (right[keep].T / np.sqrt(values[keep]))

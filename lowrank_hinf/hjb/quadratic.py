@@ -67,7 +67,7 @@ class Quadratic:
         """The closed loop, in the direction of time in which it is stable."""
         equation, dynamics = self.equation, self.equation.dynamics
         A, E, B = dynamics.A, dynamics.mass.E, dynamics.B
-        if equation.kind == "future" and is_low_rank(A, E, B.shape[1] if equation.a else 0, 0):
+        if equation.direction > 0 and is_low_rank(A, E, B.shape[1] if equation.a else 0, 0):
             pencil = self.open_loop or Pencil.of(A, E)
             return pencil.with_feedback(dense(B), equation.a * self.gain) if equation.a else pencil
         return Pencil.of(equation.direction * (dense(A) + equation.a * (B @ self.gain.T)), E)
@@ -158,7 +158,7 @@ def _solve_past(equation: Equation) -> Quadratic:
 def _unreachable(detail: str) -> SolveError:
     return SolveError(
         f"the past energy is too ill-conditioned to keep any digits, because the inputs cannot reach every state: "
-        f"{detail}; use a coarser or reduced model, or more inputs"
+        f"{detail}; use dual_past_energy, or reach_energy for a few quantities such as the outputs"
     )
 
 

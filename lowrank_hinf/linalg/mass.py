@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..errors import InputError, SolveError
-from ..runtime.checks import EPS, Array, Matrix
+from ..runtime.checks import EPS, Array, Matrix, transposed
 from .factorization import Factorization, factorize
 from .shifts import matrix_norm
 
@@ -26,6 +26,9 @@ class MassMatrix:
 
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_lu": None}  # the factors are larger than E, and quick to repeat
+
+    def transposed(self) -> "MassMatrix":
+        return MassMatrix(None if self.E is None else transposed(self.E))
 
     def apply(self, X: Array, transpose: bool = False) -> Array:
         return X if self.E is None else (self.E.T if transpose else self.E) @ X

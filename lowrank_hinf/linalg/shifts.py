@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..errors import SolveError, TooLargeError
-from ..runtime.checks import Matrix, dense
+from ..runtime.checks import Matrix, dense, transposed
 from ..runtime.memory import available, format_bytes
 from ..runtime.threads import Team
 from .factorization import Factorization, Family, is_sparse
@@ -36,7 +36,7 @@ class Shifts:
 
     @cached_property
     def transposes(self) -> list[Matrix]:
-        return [None if M is None else sp.csr_array(M.T) if sp.issparse(M) else M.T for M in (self.A, self.E)]
+        return [None if M is None else transposed(M) for M in (self.A, self.E)]
 
     @property
     def nbytes(self) -> int:

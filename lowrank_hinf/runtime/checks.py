@@ -12,6 +12,7 @@ from .memory import require
 
 Array: TypeAlias = NDArray[Any]
 Matrix: TypeAlias = Any  # a float64 ndarray or a SciPy CSR array
+MOST_DEGREE = 100
 EPS = float(np.finfo(np.float64).eps)
 
 
@@ -104,8 +105,8 @@ def integer(name: str, value: Any, least: int) -> int:
 
 
 def energy_degree(value: Any) -> int:
-    if integer("degree", value, 2) > 100:
-        raise InputError(f"degree must be at most 100, not {value}")
+    if integer("degree", value, 2) > MOST_DEGREE:
+        raise InputError(f"degree must be at most {MOST_DEGREE}, not {value}")
     return int(value)
 
 
@@ -131,3 +132,7 @@ def dense(matrix: Matrix) -> Array:
         return matrix
     require(8 * np.prod(matrix.shape, dtype=float), f"a dense matrix of shape {matrix.shape}")
     return matrix.toarray()
+
+
+def transposed(matrix: Matrix) -> Matrix:
+    return sp.csr_array(matrix.T) if sp.issparse(matrix) else matrix.T

@@ -105,6 +105,8 @@ class _Loop:
             )
         owner = getattr(controller, "__self__", controller)  # energy.feedback knows its eta too
         kind, own = (owner.kind, owner.eta) if isinstance(owner, Controller | Energy) else ("future", 1.0)
+        if kind in ("dual", "reach"):
+            raise InputError(f"a {kind} energy has no state feedback, as it comes from costates; use past_energy")
         self.controller, self.equation = (
             controller,
             Equation(system, kind, own if eta is None else real_number("eta", eta)),

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..backends.compressed import Compressed
 from ..backends.dense import Dense
@@ -13,11 +14,11 @@ from ..backends.registry import resolve
 from ..compression.packed_format import MOST_FLOPS
 from ..compression.states import checked_sampler, checked_states, default_family
 from ..energy.function import Energy
-from ..energy.solve import solve_energy
+from ..energy.kinds import equation_kind, solve_kind
 from ..errors import InputError, TooLargeError, muted_warnings, reason_for, warn_accuracy
 from ..hjb.equation import Equation
 from ..hjb.quadratic import solve_quadratic
-from ..hjb.report import sizes_of
+from ..hjb.targets import Targets, checked_targets
 from ..plots.comparison import plot_comparison
 from ..runtime.checks import Array, energy_degree, integer
 from ..systems.system import PolynomialSystem
@@ -62,6 +63,7 @@ def compare(
     gamma: float | None = None,
     kind: str = "future",
     seed: int = 0,
+    of: ArrayLike | None = None,
 ) -> Comparison:
     """Run several backends on one problem, and tabulate their cost and their true errors.
 
@@ -72,28 +74,36 @@ def compare(
     states : array or function, optional
         Where the errors are measured: at these states, at 16 draws, or at 16 draws of the default family. Compressed
         backends that have no states of their own are given these.
+    kind : "future", "past", "dual" or "reach"
+        For the dual, `states` are costates. For "reach" they are values of ``of @ x``.
 
     The reference is the dense solution where it fits in memory and in a few minutes, and `exact_terms` beyond.
     """
-    equation, degree = Equation.checked(system, kind, eta, gamma), energy_degree(degree)
+    equation, degree = Equation.checked(system, equation_kind(kind), eta, gamma), energy_degree(degree)
     chosen = {label: _with_states(backend, states) for label, backend in labelled_backends(backends).items()}
     rng = np.random.default_rng([integer("seed", seed, 0), 1])
+    L = checked_targets(of, equation.model) if kind == "reach" else None
+    if L is None and of is not None:
+        raise InputError(f"of applies to the reach energy, not to the {kind} energy")
+    size = system.n if L is None else len(L)
     if callable(states):
-        X = checked_sampler(states, system.n)(rng, _DRAWS)
-    elif states is None:
-        X = default_family(solve_quadratic(equation, 1e-10))(rng, _DRAWS)
+        X = checked_sampler(states, size)(rng, _DRAWS)
+    elif states is not None:
+        X = checked_states("states", states, size)
+    elif L is None:
+        X = equation.arguments(default_family(solve_quadratic(equation, 1e-10))(rng, _DRAWS))
     else:
-        X = checked_states("states", states, system.n)
+        X = Targets.of(L, solve_quadratic(equation, 1e-10).dual).reached_by_noise(rng, _DRAWS)
     asked = any(isinstance(backend, Dense) for backend in chosen.values())
-    truth = _find_truth(equation, degree, X, asked)
+    truth = _find_truth(kind, equation, degree, X, asked, L)
     records = []
     for label, backend in chosen.items():
         blank = {**dict.fromkeys(_COLUMNS), "backend": label, "reference": truth.name}
         try:
             with muted_warnings():
                 reuse = truth.energy if isinstance(backend, Dense) else None
-                energy = reuse or solve_energy(equation, degree, backend)
-                records += [blank | truth.record(energy, k) for k in range(2, degree + 1)]
+                energy = reuse or solve_kind(kind, equation, degree, backend, L)
+                records += [blank | record for record in truth.records(energy)]
         except Exception as error:
             records.append(blank | {"degree": degree, "status": "failed", "reason": reason_for(error)})
     title = (
@@ -125,7 +135,10 @@ def _with_states(backend: Backend, states: Any) -> Backend:
 
 @dataclass(frozen=True, eq=False)
 class _Truth:
-    """The gradient of each term at the states X, from which its value and its feedback follow."""
+    """The gradient of each term at the states X, from which its value and its feedback follow.
+
+    A large reach energy has none, and its values are measured by its own `check`.
+    """
 
     equation: Equation
     X: Array
@@ -137,28 +150,36 @@ class _Truth:
     def name(self) -> str:
         return "exact_terms" if self.energy is None else "dense"
 
-    def record(self, energy: Energy, k: int) -> Record:
-        X, w, true = self.X, energy.coefficient(k), self.gradients[k]
-        gradient = _term_gradient(energy, k, X)
-        inputs = [self.equation.feedback(X.T, part.T) for part in (gradient - true, true)]
-        residuals = energy.truncate(k).hjb_residual(X, relative=True)
+    def records(self, energy: Energy) -> list[Record]:
+        if self.gradients:
+            return [self._facts(energy, k) | self._errors(energy, k) for k in self.gradients]
+        return [self._facts(energy, k) | {"value_error": error} for k, error in energy.check(self.X).items()]
+
+    def _facts(self, energy: Energy, k: int) -> Record:
+        shorter = energy.truncate(k)
         return {
             "degree": k,
-            "rank": w.rank,
-            "train_rank": max(w.train_ranks, default=None),
-            "nbytes": sizes_of({j: energy.coefficient(j) for j in range(2, k + 1)})["nbytes"],
+            "rank": energy.report.ranks[k],
+            "train_rank": max(energy.report.train_ranks.get(k, ()), default=None),
+            "nbytes": shorter.report.nbytes,
             "seconds": energy.report.seconds,
-            "value_error": relative_norm(((gradient - true) * X).sum(axis=1), (true * X).sum(axis=1)),
-            "gradient_error": relative_norm(gradient - true, true),
-            "feedback_error": relative_norm(*inputs),
-            "hjb_residual": float(np.sqrt(np.mean(residuals**2))),
-            "frobenius_error": self._frobenius_error(energy, k),
+            "hjb_residual": float(np.sqrt(np.mean(shorter.hjb_residual(self.X, relative=True) ** 2))),
             "status": "ok" if energy.report.converged else "inaccurate",
             "reason": energy.report.warning,
         }
 
+    def _errors(self, energy: Energy, k: int) -> Record:
+        X, true, gradient = self.X, self.gradients[k], _term_gradient(energy, k, self.X)
+        inputs = (self.equation.feedback(X.T, part.T) for part in (gradient - true, true))
+        return {
+            "value_error": relative_norm(((gradient - true) * X).sum(axis=1), (true * X).sum(axis=1)),
+            "gradient_error": relative_norm(gradient - true, true),
+            "feedback_error": None if self.equation.is_dual else relative_norm(*inputs),
+            "frobenius_error": self._frobenius_error(energy, k),
+        }
+
     def _frobenius_error(self, energy: Energy, k: int) -> float | None:
-        if self.energy is None or packed_size(energy.system.n, k) > _FROBENIUS_ENTRIES:
+        if self.energy is None or packed_size(self.X.shape[1], k) > _FROBENIUS_ENTRIES:
             return None
         if energy is self.energy:
             return 0.0
@@ -177,13 +198,15 @@ def _term_gradient(energy: Energy, k: int, X: Array) -> Array:
     return core.gradients(X @ factor) @ factor.T / 2 if factor.size else np.zeros(X.shape)
 
 
-def _find_truth(equation: Equation, degree: int, X: Array, dense_asked: bool) -> _Truth:
+def _find_truth(kind: str, equation: Equation, degree: int, X: Array, dense_asked: bool, L: Array | None) -> _Truth:
     plan = Dense().plan(equation.system, degree)
     if plan.fits and (dense_asked or plan.flops <= MOST_FLOPS):
         with muted_warnings():
-            energy = solve_energy(equation, degree, Dense())
+            energy = solve_kind(kind, equation, degree, Dense(), L)
         if energy.report.warning:
             warn_accuracy(f"the reference itself is inaccurate: {energy.report.warning}")
         return _Truth(equation, X, {k: _term_gradient(energy, k, X) for k in range(2, degree + 1)}, energy, {})
+    if L is not None:
+        return _Truth(equation, X, {}, None, {})
     reference = converged_reference(solve_quadratic(equation, 1e-14), X, degree, 1e-8, gradients=True)
     return _Truth(equation, X, reference.gradients, None, {})

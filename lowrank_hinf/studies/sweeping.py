@@ -11,11 +11,11 @@ from pathlib import Path
 from typing import Any
 
 from ..backends.protocol import Backend
-from ..energy.solve import solve_energy
+from ..energy.kinds import equation_kind, solve_kind, value_at_state
 from ..errors import InputError, LowrankHinfError, muted_warnings, reason_for
 from ..files.atomic import make_folder, write_text
 from ..files.system_file import load_system
-from ..hjb.equation import Equation, checked_kind
+from ..hjb.equation import Equation
 from ..models.catalogue import CATALOGUE, build_model, takes_size
 from ..models.model import Model
 from ..runtime.checks import energy_degree, integer, real_number
@@ -60,13 +60,15 @@ def sweep(
         to one of the last two.
     sizes, degrees, etas, backends : one or a list of each
         Sizes apply to the models that take one.
+    kind : "future", "past", "dual", or "reach" for the reach energy of the outputs
     store : folder, optional
         Each finished case is written there at once, and a later call takes up the cases that it finds. Failures that
         may not recur, such as a lost worker or too little memory, are not stored.
     executor : a `concurrent.futures.Executor` or a Dask `Client`, optional
         Each case then runs on one thread, so that workers do not oversubscribe their cores.
     """
-    cases = _cases(models, sizes, degrees, etas, backends, checked_kind(kind))
+    equation_kind(kind)
+    cases = _cases(models, sizes, degrees, etas, backends, kind)
     if executor is not None and not hasattr(executor, "submit"):
         raise InputError(f"executor must be a concurrent.futures executor or a Dask Client, not {executor!r}")
     folder = None if store is None else make_folder(store)
@@ -155,10 +157,9 @@ def _run_case(case: _Case, shared: bool) -> tuple[Record, bool]:
             elif callable(model):
                 model = model() if labels["size"] is None else model(labels["size"])
             system = model.system if isinstance(model, Model) else model
-            energy = solve_energy(
-                Equation.checked(system, labels["kind"], labels["eta"], None), labels["degree"], case.backend
-            )
-            value = float(energy(model.x0)) if isinstance(model, Model) else None
+            equation = Equation.checked(system, equation_kind(labels["kind"]), labels["eta"], None)
+            energy = solve_kind(labels["kind"], equation, labels["degree"], case.backend)
+            value = value_at_state(energy, model.x0) if isinstance(model, Model) else None
     except Exception as error:
         lasting = isinstance(error, LowrankHinfError) and not isinstance(error, MemoryError | OSError)
         return case.row(status="failed", reason=reason_for(error)), lasting

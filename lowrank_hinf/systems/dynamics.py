@@ -8,7 +8,7 @@ import scipy.sparse as sp
 
 from ..linalg.factorization import factor_bytes
 from ..linalg.mass import MassMatrix
-from ..runtime.checks import Array, Matrix
+from ..runtime.checks import Array, Matrix, transposed
 from ..tensors.factored import FactoredMap
 
 
@@ -37,6 +37,11 @@ class Dynamics:
     def input_parts(self) -> list[tuple[int, FactoredMap]]:
         """Each nonlinear part of g, with the input that it multiplies."""
         return [item for parts in self.G.values() for item in parts.items()]
+
+    def transposed(self) -> "Dynamics":
+        """The linear system Eᵀμ' = Aᵀμ + Cᵀv with the output Bᵀμ."""
+        A, B, C = map(transposed, (self.A, self.C, self.B))
+        return Dynamics(A, B, C, self.mass.transposed(), {}, {}, {})
 
     def f(self, X: Array) -> Array:
         return sum((part(X) for part in self.F.values()), self.A @ X)

@@ -17,6 +17,9 @@ class Algebra(Protocol[CoreT, FieldT]):
     def linear(self, matrix: Array | None) -> FieldT:
         """The field z -> matrix z; None stands for the identity."""
 
+    def stored(self, entries: Array, degree: int) -> FieldT:
+        """The field whose components have the columns of `entries` as their packed tensors."""
+
     def projected(self, term: FactoredMap, basis: Array, left: Array) -> FieldT:
         """The field z -> leftᵀ term(basis z)."""
 
@@ -28,6 +31,9 @@ class Algebra(Protocol[CoreT, FieldT]):
 
     def stacked(self, cores: dict[int, CoreT], rows: int) -> FieldT:
         """The field with these components, and zeros for the others."""
+
+    def combined(self, weight: float, cores: Sequence[CoreT]) -> CoreT:
+        """The weight times the sum of cores of one degree."""
 
     def sum_of_products(self, products: Sequence[Product[FieldT]]) -> CoreT:
         """The core of the sum of weight * first · second."""

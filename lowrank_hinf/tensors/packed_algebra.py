@@ -29,6 +29,9 @@ class PackedAlgebra:
     def linear(self, matrix: Array | None) -> Field:
         return IdentityField() if matrix is None else StoredField(np.ascontiguousarray(matrix.T), 1)
 
+    def stored(self, entries: Array, degree: int) -> Field:
+        return StoredField(entries, degree)
+
     def projected(self, term: FactoredMap, basis: Array, left: Array) -> Field:
         lazy = ProjectedMap(term, basis, left)
         large = 8 * lazy.rows * packed_size(self.size, term.degree) > STORED_BYTES
@@ -49,6 +52,9 @@ class PackedAlgebra:
         for row, core in cores.items():
             entries[:, row] = core.data
         return StoredField(entries, some.degree)
+
+    def combined(self, weight: float, cores: Sequence[PackedCore]) -> PackedCore:
+        return PackedCore(weight * np.sum([core.data for core in cores], axis=0), self.size, cores[0].degree)
 
     def sum_of_products(self, products: Sequence[Product[Field]]) -> PackedCore:
         return sum_of_products(products, self.size)

@@ -1,5 +1,6 @@
 """The symmetric tensor that users see: a core, packed or in train form, and one factor for all modes."""
 
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -97,6 +98,15 @@ class SymmetricTensor:
 def parts(tensor: SymmetricTensor) -> tuple[Core, Array]:
     """The core and the factor, for the library's own use."""
     return tensor._core, tensor._factor
+
+
+def with_factors(
+    tensors: Mapping[int, SymmetricTensor], change: Callable[[Array], Array]
+) -> dict[int, SymmetricTensor]:
+    """The same cores with changed factors. A factor that was shared still is."""
+    factors = {id(w._factor): w._factor for w in tensors.values()}
+    changed = {key: change(factor) for key, factor in factors.items()}
+    return {k: SymmetricTensor(w._core, changed[id(w._factor)]) for k, w in tensors.items()}
 
 
 def in_state_coordinates(tensor: SymmetricTensor) -> PackedCore:

@@ -32,9 +32,11 @@ class TrainAlgebra:
     def linear(self, matrix: Array | None) -> Train:
         return [(np.eye(self.size) if matrix is None else matrix.T)[None]]
 
+    def stored(self, entries: Array, degree: int) -> Train:
+        return tt.mirrored(tt.from_packed(entries.T, self.size, degree, self.tol / 10))
+
     def projected(self, term: FactoredMap, basis: Array, left: Array) -> Train:
-        entries = ProjectedMap(term, basis, left).matrix()
-        return tt.mirrored(tt.from_packed(entries.T, self.size, term.degree, self.tol / 10))
+        return self.stored(ProjectedMap(term, basis, left).matrix(), term.degree)
 
     def gradient(self, core: TrainCore) -> Train:
         *rest, last = tt.gathered(core.train, core.degree, self.tol, 2 * self.most)
@@ -46,6 +48,10 @@ class TrainAlgebra:
     def stacked(self, cores: dict[int, TrainCore], rows: int) -> Train:
         unit = np.eye(rows)
         return tt.rounded(tt.add([[*c.train[:-1], c.train[-1] * unit[row]] for row, c in cores.items()]), self.tol)
+
+    def combined(self, weight: float, cores: Sequence[TrainCore]) -> TrainCore:
+        first, *rest = tt.rounded(tt.add([core.train for core in cores]), self.tol, self.most)
+        return TrainCore([weight * first, *rest], self.tol)
 
     def sum_of_products(self, products: Sequence[Product[Train]]) -> TrainCore:
         total: Train = []

@@ -28,6 +28,7 @@ def exact_terms(
 ) -> dict[int, Any]:
     """{k: ½ w_kᵀ x^⊗k} at one state or a batch, from optimal trajectories and without any tensor.
 
+    With kind "dual", x holds costates.
     It works on sparse models of any size, and shares no code with the tensor solvers, so it is how to check them.
     The time steps are refined until the relative error that they cause in each term is estimated below `tol`.
     """
@@ -43,12 +44,13 @@ def converged_reference(quadratic: Quadratic, X: Array, degree: int, tol: float,
     if loss := quadratic.loss_of_digits(quadratic.error * degree):
         warn_accuracy(loss)
     coarse, fine = min(1e-4, 1e2 * tol), max(_FINEST, tol / 100)
+    solved_at = quadratic.equation.solved_at(X)
     orders = [k - 1 for k in quadratic.equation.degrees(degree)[1:]]
 
     def terms(accuracy: float, nodes: int) -> Reference:
         with own_threads():
             expander = Expander(Coordinates(quadratic), orders, accuracy, nodes, by_duality=False)
-            return reference_terms(expander, X, degree, gradients)
+            return reference_terms(expander, solved_at, degree, gradients)
 
     previous = terms(coarse, nodes_for(fine))  # the same nodes as the next run, so that they share factorisations
     while True:

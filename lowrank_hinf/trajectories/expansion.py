@@ -53,7 +53,7 @@ class Expansion:
 
 
 class Expander:
-    """Step lengths are powers of two, so that factorisations are reused. States are columns.
+    """Step lengths differ by powers of two, so that factorisations are reused. States are columns.
 
     With `by_duality`, the highest order is integrated against free responses, and its costate is not found. With
     `fading` too, late steps are coarser if that is the only order: right for a decay, but not for waves.
@@ -91,9 +91,13 @@ class Expander:
         """How many steps the free response takes, counted up to `most`."""
         return sum(1 for _ in islice(self._free_response(self.coordinates.of(X)), most))
 
-    def expand(self, X: Array) -> Expansion:
+    def expand(self, X: Array, bends: Series) -> Expansion:
+        """With `bends`, the initial state is the series X t + Σ bends[j] t^j, and `products` follow its energy.
+
+        They then leave out the part Xᵀ W₂ bends[j], and `inputs` and `costates` leave out those of W₂ bends[j].
+        """
         for _ in range(_MOST_PASSES):
-            expansion, excess, unfinished = self._one_pass(X)
+            expansion, excess, unfinished = self._one_pass(X, bends)
             if not (unfinished or excess.max() > _SLACK) or len(self.mesh) > MOST_STEPS / 2:
                 break
             halves = [[h / 2] * 2 if e > 1 else [h] for h, e in zip(self.mesh, excess, strict=True)]
@@ -102,7 +106,7 @@ class Expander:
         self.resolved &= not (unfinished or excess.max() > _SLACK)
         return expansion
 
-    def _one_pass(self, X: Array) -> tuple[Expansion, Array, bool]:
+    def _one_pass(self, X: Array, bends: Series) -> tuple[Expansion, Array, bool]:
         """The result on the present mesh, each step's error over the tolerance, and whether the mesh ends too early."""
         coordinates, start = self.coordinates, self.coordinates.of(X)
         out = Expansion(np.zeros(X.shape[1]))
@@ -122,10 +126,20 @@ class Expander:
             out.costates[order] = coordinates.corrections(s)
             excess = np.maximum(excess, estimates)
             if order < self.orders[-1]:
-                states[order], estimates, tail = self._sweep_forward(corrections[order], pushed, np.zeros_like(start))
+                first = coordinates.of(bends[order]) if order in bends else np.zeros_like(start)
+                states[order], estimates, tail = self._sweep_forward(corrections[order], pushed, first)
                 excess, unfinished = np.maximum(excess, estimates), unfinished or tail
         self._integrate(out, X, ((h, _at(states, i), _at(corrections, i)) for i, h in enumerate(self.mesh)))
+        self._add_bends(out, bends)
         return out, excess, unfinished
+
+    def _add_bends(self, out: Expansion, bends: Series) -> None:
+        """The derivative of the energy in t is the product of the series of Eᵀμ with the derivative of the state's."""
+        quadratic = self.coordinates.quadratic
+        for j in self.swept if bends else ():
+            costate = out.costates[j] + (quadratic.costates(bends[j]) if j in bends else 0.0)
+            for i in (i for i in bends if i + j - 1 in out.products):
+                out.products[i + j - 1] += i * column_dots(quadratic.loop.mass(bends[i]), costate)
 
     def _free_response(self, start: Array) -> Iterator[tuple[float, Array]]:
         """x₁, step by step, on a mesh that refines the present one."""

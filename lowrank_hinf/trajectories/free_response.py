@@ -106,5 +106,5 @@ def free_response(
 
 def _direct(coordinates: Coordinates, orders: list[int]) -> list[int]:
     """The orders to which a term of the system contributes with the first order of the trajectory alone."""
-    dynamics = coordinates.quadratic.equation.dynamics
+    dynamics = coordinates.quadratic.equation.model
     return [order for order in orders if order in {*dynamics.F, *dynamics.H, *(q + 1 for q in dynamics.G)}]

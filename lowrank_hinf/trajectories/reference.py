@@ -11,6 +11,7 @@ import numpy as np
 from ..runtime.checks import Array
 from ..runtime.progress import progress
 from .expansion import NOISE, Expander
+from .series import Series
 from .stepping import squares
 
 # Trajectories resolve a term down to about a tenth of this share of its parts. One that is smaller counts as zero only
@@ -53,8 +54,10 @@ def relative_norm(difference: Array, reference: Array) -> float:
     return float(np.linalg.norm(difference / scale)) / max(float(np.linalg.norm(reference / scale)), 1e-99)
 
 
-def reference_terms(expander: Expander, X: Array, degree: int, gradients: bool = False) -> Reference:
-    """The terms up to `degree` at the rows of X."""
+def reference_terms(
+    expander: Expander, X: Array, degree: int, gradients: bool = False, bends: Series | None = None
+) -> Reference:
+    """The terms up to `degree` at the rows of X, or along the curves that `Expander.expand` describes."""
     quadratic = expander.coordinates.quadratic
     dynamics = quadratic.equation.dynamics
     values = {k: np.zeros(len(X)) for k in range(2, degree + 1)}
@@ -67,7 +70,8 @@ def reference_terms(expander: Expander, X: Array, degree: int, gradients: bool =
         while len(waiting):
             batch, waiting = np.split(waiting, [expander.batch_size(len(waiting))])
             size = sizes[batch]
-            expansion = expander.expand(np.ascontiguousarray(X[batch].T / size))
+            curves = {j: np.ascontiguousarray(rows[batch].T / size**j) for j, rows in ({1: X} | (bends or {})).items()}
+            expansion = expander.expand(curves.pop(1), curves)
             defect[batch] = np.abs(expansion.defect) * size**2
             for j, product in expansion.products.items():
                 values[j + 1][batch] = product * size ** (j + 1) / (j + 1)
@@ -75,7 +79,8 @@ def reference_terms(expander: Expander, X: Array, degree: int, gradients: bool =
             for j, part in expansion.inputs.items():
                 inputs[j + 1][batch] = (part * size**j).T
             for j, costate in expansion.costates.items() if gradients else ():
-                kept[j + 1][batch] = (dynamics.mass.apply(costate, transpose=True) * size**j).T
+                gradient = costate if quadratic.equation.is_dual else dynamics.mass.apply(costate, transpose=True)
+                kept[j + 1][batch] = (gradient * size**j).T
             advance(len(batch))
     values[2] = squares(quadratic.Z.T @ X.T) / 2
     scales = _scales(values, inputs, magnitudes)

@@ -8,16 +8,19 @@ import numpy as np
 
 from ..errors import SolveError
 from ..hjb.quadratic import Quadratic
+from ..linalg.lowrank import unit_norm
 from ..runtime.checks import Array
 from .coordinates import Coordinates, Projection
 from .expansion import Expander
 from .krylov import KrylovSpaces
 from .reference import Reference, reference_terms
+from .series import Series
 from .stepping import nodes_for
 
 FINEST = 1e-14
 GAIN = 30  # of accuracy from one round to the next
 _STEP_SLACK = 10  # the terms err by about a tenth of the steps' tolerance
+_STAGGER = 0.75  # of the steps in every other round: two rounds that shared a step would share its error unseen
 _COARSEST = 1e-4  # a coarser round would be no cheaper
 _PROJECT_FROM = 1000  # states, where a factorisation is costly
 _PROJECT_BAND_FROM = 20_000  # states, where it is not, and the gain is in memory traffic alone
@@ -35,13 +38,20 @@ _STEP_FLOPS, _ENTRY_FLOPS = 3e7, 3000  # what a step costs in Python, and for ea
 class Refinement:
     """`reference` is the latest round and `previous` the one before, once `refine` has been called twice.
 
-    With `most_flops`, trajectories that would cost more raise `SolveError` before the work is done.
+    With `most_flops`, trajectories that would cost more raise `SolveError` before the work is done. `bends` are
+    those of `reference_terms`.
     """
 
     def __init__(
-        self, quadratic: Quadratic, X: Array, degree: int, accuracy: float, most_flops: float = np.inf
+        self,
+        quadratic: Quadratic,
+        X: Array,
+        degree: int,
+        accuracy: float,
+        most_flops: float = np.inf,
+        bends: Series | None = None,
     ) -> None:
-        self.quadratic, self.X, self.degree = quadratic, X, degree
+        self.quadratic, self.X, self.degree, self.bends = quadratic, X, degree, bends or {}
         self.accuracy = float(np.clip(accuracy, GAIN * FINEST, _COARSEST))
         self.orders = [k - 1 for k in quadratic.equation.degrees(degree)[1:]]
         self.by_duality = not quadratic.equation.a or quadratic.equation.dynamics.B.shape[1] <= _MOST_IMPULSES
@@ -94,7 +104,12 @@ class Refinement:
         loop = self.quadratic.loop
         if not self.by_duality or loop.n < (_PROJECT_FROM if loop.shifts.family.costly else _PROJECT_BAND_FROM):
             return None
-        spaces = KrylovSpaces(self.quadratic, self.X.T, self.orders, self.accuracy / GAIN)
+        sources = (
+            np.vstack([self.X, *(unit_norm(rows) * np.linalg.norm(self.X) for rows in self.bends.values())])
+            if self.bends
+            else self.X
+        )
+        spaces = KrylovSpaces(self.quadratic, sources.T, self.orders, self.accuracy / GAIN)
         if len(self.orders) > 1 and (space := spaces.space(_COARSEST, None)):
             # The higher orders need samples of the nonlinear terms, which a rough round without them provides.
             self._terms(Projection(self.quadratic, space, _SAMPLES, np.random.default_rng(0)), _COARSEST)
@@ -111,10 +126,12 @@ class Refinement:
     def _expander(self, coordinates: Coordinates, accuracy: float) -> Expander:
         tol = max(FINEST, accuracy * (_WAVE_SLACK if self.oscillating else _STEP_SLACK))
         nodes = _WAVE_NODES if self.oscillating and tol > _WAVE_ROUNDING else nodes_for(tol)
-        return Expander(coordinates, self.orders, tol, nodes, self.by_duality, fading=not self.oscillating)
+        expander = Expander(coordinates, self.orders, tol, nodes, self.by_duality, fading=not self.oscillating)
+        expander.mesh = [h * _STAGGER ** (len(self._rounds) % 2) for h in expander.mesh]
+        return expander
 
     def _terms(self, coordinates: Coordinates, accuracy: float) -> Reference:
-        reference = reference_terms(self._expander(coordinates, accuracy), self.X, self.degree)
+        reference = reference_terms(self._expander(coordinates, accuracy), self.X, self.degree, bends=self.bends)
         self._forcing = coordinates.sampled_forcing()
         return reference
 

@@ -48,6 +48,9 @@ def _needed(series: Series, term: FactoredMap, top: int) -> Series:
 
 def forcing(equation: Equation, x: Series, mu: Series, order: int) -> tuple[Array, Array, Array]:
     """What the lower orders contribute at `order`: r to the state equation, q to the costate's, and v to gᵀμ."""
+    if equation.is_dual:  # the same Hamiltonian, with the roles exchanged
+        q_dual, r_dual, _ = forcing(equation.primal, mu, x, order)
+        return r_dual, q_dual, np.zeros((equation.dynamics.B.shape[1], x[1].shape[1]))
     dynamics, a, b = equation.dynamics, equation.a, equation.b
     top, orders = [order], range(1, order + 1)
     r, q = {order: np.zeros(x[1].shape)}, {order: np.zeros(x[1].shape)}

@@ -1,0 +1,133 @@
+"""The call that computes a reach energy: a dual energy, accurate on the costates that matter, and its transform."""
+
+import time
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..backends.auto import Auto
+from ..backends.compressed import Compressed
+from ..backends.protocol import Backend
+from ..backends.registry import BackendLike, resolve
+from ..compression.error_estimate import FEWEST_DRAWS, METHOD
+from ..compression.states import Deferred, Sampler, States, checked_sampler, checked_states, describe
+from ..errors import muted_warnings, warn_accuracy
+from ..hjb.equation import Equation
+from ..hjb.quadratic import LOST_DIGITS, Quadratic
+from ..hjb.targets import Targets, checked_targets
+from ..runtime.checks import Array
+from ..systems.system import PolynomialSystem
+from .function import Energy
+from .reach import ReachEnergy, measured_errors, reach_sizes, transformed
+from .solve import solve_energy
+
+_NOISE = "the values that noise in the input reaches"
+_DRAWS = 2 * FEWEST_DRAWS
+_SUSPECT = LOST_DIGITS / 100  # an exact dual whose rounding may have grown beyond this is measured too
+_FINEST_TOL = 1e-12
+_RETRIES, _RETRY_MARGIN = 1, 3  # if the transform loses accuracy, the dual is solved again, that much finer than needed
+
+
+def reach_energy(
+    system: PolynomialSystem,
+    degree: int,
+    eta: float | None = None,
+    of: ArrayLike | None = None,
+    *,
+    gamma: float | None = None,
+    backend: BackendLike = "auto",
+) -> ReachEnergy:
+    """The least past energy among the states with ``of @ x = z``, as a Taylor series in z.
+
+    Unlike the past energy itself it has a limit as a mesh is refined, and exists for a model of any size.
+
+    Parameters
+    ----------
+    system, degree, eta, gamma : as for `future_energy`
+    of : (q, n) matrix, optional
+        Independent rows that the inputs can move. By default C.
+    backend : as for `future_energy`
+        Its `states` are values of z. By default they are those that noise in the input reaches.
+    """
+    return solve_reach(Equation.checked(system, "dual", eta, gamma), degree, backend, of)
+
+
+def solve_reach(equation: Equation, degree: int, backend: BackendLike, of: ArrayLike | None) -> ReachEnergy:
+    start, L, chosen = time.perf_counter(), checked_targets(of, equation.model), resolve(backend)
+    states = _states_of(chosen)
+    chosen, tol = _with_options(chosen, states=_costates_for(states, L)), None
+    for retries_left in range(_RETRIES, -1, -1):
+        with muted_warnings():
+            dual = solve_energy(equation, degree, chosen)
+        tol = tol or dual.report.tol
+        targets, coefficients = transformed(dual, L)
+        inherited, measured = _inherited_errors(dual, targets)
+        errors = inherited or measured_errors(dual, targets, coefficients, _values(states, targets))
+        if not (tol and dual.report.converged and retries_left) or max(errors.values()) <= tol:
+            break
+        finer = tol * max(dual.report.errors.values()) / max(errors.values()) / _RETRY_MARGIN
+        chosen = _with_options(chosen, tol=max(finer, _FINEST_TOL))
+    warning = _shortfall(dual, max(errors.values()), tol)
+    where = _NOISE if states is None else describe(states)
+    report = replace(dual.report, errors=errors, tol=tol, converged=not warning, warning=warning)
+    report = replace(report, method=METHOD, states=where) if measured else replace(report, states="all values")
+    report = replace(report, seconds=time.perf_counter() - start, **reach_sizes(dual, coefficients))
+    if warning:
+        warn_accuracy(warning)
+    return ReachEnergy(dual, targets, coefficients, report)
+
+
+def _states_of(backend: Backend) -> States:
+    if isinstance(backend, Auto):
+        return backend.options.get("states")
+    return backend.states if isinstance(backend, Compressed) and not isinstance(backend.states, Deferred) else None
+
+
+def _with_options(backend: Backend, **options: object) -> Backend:
+    if isinstance(backend, Auto):
+        return Auto({**backend.options, **options})
+    return replace(backend, **options) if isinstance(backend, Compressed) else backend  # type: ignore[arg-type]
+
+
+def _costates_for(states: States, L: Array) -> Deferred:
+    """The costates of these values of z, which are known once Y is."""
+    given = None if states is None or callable(states) else checked_states("states", states, len(L))
+
+    def costates(quadratic: Quadratic) -> Array | Sampler:
+        targets = Targets.of(L, quadratic.dual)
+        if given is not None:
+            return targets.linear_costates(given)
+        draw = checked_sampler(states, len(L)) if callable(states) else targets.reached_by_noise
+        return lambda rng, count: targets.linear_costates(draw(rng, count))
+
+    return Deferred(costates, _NOISE)
+
+
+def _values(states: States, targets: Targets) -> Array:
+    """Where to measure: the given values, or draws that the dual has not seen."""
+    q, rng = len(targets.L), np.random.default_rng([0, 1])
+    if states is None:
+        return targets.reached_by_noise(rng, _DRAWS)
+    return checked_sampler(states, q)(rng, _DRAWS) if callable(states) else checked_states("states", states, q)
+
+
+def _inherited_errors(dual: Energy, targets: Targets) -> tuple[dict[int, float] | None, bool]:
+    """The errors, if the dual's own tell them, and whether they are or must be measured."""
+    report = dual.report
+    if report.states == _NOISE:  # the lowest nonlinear terms of the two are each other's negatives
+        return report.errors if sum(map(bool, report.ranks.values())) <= 2 else None, True
+    grown = {k: error * targets.condition ** (k / 2) for k, error in report.errors.items()}
+    return (grown, False) if report.states == "all states" and max(grown.values()) <= _SUSPECT else (None, True)
+
+
+def _shortfall(dual: Energy, error: float, tol: float | None) -> str | None:
+    if tol is not None:
+        cause = dual.report.warning or "the terms nearly cancel in the transform; loosen tol"
+        return None if error <= tol else f"the reach energy errs by {error:.1e}, above tol={tol:g}: {cause}"
+    if error <= LOST_DIGITS or dual.report.states != "all states":
+        return dual.report.warning
+    return (
+        f"the reach energy has lost digits and keeps about {max(0, int(-np.log10(error)))}: the inputs barely move "
+        "some combination of the rows of `of`; use fewer rows or more inputs"
+    )

@@ -1,0 +1,96 @@
+"""What F, G and H add to the recursion, for an energy of the state and for the dual energy of the costate."""
+
+from collections.abc import Callable
+from functools import cache
+from typing import Generic
+
+import numpy as np
+
+from ..tensors.algebra import Algebra, CoreT, FieldT, Product
+from ..tensors.composition import Composition
+from ..tensors.factored import FactoredMap
+from .equation import Equation
+from .subspace import Subspace
+
+
+class StateTerms(Generic[CoreT, FieldT]):
+    """The state is linear in z, and the costate is the series. ``gradient(j)`` is ∇w of degree j, if there is one."""
+
+    def __init__(
+        self,
+        equation: Equation,
+        space: Subspace,
+        algebra: Algebra[CoreT, FieldT],
+        gradient: Callable[[int], FieldT | None],
+    ) -> None:
+        self.model, self.space, self.algebra, self.gradient = equation.model, space, algebra, gradient
+        self._projected = cache(self._project)
+        self.of_G, self.of_H = cache(self._input_fields), cache(self._output_fields)
+
+    def drift(self, k: int, weight: float) -> list[Product[FieldT]]:
+        """The part of degree k of weight * μ · F(x)."""
+        return [product for term in self.model.F.values() for product in self._costate_times(term, k, weight)]
+
+    def in_u(self, j: int) -> list[FieldT]:
+        """The fields of degree j in what the equation weighs with a."""
+        return self.of_G(j)
+
+    def in_y(self, j: int) -> list[FieldT]:
+        """The fields of degree j in what the equation weighs with b."""
+        return self.of_H(j)
+
+    def _input_fields(self, j: int) -> list[FieldT]:
+        """Of G(x)ᵀμ."""
+        by_input: dict[int, list[Product[FieldT]]] = {}
+        for column, term in self.model.input_parts:
+            by_input.setdefault(column, []).extend(self._costate_times(term, j, 1.0))
+        sums = {column: self.algebra.sum_of_products(products) for column, products in by_input.items() if products}
+        return [self.algebra.stacked(sums, self.model.B.shape[1])] if sums else []
+
+    def _output_fields(self, j: int) -> list[FieldT]:
+        """Of H(x)."""
+        H, outputs = self.model.H, self.model.C.shape[0]
+        return [self.algebra.projected(H[j], self.space.V, np.eye(outputs))] if j in H else []
+
+    def _costate_times(self, term: FactoredMap, k: int, weight: float) -> list[Product[FieldT]]:
+        j = k - term.degree
+        if j == 1:
+            return [(weight, self.algebra.linear(None), self._projected(term, True))]
+        gradient = self.gradient(j)
+        return [] if gradient is None else [(weight / 2, gradient, self._projected(term, False))]
+
+    def _project(self, term: FactoredMap, exact_costate: bool) -> FieldT:
+        return self.algebra.projected(term, self.space.V, self.space.costates if exact_costate else self.space.W)
+
+
+class CostateTerms(StateTerms[CoreT, FieldT]):
+    """The costate is linear in z, and the state is the series, so each term is composed with that.
+
+    Inputs and outputs change places too.
+    """
+
+    def __init__(
+        self,
+        equation: Equation,
+        space: Subspace,
+        algebra: Algebra[CoreT, FieldT],
+        gradient: Callable[[int], FieldT | None],
+    ) -> None:
+        super().__init__(equation, space, algebra, gradient)
+        self._composed = cache(self._compose)
+
+    def in_u(self, j: int) -> list[FieldT]:
+        return self.of_H(j)
+
+    def in_y(self, j: int) -> list[FieldT]:
+        return self.of_G(j)
+
+    def _output_fields(self, j: int) -> list[FieldT]:
+        return [field for p, term in self.model.H.items() if p <= j for field in self._composed(term, False).rows(j)]
+
+    def _costate_times(self, term: FactoredMap, k: int, weight: float) -> list[Product[FieldT]]:
+        return self._composed(term, True).against_z(k, weight) if k > term.degree else []
+
+    def _compose(self, term: FactoredMap, with_costate: bool) -> Composition[CoreT, FieldT]:
+        left = self.space.V if with_costate else np.eye(self.model.C.shape[0])
+        return Composition(self.algebra, term, left, self.space.costates, self.space.W / 2, self.gradient)
