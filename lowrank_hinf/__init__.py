@@ -35,6 +35,9 @@ if TYPE_CHECKING:
     from .kronecker.solver import solve_kronecker_sum as solve_kronecker_sum
     from .plots.energy import plot_energy as plot_energy
     from .plots.energy import plot_residual as plot_residual
+    from .reduction.balance import balance as balance
+    from .reduction.loading import load_result as load_result
+    from .reduction.reduce import reduce as reduce
     from .simulation.simulate import simulate as simulate
     from .studies.comparison import compare as compare
     from .studies.sweeping import sweep as sweep
@@ -63,6 +66,9 @@ _MODULES = {
     "studies.comparison": ["compare"],
     "backends.conformance": ["check_backend"],
     "plots.energy": ["plot_energy", "plot_residual"],
+    "reduction.balance": ["balance"],
+    "reduction.loading": ["load_result"],
+    "reduction.reduce": ["reduce"],
     "simulation.simulate": ["simulate"],
     "studies.sweeping": ["sweep"],
     "energy.validity": ["validity_radius"],

@@ -84,3 +84,14 @@ def test_help_imports_nothing_numerical(option):
     assert done.returncode == 0 and "lowrank-hinf" in done.stdout
     assert "numba" not in done.stderr and "numpy" not in done.stderr
     assert option != "solve --help" or all(name in done.stdout for name in CATALOGUE)
+
+
+def test_balance_and_reduce(run, tmp_path):
+    code, out, _ = run("balance heat --size 8 --eta 0.5 --modes 2 -o b.h5 --json")
+    assert code == 0 and json.loads(out)["sigma_squared"][0] == pytest.approx([8.259622587, 0, 21.01076323])
+    assert "2 modes of 7 states" in run("info b.h5")[1]
+    (tmp_path / "u.csv").write_text("t,u\n0,0\n0.5,0.2\n1,0.1\n")
+    code, out, _ = run("reduce m.mat --map F2=quad --C C.txt --order 1 --inputs u.csv -o r.h5 --json")
+    assert code == 0 and json.loads(out)["report"]["error"] == lh.load_result("r.h5").report.error < 0.1
+    assert "gramians" in run("info r.h5")[1] and run("solve r.h5 --eta 1")[0] == 0
+    assert "does not cover" in run("reduce m.mat --C C.txt --order 1 --inputs u.csv --t-span 0 2")[2]

@@ -62,8 +62,8 @@ def test_any_damage_is_noticed(tmp_path_factory, place, flip, cut):
 
 
 def test_a_newer_format(tmp_path):
-    (tmp_path / "e.h5").write_bytes((STORED / "format1_tt.h5").read_bytes().replace(b"format 1", b"format 2", 1))
-    with pytest.raises(lh.InputError, match="version 2, newer.*upgrade"):
+    (tmp_path / "e.h5").write_bytes((STORED / "format1_tt.h5").read_bytes().replace(b"format 1", b"format 9", 1))
+    with pytest.raises(lh.InputError, match="version 9, newer.*upgrade"):
         lh.load_energy(tmp_path / "e.h5")
 
 

@@ -30,6 +30,7 @@ LAYERS = [
     "energy",
     "simulation",
     "plots",
+    "reduction",
     "studies",
     "adapters",
     "cli",

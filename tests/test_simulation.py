@@ -89,3 +89,19 @@ def test_plots():
     assert lh.plot_residual(energy, [1, 0, 0]).get_yscale() == "log"
     assert lh.plot_residual(energy, np.eye(3)[:2], points=11).collections
     plt.close("all")
+
+
+@pytest.mark.parametrize("size", [1.0, 1e-12])
+def test_inputs_add_to_the_feedback(size):
+    t = np.linspace(0, 4, 9)
+    run = lh.simulate(
+        lh.PolynomialSystem(0, 1, 1), 0, (0, 4), lambda x: -x, t_eval=t, inputs=lambda t: size * np.sin(t)
+    )
+    true = size * (np.sin(t) - np.cos(t) + np.exp(-t)) / 2
+    assert run.states[:, 0] == pytest.approx(true, rel=1e-6, abs=0)
+    assert run.inputs[:, 0] == pytest.approx(size * np.sin(t) - true, rel=1e-6, abs=0)
+
+
+def test_a_late_pulse_is_not_stepped_over():
+    run = lh.simulate(lh.PolynomialSystem(0, 1, 1), 0, (0, 100), inputs=lambda t: float(71 < t < 71.3))
+    assert run.states[-1, 0] == pytest.approx(0.3, rel=1e-6)

@@ -105,7 +105,8 @@ def compress(
                 )
                 return _solution(backend, workspace, outcome)
         finally:
-            workspace.quadratic.loop.release()
+            if not workspace.lent:
+                workspace.quadratic.loop.release()
 
 
 def _quadratic(workspace: Workspace) -> Outcome:

@@ -1,4 +1,4 @@
-"""The subcommands. Each returns what to print as JSON, what to print as text, and an exit code."""
+"""The subcommands for energies, and the running of any subcommand."""
 
 import json
 import multiprocessing
@@ -30,21 +30,21 @@ from ..errors import (
 )
 from ..files.arrays import load_states
 from ..files.atomic import check_writable, write_text
-from ..files.sources import format_of
+from ..files.sources import RESULTS, format_of
 from ..files.text import csv_text, json_ready
 from ..hjb.equation import Equation
+from ..reduction.balancing import Balancing
+from ..reduction.loading import load_result
 from ..runtime import progress
 from ..runtime.checks import Array, integer
 from ..runtime.extras import import_extra
 from ..studies.comparison import compare
 from ..studies.sweeping import sweep
 from ..studies.table import Table
-from ..systems.system import PolynomialSystem
 from .demo import demo
 from .inputs import configured, read_model, read_states, read_targets
-
-Outcome = tuple[Any, str, int]
-_SOME_FAILED, _BAD_INPUT, _NO_SOLUTION, _TOO_LARGE, _INACCURATE = 1, 2, 3, 4, 5
+from .outcome import BAD_INPUT, INACCURATE, NO_SOLUTION, SOME_FAILED, TOO_LARGE, Outcome, say, system_facts, wants_json
+from .reduction import described_balancing, described_reduction, run_balance, run_reduce
 
 
 def run(arguments: Namespace) -> int:
@@ -58,11 +58,7 @@ def run(arguments: Namespace) -> int:
     except (LowrankHinfError, MemoryError) as error:
         print(f"lowrank-hinf: error: {message_of(error)}", file=sys.stderr)
         return (
-            _TOO_LARGE
-            if isinstance(error, MemoryError)
-            else _NO_SOLUTION
-            if isinstance(error, SolveError)
-            else _BAD_INPUT
+            TOO_LARGE if isinstance(error, MemoryError) else NO_SOLUTION if isinstance(error, SolveError) else BAD_INPUT
         )
     finally:
         progress.enabled.reset(token)
@@ -70,12 +66,7 @@ def run(arguments: Namespace) -> int:
         print(f"lowrank-hinf: warning: {warning.message}", file=sys.stderr)
     if arguments.json or text:
         print(json.dumps(json_ready(data), indent=1) if arguments.json else text)
-    return code or _INACCURATE * any(warning.category is AccuracyWarning for warning in caught)
-
-
-def _say(arguments: Namespace, message: str) -> None:
-    if not arguments.quiet:
-        print(message, file=sys.stderr, flush=True)
+    return code or INACCURATE * any(warning.category is AccuracyWarning for warning in caught)
 
 
 def _solve(arguments: Namespace) -> Outcome:
@@ -83,44 +74,42 @@ def _solve(arguments: Namespace) -> Outcome:
     equation = Equation.checked(system, equation_kind(arguments.kind), arguments.eta, arguments.gamma)
     states = read_states(arguments, system)
     backend = configured(arguments.backend, arguments, states)
-    _say(arguments, f"solving {system!r} on the {plan(system, arguments.degree, backend).backend} backend")
+    say(arguments, f"solving {system!r} on the {plan(system, arguments.degree, backend).backend} backend")
     energy = solve_kind(arguments.kind, equation, arguments.degree, backend, read_targets(arguments))
     if arguments.output:
         (energy.export_mat if arguments.output.lower().endswith(".mat") else energy.save)(arguments.output)
-        _say(arguments, f"wrote {arguments.output}")
-    data, text, _ = _described(energy)
+        say(arguments, f"wrote {arguments.output}")
+    data, text = _described(energy)
     if x0 is not None and (value := value_at_state(energy, x0)) is not None:
         data["energy_at_x0"] = value
-        text += f"\nenergy at the model's x0: {data['energy_at_x0']:.12e}"
+        text += f"\nenergy at the model's x0: {value:.12e}"
     if states is not None:
         data["energy_at_states"] = energy(states)
     return data | {"output": arguments.output}, text, 0
 
 
 def _plan(arguments: Namespace) -> Outcome:
-    system, _ = read_model(arguments)
+    system = read_model(arguments).system
     found = plan(system, arguments.degree, configured(arguments.backend, arguments, read_states(arguments, system)))
     return asdict(found) | {"fits": found.fits}, repr(found), 0
 
 
 def _info(arguments: Namespace) -> Outcome:
-    if Path(arguments.model).is_file() and format_of(Path(arguments.model)) == "energy":
-        return _described(load_energy(arguments.model))
-    system, _ = read_model(arguments)
-    return _facts(system), repr(system), 0
+    if Path(arguments.model).is_file() and format_of(Path(arguments.model)) in RESULTS:
+        result = load_result(arguments.model)
+        if isinstance(result, Energy):
+            return *_described(result), 0
+        return described_balancing(result) if isinstance(result, Balancing) else described_reduction(result)
+    system = read_model(arguments).system
+    return system_facts(system), repr(system), 0
 
 
-def _facts(system: PolynomialSystem) -> dict[str, Any]:
-    sizes = {"n": system.n, "inputs": system.inputs, "outputs": system.outputs, "mass_matrix": system.E is not None}
-    return sizes | {letter: list(getattr(system, letter)) for letter in "FGH"}
-
-
-def _described(energy: Energy) -> Outcome:
-    data = {"kind": energy.kind, "degree": energy.degree, "eta": energy.eta, "system": _facts(energy.system)}
+def _described(energy: Energy) -> tuple[dict[str, object], str]:
+    data = {"kind": energy.kind, "degree": energy.degree, "eta": energy.eta, "system": system_facts(energy.system)}
     text = (
         f"{energy.kind} energy of degree {energy.degree}, eta={energy.eta:g}, of {energy.system!r}\n{energy.report!r}"
     )
-    return data | {"report": asdict(energy.report)}, text, 0
+    return data | {"report": asdict(energy.report)}, text
 
 
 def _evaluate(arguments: Namespace) -> Outcome:
@@ -144,7 +133,7 @@ def _evaluate(arguments: Namespace) -> Outcome:
     if arguments.check:
         data["errors"] = _checked(energy, X)
     if arguments.output:
-        write_text(arguments.output, json.dumps(json_ready(data)) if _wants_json(arguments) else text)
+        write_text(arguments.output, json.dumps(json_ready(data)) if wants_json(arguments) else text)
     return data, "" if arguments.output else "\n".join(text.splitlines()), 0
 
 
@@ -162,10 +151,10 @@ def _checked(energy: Energy, X: Array) -> dict[int, float]:
 
 
 def _compare(arguments: Namespace) -> Outcome:
-    system, _ = read_model(arguments)
+    system = read_model(arguments).system
     backends = {name: configured(name, arguments) for name in arguments.backends}
     states = read_states(arguments, system)
-    _say(arguments, f"comparing {', '.join(backends)} on {system!r}")
+    say(arguments, f"comparing {', '.join(backends)} on {system!r}")
     options = {"gamma": arguments.gamma, "kind": arguments.kind, "seed": arguments.seed, "of": read_targets(arguments)}
     return _tabled(compare(system, arguments.degree, arguments.eta, backends, states, **options), arguments)
 
@@ -192,18 +181,14 @@ def _executor(arguments: Namespace) -> Any:
         raise InputError(f"--scheduler is not a Dask address: {error}") from None
 
 
-def _wants_json(arguments: Namespace) -> bool:
-    return arguments.output.lower().endswith(".json")
-
-
 def _tabled(table: Table, arguments: Namespace) -> Outcome:
     if arguments.output:
-        (table.to_json if _wants_json(arguments) else table.to_csv)(arguments.output)
+        (table.to_json if wants_json(arguments) else table.to_csv)(arguments.output)
     statuses = {record["status"] for record in table}
     return (
         table.records,
         repr(table),
-        _SOME_FAILED if "failed" in statuses else _INACCURATE * ("inaccurate" in statuses),
+        SOME_FAILED if "failed" in statuses else INACCURATE * ("inaccurate" in statuses),
     )
 
 
@@ -216,6 +201,8 @@ _COMMANDS = {
     "plan": _plan,
     "info": _info,
     "evaluate": _evaluate,
+    "balance": run_balance,
+    "reduce": run_reduce,
     "compare": _compare,
     "sweep": _sweep,
     "demo": _demo,

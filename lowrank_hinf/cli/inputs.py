@@ -2,11 +2,9 @@
 
 import os
 from argparse import Namespace
-from dataclasses import replace
-from typing import Any
+from typing import NamedTuple
 
-from ..backends.auto import Auto
-from ..backends.compressed import Compressed
+from ..backends.options import with_options
 from ..backends.protocol import Backend
 from ..backends.registry import resolve
 from ..errors import InputError, MissingFileError
@@ -17,14 +15,19 @@ from ..runtime.checks import Array, Matrix
 from ..systems.system import PolynomialSystem
 
 
-def read_model(arguments: Namespace) -> tuple[PolynomialSystem, Array | None]:
+class Source(NamedTuple):
+    system: PolynomialSystem
+    x0: Array | None
+
+
+def read_model(arguments: Namespace) -> Source:
     """The system, and its x0 if it is built in. A file takes precedence over a built-in model of the same name."""
     name = arguments.model.replace("-", "_")
     if name in CATALOGUE and not os.path.isfile(arguments.model):
         if arguments.map or arguments.B or arguments.C:
             raise InputError("--map, --B and --C apply to files, not to built-in models")
         model = build_model(name, arguments.size)
-        return model.system, model.x0
+        return Source(model.system, model.x0)
     if bad := [item for item in arguments.map if "=" not in item]:
         raise InputError(f"--map takes ROLE=NAME, as in F2=H, not {bad[0]!r}")
     names = {role: variable or None for role, _, variable in (item.partition("=") for item in arguments.map)}
@@ -36,7 +39,7 @@ def read_model(arguments: Namespace) -> tuple[PolynomialSystem, Array | None]:
         raise MissingFileError(f"{error}, and the built-in models are {', '.join(CATALOGUE)}") from None
     if arguments.size is not None:
         raise InputError("--size applies to built-in models, not to files")
-    return system, None
+    return Source(system, None)
 
 
 def read_states(arguments: Namespace, system: PolynomialSystem) -> Array | None:
@@ -53,10 +56,6 @@ def read_targets(arguments: Namespace) -> Matrix | None:
     return load_matrix(arguments.of, "C") if arguments.of else None
 
 
-def configured(name: str, arguments: Namespace, states: Any = None) -> Backend:
+def configured(name: str, arguments: Namespace, states: Array | None = None) -> Backend:
     """The backend with the options that it takes. "auto" hands them to the compressed backend that it picks."""
-    backend = resolve(name)
-    options = {"tol": arguments.tol, "rank": arguments.rank, "seed": arguments.seed, "states": states}
-    if isinstance(backend, Auto):
-        return Auto(options)
-    return replace(backend, **options) if isinstance(backend, Compressed) else backend
+    return with_options(resolve(name), tol=arguments.tol, rank=arguments.rank, seed=arguments.seed, states=states)

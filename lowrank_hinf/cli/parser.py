@@ -1,7 +1,6 @@
 """The command's arguments. Nothing numerical is imported here, so --help answers at once."""
 
 import argparse
-from typing import Any
 
 from ..version import __version__
 
@@ -52,7 +51,7 @@ def build_parser() -> argparse.ArgumentParser:
     _add_equation(plan, required=False)
     _add_backend(plan)
 
-    _add_model(command("info", "describe a model or a saved energy"), _MODEL + "; or a saved energy")
+    _add_model(command("info", "describe a model or a saved result"), _MODEL + "; or a saved result")
 
     evaluate = command("evaluate", "evaluate a saved energy at states")
     evaluate.add_argument("energy", help="a file written by solve")
@@ -72,6 +71,26 @@ def build_parser() -> argparse.ArgumentParser:
     )
     _add_output(evaluate, "a .csv or .json file for the values")
 
+    balance = command("balance", "compute the singular value functions and the balancing transformation")
+    _add_model(balance)
+    _add_weight(balance)
+    balance.add_argument("--modes", type=int, metavar="R", help="the leading modes (default: all that are accurate)")
+    _add_backend(balance, states=False)
+    _add_output(balance, "an HDF5 file for the result")
+
+    reduce = command("reduce", "compute a reduced model, and measure its error on typical inputs")
+    _add_model(reduce)
+    reduce.add_argument("-r", "--order", type=int, required=True, help="the number of states to keep")
+    reduce.add_argument(
+        "--inputs", action="extend", nargs="+", default=[], metavar="FILE",
+        help="tables of typical inputs: each row holds a time and the inputs at that time",
+    )  # fmt: skip
+    reduce.add_argument("--t-span", type=float, nargs=2, metavar=("START", "END"), help="default: the tables' times")
+    reduce.add_argument("--method", choices=["auto", "linear", "gramians", "manifold"], default="auto")
+    _add_weight(reduce, required=False)
+    _add_backend(reduce, states=False)
+    _add_output(reduce, "an HDF5 file for the result, or a .mat or .npz file for its system alone")
+
     compare = command("compare", "tabulate the cost and the true error of several backends")
     _add_model(compare)
     _add_equation(compare)
@@ -84,7 +103,7 @@ def build_parser() -> argparse.ArgumentParser:
     sweep.add_argument("--degrees", type=int, nargs="+", default=[4], metavar="D", help="degrees (default 4)")
     sweep.add_argument("--etas", "--eta", type=float, nargs="+", required=True, metavar="ETA", help="values of eta")
     _add_kind(sweep)
-    _add_backend(sweep, ["auto"])
+    _add_backend(sweep, ["auto"], states=False)
     sweep.add_argument("--store", metavar="FOLDER", help="keep each finished case here, and resume from it")
     where = sweep.add_mutually_exclusive_group()
     where.add_argument("--workers", type=int, metavar="N", help="run on N local processes")
@@ -95,7 +114,7 @@ def build_parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _add_model(parser: Any, text: str = _MODEL) -> None:
+def _add_model(parser: argparse.ArgumentParser, text: str = _MODEL) -> None:
     parser.add_argument("model", metavar="MODEL", help=text)
     parser.add_argument("--size", "--elements", type=int, metavar="N", help="elements or masses of a built-in model")
     parser.add_argument(
@@ -106,22 +125,26 @@ def _add_model(parser: Any, text: str = _MODEL) -> None:
         parser.add_argument(f"--{role}", metavar="FILE", help=f"supply the matrix {role}: a file, or 'identity'")
 
 
-def _add_kind(parser: Any) -> None:
+def _add_kind(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--kind", choices=["future", "past", "dual", "reach"], default="future", help="which energy (default future)"
     )
 
 
-def _add_equation(parser: Any, required: bool = True) -> None:
+def _add_weight(parser: argparse.ArgumentParser, required: bool = True) -> None:
     parser.add_argument("-d", "--degree", type=int, default=4, help="the degree of the energy (default 4)")
     weight = parser.add_mutually_exclusive_group(required=required)
     weight.add_argument("--eta", type=float, help="1 - 1/gamma^2: 0 is the open loop, 1 optimal control")
     weight.add_argument("--gamma", type=float, help="the H-infinity gain")
+
+
+def _add_equation(parser: argparse.ArgumentParser, required: bool = True) -> None:
+    _add_weight(parser, required)
     _add_kind(parser)
     parser.add_argument("--of", metavar="FILE", help="the matrix whose rows a reach energy steers (default C)")
 
 
-def _add_backend(parser: Any, several: list[str] | None = None) -> None:
+def _add_backend(parser: argparse.ArgumentParser, several: list[str] | None = None, states: bool = True) -> None:
     names = "auto, dense, tucker, tt, or a plug-in's name"
     if several:
         parser.add_argument(
@@ -132,10 +155,10 @@ def _add_backend(parser: Any, several: list[str] | None = None) -> None:
     parser.add_argument("--tol", type=float, help="relative error of each term on a compressed backend (default 1e-4)")
     parser.add_argument("--rank", type=int, help="fix the rank of a compressed backend instead")
     parser.add_argument("--seed", type=int, default=0, help="seed of the random states (default 0)")
-    if several != ["auto"]:
+    if states:
         parser.add_argument("--states", metavar="FILE", help=f"where the error is measured: {_STATES}")
 
 
-def _add_output(parser: Any, text: str) -> None:
+def _add_output(parser: argparse.ArgumentParser, text: str) -> None:
     parser.add_argument("-o", "--output", metavar="FILE", help=text)
     parser.add_argument("--force", "--overwrite", action="store_true", help="replace the output file if it exists")

@@ -14,6 +14,7 @@ from ..linalg.lowrank import unit_norm
 from ..linalg.tall import column_norms, times
 from ..runtime.checks import Array, dense, state_batch
 from .basis import KEPT_SHARE
+from .error_estimate import ErrorEstimator
 
 Sampler: TypeAlias = Callable[[np.random.Generator, int], Array]
 States: TypeAlias = ArrayLike | Callable[[np.random.Generator, int], ArrayLike] | None
@@ -27,10 +28,15 @@ _NOISY_TERM = 4  # a term that sees only the smooth part changes by less with an
 
 @dataclass(frozen=True)
 class Deferred:
-    """States that `build` makes from the Riccati solution, and their description."""
+    """States that `build` makes from the Riccati solution, and their description.
+
+    A caller that needs them afterwards brings its own Riccati solution, and makes the `estimator`.
+    """
 
     build: Callable[[Quadratic], Array | Sampler]
     description: str
+    quadratic: Quadratic | None = None
+    estimator: Callable[..., ErrorEstimator] = ErrorEstimator
 
 
 def describe(states: States | Deferred, dual: bool = False) -> str:

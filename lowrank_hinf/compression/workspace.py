@@ -83,6 +83,7 @@ class Workspace:
         self._states: Array
         if not isinstance(states, Deferred | None):  # a mistake in them shows before any long work
             self._adopt(states, held_out, count)
+        self.lent = states.quadratic if isinstance(states, Deferred) else None
         self._solve_quadratic(float(np.clip(self.tol * _RESIDUAL_SHARE, _FINEST_RESIDUAL, _COARSEST_RESIDUAL)))
         self._reachable: Array | None = None
         if states is None:
@@ -96,8 +97,10 @@ class Workspace:
         margin = _DRAWN_MARGIN * max(1, self.degree / _TAILS_FROM) ** _TAIL_GROWTH if self.draws else _GIVEN_MARGIN
         goal = self.tol / min(margin, _LARGEST_MARGIN)
         options = (self._states, self.degree, min(goal, self.tol / _DRAWN_MARGIN), self.draws, most_flops)
-        self.estimator = ErrorEstimator(self.quadratic, *options)
-        improvable = self.quadratic.open_loop is not None and self.quadratic.error > _FINEST_RESIDUAL
+        self.estimator = (states.estimator if isinstance(states, Deferred) else ErrorEstimator)(
+            self.quadratic, *options
+        )
+        improvable = not self.lent and self.quadratic.open_loop is not None and self.quadratic.error > _FINEST_RESIDUAL
         if improvable and self.estimator.floor > _FLOOR_SHARE * self.tol:
             self._solve_quadratic(_FINEST_RESIDUAL)
             self.estimator = ErrorEstimator(self.quadratic, *options)
@@ -115,7 +118,7 @@ class Workspace:
             self._states = self.equation.solved_at(checked_states("states", states, self.n))
 
     def _solve_quadratic(self, residual: float) -> None:
-        self.quadratic: Quadratic = solve_quadratic(self.equation, residual)
+        self.quadratic: Quadratic = self.lent or solve_quadratic(self.equation, residual)
         self._gramians = Gramians(self.quadratic.loop, _GRAMIAN_STEPS)
 
     @property

@@ -6,9 +6,7 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..backends.auto import Auto
-from ..backends.compressed import Compressed
-from ..backends.protocol import Backend
+from ..backends.options import states_of, with_options
 from ..backends.registry import BackendLike, resolve
 from ..compression.error_estimate import FEWEST_DRAWS, METHOD
 from ..compression.states import Deferred, Sampler, States, checked_sampler, checked_states, describe
@@ -55,8 +53,8 @@ def reach_energy(
 
 def solve_reach(equation: Equation, degree: int, backend: BackendLike, of: ArrayLike | None) -> ReachEnergy:
     start, L, chosen = time.perf_counter(), checked_targets(of, equation.model), resolve(backend)
-    states = _states_of(chosen)
-    chosen, tol = _with_options(chosen, states=_costates_for(states, L)), None
+    states = states_of(chosen)
+    chosen, tol = with_options(chosen, states=_costates_for(states, L)), None
     for retries_left in range(_RETRIES, -1, -1):
         with muted_warnings():
             dual = solve_energy(equation, degree, chosen)
@@ -67,7 +65,7 @@ def solve_reach(equation: Equation, degree: int, backend: BackendLike, of: Array
         if not (tol and dual.report.converged and retries_left) or max(errors.values()) <= tol:
             break
         finer = tol * max(dual.report.errors.values()) / max(errors.values()) / _RETRY_MARGIN
-        chosen = _with_options(chosen, tol=max(finer, _FINEST_TOL))
+        chosen = with_options(chosen, tol=max(finer, _FINEST_TOL))
     warning = _shortfall(dual, max(errors.values()), tol)
     where = _NOISE if states is None else describe(states)
     report = replace(dual.report, errors=errors, tol=tol, converged=not warning, warning=warning)
@@ -76,18 +74,6 @@ def solve_reach(equation: Equation, degree: int, backend: BackendLike, of: Array
     if warning:
         warn_accuracy(warning)
     return ReachEnergy(dual, targets, coefficients, report)
-
-
-def _states_of(backend: Backend) -> States:
-    if isinstance(backend, Auto):
-        return backend.options.get("states")
-    return backend.states if isinstance(backend, Compressed) and not isinstance(backend.states, Deferred) else None
-
-
-def _with_options(backend: Backend, **options: object) -> Backend:
-    if isinstance(backend, Auto):
-        return Auto({**backend.options, **options})
-    return replace(backend, **options) if isinstance(backend, Compressed) else backend  # type: ignore[arg-type]
 
 
 def _costates_for(states: States, L: Array) -> Deferred:

@@ -17,17 +17,21 @@ _STATE_NAMES = ("states", "x", "x0")
 
 
 def load_states(source: str, n: int) -> Array:
-    """States as rows. One state may be a row or a column."""
+    return load_rows(source, n, "a state", _STATE_NAMES)
+
+
+def load_rows(source: str, n: int, what: str, preferred: tuple[str, ...]) -> Array:
+    """Rows of n entries, each of them `what`. A single one may be a column. `preferred` are names of variables."""
 
     def shaped(table: Array) -> Array:
         if table.shape == (n, 1) or table.ndim < 2:
             table = table.reshape((-1, 1) if n == 1 else (1, -1))
         if table.shape[-1] != n or not table.size:
-            hint = "; states are rows, so transpose it" if len(table) == n else ""
-            raise InputError(f"the table is {' × '.join(map(str, table.shape))}, but a state has {n} entries{hint}")
+            hint = "; each is a row, so transpose it" if len(table) == n else ""
+            raise InputError(f"the table is {' × '.join(map(str, table.shape))}, but {what} has {n} entries{hint}")
         return table.reshape(-1, n)
 
-    return _load(source, _STATE_NAMES, lambda shape: n in shape or (n == 1 and not shape), shaped)
+    return _load(source, preferred, lambda shape: n in shape or (n == 1 and not shape), shaped)
 
 
 def load_matrix(source: str, role: str) -> Array:

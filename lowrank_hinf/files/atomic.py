@@ -6,12 +6,14 @@ import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import BinaryIO, TypeAlias
 
 from ..errors import FileAccessError, InputError, LowrankHinfError, MissingFileError, TooLargeError, message_of
 
+PathLike: TypeAlias = str | os.PathLike[str]
 
-def as_path(path: Any) -> Path:
+
+def as_path(path: PathLike) -> Path:
     if not isinstance(path, str | os.PathLike) or not os.fspath(path):
         raise InputError(f"path must be the name of a file, not {path!r}")
     return Path(path).expanduser()
@@ -35,7 +37,7 @@ def reading(path: Path, what: str) -> Iterator[None]:
 
 
 @contextmanager
-def replacing(path: Any) -> Iterator[BinaryIO]:
+def replacing(path: PathLike) -> Iterator[BinaryIO]:
     """Yield a new file beside `path`, which takes its place once it is complete and on disk."""
     with _beside(path) as (target, temporary):
         with open(temporary, "x+b") as file:
@@ -47,12 +49,12 @@ def replacing(path: Any) -> Iterator[BinaryIO]:
         os.replace(temporary, target)
 
 
-def write_text(path: Any, text: str) -> None:
+def write_text(path: PathLike, text: str) -> None:
     with replacing(path) as file:
         file.write(text.encode("utf-8"))
 
 
-def check_writable(path: Any, overwrite: bool) -> None:
+def check_writable(path: PathLike, overwrite: bool) -> None:
     """Find out before a long computation whether its result can be written."""
     with _beside(path) as (target, temporary):
         if target.exists() and not overwrite:
@@ -60,7 +62,7 @@ def check_writable(path: Any, overwrite: bool) -> None:
         temporary.touch(exist_ok=False)
 
 
-def make_folder(path: Any) -> Path:
+def make_folder(path: PathLike) -> Path:
     folder = as_path(path)
     try:
         folder.mkdir(parents=True, exist_ok=True)
@@ -71,7 +73,7 @@ def make_folder(path: Any) -> Path:
 
 
 @contextmanager
-def _beside(path: Any) -> Iterator[tuple[Path, Path]]:
+def _beside(path: PathLike) -> Iterator[tuple[Path, Path]]:
     target = Path(os.path.realpath(as_path(path)))  # a link keeps pointing at the new content
     temporary = target.parent / f".{target.name[:60]}.{secrets.token_hex(4)}.part"
     try:

@@ -13,16 +13,18 @@ from .matrix_market import files_of, is_matrix_market, read_matrix_market
 from .numpy_files import npy_variable, read_npz
 from .variables import Variable
 
-ENERGY_MAGIC = b"lowrank_hinf energy"
+MAGIC = b"lowrank_hinf "
+RESULTS = ENERGY, BALANCING, REDUCED_MODEL = "energy", "balancing", "reduced model"
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 
 
 def format_of(path: Path) -> str:
-    """One of "energy", "mat5", "mat73", "npz", "npy", "mtx" and "other"."""
+    """One of `RESULTS`, "mat5", "mat73", "npz", "npy", "mtx" and "other"."""
     with reading(path, "a file"), open(path, "rb") as file:
         head = file.read(520)
-    if head.startswith(ENERGY_MAGIC):
-        return "energy"
+    for kind in RESULTS:
+        if head.startswith(MAGIC + kind.encode()):
+            return kind
     if head.startswith(b"MATLAB 7.3") or head[512:] == _HDF5:
         return "mat73"
     if head[124:128] in (b"\x00\x01IM", b"\x01\x00MI"):
@@ -55,8 +57,10 @@ def open_variables(source: Any) -> Iterator[dict[str, Variable]]:
             yield read_npz(stack.enter_context(zipfile.ZipFile(path)))
         elif kind == "npy":
             yield {path.stem: npy_variable(path.name, lambda: open(path, "rb"), path.stat().st_size)}  # noqa: SIM115
-        elif kind == "energy":
+        elif kind == ENERGY:
             raise InputError(f"{path} is a saved energy; load_energy reads it, and its .system is the model")
+        elif kind == BALANCING:
+            raise InputError(f"{path} is a saved balancing, and holds no model; load_result reads it")
         else:
             raise InputError(
                 f"{path} is not a MATLAB (v5, v7, v7.3), .npz or Matrix Market file, or its start is damaged; from "

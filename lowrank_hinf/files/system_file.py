@@ -13,7 +13,7 @@ from ..systems.system import PolynomialSystem
 from .atomic import as_path, replacing
 from .layout import flatten
 from .naming import assign_roles
-from .sources import open_variables
+from .sources import REDUCED_MODEL, format_of, open_variables
 from .variables import Variable, entries_of, how_to_map
 
 _FREE_SIZE = 10**6  # a declared dimension above this must be backed by stored entries
@@ -36,6 +36,11 @@ def load_system(
         Supplies a matrix that the file lacks, or replaces the file's.
     """
     given = {role: value for role, value in (("B", B), ("C", C)) if value is not None}
+    if not isinstance(path, list | tuple) and as_path(path).is_file() and format_of(as_path(path)) == REDUCED_MODEL:
+        from .sealed import opened, stored_variables
+
+        with opened(path, REDUCED_MODEL) as root:
+            return system_from(stored_variables(root), {} if names is None else names, given)
     with open_variables(path) as variables:
         return system_from(variables, {} if names is None else names, given)
 

@@ -42,7 +42,10 @@ class Equation:
     @property
     def primal(self) -> "Equation":
         """The equation with the same Hamiltonian whose variable is the state."""
-        return replace(self, kind="past") if self.is_dual else self
+        return self.of_kind("past") if self.is_dual else self
+
+    def of_kind(self, kind: str) -> "Equation":
+        return replace(self, kind=kind)
 
     @cached_property
     def dynamics(self) -> Dynamics:

@@ -33,16 +33,16 @@ class _Combination:
 def implicit_integrator(
     method: Any,
     rate: Callable[[float, Array], Array],
-    linearised: Callable[[Array], Pencil],
+    linearised: Callable[[float, Array], Pencil],
     *span: Any,
     **options: Any,
 ) -> Any:
-    """A `Radau` or `BDF` for ``x' = rate(t, x)``, whose Jacobian at x is E⁻¹A for the pencil ``linearised(x)``."""
+    """A `Radau` or `BDF` for ``x' = rate(t, x)``, whose Jacobian is E⁻¹A for the pencil ``linearised(t, x)``."""
     start, x0, _ = span
     integrator = method(rate, *span, jac=lambda t, x: sp.eye_array(len(x0), format="csc"), **options)
 
     def jacobian(t: float, x: Array, *_: Any) -> _Combination:
-        return _Combination(0, 1, linearised(x))
+        return _Combination(0, 1, linearised(t, x))
 
     def factorise(matrix: _Combination) -> Callable[[Array], Array]:
         pencil = matrix.pencil

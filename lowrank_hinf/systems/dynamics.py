@@ -8,6 +8,7 @@ import scipy.sparse as sp
 
 from ..linalg.factorization import factor_bytes
 from ..linalg.mass import MassMatrix
+from ..linalg.pencil import Pencil
 from ..runtime.checks import Array, Matrix, transposed
 from ..tensors.factored import FactoredMap
 
@@ -42,6 +43,10 @@ class Dynamics:
         """The linear system Eᵀμ' = Aᵀμ + Cᵀv with the output Bᵀμ."""
         A, B, C = map(transposed, (self.A, self.C, self.B))
         return Dynamics(A, B, C, self.mass.transposed(), {}, {}, {})
+
+    def pencil(self, A: Matrix | None = None) -> Pencil:
+        """That of the linear part, or of another matrix with the same mass."""
+        return Pencil.of(self.A if A is None else A, self.mass.E)
 
     def f(self, X: Array) -> Array:
         return sum((part(X) for part in self.F.values()), self.A @ X)

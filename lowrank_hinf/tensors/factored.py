@@ -96,18 +96,32 @@ class FactoredMap:
             pieces.append(Piece(rows, columns, L, factors))
         return pieces
 
+    @property
+    def monomials(self) -> Array | None:
+        """The states that each point multiplies, as rows, if the factors do no more than pick states."""
+        if not all(sp.issparse(P) and (np.diff(P.indptr) == 1).all() and (P.data == 1).all() for P in self.factors):
+            return None
+        return np.repeat([P.indices for P in self.factors], self.powers, axis=0).T
+
     def __call__(self, X: Array) -> Array:
         """The values at the columns of X."""
         return self.L @ self._product([factor @ X for factor in self.factors], self.powers)
 
     def jacobian(self, x: Array) -> Matrix:
         """The derivative at one state, sparse if the map is."""
-        at_points = [factor @ x for factor in self.factors]
-        parts = []
-        for f, factor in enumerate(self.factors):
-            lowered = [power - (g == f) for g, power in enumerate(self.powers)]
-            parts.append(sp.diags_array(self.powers[f] * self._product(at_points, lowered)) @ factor)
+        parts = [sp.diags_array(slope) @ factor for slope, factor in zip(self._slopes(x), self.factors, strict=True)]
         return self.L @ sum(parts[1:], parts[0])
+
+    def pullback(self, X: Array, weights: Array) -> Array:
+        """The transposed derivative at each column of X, times that column of `weights`."""
+        at_points, *factors = self.transposes[0] @ weights, *self.transposes[1:]
+        return np.sum([factor @ (slope * at_points) for slope, factor in zip(self._slopes(X), factors, strict=True)], 0)
+
+    def _slopes(self, X: Array) -> list[Array]:
+        """The derivative of the product in each factor, at the points."""
+        at_points, powers = [factor @ X for factor in self.factors], self.powers
+        lowered = ([power - (g == f) for g, power in enumerate(powers)] for f in range(len(powers)))
+        return [power * self._product(at_points, rest) for power, rest in zip(powers, lowered, strict=True)]
 
     @staticmethod
     def _product(at_points: list[Array], powers: Sequence[int]) -> Array:

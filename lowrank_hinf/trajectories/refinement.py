@@ -53,7 +53,7 @@ class Refinement:
     ) -> None:
         self.quadratic, self.X, self.degree, self.bends = quadratic, X, degree, bends or {}
         self.accuracy = float(np.clip(accuracy, GAIN * FINEST, _COARSEST))
-        self.orders = [k - 1 for k in quadratic.equation.degrees(degree)[1:]]
+        self.orders = _orders([k - 1 for k in quadratic.equation.degrees(degree)[1:]], list(self.bends), degree)
         self.by_duality = not quadratic.equation.a or quadratic.equation.dynamics.B.shape[1] <= _MOST_IMPULSES
         self._rounds: list[Reference] = []
         self._changes = [np.inf]
@@ -151,3 +151,12 @@ class Refinement:
     def _step_flops(self) -> float:
         entries = self.X.size * (_WAVE_NODES if self.oscillating else 4)
         return max(1, 2 * len(self.orders) - 1) * (_STEP_FLOPS + _ENTRY_FLOPS * entries)
+
+
+def _orders(own: list[int], bent: list[int], degree: int) -> list[int]:
+    """Those of the trajectories that do not vanish: the equation's own, and what bends in the start add to them."""
+    found = set(own)
+    for order in range(2, degree) if bent else ():
+        if order in bent or any(order + 1 - lower in found for lower in found):
+            found.add(order)
+    return sorted(found)

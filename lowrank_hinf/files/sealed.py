@@ -1,0 +1,114 @@
+"""The container of every saved result: HDF5, with a checksum of the whole file in its user block."""
+
+import hashlib
+import re
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import BinaryIO
+
+import h5py
+
+from ..errors import InputError
+from ..runtime.checks import Array, real_array
+from ..systems.system import PolynomialSystem
+from ..version import __version__
+from .atomic import PathLike, as_path, reading, replacing
+from .hdf5 import members, read_dataset
+from .layout import flatten
+from .sources import BALANCING, ENERGY, MAGIC, REDUCED_MODEL
+from .variables import Variable
+
+NEWEST = {ENERGY: 2, BALANCING: 1, REDUCED_MODEL: 1}  # the formats that are read; a file gets the oldest that holds it
+_USER_BLOCK = 512
+_START = re.compile(MAGIC + rb"([a-z ]+)\nformat (\d+)\n")
+_STAMP = re.compile(_START.pattern + rb"bytes (\d+)\nsha256 ([0-9a-f]{64})\n\0*")
+
+
+@contextmanager
+def sealed_file(path: PathLike, kind: str, version: int) -> Iterator[h5py.Group]:
+    with replacing(path) as file:
+        sink = _Sink(file)
+        with h5py.File(sink, "w", userblock_size=_USER_BLOCK) as root:
+            root.attrs.update(format_version=version, written_by=f"lowrank_hinf {__version__}")
+            yield root
+        if sink.failure is not None:
+            raise sink.failure
+        digest, size = _checksum(file)
+        file.seek(0)
+        stamp = b"%s%s\nformat %d\nbytes %d\nsha256 %s\n" % (MAGIC, kind.encode(), version, size, digest)
+        file.write(stamp.ljust(_USER_BLOCK, b"\0"))
+
+
+@contextmanager
+def opened(path: PathLike, kind: str) -> Iterator[h5py.Group]:
+    path = as_path(path)
+    with reading(path, f"a saved {kind}"), open(path, "rb") as file:
+        version = _verified_version(file, path, kind)
+        with h5py.File(file, "r") as root:
+            if root.attrs["format_version"] != version:
+                raise ValueError(f"its start says format {version}, and its content does not")
+            yield root
+
+
+def write_system(root: h5py.Group, system: PolynomialSystem) -> None:
+    root.create_group("system").update(flatten(system))
+
+
+def stored_variables(root: h5py.Group, name: str = "system") -> dict[str, Variable]:
+    return {key: Variable.holding(read_dataset(item)) for key, item in members(members(root)[name]).items()}
+
+
+def read_array(dataset: h5py.Dataset) -> Array:
+    return real_array(dataset.name, read_dataset(dataset), copy=False)
+
+
+class _Sink:
+    """Keeps a failed write from HDF5, which cannot close a file after one. The failure is raised afterwards."""
+
+    def __init__(self, file: BinaryIO) -> None:
+        self.file = file
+        self.failure: BaseException | None = None
+
+    def __getattr__(self, name: str) -> Callable[..., object]:
+        method = getattr(self.file, name)
+
+        def guarded(*arguments: object) -> object:
+            try:
+                return method(*arguments) if self.failure is None else 0
+            except (OSError, KeyboardInterrupt) as error:
+                self.failure = error
+                return 0
+
+        return guarded
+
+
+def _checksum(file: BinaryIO) -> tuple[bytes, int]:
+    digest = hashlib.sha256()
+    file.seek(_USER_BLOCK)
+    while piece := file.read(2**22):
+        digest.update(piece)
+    return digest.hexdigest().encode(), file.tell()
+
+
+def _verified_version(file: BinaryIO, path: Path, kind: str) -> int:
+    """HDF5 never sees a file that fails here, as it can crash on damaged ones."""
+    head = file.read(_USER_BLOCK)
+    start = _START.match(head)
+    if start is None or start[1].decode() not in NEWEST:
+        raise InputError(f"{path} is not a saved {kind}, or its start is damaged; load_system reads models")
+    if start[1].decode() != kind:
+        raise InputError(f"{path} is not a saved {kind}, but a {start[1].decode()}; load_result reads it")
+    if int(start[2]) > NEWEST[kind]:
+        raise InputError(
+            f"{path} has format version {int(start[2])}, newer than the {NEWEST[kind]} that lowrank_hinf "
+            f"{__version__} reads; upgrade the package"
+        )
+    stamp, size = _STAMP.fullmatch(head), path.stat().st_size
+    if size < (int(stamp[3]) if stamp else _USER_BLOCK):
+        raise InputError(f"{path} is truncated, at {size} bytes; copy it again, or repeat the solve")
+    if stamp is None or _checksum(file) != (stamp[4], int(stamp[3])):
+        raise InputError(
+            f"{path} fails its checksum: it was damaged or altered after saving; restore the saved version"
+        )
+    return int(stamp[2])

@@ -1,0 +1,1 @@
+"""Nonlinear balancing, and reduced models."""

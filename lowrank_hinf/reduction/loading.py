@@ -1,0 +1,41 @@
+"""Any saved result, from its file."""
+
+import json
+
+from ..energy.function import Energy
+from ..energy.loading import load_energy
+from ..files.atomic import PathLike, as_path
+from ..files.hdf5 import members, read_dataset
+from ..files.sealed import opened, read_array, stored_variables
+from ..files.sources import BALANCING, REDUCED_MODEL, format_of
+from ..files.system_file import system_from
+from .balancing import Balancing, BalancingReport
+from .reduced_model import ReducedModel, ReductionReport
+from .storage import read_embedding, read_transformation
+
+
+def load_result(path: PathLike) -> Energy | Balancing | ReducedModel:
+    """Read whatever a result's `save` wrote.
+
+    Parameters
+    ----------
+    path : the name of the file
+
+    Returns
+    -------
+    Energy, Balancing or ReducedModel
+        A truncated, altered or newer file raises `InputError`.
+    """
+    kind = format_of(as_path(path))
+    if kind not in (BALANCING, REDUCED_MODEL):
+        return load_energy(path)
+    with opened(path, kind) as root:
+        facts, groups = json.loads(root.attrs["report"]), members(root)
+        if kind == BALANCING:
+            report = BalancingReport(**facts | {"errors": {int(k): error for k, error in facts["errors"].items()}})
+            return Balancing(
+                read_transformation(root), read_array(groups["hankel_values"]), float(root.attrs["eta"]), report
+            )
+        responses = {name: read_dataset(item) for name, item in members(groups["responses"]).items()}
+        system = system_from(stored_variables(root), {}, {})
+        return ReducedModel(system, read_embedding(root), ReductionReport(**facts), responses)

@@ -1,0 +1,107 @@
+"""The manifold of the leading modes, from the future energy W and the dual V* of the past energy V.
+
+With the balanced vectors U and L, it is x = U z + φ(z), with the test space Ψ = L + ∂ℓ/∂z and Lᵀφ = 0 = Uᵀℓ. Both
+gradients lie in the test space: p = ∇V(x) = Ψ a and w = ∇W(x) = Ψ b. Since x = ∇V*(p), no inverse of Y is needed. Off
+the kept modes, the coefficient of the monomial z^J then solves, with means over J,
+
+    (mean(σ) - mean(1/σ) W₂Y) ℓ_J = (terms of lower order),
+
+which is regular as long as every kept σ exceeds every dropped one.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..energy.function import Energy
+from ..linalg.tall import inner, stacked
+from ..runtime.checks import Array
+from ..tensors.indexing import sorted_indices
+from ..tensors.polynomial_map import PolynomialMap, product
+from ..tensors.substitution import gradient_along
+from ..tensors.symmetric import parts
+from .modes import Modes
+
+
+@dataclass(frozen=True, eq=False)
+class Manifold:
+    """`x` has its values in the columns of `states`, and `p`, `w` and `ell` = L z + ℓ(z) in those of `costates`.
+
+    `pairing` is costatesᵀ states, and `test` is L.
+    """
+
+    states: Array
+    costates: Array
+    pairing: Array
+    test: Array
+    x: PolynomialMap
+    p: PolynomialMap
+    w: PolynomialMap
+    ell: PolynomialMap
+
+
+class _HigherTerms:
+    """The gradient of an energy's terms above degree 2. Its values lie in the columns of `factors`."""
+
+    def __init__(self, energy: Energy) -> None:
+        found = [parts(energy.coefficient(k)) for k in range(3, energy.degree + 1) if energy.coefficient(k).rank]
+        self.factors = list({id(factor): factor for _, factor in found}.values())
+        self.cores = [[core for core, own in found if own is factor] for factor in self.factors]
+
+    def along(self, argument: PolynomialMap, pairing: Array, degree: int) -> PolynomialMap:
+        """`pairing` has the factors, transposed, times the argument's basis as its last rows."""
+        total, start = PolynomialMap(argument.size, {}), len(pairing) - sum(f.shape[1] for f in self.factors)
+        for factor, cores in zip(self.factors, self.cores, strict=True):
+            rows = slice(start, start := start + factor.shape[1])
+            projected, padding = argument @ pairing[rows].T, ((0, 0), (rows.start, len(pairing) - rows.stop))
+            for core in cores:
+                total += gradient_along(core, projected, degree).mapped(lambda part, p=padding: np.pad(part / 2, p))  # type: ignore[misc]
+        return total
+
+
+def balanced_manifold(modes: Modes, count: int, future: Energy, dual: Energy) -> Manifold:
+    """To one degree less than the energies."""
+    of_W, of_dual = _HigherTerms(future), _HigherTerms(dual)
+    states, costates = stacked([modes.reach, *of_dual.factors]), stacked([modes.view, *of_W.factors])
+    pairing, sigma = inner(costates, states), modes.values[:count]
+    U, L = (np.eye(size, count) / np.sqrt(sigma) for size in pairing.shape[::-1])
+    to_z, to_a = pairing.T @ L, pairing @ U  # values times these are Lᵀx and Uᵀp
+    # The same for Y p and W₂ x, on the dropped modes alone.
+    Y, W2 = _on_dropped(pairing, count, modes.reach.shape[1]), _on_dropped(pairing.T, count, modes.view.shape[1])
+    x, ell = PolynomialMap.linear(U), PolynomialMap.linear(L)
+    a, b = PolynomialMap.linear(np.diag(1 / sigma)), PolynomialMap.linear(np.diag(sigma))
+    p, w, psi = a @ L.T, b @ L.T, PolynomialMap(count, {})
+    for k in range(2, future.degree):
+        X, P = of_dual.along(p, pairing.T, k), of_W.along(x, pairing, k)
+        a, b = a - X @ (to_z / sigma), b + P @ to_a
+        p_off, w_off = (product("qi,i->q", psi, series, [k]) for series in (a, b))
+        if count < len(states):
+            X = X - X @ to_z @ U.T
+            right = P - P @ to_a @ L.T + (X + p_off @ Y) @ W2 - w_off
+            if right.parts:
+                indices = sorted_indices(count, k)
+                high, low = sigma[indices].mean(axis=1)[:, None], (1 / sigma)[indices].mean(axis=1)[:, None]
+                part = _solved(right.parts[k], high, low, modes.values, count, pairing)
+                p_off, w_off = (
+                    p_off + PolynomialMap(count, {k: low * part}),
+                    w_off + PolynomialMap(count, {k: high * part}),
+                )
+                ell += PolynomialMap(count, {k: part / k})
+                psi += ell.only([k] if k < future.degree - 1 else []).jacobian()
+            x += X + p_off @ Y
+        p, w = p + a.only([k]) @ L.T + p_off, w + b.only([k]) @ L.T + w_off
+    return Manifold(states, costates, pairing, modes.bases(count)[1], x, p, w, ell)
+
+
+def _on_dropped(pairing: Array, count: int, rank: int) -> Array:
+    out = np.zeros_like(pairing)
+    out[:, count:rank] = pairing[:, count:rank]
+    return out
+
+
+def _solved(right: Array, high: Array, low: Array, values: Array, count: int, pairing: Array) -> Array:
+    """By Woodbury's formula, in which no dropped singular value divides."""
+    dropped, sigma = slice(count, len(values)), values[count:]
+    out = right.copy()
+    out[:, dropped] += (right @ pairing[:, dropped]) * low * sigma / (high - low * sigma**2)
+    return out / high

@@ -1,0 +1,123 @@
+"""The call that reduces a system: it tries the methods, measures each, and keeps the best."""
+
+import time
+from collections.abc import Sequence
+from typing import Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..backends.registry import BackendLike, resolve
+from ..errors import InputError, LowrankHinfError, message_of, out_of_memory, warn_accuracy
+from ..hjb.equation import Equation
+from ..runtime.checks import energy_degree, integer
+from ..runtime.progress import progress
+from ..simulation.signals import Signal
+from ..systems.system import PolynomialSystem
+from .energy_pair import LinearPart, is_dense
+from .methods import METHODS, Task
+from .reduced_model import ReducedModel, ReductionReport
+from .trial import Result, Trial
+
+_USELESS = 1.0  # a relative error that the output zero would achieve
+_DENSE_UP_TO = 300  # states; up to here the dense Riccati solver, which resolves weaker modes, takes no time
+
+
+def reduce(
+    system: PolynomialSystem,
+    order: int,
+    inputs: Signal | Sequence[Signal] | None = None,
+    t_span: ArrayLike = (0, 10),
+    eta: float = 0.0,
+    degree: int = 4,
+    method: Literal["auto", "linear", "gramians", "manifold"] = "auto",
+    *,
+    gamma: float | None = None,
+    backend: BackendLike = "auto",
+) -> ReducedModel:
+    """A polynomial system of `order` states with nearly the same outputs, and its error on typical inputs.
+
+    Parameters
+    ----------
+    system : PolynomialSystem
+    order : int
+    inputs : function from time to (m,), or a list of them
+        Typical of use. The full model is simulated once on each, from rest. Other inputs are not covered. "linear" and
+        "manifold" also work without any, and then have no measured error.
+    t_span : (start, end)
+    eta, gamma : as for `future_energy`; an unstable system needs eta > 0
+    degree, backend : those of the energies behind "manifold"
+    method : str
+        "linear" projects on the modes of the linearisation, and "gramians" on those of Gramians that the nonlinear
+        terms have added to. "manifold" restricts to the curved manifold of nonlinear balancing. "auto" keeps the best.
+
+    Returns
+    -------
+    ReducedModel
+        One that blew up comes with an `AccuracyWarning`, and with ``report.converged`` False.
+    """
+    start = time.perf_counter()
+    equation = Equation.checked(system, "future", None if gamma is not None and eta == 0 else eta, gamma)
+    order, degree, chosen = integer("order", order, 1), energy_degree(degree), resolve(backend)
+    if not isinstance(method, str) or method not in ("auto", *METHODS):
+        raise InputError(f"method must be one of auto, {', '.join(METHODS)}, not {method!r}")
+    if order > system.n:
+        raise InputError(f"order={order} exceeds the {system.n} states of the system, and so its numerical rank")
+    if inputs is None and method in ("auto", "gramians"):
+        raise InputError(f'method "{method}" needs inputs: a function of time, or a list of them, typical of use')
+    trial = None if inputs is None else Trial(system, inputs, t_span)
+    with progress("reducing"), out_of_memory("the reduction", "lower the order or the degree"):
+        linear = LinearPart.of(
+            equation, system.n <= _DENSE_UP_TO or (method == "manifold" and is_dense(chosen, equation, degree))
+        )
+        try:
+            if method in ("linear", "manifold"):
+                linear.modes.require("order", order)
+            if trial is None:
+                found = next(METHODS[method](Task(linear, order, degree, chosen, None)))
+                report = ReductionReport(
+                    method, {}, {}, None, not found.warning, found.warning, time.perf_counter() - start
+                )
+                return _announced(ReducedModel(found.system, found.embedding, report, {}))
+            trial.run()
+            task = Task(linear, order, degree, chosen, trial.samples)
+            return _announced(_best(task, trial, list(METHODS) if method == "auto" else [method], start))
+        finally:
+            linear.release()
+
+
+def _best(task: Task, trial: Trial, methods: list[str], start: float) -> ReducedModel:
+    results: dict[str, Result] = {}
+    refusals: dict[str, LowrankHinfError] = {}
+    for name in methods:
+        try:
+            with progress(name):
+                results[name] = min(map(trial.result, METHODS[name](task)), key=lambda result: result.error)
+        except LowrankHinfError as error:
+            refusals[name] = error
+    if not results:
+        raise refusals.get("gramians") or next(iter(refusals.values()))  # that one has the highest rank to offer
+    method = min(results, key=lambda name: results[name].error)
+    best, warning = results[method], None
+    if best.error >= _USELESS:
+        what = best.failure or f"has a relative output error of {best.error:.1e}"
+        others = ", and no other method does better" if len(methods) > 1 else '; try method="auto"'
+        warning = f'the reduced model of method "{method}" {what}{others}; use another order, or smaller inputs'
+    failures = {name: result.failure for name, result in results.items() if result.failure}
+    report = ReductionReport(
+        method=method,
+        errors={name: results[name].error if name in results else np.inf for name in methods},
+        failures=failures | {name: message_of(error) for name, error in refusals.items()},
+        speedup=None if best.failure else trial.seconds / best.seconds,
+        converged=not warning,
+        warning=warning,
+        seconds=time.perf_counter() - start,
+    )
+    responses = {"t": trial.t, "full": trial.outputs} | {name: result.outputs for name, result in results.items()}
+    return ReducedModel(best.candidate.system, best.candidate.embedding, report, responses)
+
+
+def _announced(model: ReducedModel) -> ReducedModel:
+    if model.report.warning:
+        warn_accuracy(model.report.warning)
+    return model
