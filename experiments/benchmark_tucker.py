@@ -75,8 +75,8 @@ def solves():
 def baseline():
     """The quartic term in the basis of W₂'s leading eigenvectors, projected in the mass inner product."""
     from lowrank_hinf.hjb.equation import Equation
-    from lowrank_hinf.hjb.quadratic import solve_quadratic
     from lowrank_hinf.hjb.recursion import higher_terms
+    from lowrank_hinf.hjb.solve_quadratic import solve_quadratic
     from lowrank_hinf.hjb.subspace import Subspace
     from lowrank_hinf.kronecker.packed import solve_packed
     from lowrank_hinf.tensors.packed_algebra import PackedAlgebra
@@ -84,7 +84,7 @@ def baseline():
     model, states = model_and_states("heat", 1024)
     system, X = model.system, fresh(states, 32)
     true, quadratic = lh.exact_terms(system, X, 4, 0.5)[4], solve_quadratic(Equation(system, "future", 0.5), 1e-14)
-    eigenvectors = np.linalg.svd(quadratic.Z, full_matrices=False)[0]
+    eigenvectors = np.linalg.svd(quadratic.factor.Z, full_matrices=False)[0]
     header("heat, n = 1023: rank", "eigenvectors of W₂", "our basis")
     for rank in (10, 20, 30, 40):
         V = eigenvectors[:, :rank]

@@ -1,4 +1,4 @@
-"""The library's errors and its one warning."""
+"""The library's errors and warnings."""
 
 import os
 import sys
@@ -50,6 +50,10 @@ class AccuracyWarning(UserWarning):
     """A result missed its tolerance or has lost digits."""
 
 
+class ModelWarning(UserWarning):
+    """A model was loaded without something in its file that may belong to it."""
+
+
 _muted: ContextVar[bool] = ContextVar("muted", default=False)
 
 
@@ -88,11 +92,14 @@ def out_of_memory(what: str, advice: str) -> Iterator[None]:
 
 
 def warn_accuracy(message: str) -> None:
-    """Issue an `AccuracyWarning` that points at the first caller outside the package."""
-    if _muted.get():
-        return
+    if not _muted.get():
+        warn(message, AccuracyWarning)
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Issue a warning that points at the first caller outside the package."""
     package = os.path.dirname(__file__) + os.sep
     frame, level = sys._getframe(), 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, AccuracyWarning, stacklevel=level)
+    warnings.warn(message, category, stacklevel=level)

@@ -145,7 +145,7 @@ def test_bad_backend_options(options, match):
 
 
 def test_too_large_is_refused_before_any_solve(monkeypatch, memory):
-    monkeypatch.setattr("lowrank_hinf.hjb.quadratic.solve_riccati", None)
+    monkeypatch.setattr("lowrank_hinf.hjb.solve_quadratic.solve_riccati", None)
     system = lh.models.heat(4096).system
     for degree, backend in ((4, "dense"), (60, "dense"), (10, lh.Tucker(rank=100))):
         with pytest.raises(MemoryError, match=r"needs .* [TP]B of memory"):

@@ -13,6 +13,7 @@ from hypothesis import strategies as st
 from support import ROOT, error, general_system, kron_power
 
 import lowrank_hinf as lh
+from lowrank_hinf.files.atomic import replacing, write_text
 
 X = 0.3 * np.random.default_rng(0).standard_normal((4, 3))
 STORED = ROOT / "tests/data"
@@ -84,6 +85,24 @@ def test_a_failed_write_leaves_the_earlier_file(tmp_path, mishap, code):
     assert done.returncode == code and (tmp_path / "e.h5").read_bytes() == b"earlier"
     if code == 1:
         assert "FileAccessError: cannot write" in done.stderr and os.listdir(tmp_path) == ["e.h5"]
+    lh.load_energy(source).save(tmp_path / "e.h5")
+    assert os.listdir(tmp_path) == ["e.h5"]
+
+
+def test_a_save_leaves_the_file_of_another_that_is_under_way(tmp_path):
+    with replacing(tmp_path / "e.h5") as file:
+        file.write(b"later")
+        write_text(tmp_path / "e.h5", "sooner")
+    assert (tmp_path / "e.h5").read_bytes() == b"later" and os.listdir(tmp_path) == ["e.h5"]
+
+
+def test_a_variable_too_large_for_matlab_is_refused_before_writing(tmp_path, monkeypatch):
+    model = lh.models.heat(512)
+    energy = lh.future_energy(model.system, 6, 0.5, backend=lh.Tucker(rank=4, states=model.x0))
+    monkeypatch.setattr("lowrank_hinf.files.matlab_writer.VARIABLE_BYTES", energy.coefficient(2).nbytes + 8 * 511 * 4)
+    with pytest.raises(lh.TooLargeError, match="the variable factors"):
+        energy.export_mat(tmp_path / "w.mat")
+    assert not os.listdir(tmp_path)
 
 
 def test_export_as_kronecker_vectors(energy, tmp_path):

@@ -10,7 +10,7 @@ from support import convection, draws, error, general_system, membrane, sine_sta
 import lowrank_hinf as lh
 from lowrank_hinf.cli.main import main
 from lowrank_hinf.hjb.equation import Equation
-from lowrank_hinf.hjb.quadratic import solve_quadratic
+from lowrank_hinf.hjb.solve_quadratic import solve_quadratic
 from lowrank_hinf.trajectories import refinement
 from lowrank_hinf.trajectories.coordinates import Projection
 from lowrank_hinf.trajectories.exact import converged_reference

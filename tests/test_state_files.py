@@ -1,9 +1,12 @@
 """States as people really save them."""
 
+import zipfile
+
 import numpy as np
 import pytest
 import scipy.io
-from hypothesis import given
+import scipy.sparse as sp
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
@@ -95,3 +98,102 @@ def test_junk_reads_or_raises_our_error(tmp_path_factory, content):
         assert np.isfinite(read(tmp_path_factory.mktemp("junk"), content, 2)).all()
     except lh.InputError as error:
         assert "x.txt" in str(error)
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "0.5 -0.001 2 # start\n1.25 0 -3\n",
+        "0.5,-0.001,2 % the first\n1.25,0,-3#2\n",
+        "x1,x2,x3,note\n0.5,-0.001,2,base case\n1.25,0,-3,\n",
+        "name;x1;x2;x3\nbase;0,5;-0,001;2\nrun 2;1,25;0;-3\n",
+        '"V1" "V2" "V3"\n"1" 0.5 -0.001 2\n"2" 1.25 0 -3\n',
+        "Exported 2026-12-20 10:15, eta = 0.5\n-----\n" + CLEAN,
+        "x =\n\n   0.5  -0.001  2\n   1.25  0  -3\n",
+        "# Created by Octave 7.3.0\n# name: x\n# type: matrix\n# rows: 2\n# columns: 3\n 0.5 -0.001 2\n 1.25 0 -3\n",
+    ],
+)
+def test_what_is_skipped_is_said(tmp_path, capsys, content):
+    assert read(tmp_path, content) == STATES and "skipped" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "cp1252"])
+def test_dashes_for_minus_signs(tmp_path, encoding):
+    assert read(tmp_path, "–0.5 –1\n0.25 2\n".encode(encoding), 2) == [[-0.5, -1], [0.25, 2]]
+
+
+@pytest.mark.parametrize(
+    ("content", "match"),
+    [
+        ("x =\n   1.0e-03 *\n   0.5  0.25\n   0.1  0.2\n", "scale factor"),
+        ("# values × 10^-3\n0.5 0.25\n", "scale factor"),
+        (" Columns 1 through 2\n0.5 0.25\n", "in parts"),
+        ("# name: x\n# type: diagonal matrix\n# rows: 2\n# columns: 2\n1\n2\n", "Octave"),
+        ("# name: x\n# type: matrix\n1 2\n# name: y\n# type: matrix\n3 4\n", "second variable"),
+        ("0,1\n0.5,0.25\n0.1,0.2\n", "column numbers"),
+        ("2 2\n0.5 0.25\n0.1 0.2\n", "ambiguous"),
+        ("start: 0.5 0.25\n0.1 0.2\n", "line"),
+        ("a,0.5,0.25\nb,0.1,0.2\nmean,0.3,0.225\n", "marked 'mean'"),
+        ("0.5 %,0.25 %\n0.1,0.2\n", "line 1"),
+        ("# x2 x1\n0.5 0.25\n", "out of order"),
+        (b"\xd0\xcf\x11\xe0" + bytes(600), ".xls"),
+        (b"\x89HDF\r\n\x1a\n" + bytes(600), "HDF5"),
+    ],
+)
+def test_what_would_be_misread_is_refused(tmp_path, content, match):
+    with pytest.raises(lh.InputError, match=match):
+        read(tmp_path, content, 2)
+
+
+def test_formats_are_told_by_their_content(tmp_path):
+    path = tmp_path / "x.npz"
+    for form in (sp.csr_array, sp.csc_matrix, sp.coo_array):
+        sp.save_npz(path, form(np.array(STATES)[:, :2]))
+        assert load_states(str(path), 2).tolist() == [row[:2] for row in STATES]
+    scipy.io.savemat(path, {"x": STATES}, format="4")
+    assert load_states(str(path), 3).tolist() == STATES
+    scipy.io.savemat(path, {"states": np.ones((2, 4)), "t": np.ones(3)})
+    with pytest.raises(lh.InputError, match="2 × 4"):
+        load_states(str(path), 3)
+    with zipfile.ZipFile(path, "w") as archive:
+        archive.writestr("xl/workbook.xml", "")
+    with pytest.raises(lh.InputError, match="Excel"):
+        load_states(str(path), 3)
+
+
+def test_a_plain_table_needs_little_memory(tmp_path, memory):
+    X = np.random.default_rng(0).standard_normal((400, 100))
+    np.savetxt(tmp_path / "x.csv", X, delimiter=",", header="states")
+    memory(40e6)
+    assert np.array_equal(load_states(str(tmp_path / "x.csv"), 100), X)
+
+
+TITLES = ["Initial states", "Run 7 of 2026", "# 0.1 0.2", "% by MATLAB", "x =", "", "=====", "n = 3", "2026-12-20"]
+REMARKS = ["", "", " # start", " % run 2", "{s}base", "{s}run 2", "{s}", "{s}n/a", " (guess)", ";"]
+
+
+@settings(max_examples=600)
+@given(st.data(), st.integers(1, 4), st.integers(1, 4), st.sampled_from([",", ";", "\t", " ", ", "]))
+def test_a_decorated_table_gives_its_states_or_an_error(tmp_path_factory, data, count, n, separator):
+    pick = lambda *options: data.draw(st.sampled_from(options))  # noqa: E731
+    X = data.draw(arrays(float, (count, n), elements=st.integers(-999, 999).map(lambda k: k / 8)))
+    style, minus, decimal = (
+        pick("{:.3f}", "{:.6e}"),
+        pick("-", "-", "–", "−"),
+        pick(".", ".", ",") if separator in ";\t" else ".",
+    )
+    index = pick(None, None, "numbers", "names")
+    header = pick(None, [f"x{j + 1}" for j in range(n)], [f"q_{j} [m]" for j in range(n)], [str(j) for j in range(n)])
+    lines = data.draw(st.lists(st.sampled_from(TITLES), max_size=2))
+    lines += [separator.join([""] * bool(index) + header)] if header else []
+    for i, row in enumerate(X):
+        label = {None: [], "numbers": [str(i)], "names": [f"case{i}"]}[index]
+        cells = [style.format(value).replace("-", minus, int(value < 0)).replace(".", decimal) for value in row]
+        lines += [separator.join(label + cells) + pick(*REMARKS).format(s=separator)] + pick([], [], [""], ["# next"])
+    try:
+        found = read(
+            tmp_path_factory.mktemp("decorated"), pick("\n", "\r\n").join(lines).encode(pick("utf-8", "utf-16")), n
+        )
+    except lh.InputError:
+        return
+    assert found == X.tolist()

@@ -1,7 +1,9 @@
 import multiprocessing
 import os
 import signal
-from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+import subprocess
+import sys
+from concurrent.futures import BrokenExecutor, Future, ProcessPoolExecutor, ThreadPoolExecutor
 from functools import partial
 
 import pytest
@@ -10,6 +12,7 @@ from test_dense import HEAT_FUTURE
 from threadpoolctl import threadpool_info
 
 import lowrank_hinf as lh
+from lowrank_hinf.studies.workers import Workers
 
 SIZES = [4, 8, 16]
 EXPECTED = pytest.approx([HEAT_FUTURE[size][1] for size in SIZES], rel=1e-9)
@@ -46,7 +49,7 @@ def test_an_interrupted_sweep_resumes(tmp_path, monkeypatch):
         built.append(size)
         return lh.models.heat(size)
 
-    monkeypatch.setattr("lowrank_hinf.studies.sweeping.build_model", build)
+    monkeypatch.setattr("lowrank_hinf.studies.cases.build_model", build)
     with pytest.raises(KeyboardInterrupt):
         lh.sweep("heat", SIZES, store=tmp_path)
     stop_at.clear()
@@ -94,3 +97,51 @@ def test_dask_cluster_with_a_killed_worker(tmp_path):
         )
     assert (tmp_path / "killed").exists() and energies(table) == EXPECTED
     assert len(os.listdir(tmp_path / "store")) == 3
+
+
+def test_a_case_is_known_by_the_data_that_was_built(tmp_path):
+    settings = {"rate": 1, "x0": 1.0, "state": 1}
+
+    def rate():
+        return settings["rate"]
+
+    def scalar():
+        return lh.models.Model(lh.PolynomialSystem(-rate(), 1, 1), [settings["x0"]], [0.0])
+
+    backend = lh.Tucker(states=lambda rng, count: settings["state"] * rng.standard_normal((count, 1)))
+    rows = []
+    for change in ({}, {}, {"rate": 2}, {"x0": 2.0}, {"state": 2}, {"rate": 1, "x0": 1.0, "state": 1}):
+        settings |= change
+        rows += lh.sweep(scalar, None, 2, 0.0, backend, store=tmp_path)
+    assert energies(rows) == pytest.approx([0.25, 0.25, 0.125, 0.5, 0.5, 0.25])
+    assert rows[0] == rows[1] == rows[5] and len(os.listdir(tmp_path)) == 4
+
+
+def test_our_own_workers_are_replaced(tmp_path):
+    with Workers(2) as workers:
+        table = lh.sweep(partial(heat_that_kills_once, tmp_path / "killed"), SIZES, executor=workers)
+        with pytest.raises(BrokenExecutor, match="each of 3"):
+            workers.submit(os._exit, 1).result()
+    assert (tmp_path / "killed").exists() and energies(table) == EXPECTED and not multiprocessing.active_children()
+
+
+def test_workers_end_with_a_killed_sweep():
+    script = (
+        "import os, time; from lowrank_hinf.studies.workers import Workers; w = Workers(1); "
+        "print(w.submit(os.getpid).result(), flush=True); w.submit(time.sleep, 600).result()"
+    )
+    with subprocess.Popen([sys.executable, "-c", script], stdout=subprocess.PIPE) as sweeping:
+        sweeping.stdout.readline()
+        sweeping.kill()
+        assert sweeping.communicate(timeout=60)[0] == b""  # the pipe closes once the worker, which shares it, has ended
+
+
+def test_a_lost_scheduler_is_a_reason_in_words():
+    class Lost:
+        def submit(self, *arguments):
+            future = Future()
+            future.cancel()
+            future.set_running_or_notify_cancel()
+            return future
+
+    assert "scheduler is lost" in lh.sweep("heat", 4, executor=Lost())[0]["reason"]

@@ -129,7 +129,7 @@ def test_h_and_n(tmp_path, extra, names, letter, expected):
         (LINEAR | {"H": np.ones((4, 10))}, "one column a monomial"),
         (LINEAR | {"G": F[3]}, "--map F3=G"),
         (LINEAR | {"E": E, "M": 2 * E}, "E and M are ambiguous"),
-        (LINEAR | {"D": np.eye(2)}, "feedthrough D"),
+        (LINEAR | {"D": np.eye(3)}, "D must have shape"),
         (LINEAR | {"M": np.ones((4, 4))}, "mass matrix E is singular"),
         (LINEAR | {"Ts": 0.1}, "discrete time"),
         (LINEAR | {"A": A + 1j}, "A has complex"),
@@ -251,8 +251,9 @@ def test_public_models():
         with pytest.raises(lh.InputError, match="no output matrix C"):
             lh.load_system(folder / f"{name}.mat")
         assert lh.load_system(folder / f"{name}.mat", C="identity").B.shape == sizes
-    cavity = lh.load_system(folder / "drivencavity__mats_NV722_Re1.mat", names={"C": "Cv"})
-    assert cavity.E is not None and list(cavity.F) == [2]
+    with pytest.warns(lh.ModelWarning, match="fv .* may be a constant term"):
+        cavity = lh.load_system(folder / "drivencavity__mats_NV722_Re1.mat", names={"C": "Cv"})
+    assert cavity.J.shape == (121, 722) and cavity.E is not None and list(cavity.F) == [2]
     with pytest.raises(lh.InputError, match="no matrix A"):
         lh.load_system(folder / "sparse.mat")
     with open_variables(folder / "sparse.mat") as variables:

@@ -1,10 +1,5 @@
-"""Adapters to other packages, each imported on first use: `adapters.pymor`, `adapters.control`, `adapters.opinf`."""
+"""Adapters to other packages, each imported on first use: `control`, `opinf`, `pymor` and `pysindy`."""
 
-import importlib
-from typing import Any
+import lazy_loader
 
-
-def __getattr__(name: str) -> Any:
-    if name not in ("control", "opinf", "pymor"):
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return importlib.import_module(f".{name}", __name__)
+__getattr__, __dir__, _ = lazy_loader.attach_stub(__name__, __file__)

@@ -8,7 +8,7 @@ from ..energy.controller import Controller
 from ..errors import InputError
 from ..runtime.extras import import_extra
 from ..systems.system import PolynomialSystem, dynamics_of
-from .linear import require_supported
+from .requirements import require_continuous
 
 __all__ = ["controller_to_nlsys", "from_state_space", "system_to_nlsys"]
 
@@ -19,8 +19,8 @@ def from_state_space(model: Any, F: Any = None, G: Any = None, H: Any = None) ->
     """A system with the linear part of a continuous-time `StateSpace`, and these polynomial terms."""
     if not isinstance(model, _control.StateSpace):
         raise InputError(f"model must be a control.StateSpace, not {type(model).__name__}; convert it with control.ss")
-    require_supported(model.isdtime(strict=True), model.D)
-    return PolynomialSystem(model.A, model.B, model.C, F, None, G, H)
+    require_continuous(model.isdtime(strict=True))
+    return PolynomialSystem(model.A, model.B, model.C, F, None, G, H, model.D)
 
 
 def system_to_nlsys(system: PolynomialSystem, name: str | None = None) -> Any:
@@ -32,7 +32,7 @@ def system_to_nlsys(system: PolynomialSystem, name: str | None = None) -> Any:
         return dynamics.mass.solve(dynamics.f(X) + dynamics.g(X, U))[:, 0]
 
     def output(t: float, x: Any, u: Any, params: Any) -> Any:
-        return np.append(dynamics.h(np.asarray(x, float).reshape(-1, 1)), x)
+        return np.append(dynamics.outputs(*(np.asarray(v, float).reshape(-1, 1) for v in (x, u))), x)
 
     outputs = _signals("y", system.outputs) + _signals("x", system.n)
     return _control.nlsys(

@@ -1,15 +1,20 @@
 """opinf: systems from a fitted continuous-time model."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..errors import InputError
-from ..runtime.checks import Array, dense
+from ..runtime.checks import Array, MatrixLike, dense
 from ..runtime.extras import import_extra
+from ..systems.equilibrium import at_equilibrium
 from ..systems.system import PolynomialSystem
 from ..systems.terms import SparseTerm
-from ..tensors.indexing import sorted_indices
+
+if TYPE_CHECKING:
+    from opinf.models import ContinuousModel
+    from opinf.operators import OperatorTemplate
 
 __all__ = ["from_model"]
 
@@ -23,10 +28,28 @@ _DEGREES = {
 }
 
 
-def from_model(model: Any, C: Any = None, *, B: Any = None) -> PolynomialSystem:
+def from_model(
+    model: "ContinuousModel",
+    C: MatrixLike | None = None,
+    *,
+    B: MatrixLike | None = None,
+    guess: ArrayLike | None = None,
+) -> PolynomialSystem:
     """The system of a fitted `opinf.models.ContinuousModel`.
 
-    Such a model has no output, so C defaults to the identity. B is needed only if it has no input operator.
+    Parameters
+    ----------
+    model : ContinuousModel
+    C : (outputs, n) matrix, by default the identity
+    B : (n, m) matrix
+        For a model without an input operator.
+    guess : (n,) array, optional
+        Where to look for an equilibrium.
+
+    Returns
+    -------
+    PolynomialSystem
+        With a constant operator or a `guess`, that of the deviations from the equilibrium, which is its `x_rest`.
     """
     if not isinstance(model, _opinf.models.ContinuousModel):
         raise InputError(
@@ -40,19 +63,18 @@ def from_model(model: Any, C: Any = None, *, B: Any = None) -> PolynomialSystem:
             raise InputError(f"the model's {type(operator).__name__} has no entries; fit the model first")
         parts[role] = parts.get(role, 0) + dense(operator.entries)
     n = model.state_dimension
-    if np.any(parts.pop(0, 0)):
-        raise InputError("the model's ConstantOperator is not zero, so the origin is no equilibrium; refit without it")
+    constant = parts.pop(0, None)
     B, bilinear = parts.pop("B", B), parts.pop("N", None)
     if B is None:
         raise InputError("the model has no InputOperator; supply B")
     # opinf multiplies its bilinear operator by u ⊗ x, and we ours by x ⊗ u.
     G = None if bilinear is None else {1: bilinear.reshape(n, -1, n).transpose(0, 2, 1)}
     A = parts.pop(1, np.zeros((n, n)))
-    F = {int(p): _monomial_term(entries, n, int(p)) for p, entries in parts.items()}
-    return PolynomialSystem(A, B, np.eye(n) if C is None else C, F, G=G)
+    F = {int(p): SparseTerm.from_monomials(entries, n, int(p), "colexicographic") for p, entries in parts.items()}
+    return at_equilibrium(PolynomialSystem(A, B, np.eye(n) if C is None else C, F, G=G), constant, guess)
 
 
-def _role(operator: Any) -> int | str:
+def _role(operator: "OperatorTemplate") -> int | str:
     name = type(operator).__name__
     roles: dict[str, int | str] = {**_DEGREES, "InputOperator": "B", "StateInputOperator": "N"}
     if type(operator) is getattr(_opinf.operators, name, None):
@@ -61,9 +83,3 @@ def _role(operator: Any) -> int | str:
         if name in roles:
             return roles[name]
     raise InputError(f"the model's {name} cannot be represented as a polynomial term; refit without it")
-
-
-def _monomial_term(entries: Array, n: int, degree: int) -> SparseTerm:
-    """opinf's columns are the distinct monomials, in the order of our packed layout."""
-    rows, columns = np.nonzero(entries)
-    return SparseTerm(rows, sorted_indices(n, degree)[columns], entries[rows, columns], (n, n))

@@ -10,7 +10,7 @@ from ..linalg.riccati import solve_riccati
 from ..runtime.checks import Array, real_array, square_matrix, tolerance
 from ..runtime.extras import import_extra
 from ..systems.system import PolynomialSystem
-from .linear import require_supported
+from .requirements import require_continuous
 
 __all__ = ["PositiveRiccatiSolver", "RiccatiSolver", "from_lti_model"]
 
@@ -46,8 +46,8 @@ def from_lti_model(model: Any, F: Any = None, G: Any = None, H: Any = None, *, m
     if model.parametric and mu is None:
         raise InputError(f"the model has the parameters {dict(model.parameters)}; give their values as mu")
     A, B, C, D, E = model.to_abcde_matrices(mu=None if mu is None else model.parameters.parse(mu))
-    require_supported(model.sampling_time != 0, D)
-    return PolynomialSystem(A, B, C, F, E, G, H)
+    require_continuous(model.sampling_time != 0)
+    return PolynomialSystem(A, B, C, F, E, G, H, D)
 
 
 def _solve(equation: Any, sign: float, tol: float) -> Any:

@@ -4,15 +4,17 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar
 
-from ..compression.costs import TYPICAL_RANK
+from ..compression.work import TYPICAL_RANK
 from ..errors import InfeasibleError, SolveError
 from ..hjb.equation import nonzero_degrees
+from ..hjb.work import dense_cost
 from ..runtime.memory import USABLE, available
+from ..systems.dynamics import Dynamics
 from ..systems.system import PolynomialSystem, dynamics_of
 from ..tensors.indexing import packed_size
 from .compressed import Compressed, compress
 from .dense import Dense
-from .protocol import Plan, Problem, Solution
+from .protocol import Plan, Problem, Solution, equation_of
 from .tensor_train import TensorTrain
 from .tucker import Tucker
 
@@ -35,7 +37,7 @@ class Auto:
     name: ClassVar[str] = "auto"
 
     def plan(self, system: PolynomialSystem, degree: int) -> Plan:
-        first, fallback = self._choose(system, degree)
+        first, fallback = self._choose(dynamics_of(system), degree)
         plan = first.plan(system, degree)
         notes = ["chosen automatically", plan.note]
         if fallback:
@@ -47,22 +49,22 @@ class Auto:
 
     def solve_and_name(self, problem: Problem) -> tuple[Solution, str]:
         """The solution, and the name of the backend that it came from."""
-        first, fallback = self._choose(problem.system, problem.degree)
+        first, fallback = self._choose(equation_of(problem).structure, problem.degree)
         if isinstance(first, Dense) or fallback is None:
             return first.solve(problem), first.name
         if solution := _converged(first, problem, _SEARCH_SHARE * fallback.flops):
             return solution, first.name
         return Dense().solve(problem), Dense.name
 
-    def _choose(self, system: PolynomialSystem, degree: int) -> tuple[Dense | Compressed, Plan | None]:
+    def _choose(self, dynamics: Dynamics, degree: int) -> tuple[Dense | Compressed, Plan | None]:
         """The backend to try first, and the plan of the dense one if that may take over."""
-        dense = Dense().plan(system, degree)
-        top = nonzero_degrees(dynamics_of(system), degree)[-1]
-        large = packed_size(min(system.n, TYPICAL_RANK), top) > _LARGEST_CORE
+        dense = Plan(Dense.name, *dense_cost(dynamics, degree))
+        top = nonzero_degrees(dynamics, degree)[-1]
+        large = packed_size(min(dynamics.dimension, TYPICAL_RANK), top) > _LARGEST_CORE
         compressed = (TensorTrain if large else Tucker)(**self.options)
         if dense.nbytes > USABLE * available():
             return compressed, None
-        if dense.flops <= _CHEAP_FLOPS or dense.flops <= Tucker().plan(system, min(degree, 4)).flops:
+        if dense.flops <= _CHEAP_FLOPS or dense.flops <= Tucker()._plan(dynamics, min(degree, 4)).flops:
             return Dense(), None
         return compressed, dense if dense.flops <= _AFFORDABLE_FLOPS and compressed.rank is None else None
 

@@ -6,12 +6,12 @@ from typing import ClassVar
 
 import numpy as np
 
-from ..compression.costs import optional_bytes, setup_cost
 from ..compression.error_estimate import METHOD
 from ..compression.search import Attempt, Outcome, Reason, Setting, Stop
 from ..compression.states import Deferred, States, describe
+from ..compression.work import optional_bytes, setup_cost
 from ..compression.workspace import DEFAULT_TOL, Request, Workspace
-from ..hjb.quadratic import refuse_singular_past
+from ..hjb.solve_quadratic import refuse_singular_past
 from ..runtime.checks import integer, real_array, tolerance
 from ..runtime.memory import available, require
 from ..runtime.progress import progress
@@ -56,7 +56,9 @@ class Compressed:
 
     def plan(self, system: PolynomialSystem, degree: int) -> Plan:
         """At typical ranks, or at lower ones if only those fit. If it does not fit, `solve` refuses at once."""
-        dynamics = dynamics_of(system)
+        return self._plan(dynamics_of(system), degree)
+
+    def _plan(self, dynamics: Dynamics, degree: int) -> Plan:
         setup, costs = setup_cost(dynamics, degree), self._core_costs(dynamics, degree)
         free = available() - setup[0]
         cores = next((cost for cost in costs if cost.nbytes <= free), costs[-1])
@@ -93,9 +95,9 @@ def compress(
     """Solve `problem`, or project the coefficients `source` that solve it already, within about `most_flops`."""
     equation, degree = equation_of(problem), problem.degree
     refuse_singular_past(equation)
-    least = backend._core_costs(equation.model, degree)[-1]
+    least = backend._core_costs(equation.structure, degree)[-1]
     what = f"a compressed solve at {equation.dynamics.n} states and degree {degree}, with {least.ranks},"
-    require(setup_cost(equation.model, degree)[0] + least.nbytes, what, backend._way_out)
+    require(setup_cost(equation.structure, degree)[0] + least.nbytes, what, backend._way_out)
     with progress(backend.name):
         workspace = Workspace(Request(equation, degree, backend.tol, backend.states, backend.seed, source), most_flops)
         try:
@@ -123,6 +125,8 @@ def _solution(backend: Compressed, workspace: Workspace, outcome: Outcome) -> So
         cause = outcome.stop.advice
         if estimator.floor > tol:
             cause = "rounding in the Riccati equation of this model allows no better"
+        elif workspace.truncation > tol:
+            cause = "the quadratic term is of full rank, and these states span too much of it; give smoother ones"
         elif not errors.resolved:
             cause = "the trajectories that measure it are themselves no more accurate; use the dense backend"
         worst = max(errors.terms, key=errors.terms.__getitem__)

@@ -1,21 +1,30 @@
 """A check that a backend keeps the protocol's promises."""
 
 from collections.abc import Iterator
+from typing import cast
 
 import numpy as np
 import scipy.sparse as sp
 
-from ..errors import ConformanceError, InfeasibleError, muted_warnings, reason_for
-from ..hjb.equation import Equation
+from ..compression.checking import errors_at
+from ..compression.error_estimate import FEWEST_DRAWS, METHOD
+from ..compression.states import default_family
+from ..errors import ConformanceError, InfeasibleError, InputError, muted_warnings, reason_for
+from ..hjb.equation import Equation, Kind
+from ..hjb.solve_quadratic import solve_quadratic
 from ..runtime.checks import tolerance
 from ..systems.fingerprint import fingerprint
 from ..systems.system import PolynomialSystem
 from ..trajectories.exact import exact_terms
 from ..trajectories.reference import relative_norm
-from .protocol import Backend, Plan, Problem, checked_solution
+from .protocol import Backend, Plan, Problem, Solution, checked_solution, equation_of
 from .registry import BackendLike, resolve
 
 _DEGREE = 4
+_RESIDUAL = 1e-10
+_OPTIMISM = 10  # a backend's true error may be this many times the one that it reports
+# An error above these shows a part of the problem that was ignored: at any state, and at states of no interest to it.
+_IGNORED, _IGNORED_ELSEWHERE = 1e-6, 1e-2
 
 
 def check_backend(backend: BackendLike, tol: float = 1e-6) -> list[str]:
@@ -39,6 +48,25 @@ def check_backend(backend: BackendLike, tol: float = 1e-6) -> list[str]:
     return list(outcomes)
 
 
+def verified_solution(backend: Backend, problem: Problem) -> Solution:
+    """A plug-in's answer to a problem with parts that it may not know of, and may have passed over."""
+    equation = equation_of(problem)
+    solution = checked_solution(backend.name, problem, backend.solve(problem))
+    if solution.method == METHOD:  # `Problem.measured` has seen all the parts
+        return solution
+    X = default_family(solve_quadratic(equation, _RESIDUAL))(np.random.default_rng(0), FEWEST_DRAWS)
+    errors = errors_at(equation, solution.coefficients, equation.arguments(X))
+    for k, error in errors.items():
+        allowed = max(_IGNORED, _OPTIMISM * solution.errors[k])
+        if error > (allowed if solution.states == "all states" else max(allowed, _IGNORED_ELSEWHERE)):
+            raise InputError(
+                f"backend {backend.name!r} errs by {error:.1e} at degree {k}, so it seems not to know the "
+                f"{problem.kind} kind, a feedthrough D or a constraint J; use a built-in backend, or build it on "
+                "problem.recurse"
+            )
+    return solution
+
+
 def _fault(backend: Backend, equation: Equation, tol: float) -> str | None:
     system, before = equation.system, fingerprint(equation.system)
     plan = backend.plan(system, _DEGREE)
@@ -51,11 +79,11 @@ def _fault(backend: Backend, equation: Equation, tol: float) -> str | None:
     if equation.eta < -1:
         return None
     X = np.random.default_rng(1).standard_normal((12, system.n))
-    for k, true in exact_terms(system, X, _DEGREE, equation.eta, equation.kind, tol=1e-10).items():
+    for k, true in exact_terms(system, X, _DEGREE, equation.eta, cast(Kind, equation.kind), tol=1e-10).items():
         error, reported = relative_norm(solution.coefficients[k](X) / 2 - true, true), solution.errors[k]
         if error > tol:
             return f"the term of degree {k} errs by {error:.1e}, above tol={tol:g}"
-        if error > 10 * reported + 1e-9:
+        if error > _OPTIMISM * reported + 1e-9:
             return f"the term of degree {k} errs by {error:.1e}, but the report says {reported:.1e}"
     return None
 

@@ -9,9 +9,10 @@ import numpy as np
 
 from ..compression.error_estimate import ErrorEstimator
 from ..errors import SolveError
-from ..hjb.costs import dense_cost
-from ..hjb.quadratic import LOST_DIGITS, Quadratic, refuse_singular_past, solve_quadratic
+from ..hjb.quadratic import LOST_DIGITS, Quadratic
 from ..hjb.recursion import exact_coefficients
+from ..hjb.solve_quadratic import refuse_singular_past, solve_quadratic
+from ..hjb.work import dense_cost
 from ..runtime.checks import EPS, Array
 from ..runtime.memory import require
 from ..runtime.progress import progress
@@ -42,7 +43,7 @@ class Dense:
 
     def solve(self, problem: Problem) -> Solution:
         equation, degree = equation_of(problem), problem.degree
-        dynamics = equation.model
+        dynamics = equation.structure
         refuse_singular_past(equation)
         what = f"the dense backend at {dynamics.n} states and degree {degree}"
         require(dense_cost(dynamics, degree)[0], what, 'lower the degree, or use backend="tucker" or "tt"')
@@ -67,7 +68,7 @@ def _add_cancellation(
     term may be tiny beside the entries that rounding acts on. Where that could matter, the error is measured.
     """
     X = np.random.default_rng(0).standard_normal((_PROBES, len(root))) * np.linalg.norm(root, axis=1)
-    risks = {}
+    X, risks = quadratic.equation.solved_at(X), {}
     for k in list(coefficients)[1:]:
         core, factor = parts(coefficients[k])
         assert isinstance(core, PackedCore)

@@ -8,11 +8,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..compression.error_estimate import METHOD, ErrorEstimator
+from ..compression.states import checked_states
 from ..errors import InputError, SolveError
 from ..hjb.equation import Equation
-from ..hjb.quadratic import solve_quadratic
 from ..hjb.recursion import exact_coefficients
-from ..runtime.checks import Array, state_batch
+from ..hjb.running_cost import NO_COST, RunningCost
+from ..hjb.solve_quadratic import solve_quadratic
+from ..runtime.checks import Array
 from ..runtime.memory import available, format_bytes
 from ..systems.system import PolynomialSystem
 from ..tensors.packed import PackedCore
@@ -73,12 +75,16 @@ class Solution:
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """One energy function to compute, already validated."""
+    """One energy function to compute, already validated.
+
+    `recurse` and `measured` take care of all that it holds: a regulator's `cost`, a feedthrough and a constraint.
+    """
 
     system: PolynomialSystem
     kind: str
     eta: float
     degree: int
+    cost: RunningCost = field(default=NO_COST, repr=False)
 
     def recurse(
         self, solver: Callable[[Array, SymmetricTensor], SymmetricTensor | ArrayLike]
@@ -102,7 +108,7 @@ class Problem:
 
     def measured(self, coefficients: Mapping[int, SymmetricTensor], states: ArrayLike, tol: float = 1e-4) -> Solution:
         """A `Solution` whose errors are measured at the rows of `states`, against optimal trajectories."""
-        X, _ = state_batch("states", states, self.system.n)
+        X = checked_states("states", states, self.system.n)
         equation = equation_of(self)
         quadratic = solve_quadratic(equation, _RESIDUAL)
         estimator = ErrorEstimator(quadratic, equation.solved_at(X), self.degree, _RESOLUTION * tol)
@@ -126,7 +132,11 @@ class Backend(Protocol):
 
 
 def equation_of(problem: Problem) -> Equation:
-    return Equation(problem.system, problem.kind, problem.eta)
+    return Equation(problem.system, problem.kind, problem.eta, problem.cost)
+
+
+def problem_of(equation: Equation, degree: int) -> Problem:
+    return Problem(equation.system, equation.kind, equation.eta, degree, equation.cost)
 
 
 def checked_solution(name: str, problem: Problem, solution: object) -> Solution:

@@ -1,10 +1,10 @@
 """The tensor-train backend."""
 
-from ..compression.costs import TYPICAL_RANK, train_bytes, train_flops
 from ..compression.packed_format import PackedFormat
 from ..compression.search import Outcome, Setting, attempt, first_rank, search
 from ..compression.shrinking import shrunk
 from ..compression.train_format import MOST_TRAIN_RANK, RANK_A_DEGREE, TrainFormat
+from ..compression.work import TYPICAL_RANK, train_bytes, train_flops
 from ..compression.workspace import Workspace
 from ..systems.dynamics import Dynamics
 from ..tensors.indexing import packed_size
@@ -37,7 +37,7 @@ class TensorTrain(Compressed):
             choices.append((TYPICAL_RANK // 2, choices[-1][1]))
         costs = []
         for size, rank in choices:
-            size = min(size, dynamics.n)
+            size = min(size, dynamics.dimension)
             rank = min(rank, size ** (degree // 2))
             words = f"a basis of {size} and train ranks of {rank}"
             costs.append(CoreCost(train_bytes(size, rank, degree), train_flops(size, rank, degree), words))

@@ -1,10 +1,10 @@
 """The Tucker backend."""
 
-from ..compression.costs import TYPICAL_RANK
 from ..compression.packed_format import PackedFormat
 from ..compression.search import Outcome, Setting, attempt, first_rank, search
+from ..compression.work import TYPICAL_RANK
 from ..compression.workspace import Workspace
-from ..hjb.costs import packed_cost
+from ..hjb.work import packed_cost
 from ..systems.dynamics import Dynamics
 from .compressed import FIXED_RANK, Compressed, CoreCost
 
@@ -34,7 +34,7 @@ class Tucker(Compressed):
 
     def _core_costs(self, dynamics: Dynamics, degree: int) -> list[CoreCost]:
         ranks = [self.rank] if self.rank else range(TYPICAL_RANK, _LEAST_RANK - 1, -1)
-        sizes = dict.fromkeys(min(rank, dynamics.n) for rank in ranks)
+        sizes = dict.fromkeys(min(rank, dynamics.dimension) for rank in ranks)
         return [CoreCost(*packed_cost(dynamics, degree, size), f"rank {size}") for size in sizes]
 
     def _search(self, workspace: Workspace, most_flops: float) -> Outcome:

@@ -1,13 +1,12 @@
 """The subcommands for energies, and the running of any subcommand."""
 
 import json
-import multiprocessing
 import sys
 import warnings
 from argparse import Namespace
 from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
-from contextlib import nullcontext
+from concurrent.futures import Executor
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -18,12 +17,14 @@ from ..energy.function import Energy
 from ..energy.kinds import equation_kind, solve_kind, value_at_state
 from ..energy.loading import load_energy
 from ..energy.reach import ReachEnergy
+from ..energy.regulator import regulator
 from ..energy.solve import plan
 from ..errors import (
     AccuracyWarning,
     FileAccessError,
     InputError,
     LowrankHinfError,
+    ModelWarning,
     SolveError,
     message_of,
     warn_accuracy,
@@ -41,8 +42,9 @@ from ..runtime.extras import import_extra
 from ..studies.comparison import compare
 from ..studies.sweeping import sweep
 from ..studies.table import Table
+from ..studies.workers import Workers
 from .demo import demo
-from .inputs import configured, read_model, read_states, read_targets
+from .inputs import configured, read_model, read_states, read_targets, read_weights
 from .outcome import BAD_INPUT, INACCURATE, NO_SOLUTION, SOME_FAILED, TOO_LARGE, Outcome, say, system_facts, wants_json
 from .reduction import described_balancing, described_reduction, run_balance, run_reduce
 
@@ -52,30 +54,55 @@ def run(arguments: Namespace) -> int:
     try:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", AccuracyWarning)
+            warnings.simplefilter("always", ModelWarning)
             if getattr(arguments, "output", None) is not None:
                 check_writable(arguments.output, arguments.force)
             data, text, code = _COMMANDS[arguments.command](arguments)
     except (LowrankHinfError, MemoryError) as error:
+        _show(caught)
         print(f"lowrank-hinf: error: {message_of(error)}", file=sys.stderr)
         return (
             TOO_LARGE if isinstance(error, MemoryError) else NO_SOLUTION if isinstance(error, SolveError) else BAD_INPUT
         )
     finally:
         progress.enabled.reset(token)
-    for warning in caught:
-        print(f"lowrank-hinf: warning: {warning.message}", file=sys.stderr)
+    _show(caught)
     if arguments.json or text:
         print(json.dumps(json_ready(data), indent=1) if arguments.json else text)
     return code or INACCURATE * any(warning.category is AccuracyWarning for warning in caught)
 
 
+def _show(caught: list[warnings.WarningMessage]) -> None:
+    for warning in caught:
+        print(f"lowrank-hinf: warning: {warning.message}", file=sys.stderr)
+
+
 def _solve(arguments: Namespace) -> Outcome:
-    system, x0 = read_model(arguments)
+    system, x0, _ = read_model(arguments)
     equation = Equation.checked(system, equation_kind(arguments.kind), arguments.eta, arguments.gamma)
     states = read_states(arguments, system)
     backend = configured(arguments.backend, arguments, states)
     say(arguments, f"solving {system!r} on the {plan(system, arguments.degree, backend).backend} backend")
     energy = solve_kind(arguments.kind, equation, arguments.degree, backend, read_targets(arguments))
+    return _solved(arguments, energy, x0, states)
+
+
+def _regulator(arguments: Namespace) -> Outcome:
+    source = read_model(arguments, "from the file" if arguments.Q is None else "Q is given")
+    weights, states = read_weights(arguments, source), read_states(arguments, source.system)
+    named = [
+        name
+        for name, weight in weights._asdict().items()
+        if weight is not None and not (isinstance(weight, dict) and not weight)
+    ]
+    say(arguments, f"solving {source.system!r} with {', '.join(named) or 'no weights, so for |y|² + |u|²'}")
+    energy = regulator(
+        source.system, arguments.degree, *weights, backend=configured(arguments.backend, arguments, states)
+    )
+    return _solved(arguments, energy, source.x0, states)
+
+
+def _solved(arguments: Namespace, energy: Energy, x0: Array | None, states: Array | None) -> Outcome:
     if arguments.output:
         (energy.export_mat if arguments.output.lower().endswith(".mat") else energy.save)(arguments.output)
         say(arguments, f"wrote {arguments.output}")
@@ -100,8 +127,13 @@ def _info(arguments: Namespace) -> Outcome:
         if isinstance(result, Energy):
             return *_described(result), 0
         return described_balancing(result) if isinstance(result, Balancing) else described_reduction(result)
-    system = read_model(arguments).system
-    return system_facts(system), repr(system), 0
+    system, _, file = read_model(arguments)
+    if file is None:
+        return system_facts(system), repr(system), 0
+    used = ", ".join(name if name == role else f"{name} as {role}" for name, role in file.used.items())
+    unused = ", ".join(f"{name} ({shape})" for name, shape in file.unused.items())
+    text = f"{system!r}\nused: {used}\nnot used: {unused or 'none'}"
+    return system_facts(system) | {"used": file.used, "unused": file.unused}, text, 0
 
 
 def _described(energy: Energy) -> tuple[dict[str, object], str]:
@@ -167,9 +199,9 @@ def _sweep(arguments: Namespace) -> Outcome:
     return _tabled(table, arguments)
 
 
-def _executor(arguments: Namespace) -> Any:
+def _executor(arguments: Namespace) -> AbstractContextManager[Executor | None]:
     if arguments.workers is not None:
-        return ProcessPoolExecutor(integer("--workers", arguments.workers, 1), multiprocessing.get_context("spawn"))
+        return Workers(integer("--workers", arguments.workers, 1))
     if arguments.scheduler is None:
         return nullcontext()
     client = import_extra("distributed", "dask").Client
@@ -198,6 +230,7 @@ def _demo(arguments: Namespace) -> Outcome:
 
 _COMMANDS = {
     "solve": _solve,
+    "regulator": _regulator,
     "plan": _plan,
     "info": _info,
     "evaluate": _evaluate,

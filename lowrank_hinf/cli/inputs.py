@@ -1,55 +1,98 @@
-"""From command-line arguments to a system, states and backends."""
+"""From command-line arguments to a system, states, weights and backends."""
 
 import os
 from argparse import Namespace
-from typing import NamedTuple
+from typing import Literal, NamedTuple
+
+import scipy.sparse as sp
 
 from ..backends.options import with_options
 from ..backends.protocol import Backend
 from ..backends.registry import resolve
 from ..errors import InputError, MissingFileError
 from ..files.arrays import load_matrix, load_states
-from ..files.system_file import load_system
+from ..files.cost_variables import Weights
+from ..files.system_file import Loaded, load_model
 from ..models.catalogue import CATALOGUE, build_model
 from ..runtime.checks import Array, Matrix
 from ..systems.system import PolynomialSystem
 
 
 class Source(NamedTuple):
+    """A built-in model has an `x0`, and any other the account of its `file`."""
+
     system: PolynomialSystem
     x0: Array | None
+    file: Loaded | None
 
 
-def read_model(arguments: Namespace) -> Source:
-    """The system, and its x0 if it is built in. A file takes precedence over a built-in model of the same name."""
+def read_model(arguments: Namespace, cost: Literal["none", "from the file", "Q is given"] = "none") -> Source:
+    """A file takes precedence over a built-in model of the same name."""
     name = arguments.model.replace("-", "_")
     if name in CATALOGUE and not os.path.isfile(arguments.model):
-        if arguments.map or arguments.B or arguments.C:
-            raise InputError("--map, --B and --C apply to files, not to built-in models")
+        if arguments.map or arguments.B or arguments.C or arguments.monomials:
+            raise InputError("--map, --B, --C and --monomials apply to files, not to built-in models")
         model = build_model(name, arguments.size)
-        return Source(model.system, model.x0)
-    if bad := [item for item in arguments.map if "=" not in item]:
-        raise InputError(f"--map takes ROLE=NAME, as in F2=H, not {bad[0]!r}")
-    names = {role: variable or None for role, _, variable in (item.partition("=") for item in arguments.map)}
+        return Source(model.system, model.x0, None)
+    names = {role: variable or None for role, variable in _pairs("--map", arguments.map, "ROLE=NAME, as in F2=H")}
     sources = {role: source for role in "BC" if (source := getattr(arguments, role))}
     given = {role: source if source == "identity" else load_matrix(source, role) for role, source in sources.items()}
     try:
-        system = load_system(arguments.model, names, **given)
+        loaded = load_model(arguments.model, names, given, arguments.monomials, cost)
     except MissingFileError as error:
         raise MissingFileError(f"{error}, and the built-in models are {', '.join(CATALOGUE)}") from None
     if arguments.size is not None:
         raise InputError("--size applies to built-in models, not to files")
-    return Source(system, None)
+    return Source(loaded.system, None, loaded)
+
+
+def read_weights(arguments: Namespace, source: Source) -> Weights:
+    """An option takes precedence over the model's file."""
+    weights = (source.file and source.file.weights) or Weights(None, None, None, {}, {})
+    Q, R, N = (
+        stored if (text := getattr(arguments, role)) is None else _weight(text, role, source.system)
+        for role, stored in zip("QRN", weights, strict=False)
+    )
+    q, r = (
+        stored
+        | {
+            _degree(f"--{letter}", k): load_matrix(file, f"{letter}{k}")
+            for k, file in _pairs(f"--{letter}", getattr(arguments, letter), "DEGREE=FILE")
+        }
+        for letter, stored in (("q", weights.q), ("r", weights.r))
+    )
+    return Weights(Q, R, N, q, r)
+
+
+def _weight(text: str, role: str, system: PolynomialSystem) -> Matrix | float:
+    if role == "Q" and text == "mass":
+        return sp.eye_array(system.n) if system.E is None else system.E
+    try:
+        return float(text)
+    except ValueError:
+        return load_matrix(text, role)
+
+
+def _pairs(option: str, items: list[str], form: str) -> list[tuple[str, str]]:
+    if bad := [item for item in items if "=" not in item]:
+        raise InputError(f"{option} takes {form}, not {bad[0]!r}")
+    return [(key, value) for key, _, value in (item.partition("=") for item in items)]
+
+
+def _degree(option: str, text: str) -> int:
+    if not text.isdecimal():
+        raise InputError(f"{option} takes DEGREE=FILE, and {text!r} is no degree")
+    return int(text)
 
 
 def read_states(arguments: Namespace, system: PolynomialSystem) -> Array | None:
     """Or, for a reach energy, its targets."""
     if not arguments.states:
         return None
+    if getattr(arguments, "kind", None) != "reach":
+        return load_states(arguments.states, system.n)
     L = read_targets(arguments)
-    return load_states(
-        arguments.states, system.n if arguments.kind != "reach" else system.outputs if L is None else L.shape[0]
-    )
+    return load_states(arguments.states, system.outputs if L is None else L.shape[0])
 
 
 def read_targets(arguments: Namespace) -> Matrix | None:

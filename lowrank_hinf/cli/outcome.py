@@ -22,4 +22,5 @@ def wants_json(arguments: Namespace) -> bool:
 
 def system_facts(system: PolynomialSystem) -> dict[str, object]:
     sizes = {"n": system.n, "inputs": system.inputs, "outputs": system.outputs, "mass_matrix": system.E is not None}
+    sizes |= {"feedthrough": system.D is not None, "constraints": 0 if system.J is None else system.J.shape[0]}
     return sizes | {letter: list(getattr(system, letter)) for letter in "FGH"}

@@ -46,6 +46,22 @@ def build_parser() -> argparse.ArgumentParser:
     _add_backend(solve)
     _add_output(solve, "an HDF5 file for the energy, or a .mat file to export it to MATLAB")
 
+    regulator = command("regulator", "compute the value function of a regulator, and save it")
+    _add_model(regulator)
+    regulator.add_argument("-d", "--degree", type=int, default=4, help="the degree of the value function (default 4)")
+    for name, what in (
+        ("Q", "the state weight: a number, a file, or 'mass' for the mass matrix (default: the model's Q, or |y|²)"),
+        ("R", "the input weight: a number or a file (default: the model's R, or 1)"),
+        ("N", "the cross weight, as a file (default: the model's N)"),
+    ):
+        regulator.add_argument(f"--{name}", metavar="WEIGHT", help=what)
+    for name, what in (("q", "a state cost of that degree, with one row"), ("r", "a term of R(x), with m² rows")):
+        regulator.add_argument(
+            f"--{name}", action="append", default=[], metavar="DEGREE=FILE", help=f"{what} (repeatable)"
+        )
+    _add_backend(regulator)
+    _add_output(regulator, "an HDF5 file for the value function, or a .mat file to export it to MATLAB")
+
     plan = command("plan", "show the backend, memory and work of a solve, without computing")
     _add_model(plan)
     _add_equation(plan, required=False)
@@ -123,6 +139,10 @@ def _add_model(parser: argparse.ArgumentParser, text: str = _MODEL) -> None:
     )  # fmt: skip
     for role in "BC":
         parser.add_argument(f"--{role}", metavar="FILE", help=f"supply the matrix {role}: a file, or 'identity'")
+    parser.add_argument(
+        "--monomials", choices=["lexicographic", "colexicographic"],
+        help="the order of the columns in terms that have one for each distinct monomial",
+    )  # fmt: skip
 
 
 def _add_kind(parser: argparse.ArgumentParser) -> None:

@@ -77,6 +77,7 @@ class Basis:
 
     def subspace(self, rank: int) -> Subspace:
         V, W = times(self._controllable, self._right[:, :rank]), times(self._observable, self._left[:, :rank])
+        V, W = map(self.quadratic.loop.projected, (V, W))  # small weights magnify rounding off a constraint
         return Subspace.project(self.quadratic, V, times(W, np.linalg.inv(inner(self.quadratic.loop.mass(V), W))))
 
     def scaled(self, space: Subspace) -> Subspace:
@@ -90,7 +91,7 @@ class Basis:
         free = self._gramian(loop.mass(self.start))
         controllable = [free]
         if quadratic.equation.a and B.shape[1] > _FEW_INPUTS:
-            controllable.append(self._gramian(B @ (B.T @ quadratic.costates(self._draw(free)))))
+            controllable.append(self._gramian(B @ inner(quadratic.gain, self._draw(free))))
         elif quadratic.equation.a:
             controllable.append(self._gramian(dense(B)) if effort.reachable is None else effort.reachable)
         drift, gradients = self._nonlinear([free], None)

@@ -7,7 +7,8 @@ from numpy.typing import ArrayLike
 
 from ..errors import warn_accuracy
 from ..hjb.equation import Equation
-from ..hjb.quadratic import LOST_DIGITS, solve_quadratic
+from ..hjb.quadratic import LOST_DIGITS
+from ..hjb.solve_quadratic import solve_quadratic
 from ..runtime.progress import progress
 from ..tensors.symmetric import SymmetricTensor
 from ..trajectories.series import Series

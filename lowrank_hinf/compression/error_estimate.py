@@ -6,14 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..hjb.quadratic import Quadratic
-from ..linalg.tall import column_dots, inner, times
+from ..linalg.tall import inner, times
 from ..runtime.checks import Array
 from ..runtime.progress import progress
 from ..runtime.threads import own_threads
 from ..tensors.symmetric import SymmetricTensor, parts
 from ..trajectories.reference import Reference, relative_norm
 from ..trajectories.refinement import GAIN, Refinement
-from ..trajectories.series import Series
+from ..trajectories.series import Series, input_series
 
 METHOD = "measured against the terms from optimal trajectories of the full model"
 FEWEST_DRAWS = 8  # with fewer, one unlucky draw decides
@@ -131,18 +131,13 @@ class ErrorEstimator:
     def _evaluated(
         self, coefficients: Mapping[int, SymmetricTensor], degree: int
     ) -> tuple[dict[int, Array], dict[int, Array]]:
-        """By degree, the values of the term and the part of gᵀE⁻ᵀ∇V of one degree less, laid out as in `Reference`."""
-        dynamics, columns = self.quadratic.equation.dynamics, np.ascontiguousarray(self.X.T)
-        values = {k: np.zeros(len(self.X)) for k in range(2, degree + 1)}
-        inputs = {k: np.zeros_like(self.reference.inputs[k]) for k in values}
+        """By degree, the values of the term and the part of u / a of one degree less, laid out as in `Reference`."""
+        equation, columns = self.quadratic.equation, np.ascontiguousarray(self.X.T)
+        values, costates = {k: np.zeros(len(self.X)) for k in range(2, degree + 1)}, {}
         for k in (k for k in values if k in coefficients and coefficients[k].rank):
             core, factor = parts(coefficients[k])
             Z = inner(columns, factor)
             gradients = core.gradients(Z) / 2
             values[k] = (gradients * Z).sum(axis=1) / k
-            costates = dynamics.mass.solve(times(factor, gradients.T), transpose=True)
-            inputs[k] += (dynamics.B.T @ costates).T
-            for j, term in dynamics.input_parts:
-                if k + term.degree in inputs:
-                    inputs[k + term.degree][:, j] += column_dots(term(columns), costates)
-        return values, inputs
+            costates[k - 1] = equation.dynamics.mass.solve(times(factor, gradients.T), transpose=True)
+        return values, {j + 1: part.T for j, part in input_series(equation, {1: columns}, costates, degree - 1).items()}

@@ -2,9 +2,9 @@
 
 from collections.abc import Mapping
 
-from ..hjb.costs import dense_cost, packed_cost
 from ..hjb.recursion import higher_terms
 from ..hjb.subspace import Subspace
+from ..hjb.work import dense_cost, packed_cost
 from ..kronecker.packed import solve_packed
 from ..runtime.memory import USABLE, available, format_bytes, require
 from ..systems.dynamics import Dynamics

@@ -12,8 +12,8 @@ from ..runtime.memory import USABLE, available, format_bytes
 from ..tensors.symmetric import Core
 from ..tensors.train_algebra import TrainAlgebra
 from ..tensors.train_core import TrainCore
-from .costs import train_bytes, train_flops
 from .search import Attempt, Reason, Setting, Stop
+from .work import train_bytes, train_flops
 from .workspace import Workspace
 
 MOST_TRAIN_RANK = 320  # work grows as the cube of the rank, and beyond this one attempt takes hours

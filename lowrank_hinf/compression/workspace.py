@@ -7,16 +7,18 @@ import numpy as np
 
 from ..errors import SolveError
 from ..hjb.equation import Equation
-from ..hjb.quadratic import Quadratic, solve_quadratic
+from ..hjb.quadratic import Quadratic
+from ..hjb.solve_quadratic import solve_quadratic
 from ..hjb.subspace import Subspace
 from ..linalg.gramians import Gramians
 from ..runtime.checks import Array
 from ..runtime.memory import available
 from ..runtime.progress import progress
 from ..runtime.threads import own_threads
-from ..tensors.symmetric import Core, SymmetricTensor, gram_tensor, parts
+from ..tensors.symmetric import Core, SymmetricTensor, parts
 from .basis import Basis, Effort
 from .error_estimate import FEWEST_DRAWS, ErrorEstimator
+from .quadratic_term import quadratic_term
 from .states import (
     REACH_ACCURACY,
     Deferred,
@@ -67,7 +69,8 @@ class Request:
 class Workspace:
     """`tol` is the one asked for or the default, and `goal` the measured error at which it counts as met.
 
-    States and coefficients are in the variable that the equation is solved in.
+    States and coefficients are in the variable that the equation is solved in. `n` is the rank of the full basis, and
+    `truncation` the error of the stored quadratic term.
 
     With `most_flops`, an error check that would cost more raises `SolveError`.
     """
@@ -75,8 +78,8 @@ class Workspace:
     def __init__(self, request: Request, most_flops: float = np.inf) -> None:
         self.equation, self.degree = request.equation, request.degree
         self.source = request.source and self.equation.for_solver(request.source)
-        self.dynamics, self.tol = self.equation.model, request.tol or DEFAULT_TOL
-        self.n, self.degrees = self.dynamics.n, self.equation.degrees(self.degree)
+        self.dynamics, self.tol = self.equation.structure, request.tol or DEFAULT_TOL
+        self.n, self.degrees = self.dynamics.dimension, self.equation.degrees(self.degree)
         self._rng, held_out = np.random.default_rng(request.seed).spawn(2)
         states, count = request.states, int(np.clip(_DRAWN_ENTRIES // self.n, FEWEST_DRAWS, _MOST_DRAWS))
         self._draw: Sampler | None = None
@@ -104,18 +107,24 @@ class Workspace:
         if improvable and self.estimator.floor > _FLOOR_SHARE * self.tol:
             self._solve_quadratic(_FINEST_RESIDUAL)
             self.estimator = ErrorEstimator(self.quadratic, *options)
-        self.goal = max(goal, _FLOOR_MARGIN * self.estimator.floor)
-        self._w2 = gram_tensor(self.quadratic.Z)
+        with own_threads():
+            self._w2, self.truncation = quadratic_term(
+                self.quadratic, self._gramians, self._samples, self.estimator, goal
+            )
+        self.goal = max(goal, _FLOOR_MARGIN * max(self.estimator.floor, self.truncation))
         self._enrichments = 0
         self._basis: Basis | None = None
 
     def _adopt(self, states: States, rng: np.random.Generator, count: int) -> None:
         if callable(states):
-            sampler = checked_sampler(states, self.n)
+            sampler = checked_sampler(states, self.dynamics.n)
             self._draw = lambda rng, count: self.equation.solved_at(sampler(rng, count))
             self._states = self._draw(rng, count)
         elif states is not None:
-            self._states = self.equation.solved_at(checked_states("states", states, self.n))
+            self._states = self.equation.solved_at(checked_states("states", states, self.dynamics.n))
+
+    def _samples(self, count: int) -> Array:
+        return self._draw(self._rng, count) if self._draw else self._states
 
     def _solve_quadratic(self, residual: float) -> None:
         self.quadratic: Quadratic = self.lent or solve_quadratic(self.equation, residual)
@@ -126,7 +135,7 @@ class Workspace:
         if self._basis is None:
             effort, orders = self._effort(), [k - 1 for k in self.degrees[1:]]
             with progress("basis"):
-                states: Array = self._draw(self._rng, effort.samples) if self._draw else self._states
+                states = self._samples(effort.samples)
                 self._basis = Basis(self.quadratic, self._gramians, states, orders, effort, self._rng)
         return self._basis
 

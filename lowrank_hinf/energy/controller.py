@@ -1,8 +1,7 @@
 """A polynomial state feedback with precomputed gains."""
 
-from typing import Any
-
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..hjb.equation import Equation
 from ..runtime.checks import Array, dense, state_batch
@@ -21,15 +20,19 @@ class Controller:
 
     def __init__(self, equation: Equation, groups: list[tuple[Array, dict[int, Core]]], degree: int) -> None:
         dynamics, a = equation.dynamics, equation.a
-        self.degree, self.kind, self.eta = degree, equation.kind, equation.eta
+        self.degree, self.kind, self.eta, self._equation = degree, equation.kind, equation.eta, equation
         self.n, self.inputs = dynamics.B.shape
         self._linear = np.zeros((self.inputs, self.n))
+        if equation.cross is not None:
+            self._linear += a * equation.over_weight(dynamics.mass.through_consistent(equation.cross).T)
         self._gains: list[tuple[Array, list[_Gain]]] = []
         self._input_parts = [(j, term) for j, term in dynamics.input_parts if term.degree < degree]
+        self._outputs = {} if equation.feedthrough is None else {p: H for p, H in dynamics.H.items() if p <= degree}
+        self._weights = {k: term for k, term in equation.cost.weight_maps.items() if k < degree}
         self._costates = []
         for factor, cores in groups:
             dual = a / 2 * dynamics.mass.solve(factor, transpose=True)
-            reach = (dynamics.B.T @ dual).T
+            reach = equation.over_weight(dynamics.B.T @ dual).T
             if 2 in cores:
                 self._linear += reach.T @ cores[2].hessian(np.zeros(len(reach))) @ factor.T
             if gains := [_Gain(core, reach) for k, core in cores.items() if k > 2]:
@@ -37,43 +40,80 @@ class Controller:
             if self._input_parts:
                 self._costates.append((factor, dual, cores))
 
-    def __call__(self, x: Any) -> Array:
+    def __call__(self, x: ArrayLike) -> Array:
         """The input for one state (n,), or for a batch (..., n)."""
         X, batch = state_batch("x", x, self.n)
-        U = X @ self._linear.T
-        for factor, gains in self._gains:
-            Z = X @ factor
-            for gain in gains:
-                U += gain.values(Z)
-        for j, term in self._input_parts:
-            column = term(X.T).T
-            for factor, dual, cores in self._kept_with(term.degree):
-                Z = X @ factor
-                U[:, j] += ((column @ dual) * sum(core.gradients(Z) for core in cores)).sum(axis=1)
-        return U.reshape(*batch, self.inputs)
+        return sum(self._parts(self._consistent(X)).values(), np.zeros(1)).reshape(*batch, self.inputs)
 
-    def jacobian(self, x: Any) -> Array:
+    def jacobian(self, x: ArrayLike) -> Array:
         """The derivative of the input in the state, of shape (..., inputs, n)."""
         X, batch = state_batch("x", x, self.n)
-        return np.array([self._jacobian(state) for state in X]).reshape(*batch, self.inputs, self.n)
+        return np.array([self._jacobian(state) for state in self._consistent(X)]).reshape(*batch, self.inputs, self.n)
+
+    @property
+    def _has_terms(self) -> bool:
+        """Whether any term of the system or the cost is evaluated. The coefficients keep a constraint by themselves."""
+        return bool(self._input_parts or self._outputs or self._weights)
+
+    def _consistent(self, X: Array) -> Array:
+        return self._equation.solved_at(X) if self._has_terms else X
+
+    def _parts(self, X: Array) -> dict[int, Array]:
+        """By degree, with a row for each state."""
+        equation, parts = self._equation, {1: X @ self._linear.T}
+        for factor, gains in self._gains:
+            Z = X @ factor
+            parts |= {gain.core.degree - 1: gain.values(Z) for gain in gains}
+        if not self._has_terms:
+            return parts
+        added = {j: np.zeros((self.inputs, len(X))) for j in range(2, self.degree + 1)}  # to a v, before R⁻¹
+        for j, term in self._input_parts:
+            column = term(X.T).T
+            for factor, dual, k, core in self._kept_with(term.degree):
+                added[k][j] += ((column @ dual) * core.gradients(X @ factor)).sum(axis=1)
+        for p, term in self._outputs.items():
+            added[p] += self._through @ term(X.T)
+        weights = equation.cost.weight_parts(X.T, self.inputs)
+        for j, part in added.items():
+            part -= sum(np.einsum("sij,sj->is", weights[k], parts[j - k]) for k in self._weights if k < j)
+            parts[j] = parts.get(j, 0) + equation.over_weight(part).T
+        return parts
 
     def _jacobian(self, x: Array) -> Array:
-        out = self._linear.copy()
+        equation, m, slopes = self._equation, self.inputs, {1: self._linear}
         for factor, gains in self._gains:
-            out += sum(gain.jacobian(x @ factor) for gain in gains) @ factor.T
+            slopes |= {gain.core.degree - 1: gain.jacobian(x @ factor) @ factor.T for gain in gains}
+        if not self._has_terms:
+            return np.sum(list(slopes.values()), axis=0)
+        added = {j: np.zeros((m, self.n)) for j in range(2, self.degree + 1)}
         for j, term in self._input_parts:
-            for factor, dual, cores in self._kept_with(term.degree):
+            transposed, column = term.jacobian(x).T, dense(term(x))
+            for factor, dual, k, core in self._kept_with(term.degree):
                 z = x @ factor
-                out[j] += term.jacobian(x).T @ (dual @ sum(core.gradients(z[None])[0] for core in cores))
-                out[j] += factor @ (sum(core.hessian(z) for core in cores) @ (dense(term(x)) @ dual))
-        return out
+                added[k][j] += transposed @ (dual @ core.gradients(z[None])[0]) + factor @ (
+                    core.hessian(z) @ (column @ dual)
+                )
+        for p, term in self._outputs.items():
+            added[p] += self._through @ term.jacobian(x)
+        parts, weights = self._parts(x[None]) if self._weights else {}, equation.cost.weight_parts(x[:, None], m)
+        for j, slope in added.items():
+            for k in (k for k in self._weights if k < j):
+                u, identity = parts[j - k], np.eye(m)
+                slope -= weights[k][0] @ slopes[j - k]
+                slope -= (np.kron(u, identity) + np.kron(identity, u)) / 2 @ self._weights[k].jacobian(x)
+            slopes[j] = slopes.get(j, 0) + equation.over_weight(slope)
+        return equation.dynamics.mass.through_consistent(np.sum(list(slopes.values()), axis=0).T).T
 
-    def _kept_with(self, q: int) -> list[tuple[Array, Array, list[Core]]]:
-        """The parts of the costate whose product with an input term of degree q stays within the degree."""
-        kept = [
-            (f, dual, [c for k, c in cores.items() if k - 1 + q <= self.degree]) for f, dual, cores in self._costates
-        ]
-        return [group for group in kept if group[2]]
+    @property
+    def _through(self) -> Array:
+        """From the outputs to a v."""
+        assert self._equation.feedthrough is not None
+        return self._equation.a * self._equation.b * self._equation.feedthrough.T
+
+    def _kept_with(self, q: int) -> list[tuple[Array, Array, int, Core]]:
+        """The parts of the costate that stay within the degree times an input term of degree q, and that degree."""
+        parts = ((factor, dual, k - 1 + q, core) for factor, dual, cores in self._costates for k, core in cores.items())
+        return [part for part in parts if part[2] <= self.degree]
 
     def __repr__(self) -> str:
         return f"<controller of degree {self.degree}: {self.n} states to {self.inputs} inputs, eta={self.eta:g}>"

@@ -8,7 +8,7 @@ from os import PathLike
 from numpy.typing import ArrayLike
 
 from ..backends.compressed import Compressed, compress
-from ..backends.protocol import Problem, Solution, checked_solution, equation_of
+from ..backends.protocol import Problem, Solution, checked_solution, equation_of, problem_of
 from ..backends.registry import BackendLike, resolve
 from ..compression.checking import errors_at
 from ..errors import InputError, out_of_memory, warn_accuracy
@@ -20,7 +20,7 @@ from .polynomial import EnergyPolynomial
 
 
 class Energy(EnergyPolynomial):
-    """A past, future or dual energy ``V(x) = ½ sum_k w_kᵀ x^⊗k``. Call it with one state (n,) or a batch (..., n)."""
+    """An energy or a value function ``V(x) = ½ sum_k w_kᵀ x^⊗k``. Call it with one state (n,) or a batch (..., n)."""
 
     def check(self, states: ArrayLike) -> dict[int, float]:
         """{k: the relative error of the term of degree k} at these states, measured against optimal trajectories.
@@ -49,7 +49,7 @@ class Energy(EnergyPolynomial):
         chosen = resolve(backend)
         if not isinstance(chosen, Compressed):
             raise InputError(f'backend must be "tucker", "tt", a Tucker or a TensorTrain to compress, not {backend!r}')
-        problem = Problem(self.system, self.kind, self.eta, self.degree)
+        problem = problem_of(self._equation, self.degree)
         return run(problem, lambda: (compress(chosen, problem, self._coefficients), chosen.name))
 
     def save(self, path: str | PathLike[str]) -> None:

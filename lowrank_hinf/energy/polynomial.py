@@ -27,7 +27,7 @@ class EnergyPolynomial:
 
     @property
     def kind(self) -> str:
-        """One of "future", "past", "dual" and "reach"."""
+        """One of "future", "past", "dual", "reach" and "regulator"."""
         return self._equation.kind
 
     @property
@@ -81,7 +81,8 @@ class EnergyPolynomial:
     def feedback(self, x: Any) -> Array:
         """The optimal input ``u = a g(x)ᵀ E⁻ᵀ ∇V``, with a = -eta for the future energy and 1 for the past.
 
-        For the dual it is the past energy's input at the state ∇V*(p).
+        A regulator's is ``-R(x)⁻¹ (gᵀE⁻ᵀ∇V + Nᵀx)``, and a feedthrough adds its cross term. For the dual it is the past
+        energy's input at the state ∇V*(p).
         """
         X, batch = state_batch("x", x, self._variables)
         return self._equation.feedback(X.T, self._gradients(X).T).T.reshape(*batch, self.system.inputs)

@@ -3,7 +3,10 @@
 from functools import partial
 
 from ..backends.auto import Auto
-from ..backends.protocol import Plan, Problem
+from ..backends.compressed import Compressed
+from ..backends.conformance import verified_solution
+from ..backends.dense import Dense
+from ..backends.protocol import Plan, problem_of
 from ..backends.registry import BackendLike, resolve
 from ..hjb.equation import Equation
 from ..runtime.checks import energy_degree
@@ -81,8 +84,10 @@ def plan(system: PolynomialSystem, degree: int, backend: BackendLike = "auto") -
 
 
 def solve_energy(equation: Equation, degree: int, backend: BackendLike) -> Energy:
-    problem = Problem(equation.system, equation.kind, equation.eta, energy_degree(degree))
+    problem = problem_of(equation, energy_degree(degree))
     chosen = resolve(backend)
     if isinstance(chosen, Auto):
         return run(problem, partial(chosen.solve_and_name, problem))
+    if equation.is_general and not isinstance(chosen, Dense | Compressed):
+        return run(problem, lambda: (verified_solution(chosen, problem), chosen.name))
     return run(problem, lambda: (chosen.solve(problem), chosen.name))

@@ -81,7 +81,7 @@ def _costates_for(states: States, L: Array) -> Deferred:
     given = None if states is None or callable(states) else checked_states("states", states, len(L))
 
     def costates(quadratic: Quadratic) -> Array | Sampler:
-        targets = Targets.of(L, quadratic.dual)
+        targets = Targets.of(L, quadratic.factor.dual)
         if given is not None:
             return targets.linear_costates(given)
         draw = checked_sampler(states, len(L)) if callable(states) else targets.reached_by_noise

@@ -1,8 +1,10 @@
 """Writes that replace a file whole or not at all, and reads whose failures are the library's errors."""
 
+import glob
 import os
 import secrets
 import shutil
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -13,7 +15,7 @@ from ..errors import FileAccessError, InputError, LowrankHinfError, MissingFileE
 PathLike: TypeAlias = str | os.PathLike[str]
 
 
-def as_path(path: PathLike) -> Path:
+def as_path(path: object) -> Path:
     if not isinstance(path, str | os.PathLike) or not os.fspath(path):
         raise InputError(f"path must be the name of a file, not {path!r}")
     return Path(path).expanduser()
@@ -40,7 +42,7 @@ def reading(path: Path, what: str) -> Iterator[None]:
 def replacing(path: PathLike) -> Iterator[BinaryIO]:
     """Yield a new file beside `path`, which takes its place once it is complete and on disk."""
     with _beside(path) as (target, temporary):
-        with open(temporary, "x+b") as file:
+        with open(temporary, "r+b") as file:
             yield file
             file.flush()
             os.fsync(file.fileno())
@@ -56,10 +58,9 @@ def write_text(path: PathLike, text: str) -> None:
 
 def check_writable(path: PathLike, overwrite: bool) -> None:
     """Find out before a long computation whether its result can be written."""
-    with _beside(path) as (target, temporary):
+    with _beside(path) as (target, _):
         if target.exists() and not overwrite:
             raise FileAccessError(f"{path} exists; pass --force to replace it")
-        temporary.touch(exist_ok=False)
 
 
 def make_folder(path: PathLike) -> Path:
@@ -74,18 +75,51 @@ def make_folder(path: PathLike) -> Path:
 
 @contextmanager
 def _beside(path: PathLike) -> Iterator[tuple[Path, Path]]:
+    """The target, and an empty file of our own beside it. What killed writers left there is cleared."""
     target = Path(os.path.realpath(as_path(path)))  # a link keeps pointing at the new content
-    temporary = target.parent / f".{target.name[:60]}.{secrets.token_hex(4)}.part"
+    start = f".{target.name[:60]}."
     try:
         if target.exists() and not target.is_file():
             raise FileAccessError(f"cannot write {path}: it is a folder or a device, not a regular file")
-        yield target, temporary
+        for left in target.parent.glob(f"{glob.escape(start)}{'[0-9a-f]' * 8}.part"):
+            with suppress(OSError), _locked(left, os.O_RDONLY) as abandoned:
+                if abandoned:
+                    left.unlink()
+        while True:  # another writer may clear ours before it is locked
+            temporary = target.parent / f"{start}{secrets.token_hex(4)}.part"
+            with _locked(temporary, os.O_CREAT | os.O_EXCL | os.O_RDWR) as mine:
+                try:
+                    if mine is not False and temporary.exists():
+                        yield target, temporary
+                        return
+                finally:
+                    with suppress(OSError):
+                        temporary.unlink()
     except LowrankHinfError:
         raise
     except OSError as error:
         raise FileAccessError(
             f"cannot write {path}: {error.strerror or error}; any earlier file is unchanged"
         ) from None
-    finally:
+
+
+@contextmanager
+def _locked(path: Path, flags: int) -> Iterator[bool | None]:
+    """Whether we hold the file's lock, which ends with its holder's process. None where the file system has none."""
+    if sys.platform == "win32":  # there an open file cannot be removed, or renamed
+        os.close(os.open(path, flags))
+        yield True
+        return
+    import fcntl
+
+    descriptor, held = os.open(path, flags | os.O_NONBLOCK, 0o666), None
+    try:
         with suppress(OSError):
-            temporary.unlink()
+            try:
+                fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                held = True
+            except BlockingIOError:
+                held = False
+        yield held
+    finally:
+        os.close(descriptor)

@@ -10,6 +10,7 @@ import numpy as np
 
 from ..hjb.equation import Equation
 from ..hjb.report import Report, sizes_of
+from ..hjb.running_cost import RunningCost
 from ..hjb.targets import checked_targets
 from ..runtime.checks import MOST_DEGREE, Array
 from ..tensors.indexing import packed_size
@@ -18,6 +19,7 @@ from ..tensors.symmetric import Core, SymmetricTensor, parts, zero_tensor
 from ..tensors.train_core import TrainCore
 from .atomic import PathLike
 from .hdf5 import members
+from .layout import flattened, regrouped
 from .sealed import opened, read_array, sealed_file, stored_variables, write_system
 from .sources import ENERGY
 from .system_file import system_from
@@ -32,7 +34,7 @@ def write_energy(
     report: Report,
     reach: Reach | None = None,
 ) -> None:
-    with sealed_file(path, ENERGY, 2 if equation.is_dual else 1) as root:
+    with sealed_file(path, ENERGY, 2 if equation.is_general else 1) as root:
         _write(root, equation, coefficients, report)
         if reach is not None:
             root["reach/of"] = reach[0]
@@ -60,6 +62,11 @@ def _report(text: str, coefficients: Mapping[int, SymmetricTensor]) -> Report:
 def _write(root: h5py.Group, equation: Equation, coefficients: Mapping[int, SymmetricTensor], report: Report) -> None:
     root.attrs.update(kind=equation.kind, eta=equation.eta, degree=max(coefficients), report=_report_text(report))
     write_system(root, equation.system)
+    if equation.kind == "regulator":
+        cost = equation.cost
+        named = {"Q": cost.Q, "R": cost.R, "N": cost.N}
+        named |= {f"{letter}{k}": term for letter in "qr" for k, term in getattr(cost, letter).items()}
+        root.create_group("cost").update(flattened(named))
     root.create_group("coefficients")
     root.create_group("factors")
     numbers: dict[int, int] = {}
@@ -78,11 +85,19 @@ def _write(root: h5py.Group, equation: Equation, coefficients: Mapping[int, Symm
             group["packed"] = core.data
 
 
+def _equation(root: h5py.Group) -> Equation:
+    system = system_from(stored_variables(root))
+    if root.attrs["kind"] != "regulator":
+        return Equation.checked(system, root.attrs["kind"], root.attrs["eta"], None)
+    values = {name: variable.load() for name, variable in regrouped(stored_variables(root, "cost")).items()}
+    q, r = ({int(name[1:]): term for name, term in values.items() if name[0] == letter} for letter in "qr")
+    cost = RunningCost.checked(system, values.get("Q"), values.get("R"), values.get("N"), q, r)
+    return Equation.of_regulator(system, cost)
+
+
 def _read(root: h5py.Group) -> tuple[Equation, dict[int, SymmetricTensor], Report, Reach | None]:
     groups, degree = members(root), int(root.attrs["degree"])
-    equation = Equation.checked(
-        system_from(stored_variables(root), {}, {}), root.attrs["kind"], root.attrs["eta"], None
-    )
+    equation = _equation(root)
     if not 2 <= degree <= MOST_DEGREE:
         raise ValueError(f"its degree is {degree}")
     factors = {name: read_array(item) for name, item in members(groups["factors"]).items()}

@@ -22,7 +22,13 @@ _CSR, _ENTRIES = ("data", "indices", "indptr", "shape"), ("rows", "indices", "va
 def flatten(system: PolynomialSystem, keep_sparse: Callable[[Any], bool] = lambda matrix: False) -> dict[str, Any]:
     """`keep_sparse` says which sparse matrices the file format can hold as they are."""
     dynamics_of(system)
+    named = {letter: getattr(system, letter) for letter in "ABCEDJ"}
+    named |= {f"{letter}{degree}": term for letter in "FGH" for degree, term in getattr(system, letter).items()}
+    named["x_rest"] = system.x_rest if system.x_rest.any() else None
+    return flattened(named, keep_sparse)
 
+
+def flattened(named: dict[str, Any], keep_sparse: Callable[[Any], bool] = lambda matrix: False) -> dict[str, Any]:
     def arrays(name: str, value: Any) -> Iterator[tuple[str, Any]]:
         if isinstance(value, FactoredTerm):
             yield from arrays(f"{name}_L", value.L)
@@ -36,8 +42,6 @@ def flatten(system: PolynomialSystem, keep_sparse: Callable[[Any], bool] = lambd
         elif value is not None:
             yield name, value
 
-    named = {letter: getattr(system, letter) for letter in "ABCE"}
-    named |= {f"{letter}{degree}": term for letter in "FGH" for degree, term in getattr(system, letter).items()}
     return {key: array for name, value in named.items() for key, array in arrays(name, value)}
 
 

@@ -1,5 +1,6 @@
 """A reader for MATLAB's v5 and v7 files.
 
+This is no leftover to replace by `scipy.io.loadmat`, which is not hardened for untrusted files.
 SciPy's reader trusts the sizes and type codes in a file, so a damaged one can exhaust memory or crash the interpreter.
 This one checks every length against the bytes that are there, and unpacks only the variables that are asked for.
 """
@@ -9,6 +10,7 @@ import struct
 import zlib
 from collections.abc import Callable, Iterator
 from functools import cache, partial
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -32,6 +34,9 @@ def read_matlab5(path: Path) -> dict[str, Variable]:
         while tag := file.read(8):
             code, length = struct.unpack(parser.order + "II", tag)
             start = file.tell()
+            if code == _MATRIX and parser.may_be_shorter(memoryview(file.read(min(length, _HEAD)))):
+                length = parser.true_length(_body(path, start, min(length, size - start), None))
+            file.seek(start)
             if code not in (_MATRIX, _COMPRESSED) or start + length > size:
                 raise ValueError("it is truncated" if start + length > size else f"unknown element type {code}")
             head, unpacked = file.read(min(length, 4 * _HEAD)), None
@@ -63,17 +68,39 @@ class _Parser:
         self.order = order
 
     def elements(self, data: memoryview) -> Iterator[tuple[int, memoryview]]:
+        return ((code, content) for code, content, _ in self._elements(data))
+
+    def may_be_shorter(self, variable: memoryview) -> bool:
+        """Octave declares 4 bytes too many for a text matrix of 3 or 4 letters, and for whatever holds one."""
+        return len(variable) > 0 and int(self.numbers(self.elements(variable))[0]) & 0xFF in (_TEXT, _CELL, _STRUCT)
+
+    def true_length(self, variable: memoryview) -> int:
+        """That of its parts."""
+        flags, shape, _ = self.header(self.elements(variable))
+        parts, count = self._elements(variable), 1 if flags & 0xFF == _TEXT else math.prod(shape)
+        *_, (_, _, end) = islice(parts, 3)
+        if flags & 0xFF == _STRUCT:
+            (_, width, _), (_, names, end) = next(parts), next(parts)
+            count *= len(names) // max(1, struct.unpack(self.order + "i", width)[0])
+        for _ in range(count if end < len(variable) else 0):
+            end = next(parts)[2]
+        return min(end, len(variable))
+
+    def _elements(self, data: memoryview) -> Iterator[tuple[int, memoryview, int]]:
+        """Each one's type, its content, and where the next starts."""
         position = 0
         while position + 8 <= len(data):
             code, length = struct.unpack_from(self.order + "II", data, position)
             if code >> 16:  # a small element keeps its length and its data within the tag
-                yield code & 0xFFFF, data[position + 4 : position + 4 + min(4, code >> 16)]
+                yield code & 0xFFFF, data[position + 4 : position + 4 + min(4, code >> 16)], position + 8
                 position += 8
                 continue
+            if code == _MATRIX and self.may_be_shorter(inner := data[position + 8 : position + 8 + length]):
+                length = self.true_length(inner)
             if position + 8 + length > len(data):
                 raise ValueError("an element is longer than the variable that holds it")
-            yield code, data[position + 8 : position + 8 + length]
-            position += 8 + length + -length % 8
+            start, position = position + 8, position + 8 + length + -length % 8
+            yield code, data[start : start + length], position
         raise ValueError("a variable ends early")
 
     def numbers(self, elements: Iterator[tuple[int, memoryview]]) -> Array:

@@ -1,19 +1,21 @@
-"""A reader for Matrix Market files, plain or gzipped, that checks what a header declares before it reads on."""
+"""A reader for Matrix Market files, plain or compressed, that checks what a header declares before it reads on."""
 
+import bz2
 import gzip
 import io
+import lzma
 import re
 import zlib
 from pathlib import Path
-from typing import IO, Any
+from typing import IO
 
 import numpy as np
 import scipy.sparse as sp
 
-from ..errors import InputError, MissingFileError
-from ..runtime.checks import Array
+from ..runtime.checks import Array, Matrix
 from ..runtime.memory import require
 from .atomic import reading
+from .plain_entries import plain_entries
 from .variables import Variable
 
 _WHAT = "a Matrix Market file"
@@ -21,72 +23,35 @@ _BANNER = b"%%matrixmarket"
 _LINE = 4096
 _VALUES = {"pattern": 0, "real": 1, "double": 1, "integer": 1, "unsigned-integer": 1, "complex": 2}
 _MIRROR = {"general": 0, "symmetric": 1, "hermitian": 1, "skew-symmetric": -1}
+_ENTRY_BYTES, _TEXT_ENTRY_BYTES = 64, 200  # at the peak, with the system's own copy: by SciPy's parser, and by ours
 
 
 def is_matrix_market(path: Path) -> bool:
     try:
         with _open(path) as file:
             return _BANNER in file.read(32).lower()
-    except (OSError, EOFError, ValueError, zlib.error):
+    except (OSError, EOFError, ValueError, zlib.error, lzma.LZMAError):
         return False
-
-
-def files_of(path: Path) -> list[Path]:
-    """The files of the model that `path` names: a folder, one file of a set, or the common start of their names."""
-    folder = path if path.is_dir() else path.parent
-    found = [entry for entry in sorted(folder.iterdir()) if entry.is_file()] if folder.is_dir() else []
-    found = [f for f in found if not f.name.startswith(".") and (_named_as_matrix(f) or is_matrix_market(f))]
-    models = sorted({_split(entry)[0] for entry in found if _split(entry)[1].upper() == "A"})
-    prefix: str | None
-    if not path.is_dir():
-        prefix = _split(path)[0] if path.exists() else path.name
-    elif len(models) > 1:
-        raise InputError(f"{path} holds several models, {', '.join(models)}; name one, as in {path / models[-1]}")
-    else:
-        prefix = None
-    found = [entry for entry in found if prefix is None or _split(entry)[0] == prefix]
-    if not found:
-        raise MissingFileError(f"{path} holds no Matrix Market files" if path.is_dir() else f"{path} does not exist")
-    return found
-
-
-def read_matrix_market(paths: list[Path]) -> dict[str, Variable]:
-    variables: dict[str, Variable] = {}
-    for path in paths:
-        name = _split(path)[1]
-        if name in variables:
-            raise InputError(f"{path} and another file both give the matrix {name}; pass a list of the files to use")
-        variables[name] = matrix_variable(path)
-    return variables
 
 
 def matrix_variable(path: Path) -> Variable:
     with reading(path, _WHAT), _open(path) as file:
         sizes = _header(file)[1]
 
-    def load() -> Any:
+    def load() -> Matrix:
         with reading(path, _WHAT), _open(path) as file:
             return _matrix(file, path)
 
     return Variable("matrix", (sizes[0], sizes[1]), load)
 
 
-def _named_as_matrix(path: Path) -> bool:
-    """Whether the name alone says so, in which case a damaged file is an error and is not passed over."""
-    return bool(re.search(r"(?i:\.mtx)(\.gz)?$|\.([ABDE]|[FGH]\d+)(\.gz)?$", path.name))
-
-
-def _split(path: Path) -> tuple[str, str]:
-    """The model's name and the matrix's, from A.mtx, name.A, name_A.mtx and their gzipped forms."""
-    stem = re.sub(r"(\.mtx|\.mm)?(\.gz)?$", "", path.name, count=1, flags=re.I)
-    match = re.fullmatch(r"(.*)[._-]([^._-]+)", stem)
-    return (match[1], match[2]) if match else ("", stem)
-
-
 def _open(path: Path) -> IO[bytes]:
     with open(path, "rb") as file:
-        packed = file.read(2) == b"\x1f\x8b"
-    return gzip.open(path, "rb") if packed else open(path, "rb")  # type: ignore[return-value]
+        head = file.read(6)
+    for mark, unpacked in ((b"\x1f\x8b", gzip.open), (b"BZh", bz2.open), (b"\xfd7zXZ", lzma.open)):
+        if head.startswith(mark):
+            return unpacked(path, "rb")  # type: ignore[return-value]
+    return open(path, "rb")
 
 
 def _header(file: IO[bytes]) -> tuple[list[str], list[int]]:
@@ -105,31 +70,27 @@ def _header(file: IO[bytes]) -> tuple[list[str], list[int]]:
     return words[2:], sizes
 
 
-def _matrix(file: IO[bytes], path: Path) -> Any:
+def _matrix(file: IO[bytes], path: Path) -> Matrix:
     (layout, field, symmetry), sizes = _header(file)
     rows, columns, mirror = sizes[0], sizes[1], _MIRROR[symmetry]
     if mirror and rows != columns:
         raise ValueError(f"it is declared {symmetry}, but is not square")
     count = sizes[2] if layout == "coordinate" else rows * (rows + mirror) // 2 if mirror else rows * columns
-    require(200 * count, f"{path}, which declares {count} entries,")
-    table = _table(file, count, _VALUES[field] + 2 * (layout == "coordinate"))
-    values = (
-        np.ones(count)
-        if field == "pattern"
-        else table[:, -1]
-        if field != "complex"
-        else table[:, -2] + 1j * table[:, -1]
+    what, shape, start = (
+        f"{path}, which declares {count} entries,",
+        (rows, columns) if layout == "coordinate" else None,
+        file.tell(),
     )
-    if layout == "array" and not mirror:
+    require(_ENTRY_BYTES * (1 + abs(mirror)) * count, what)
+    entries = plain_entries(file, count, shape) if _VALUES[field] == 1 and count else None
+    if entries is None:
+        require(_TEXT_ENTRY_BYTES * count, what)
+        file.seek(start)
+        entries = _entries(file, count, shape, field)
+    values, places = entries
+    if places is None and not mirror:
         return values.reshape((rows, columns), order="F")
-    if layout == "array":
-        j, i = np.triu_indices(rows, 0 if mirror > 0 else 1)
-    else:
-        if not (
-            (table[:, :2] >= 1) & (table[:, :2] <= (rows, columns)) & (table[:, :2] == np.round(table[:, :2]))
-        ).all():
-            raise ValueError("an index lies outside the declared size")
-        i, j = table[:, :2].T.astype(np.int64) - 1
+    i, j = places or np.triu_indices(rows, 0 if mirror > 0 else 1)[::-1]
     if mirror:
         if (i > j).any() and (i < j).any():
             raise ValueError(f"it is declared {symmetry}, but stores entries on both sides of the diagonal")
@@ -137,6 +98,26 @@ def _matrix(file: IO[bytes], path: Path) -> Any:
         i, j, values = np.append(i, j[off]), np.append(j, i[off]), np.append(values, mirror * values[off])
     matrix = sp.coo_array((values, (i, j)), shape=(rows, columns))
     return matrix.toarray() if layout == "array" else matrix
+
+
+def _entries(
+    file: IO[bytes], count: int, shape: tuple[int, int] | None, field: str
+) -> tuple[Array, tuple[Array, Array] | None]:
+    """As `plain_entries`, for any field, and with comments, Fortran's exponents and indices such as 2.0."""
+    table = _table(file, count, _VALUES[field] + 2 * bool(shape))
+    values = (
+        np.ones(count)
+        if field == "pattern"
+        else table[:, -2] + 1j * table[:, -1]
+        if field == "complex"
+        else table[:, -1]
+    )
+    if shape is None:
+        return values, None
+    places = table[:, :2]
+    if not ((places >= 1) & (places <= shape) & (places == np.round(places))).all():
+        raise ValueError("an index lies outside the declared size")
+    return values, (places[:, 0].astype(np.int64) - 1, places[:, 1].astype(np.int64) - 1)
 
 
 def _table(file: IO[bytes], count: int, width: int) -> Array:

@@ -7,9 +7,11 @@ from functools import partial
 from typing import IO
 
 import numpy as np
+import scipy.sparse as sp
 
-from ..runtime.checks import Array
-from .variables import Variable, require_entries
+from ..errors import InputError
+from ..runtime.checks import Array, Matrix
+from .variables import Variable, from_pointers, require_entries
 
 
 def npy_variable(name: str, opener: Callable[[], IO[bytes]], size: int) -> Variable:
@@ -33,4 +35,20 @@ def npy_variable(name: str, opener: Callable[[], IO[bytes]], size: int) -> Varia
 
 def read_npz(archive: zipfile.ZipFile) -> dict[str, Variable]:
     entries = {entry.filename[:-4]: entry for entry in archive.infolist() if entry.filename.endswith(".npy")}
-    return {name: npy_variable(name, partial(archive.open, entry), entry.file_size) for name, entry in entries.items()}
+    variables = {name: npy_variable(name, partial(archive.open, e), e.file_size) for name, e in entries.items()}
+    if not ({"format", "shape", "data"} <= variables.keys() and variables["format"].kind != "matrix"):
+        return variables
+    form = archive.read(entries["format"])[-12:].replace(b"\0", b"")[-3:].decode("latin-1")
+    return {"matrix": Variable.holding(_saved_sparse(form, variables))}
+
+
+def _saved_sparse(form: str, parts: dict[str, Variable]) -> Matrix:
+    """What `scipy.sparse.save_npz` wrote. Its own reader checks no index."""
+    *leading, columns = map(int, parts["shape"].load())
+    shape, data = (math.prod(leading), columns), parts["data"].load()
+    if form in ("csr", "csc"):
+        return from_pointers(data, parts["indices"].load(), parts["indptr"].load(), shape, form == "csc")
+    if form == "coo" and len(leading) == 1:
+        places = parts["coords"].load() if "coords" in parts else (parts["row"].load(), parts["col"].load())
+        return sp.coo_array((data * 1.0, tuple(places)), shape=shape)
+    raise InputError(f"the file holds a SciPy sparse matrix in the {form} format, which is not read; save its tocsr()")

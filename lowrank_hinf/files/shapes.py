@@ -7,57 +7,76 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..errors import InputError
+from ..tensors.indexing import packed_size
+from .naming import Naming
 from .variables import Variable, entries_of, how_to_map, same_matrix
 
 _MEANINGS = {"F": "a drift term", "H": "an output term", "G": "a bilinear term whose columns follow x ⊗ u (not u ⊗ x)"}
+_DEGREES = range(2, 40)
 
 
-def assign_by_shape(free: dict[str, Variable], roles: dict[str, Variable | None], n: int, m: int, outputs: int) -> None:
-    """Add to `roles` what is certain. A variable that may be a term is never passed over in silence."""
-    numbered = sorted(
-        name for name, variable in free.items() if re.fullmatch(r"N\d+", name) and variable.shape == (n, n)
-    )
+def assign_by_shape(naming: Naming, n: int, by_monomial: bool) -> None:
+    """Take what is certain. A variable that may be a term is never passed over in silence.
+
+    With `by_monomial`, the order of terms with one column a monomial is known.
+    """
+    free, roles, (m, outputs) = naming.free, naming.roles, naming.ports(n)
+    numbered = sorted(name for name, v in free.items() if re.fullmatch(r"N\d+", name) and v.shape == (n, n))
     if numbered:
-        _add_bilinear(roles, numbered[0], [free[f"N{j}"] for j in range(1, len(numbered) + 1) if f"N{j}" in free], n, m)
-    for name, variable in free.items():
+        in_order = [name for j in range(1, len(numbered) + 1) if (name := f"N{j}") in free]
+        _add_bilinear(naming, numbered, [free[name] for name in in_order], n, m)
+    for name, variable in list(free.items()):
         letter = name.upper()
         if letter == "N" and variable.kind == "cell":
-            _add_bilinear(roles, name, variable.load(), n, m)
+            _add_bilinear(naming, [name], variable.load(), n, m)
         elif letter not in ("H", "N", "F", "G", "Q") or variable.kind != "matrix" or (n == 1 and name.islower()):
             continue
         elif letter == "N" and variable.shape == (n, n, m) and m != n:
-            _add_bilinear(roles, name, [Variable.holding(block) for block in np.moveaxis(variable.load(), 2, 0)], n, m)
-        elif len(variable.shape) > 1 and (meanings := _meanings(name, variable, n, m, outputs)):
+            _add_bilinear(
+                naming, [name], [Variable.holding(block) for block in np.moveaxis(variable.load(), 2, 0)], n, m
+            )
+        elif len(variable.shape) > 1 and (meanings := term_roles(name, variable, n, m, outputs, by_monomial)):
             role = meanings[0]
+            twin = next(
+                (role for role in meanings if (taken := roles.get(role)) and same_matrix(taken, variable)), None
+            )
             if len(meanings) == 1 and letter in "HN" and role not in roles and (role != "G1" or m == 1):
-                roles[role] = variable
-            elif not any((taken := roles.get(role)) and same_matrix(taken, variable) for role in meanings):
+                naming.assign(role, name, variable)
+            elif twin:
+                naming.consume(name, twin)
+            else:
                 options = "; ".join(f"as {_MEANINGS[role[0]]}, use {how_to_map(role, name)}" for role in meanings)
+                options += f"; as a regulator's weight, {how_to_map(letter, name)}" * (letter in "QN" and n == 1)
                 raise InputError(
                     f"{name} ({variable.describe()}) is ambiguous: {options}; to ignore it, {how_to_map(name, None)}"
                 )
 
 
-def _meanings(name: str, variable: Variable, n: int, m: int, outputs: int) -> list[str]:
+def term_roles(name: str, variable: Variable, n: int, m: int, outputs: int, by_monomial: bool) -> list[str]:
+    """Those that its shape allows."""
     rows, columns = variable.shape[0], math.prod(variable.shape[1:])
-    degree = next((p for p in range(2, 40) if n**p == columns), None)
+    degree = next((p for p in _DEGREES if by_monomial and packed_size(n, p) == columns), None)
+    degree = degree or next((p for p in _DEGREES if n**p == columns), None)
     meanings = [f"F{degree}"] * bool(degree and rows == n)
     meanings += [f"H{degree}"] * bool(degree and rows == outputs and name.upper() == "H")
     meanings += ["G1"] * (name.upper() == "N" and (rows, columns) == (n, n * m))
-    if not meanings and n > 1 and (rows, columns) == (n, n * (n + 1) // 2):
+    if not meanings and n > 1 and (rows, columns) == (n, packed_size(n, 2)):
         raise InputError(
             f"{name} ({variable.describe()}) looks like a quadratic term with one column a monomial, in an unknown "
-            f"order; expand it to {n} × {n * n}, or ignore it with {how_to_map(name, None)}"
+            f'order; state it with monomials="lexicographic" or "colexicographic" (--monomials), or ignore it with '
+            f"{how_to_map(name, None)}"
         )
     return meanings
 
 
-def _add_bilinear(roles: dict[str, Variable | None], name: str, blocks: list[Variable], n: int, m: int) -> None:
+def _add_bilinear(naming: Naming, names: list[str], blocks: list[Variable], n: int, m: int) -> None:
     """The term Σ N_j x u_j."""
-    if "G1" in roles or len(blocks) != m or any(block.kind != "matrix" or block.shape != (n, n) for block in blocks):
+    if "G1" in naming.roles or len(blocks) != m or any(b.kind != "matrix" or b.shape != (n, n) for b in blocks):
         raise InputError(
-            f"{name} is ambiguous: a bilinear term needs one {n} × {n} matrix for each of the {m} inputs, and no G1 "
-            f"beside it; ignore it with {how_to_map(name, None)}"
+            f"{names[0]} is ambiguous: a bilinear term needs one {n} × {n} matrix for each of the {m} inputs, and no "
+            f"G1 beside it; ignore it with {how_to_map(names[0], None)}"
         )
     units = sp.eye_array(m, format="csr")
-    roles["G1"] = Variable.holding(sum(sp.kron(entries_of(block), units[[j]]) for j, block in enumerate(blocks)))
+    term = Variable.holding(sum(sp.kron(entries_of(block), units[[j]]) for j, block in enumerate(blocks)))
+    for name in names:
+        naming.assign("G1", name, term)

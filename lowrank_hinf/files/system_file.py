@@ -1,91 +1,210 @@
 """Loading and saving systems."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
-import scipy.io
 import scipy.sparse as sp
 
-from ..errors import InputError, TooLargeError
-from ..runtime.checks import real_matrix
-from ..systems.system import PolynomialSystem
-from .atomic import as_path, replacing
-from .layout import flatten
-from .naming import assign_roles
+from ..errors import InputError, ModelWarning, TooLargeError, warn
+from ..runtime.checks import Matrix, MatrixLike, real_matrix
+from ..systems.equilibrium import at_equilibrium
+from ..systems.operating_point import vector
+from ..systems.system import PolynomialSystem, resting_at
+from ..systems.terms import MonomialOrder, SparseTerm, Term
+from ..tensors.indexing import packed_size
+from .atomic import PathLike, as_path, replacing
+from .cost_variables import Weights, has_state_cost, take_weights
+from .layout import flatten, regrouped
+from .leftovers import leftover_warning
+from .matlab_writer import write_mat
+from .naming import COST_ROLES, TERM, Names, Naming, checked_names
+from .shapes import assign_by_shape
 from .sources import REDUCED_MODEL, format_of, open_variables
-from .variables import Variable, entries_of, how_to_map
+from .structs import unpack_struct
+from .variables import Variable, entries_of
 
 _FREE_SIZE = 10**6  # a declared dimension above this must be backed by stored entries
+# A system with a constraint is of format 2. Its A has another name, so that a reader of format 1 refuses the file.
+_NEWEST, _FORMAT, _CONSTRAINED_A = 2, "lowrank_hinf_format", "A_constrained"
+
+
+@dataclass(frozen=True, eq=False)
+class Loaded:
+    """`used` gives each variable's role, and `unused` each other variable's shape."""
+
+    system: PolynomialSystem
+    weights: Weights | None
+    used: dict[str, str]
+    unused: dict[str, str]
+    warning: str | None
 
 
 def load_system(
-    path: Any, names: Mapping[str, str | None] | None = None, *, B: Any = None, C: Any = None
+    path: PathLike | Sequence[PathLike],
+    names: Mapping[str, str | None] | None = None,
+    *,
+    B: MatrixLike | Literal["identity"] | None = None,
+    C: MatrixLike | Literal["identity"] | None = None,
+    monomials: MonomialOrder | None = None,
 ) -> PolynomialSystem:
-    """Read a system from a MATLAB file (v5, v7, v7.3), an .npz file, or Matrix Market files.
+    """Read a system from a MATLAB file (v4 to v7.3), an .npz file, Matrix Market files, or a saved reduced model.
 
-    It understands the cell arrays f, g, h and the matrices A, B, C, E or M, F2, ..., G1, ..., H2, ..., in either
-    letter case and also inside a struct. Unrelated variables are ignored.
+    It understands the cell arrays f, g, h and the matrices A, B, C, D, E or M, J, F2, ..., G1, ..., H2, ..., and for a
+    structure M, D, K, in either letter case and also inside a struct. Another variable whose shape could make it part
+    of the model earns a `ModelWarning`.
 
     Parameters
     ----------
     path : a file; for Matrix Market also a folder, the common start of the names, or a list of files
     names : dict, optional
-        From role to variable, such as ``{"F2": "H", "C": "Cv"}``. ``{"H": None}`` ignores the variable H.
+        From role to variable, such as ``{"F2": "H", "C": "Cv"}``. ``{"H": None}`` ignores the variable H. With the role
+        "constant", the system is that about the equilibrium which the variable of the role "x_rest", or zero, leads to.
     B, C : matrix or "identity", optional
         Supplies a matrix that the file lacks, or replaces the file's.
+    monomials : "lexicographic" or "colexicographic", optional
+        The order of the columns in terms that have one for each distinct monomial; see `SparseTerm.from_monomials`.
+
+    Returns
+    -------
+    PolynomialSystem
     """
-    given = {role: value for role, value in (("B", B), ("C", C)) if value is not None}
+    return load_model(path, names, {"B": B, "C": C}, monomials).system
+
+
+def load_model(
+    path: PathLike | Sequence[PathLike],
+    names: Names | None,
+    given: Mapping[str, MatrixLike | None],
+    monomials: MonomialOrder | None = None,
+    cost: Literal["none", "from the file", "Q is given"] = "none",
+) -> Loaded:
+    options = checked_names(names), {role: value for role, value in given.items() if value is not None}, monomials, cost
     if not isinstance(path, list | tuple) and as_path(path).is_file() and format_of(as_path(path)) == REDUCED_MODEL:
         from .sealed import opened, stored_variables
 
-        with opened(path, REDUCED_MODEL) as root:
-            return system_from(stored_variables(root), {} if names is None else names, given)
-    with open_variables(path) as variables:
-        return system_from(variables, {} if names is None else names, given)
+        with opened(as_path(path), REDUCED_MODEL) as root:
+            loaded = _model_from(stored_variables(root), *options)
+    else:
+        with open_variables(path) as variables:
+            loaded = _model_from(variables, *options)
+    if loaded.warning:
+        warn(loaded.warning, ModelWarning)
+    return loaded
 
 
-def system_from(
-    variables: dict[str, Variable], names: Mapping[str, str | None], given: dict[str, Any]
+def system_from(variables: dict[str, Variable]) -> PolynomialSystem:
+    """From the variables that `flatten` gave."""
+    return _model_from(variables, {}, {}, None, "none").system
+
+
+def _model_from(
+    variables: dict[str, Variable],
+    names: Names,
+    given: Mapping[str, MatrixLike],
+    monomials: MonomialOrder | None,
+    cost: str,
+) -> Loaded:
+    free = _of_own_format(unpack_struct(_of_own_format(regrouped(variables)), names))
+    naming = Naming(free, names, {role: _supplier(role, value) for role, value in given.items()})
+    naming.take_cells()
+    needs_no_output = cost == "Q is given" or (cost != "none" and has_state_cost(naming))
+    if needs_no_output and "C" not in naming.roles and not {"C", "c"} & naming.free.keys():
+        naming.supplied = {**naming.supplied, "C": _supplier("C", "identity")}
+    second_order = naming.is_second_order
+    size = naming.take_second_order() if second_order else naming.take_first_order()
+    n = size * (1 + second_order)
+    weights = None if cost == "none" else take_weights(naming, n, naming.ports(size)[0])
+    naming.take_terms(size, "F" if second_order else "FGH")
+    if not second_order:
+        assign_by_shape(naming, n, monomials is not None)
+    if (x_rest := naming.free.get("x_rest")) and x_rest.kind == "matrix" and np.prod(x_rest.shape) == n:
+        naming.take("X_REST", ["X_REST"], lambda shape: True)
+    roles = {role: v for role, v in naming.roles.items() if v is not None and role not in COST_ROLES}
+    system = _built(roles, size, second_order, monomials)
+    unused = {name: v.describe() for name, v in (naming.free | naming.dismissed).items()}
+    warning = leftover_warning(naming.free, (size, n) if second_order else (n,))
+    return Loaded(
+        system, weights, {name: _shown(role, second_order) for name, role in naming.used.items()}, unused, warning
+    )
+
+
+def _shown(role: str, second_order: bool) -> str:
+    return "M" if role == "E" and second_order else role.lower() if role in ("CONSTANT", "X_REST") else role
+
+
+def _built(
+    roles: dict[str, Variable], size: int, second_order: bool, monomials: MonomialOrder | None
 ) -> PolynomialSystem:
-    roles = assign_roles(variables, names, {role: _supplier(role, value) for role, value in given.items()})
-    if "D" in roles and entries_of(roles.pop("D")).count_nonzero():
-        raise InputError(
-            f"the feedthrough D is not zero, which is not supported; drop it knowingly with {how_to_map('D', None)}"
-        )
+    if "D" in roles and not entries_of(roles["D"]).count_nonzero():
+        del roles["D"]
     values = {role: variable.load() for role, variable in roles.items()}
-    _require_backed(values)
-    n = roles["A"].shape[0] if roles["A"].shape else 1
-    if n > 1:  # a vector may have been saved either way up
-        values["B"] = values["B"].T if values["B"].shape == (1, n) else values["B"]
-        values["C"] = values["C"].T if values["C"].shape == (n, 1) else values["C"]
-    terms = {letter: {int(role[1:]): v for role, v in values.items() if role[0] == letter} for letter in "FGH"}
-    return PolynomialSystem(values["A"], values["B"], values["C"], E=values.get("E"), **terms)
+    _require_backed(values, "K" if second_order else "A")
+    widths = (size, 2 * size) if second_order else (size,)
+    if size > 1:  # a vector may have been saved either way up, and a constraint as its transpose
+        values["B"] = values["B"].T if values["B"].shape == (1, size) else values["B"]
+        values["C"] = values["C"].T if values["C"].shape in [(w, 1) for w in widths] else values["C"]
+        if "J" in values and values["J"].shape[0] == size > values["J"].shape[-1]:
+            values["J"] = values["J"].T
+    terms: dict[str, dict[int, Term]] = {letter: {} for letter in "FGH"}
+    for role in filter(TERM.fullmatch, values):
+        terms[role[0]][int(role[1:])] = (
+            values[role] if role[0] == "G" else _in_order(values[role], int(role[1:]), widths, monomials)
+        )
+    if second_order:
+        if others := sorted({*values} - {"E", "D", "K", "B", "C", "X_REST", *(f"F{p}" for p in terms["F"])}):
+            raise InputError(f"a model of second order has no role {others[0]}; build it with from_second_order")
+        system = PolynomialSystem.from_second_order(
+            values["E"], values.get("D"), values["K"], values["B"], values["C"], terms["F"]
+        )
+    else:
+        E, D, J = (values.get(role) for role in "EDJ")
+        system = PolynomialSystem(values["A"], values["B"], values["C"], terms["F"], E, terms["G"], terms["H"], D, J)
+    if "CONSTANT" in values:
+        return at_equilibrium(system, values["CONSTANT"], values.get("X_REST"))
+    return resting_at(system, vector("x_rest", values.get("X_REST"), system.n))
 
 
-def save_system(system: PolynomialSystem, path: Any) -> None:
-    """Write a system, with every term in the form that it has, to a .npz or .mat file, atomically."""
+def _in_order(term: Term, degree: int, widths: tuple[int, ...], monomials: MonomialOrder | None) -> Term:
+    for n in widths if monomials and (sp.issparse(term) or isinstance(term, np.ndarray)) else ():
+        if monomials and len(term.shape) == 2 and term.shape[1] == packed_size(n, degree):
+            return SparseTerm.from_monomials(term, n, degree, monomials)
+    return term
+
+
+def _of_own_format(variables: dict[str, Variable]) -> dict[str, Variable]:
+    if _FORMAT not in variables:
+        return variables
+    if (version := int(np.ravel(variables[_FORMAT].load())[0])) > _NEWEST:
+        raise InputError(f"the system file has format version {version}, newer than {_NEWEST}; upgrade the package")
+    return {"A" if name == _CONSTRAINED_A else name: v for name, v in variables.items() if name != _FORMAT}
+
+
+def save_system(system: PolynomialSystem, path: PathLike) -> None:
+    """Write a system atomically, with every term in the form that it has.
+
+    Parameters
+    ----------
+    system : PolynomialSystem
+    path : the name of a .npz or .mat file
+    """
     suffix = as_path(path).suffix.lower()
     if suffix not in (".npz", ".mat"):
         raise InputError(f"path must end in .npz or .mat, not {suffix!r}")
     # MATLAB stores a pointer for each column, which a wide Kronecker matrix cannot afford.
     arrays = flatten(system, lambda matrix: suffix == ".mat" and matrix.shape[1] <= _FREE_SIZE + 4 * matrix.nnz)
+    if system.J is not None:
+        arrays = {_CONSTRAINED_A + name[1:] if name[0] == "A" else name: array for name, array in arrays.items()}
+        arrays[_FORMAT] = np.array(float(_NEWEST))
     if suffix == ".mat":
-        write_mat(path, arrays)
+        write_mat(path, arrays, "save it as .npz")
     else:
         with replacing(path) as file:
             np.savez(file, **arrays)
 
 
-def write_mat(path: Any, arrays: dict[str, Any]) -> None:
-    try:
-        with replacing(path) as file:
-            scipy.io.savemat(file, arrays, oned_as="column")
-    except (scipy.io.matlab.MatWriteError, OverflowError):
-        raise TooLargeError("a variable exceeds the size that a MATLAB v7 file can hold; use our own formats") from None
-
-
-def _supplier(role: str, value: Any) -> Any:
+def _supplier(role: str, value: MatrixLike) -> Callable[[int], Variable]:
     """A function from n to the variable, as the identity's size is known only once A is found."""
     if isinstance(value, str) and value == "identity":
         return lambda n: Variable("matrix", (n, n), lambda: sp.dia_array((np.broadcast_to(1.0, (1, n)), [0]), (n, n)))
@@ -93,15 +212,14 @@ def _supplier(role: str, value: Any) -> Any:
     return lambda n: Variable.holding(matrix)
 
 
-def _require_backed(values: dict[str, Any]) -> None:
+def _require_backed(values: dict[str, Matrix], main: str) -> None:
     """Sparse storage costs memory for each row, however few entries a file holds."""
-    stored = getattr(values["A"], "nnz", None)
-    stored = np.size(values["A"]) if stored is None else stored
+    stored = values[main].nnz if sp.issparse(values[main]) else np.size(values[main])
     for role, value in values.items():
         if sp.issparse(value):
             size = value.shape[0] if role[0] in "FGH" else max(value.shape)
             if size > _FREE_SIZE + 10 * stored:
                 raise TooLargeError(
-                    f"{role} declares the size {value.shape[0]} × {value.shape[1]}, but A holds only {stored} entries; "
-                    "the file is damaged, or far larger than memory should be asked to hold"
+                    f"{role} declares the size {value.shape[0]} × {value.shape[1]}, but {main} holds only {stored} "
+                    "entries; the file is damaged, or far larger than memory should be asked to hold"
                 )

@@ -1,20 +1,24 @@
 """Tables of numbers in text, as people and spreadsheets save them.
 
-Every way of reading the text is tried. If exactly one gives a table of an acceptable shape, that is the table.
+`numpy.loadtxt` reads a plain one. Otherwise every way of reading the text is tried, and if exactly one gives a table
+of an acceptable shape, that is the table.
 """
 
 import codecs
 import csv
 import re
 from collections.abc import Callable
+from pathlib import Path
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from ..errors import InputError
 from ..runtime.checks import Array
+from ..runtime.memory import require
+from .table_lines import NUMBER, Doubt, is_label, is_title, require_harmless, without_comment
 
-_NUMBER = re.compile(r"[+-]?(?:(?:\d+\.?\d*|\.\d+)(?:[eEdD][+-]?\d+)?|(?i:nan|inf|infinity))", re.ASCII)
-_COMMENT = re.compile(r"\s*(%|#(?!N/A|[A-Z/0]+[!?]|#+[,;\t]))")  # but not a spreadsheet's error, such as #DIV/0!
+Shaped: TypeAlias = Callable[[Array], Array]
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -22,10 +26,27 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_TYPOGRAPHY = str.maketrans({"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\ufeff": "", "\u200b": "", "\x1a": ""})
+_TYPOGRAPHY = str.maketrans(
+    dict.fromkeys("\u2212\u2010\u2011\u2012\u2013\u2014\ufe63\uff0d", "-")
+    | {"\u00a0": " ", "\u202f": " ", "\ufeff": "", "\u200b": "", "\x1a": ""}
+)
 _SEPARATORS = {";": "semicolons", "\t": "tabs", ",": "commas", "|": "bars", " ": "spaces"}
+_PLAIN_BYTES, _PARSED_BYTES = 8, 60  # of memory for each byte of the file, at worst: by NumPy's parser, and by ours
+_LISTED = 8  # numbers of lines in a note
+_LONGEST_HEAD = 200  # lines above a plain table
 
-Line = tuple[int, list[str]]
+
+class Table(NamedTuple):
+    """`skipped` says what was left out, for the user."""
+
+    values: Array
+    skipped: list[str]
+
+
+class _Line(NamedTuple):
+    number: int
+    text: str
+    cells: list[str]
 
 
 class _Misread(Exception):
@@ -36,44 +57,107 @@ class _Misread(Exception):
         self.score = score
 
 
-def read_table(data: bytes, name: str, shaped: Callable[[Array], Array]) -> Array:
+def read_table(path: Path, shaped: Shaped) -> Table:
     """`shaped` turns a table into the result, or raises `InputError` if its shape is of no use."""
-    lines = [(number, line) for number, line in enumerate(_decode(data, name).translate(_TYPOGRAPHY).splitlines(), 1)]
-    lines = [(number, line) for number, line in lines if line.strip() and not _COMMENT.match(line)]
-    readings: dict[str, Array] = {}
+    what, size = f"reading the text in {path}", path.stat().st_size
+    require(_PLAIN_BYTES * size, what, "save it as .npy")
+    try:
+        if (table := _plain(path, shaped)) is None:
+            require(_PARSED_BYTES * size, what, "save it as .npy, or as plain UTF-8 with decimal points")
+            table = _parsed(_decode(path.read_bytes(), path).translate(_TYPOGRAPHY).splitlines(), shaped)
+    except _Misread as failure:
+        raise InputError(f"{path}: {failure}") from None
+    return table
+
+
+def _plain(path: Path, shaped: Shaped) -> Table | None:
+    """None unless all below some titles is numbers with one separator, and has no other reading."""
+    try:
+        with open(path, encoding="utf-8-sig") as file:
+            head = [file.readline()]
+            while head[-1] and len(head) < _LONGEST_HEAD and not re.match(r"\s*[+-]?\.?\d", head[-1]):
+                head.append(file.readline())
+        first = head.pop()
+        separator = next((mark for mark in ";," if mark in first), None)
+        if (
+            not first
+            or (first.count(",") == 1 and "." not in first)
+            or any(re.match(r"\W?[,;\t]", line) for line in head)
+        ):
+            return None
+        values = np.loadtxt(path, delimiter=separator, skiprows=len(head), comments=None, ndmin=2, encoding="utf-8-sig")
+        lines, skipped = _uncommented([line.translate(_TYPOGRAPHY) for line in head])
+        titles = [_Line(number, text, _cells(text, separator or " ")) for number, text in lines]
+        if not (np.isfinite(values).all() and all(is_title(t.text, t.cells, values.shape[1]) for t in titles)):
+            return None
+        if _may_be_a_header(values) or _may_be_numbered(values, titles):
+            return None
+        return Table(shaped(values), skipped + _skipped_titles(titles))
+    except ValueError:  # which includes a wrong encoding and a wrong shape
+        return None
+
+
+def _parsed(text: list[str], shaped: Shaped) -> Table:
+    lines, comments = _uncommented(text)
+    readings: dict[str, Table] = {}
     failures = []
     for separator, label in _SEPARATORS.items():
         if separator != " " and not any(separator in line for _, line in lines):
             continue
-        rows = [(number, cells) for number, line in lines if (cells := _cells(line, separator))]
-        for decimal in ".," if any("," in cell for _, cells in rows for cell in cells) else ".":
+        rows = [_Line(number, line, cells) for number, line in lines if (cells := _cells(line, separator))]
+        for decimal in ".," if any("," in cell for row in rows for cell in row.cells) else ".":
             try:
-                table = _numbers(rows, decimal, separator)
-                result = shaped(table)
+                table = _read(rows, decimal, separator, shaped)
             except _Misread as failure:
                 failures.append(failure)
-            except InputError as error:
-                failures.append(_Misread(table.size + 0.5, str(error)))
             else:
-                if not any(np.array_equal(result, other) for other in readings.values()):
-                    readings[f"separated by {label}" if decimal == "." else "with decimal commas"] = result
+                if not any(np.array_equal(table.values, other.values) for other in readings.values()):
+                    readings[f"separated by {label}" if decimal == "." else "with decimal commas"] = table
     if len(readings) > 1:
-        raise InputError(f"{name} is ambiguous: it reads as numbers {' and '.join(readings)}; use decimal points")
+        raise _Misread(0, f"it is ambiguous, and reads as numbers {' and '.join(readings)}; use decimal points")
     if not readings:
-        raise InputError(f"{name}: {max(failures, key=lambda failure: failure.score)}")
-    return next(iter(readings.values()))
+        raise max(failures, key=lambda failure: failure.score)
+    table = next(iter(readings.values()))
+    return Table(table.values, comments + table.skipped)
 
 
-def _decode(data: bytes, name: str) -> str:
+def _decode(data: bytes, path: Path) -> str:
     encoding = next((encoding for mark, encoding in _MARKS if data.startswith(mark)), None)
     if encoding is None and b"\0" in data[:200]:
         encoding = "utf-16-be" if data[:200:2].count(0) > data[1:200:2].count(0) else "utf-16-le"
     try:
-        return data.decode(encoding or "utf-8")
-    except UnicodeDecodeError:
-        if encoding:
-            raise InputError(f"{name} is neither a known binary format nor valid {encoding} text") from None
-        return data.decode("latin-1").replace("\x85", " ")  # a legacy code page can only affect titles
+        text = data.decode(encoding or "utf-8")
+    except UnicodeDecodeError:  # the dashes are those of Windows; any other letter can only be in a title
+        text = "\0" if encoding else data.decode("cp1252", "replace")
+    if "\0" in text:
+        raise InputError(f"{path} is neither text nor a binary format that is known; save it as .npy or as plain CSV")
+    return text
+
+
+def _uncommented(text: list[str]) -> tuple[list[tuple[int, str]], list[str]]:
+    """The lines that have more than a comment, by their numbers, and the notes on the comments."""
+    split = [(number, *without_comment(line)) for number, line in enumerate(text, 1)]
+    comments = [(number, comment) for number, _, comment in split if comment]
+    for number, comment in comments:
+        _require_harmless(number, comment)
+    if len(names := [number for number, comment in comments if re.match(r"[#%] name: ", comment)]) > 1:
+        raise _Misread(0, f"line {names[1]} starts a second variable in Octave's text format; save one, or use -v7")
+    numbers = ", ".join(str(number) for number, _ in comments[:_LISTED]) + ", …" * (len(comments) > _LISTED)
+    notes = [f"the comment{'s on lines' if len(comments) > 1 else ' on line'} {numbers}"] * bool(comments)
+    return [(number, line) for number, line, _ in split if line.strip()], notes
+
+
+def _require_harmless(number: int, text: str) -> None:
+    try:
+        require_harmless(text)
+    except Doubt as doubt:
+        raise _Misread(np.inf, f"line {number} {doubt}") from None
+
+
+def _skipped_titles(titles: list[_Line]) -> list[str]:
+    for title in titles:
+        _require_harmless(title.number, title.text)
+    return [f"line {title.number} ({title.text.strip()[:30]!r})" for title in titles]
 
 
 def _cells(line: str, separator: str) -> list[str]:
@@ -92,58 +176,112 @@ def _cells(line: str, separator: str) -> list[str]:
     return cells
 
 
-def _numbers(rows: list[Line], decimal: str, separator: str) -> Array:
+def _read(rows: list[_Line], decimal: str, separator: str, shaped: Shaped) -> Table:
     def is_number(cell: str) -> bool:
-        return bool(_NUMBER.fullmatch(cell if decimal == "." else "" if "." in cell else cell.replace(",", ".")))
+        return bool(NUMBER.fullmatch(cell if decimal == "." else "" if "." in cell else cell.replace(",", ".")))
 
-    rows = _without_labels(rows, is_number)
-    width = len(rows[0][1])
+    if not any(is_number(cell) for row in rows for cell in row.cells):
+        raise _Misread(0, "it holds no numbers")
+    last = next(row for row in reversed(rows) if any(map(is_number, row.cells)))
+    columns = [j for j, cell in enumerate(last.cells) if is_number(cell)]
+    titles, rows, indexed = _below_titles(rows, len(columns), len(last.cells))
+    start = 1 if indexed else columns[0]
+    stop = max(start + 1, columns[-1] + 1) if separator != " " else len(last.cells)
+    values = _numbers(rows, start, stop, is_number, indexed, separator)
+    if not indexed and start == 0 and _may_be_numbered(values, titles):
+        start, values = 1, values[:, 1:]
+    try:
+        result = shaped(values)
+    except InputError as error:
+        raise _Misread(values.size + 0.5, str(error)) from None
+    skipped = _skipped_titles(titles)
+    named = bool(titles) and len(titles[-1].cells) >= values.shape[1] > 1 and separator != " "
+    if len(result) > 1 and not (named and rows[0].cells[start] != "0") and _may_be_a_header(values):
+        skipped += _first_row_as_state(rows, start, stop)
+    labelled = any(any(row.cells[:start]) or any(row.cells[stop:]) for row in rows)
+    return Table(result, skipped + ["the labels and notes beside the numbers"] * labelled)
+
+
+def _below_titles(rows: list[_Line], width: int, cell_count: int) -> tuple[list[_Line], list[_Line], bool]:
+    """The titles, the data, and whether an empty corner marks the first column as an index, as pandas writes one."""
+    for position, row in enumerate(rows[:-1]):
+        cornered = len(row.cells) >= cell_count > 1 and not row.cells[0]
+        numbered = row.cells[1:] == [str(j) for j in range(len(row.cells) - 1)] and rows[position + 1].cells[0]
+        if cornered and (numbered or is_title(row.text, row.cells[1:], len(row.cells) - 1)):
+            return rows[: position + 1], rows[position + 1 :], bool(rows[-1].cells[0])
+        if not is_title(row.text, row.cells, width):
+            _require_harmless(row.number, row.text)
+            return rows[:position], rows[position:], False
+    return rows[:-1], rows[-1:], False
+
+
+def _numbers(
+    rows: list[_Line], start: int, stop: int, is_number: Callable[[str], bool], indexed: bool, separator: str
+) -> Array:
+    """The columns from `start` to `stop`. The others must hold text."""
     values: list[float] = []
-    for number, cells in rows:
-        for cell in cells:
+    for number, _, cells in rows:
+        for cell in cells[start:stop]:
             if not is_number(cell):
-                problem = f"{cell[:40]!r} is not a number" if cell else "a cell is empty"
-                raise _Misread(len(values), f"line {number}: {problem}")
+                raise _Misread(
+                    len(values), f"line {number}: " + (f"{cell[:40]!r} is not a number" if cell else "a cell is empty")
+                )
             values.append(float(cell.replace(",", ".").replace("d", "e").replace("D", "e")))
             if not np.isfinite(values[-1]):
                 raise _Misread(np.inf, f"line {number}: {cell!r} is NaN or infinite")
-        if len(cells) != width:
-            raise _Misread(len(values), f"line {number} has {len(cells)} numbers, but line {rows[0][0]} has {width}")
-    commas = [cell for _, cells in rows for cell in cells if "," in cell]
+        beside = cells[:start] + cells[stop:]
+        try:
+            text = all(is_label(cell) or (indexed and not j) for j, cell in enumerate(beside))
+            require_harmless(" ".join(beside)) if any(beside) else None
+        except Doubt as doubt:
+            raise _Misread(np.inf, f"line {number} {doubt}") from None
+        if len(cells) < stop or not text or (separator == " " and len(cells) > stop):
+            raise _ragged(rows, is_number, len(values))
+    commas = [cell for row in rows for cell in row.cells[start:stop] if "," in cell]
     if commas and separator != ";" and all(_GROUPED.fullmatch(cell) for cell in commas):
         raise _Misread(
             len(values), f"the comma in {commas[0]!r} is ambiguous, decimal or thousands; use decimal points"
         )
-    if len(rows) > 1 and width > 2 and rows[0][1] == [str(j) for j in range(width)]:
-        raise _Misread(np.inf, f"line {rows[0][0]} is ambiguous, column numbers or a state; remove it, or write 0.0")
-    return np.reshape(values, (len(rows), width))
+    return np.reshape(values, (len(rows), stop - start))
 
 
-def _without_labels(rows: list[Line], is_number: Callable[[str], bool]) -> list[Line]:
-    """Drop titles and headers above the data, and a column of row labels under an empty corner."""
-    if not any(is_number(cell) for _, cells in rows for cell in cells):
-        raise _Misread(0, "it holds no numbers")
-    width = len(rows[-1][1])
-    for position, (number, cells) in enumerate(rows[:-1]):
-        _require_in_order(number, cells)
-        cornered = len(cells) == width > 1 and not cells[0]
-        if cornered and (cells[1:] == [str(j) for j in range(width - 1)] or not any(map(is_number, cells))):
-            return [(number, below[1:] or [""]) for number, below in rows[position + 1 :]]
-        # A damaged first row must not pass for a header: a line counts as data if it is as much number as word.
-        words = sum(not re.match(r"[+-]?[.,]?\d", cell) and not is_number(cell) for cell in cells if cell)
-        missing = any(re.fullmatch(r"(?i)n/?a|null|none|#.*|[-?]+", cell) for cell in cells)
-        if not words or (len(cells) == width and (missing or 2 * words <= width)):
-            rows = rows[position:]
-            break
-    else:
-        rows = rows[-1:]
-    margin = min(next((j for j, cell in enumerate(cells) if cell), 0) for _, cells in rows)
-    return [(number, cells[margin:]) for number, cells in rows]
+def _ragged(rows: list[_Line], is_number: Callable[[str], bool], score: int) -> _Misread:
+    counts = [sum(map(is_number, row.cells)) for row in rows]
+    for row, count in zip(rows, counts, strict=True):
+        odd = next((cell for cell in row.cells if cell and not is_number(cell)), None)
+        if odd and count < max(counts):
+            return _Misread(score, f"line {row.number}: {odd[:40]!r} is not a number")
+        if count != counts[0]:
+            return _Misread(score, f"line {row.number} has {count} numbers, but line {rows[0].number} has {counts[0]}")
+    return _Misread(
+        score, f"from line {rows[0].number} on, some cells are neither numbers nor plain labels; remove them"
+    )
 
 
-def _require_in_order(number: int, cells: list[str]) -> None:
-    """Columns are read by position, so a header such as x3, x1, x2 must not be passed over."""
-    names = [match for cell in cells if (match := re.fullmatch(r"([^\W\d]+)[ _(\[]?(\d{1,9})[)\]]?", cell))]
-    order = [int(match[2]) for match in names]
-    if len(names) == len(cells) and len({match[1] for match in names}) == 1 and order != sorted(order):
-        raise _Misread(np.inf, f"line {number} names the columns out of order; sort them, or remove the header")
+def _may_be_a_header(values: Array) -> bool:
+    """Whether the first row counts the columns from 0 or from 1, or gives the size of the rest."""
+    first, (rows, width) = values[0], values.shape
+    counts = any(np.array_equal(first, start + np.arange(width)) for start in (0, 1))
+    return rows > 1 and (counts or first.tolist() in ([rows - 1, width], [rows - 1]))
+
+
+def _first_row_as_state(rows: list[_Line], start: int, stop: int) -> list[str]:
+    """Raises unless the other rows are written like it. The note is for what doubt remains."""
+    first, *others = ([bool(re.fullmatch(r"[+-]?\d+", cell)) for cell in row.cells[start:stop]] for row in rows)
+    if not all(first):
+        return []
+    from_zero, whole = rows[0].cells[start] == "0", np.array(others)
+    if (from_zero and (len(first) > 2 or not whole.all())) or not whole.any():
+        raise _Misread(
+            np.inf,
+            f"line {rows[0].number} is ambiguous, column numbers or a state; remove it, or write "
+            f"{rows[0].cells[start]}.0",
+        )
+    return [f"nothing of line {rows[0].number}, which was read as a state although it may number the columns"]
+
+
+def _may_be_numbered(values: Array, titles: list[_Line]) -> bool:
+    """Whether the first column counts the rows, and the header has no name for it, as R writes a table."""
+    named = len(titles[-1].cells) if titles else -1
+    quoted = bool(titles) and titles[-1].text.lstrip().startswith('"')
+    return quoted and named == values.shape[1] - 1 and np.array_equal(values[:, 0], np.arange(1, len(values) + 1))

@@ -1,4 +1,9 @@
-"""The equation 0 = ∇Vᵀ E⁻¹ f + (a/2) |gᵀ E⁻ᵀ ∇V|² + (b/2) |h|² that every energy solves.
+"""The one equation of every energy and of the regulator. With the costate μ = E⁻ᵀ∇V it is
+
+    0 = μᵀf + ½ ℓ + (a/2) vᵀ R(x)⁻¹ v,    v = gᵀμ + s,    and the optimal input is u = a R(x)⁻¹ v,
+
+for the state cost ℓ = b |h|² + xᵀQx + Σ q_k, the cross term s = b Dᵀh + Nᵀx, and the weight R(x) - a b DᵀD. An energy
+has no Q, N, q or r, and R = I. The regulator has a = -1, and b = 1 unless Q is given.
 
 The dual V*(p) solves that of the past energy, with ∇V = p and x = ∇V*(p). In the variable μ = E⁻ᵀp its linear part is
 that of a future energy of the transposed system, and it is solved as such.
@@ -7,16 +12,20 @@ that of a future energy of the transposed system, and it is solved as such.
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Literal, TypeAlias
 
 import numpy as np
 
-from ..errors import InputError
+from ..errors import InfeasibleError, InputError
 from ..linalg.tall import applied, applied_transposed
-from ..runtime.checks import Array, real_number
+from ..runtime.checks import EPS, Array, dense, real_number
 from ..systems.dynamics import Dynamics
 from ..systems.system import PolynomialSystem, dynamics_of
 from ..tensors.symmetric import SymmetricTensor, with_factors
+from .running_cost import NO_COST, RunningCost
+
+Kind: TypeAlias = Literal["future", "past", "dual"]
+_RESIDUAL_FLOOR = 1e-8  # of the drift's parts: it keeps rounding from counting where all three summands vanish
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,15 +33,27 @@ class Equation:
     system: PolynomialSystem
     kind: str
     eta: float
+    cost: RunningCost = NO_COST
 
     @classmethod
-    def checked(cls, system: Any, kind: Any, eta: Any, gamma: Any) -> "Equation":
+    def checked(cls, system: PolynomialSystem, kind: str, eta: float | None, gamma: float | None) -> "Equation":
         dynamics_of(system)
         return cls(system, checked_kind(kind), eta_from(eta, gamma))
+
+    @classmethod
+    def of_regulator(cls, system: PolynomialSystem, cost: RunningCost) -> "Equation":
+        equation = cls(system, "regulator", 1.0, cost)
+        _ = equation.input_scaling  # refuses an R that is not positive definite
+        return equation
 
     @property
     def is_dual(self) -> bool:
         return self.kind == "dual"
+
+    @property
+    def is_general(self) -> bool:
+        """Whether it takes more than f, g, h, E and eta of a past or a future energy."""
+        return self.kind not in ("future", "past") or self.system.D is not None or self.system.J is not None
 
     @property
     def model(self) -> Dynamics:
@@ -42,7 +63,11 @@ class Equation:
     @property
     def primal(self) -> "Equation":
         """The equation with the same Hamiltonian whose variable is the state."""
-        return self.of_kind("past") if self.is_dual else self
+        return self._past if self.is_dual else self
+
+    @cached_property
+    def _past(self) -> "Equation":
+        return self.of_kind("past")
 
     def of_kind(self, kind: str) -> "Equation":
         return replace(self, kind=kind)
@@ -52,26 +77,79 @@ class Equation:
         """The system whose state is the variable that is solved in. For the dual, its linear part alone."""
         return self.model.transposed() if self.is_dual else self.model
 
+    @cached_property
+    def structure(self) -> Dynamics:
+        """For counting degrees and work: the system with the cost's terms in the places of those that act alike."""
+        model, cost = self.model, self.cost
+        F = {k - 1: field for k, field in cost.state_fields.items()} | model.F
+        G = {k: {0: term} for k, term in cost.weight_maps.items()} | model.G
+        return replace(model, F=F, G=G) if cost.Q is None else replace(model, F=F, G=G, C=cost.Q, H={})
+
     @property
     def a(self) -> float:
         return 1.0 if self.kind == "past" else -self.eta
 
     @property
     def b(self) -> float:
-        return -self.eta if self.kind == "past" else 1.0
+        return -self.eta if self.kind == "past" else float(self.cost.Q is None)
 
     @property
     def direction(self) -> float:
         """The direction of time in which the closed loop is stable."""
         return -1.0 if self.kind == "past" else 1.0
 
+    @property
+    def feedthrough(self) -> Array | None:
+        """D, if it matters."""
+        return self.dynamics.D if self.a and self.b else None
+
+    @cached_property
+    def cross(self) -> Array | None:
+        """The n × m matrix N + b CᵀD of the cross term's linear part."""
+        N, D = self.cost.N, self.feedthrough
+        return N if D is None else self.b * (self.dynamics.C.T @ D) + (0 if N is None else N)
+
+    @cached_property
+    def input_weight(self) -> Array | None:
+        """R(0) - a b DᵀD, or None for the identity."""
+        R, D = self.cost.R, self.feedthrough
+        return R if D is None else (np.eye(D.shape[1]) if R is None else R) - self.a * self.b * D.T @ D
+
+    @cached_property
+    def input_scaling(self) -> Array | None:
+        """The S with Sᵀ `input_weight` S = I."""
+        R = self.input_weight
+        if R is None:
+            return None
+        sizes = np.sqrt(np.abs(np.diagonal(R)))
+        values, vectors = np.linalg.eigh(R / np.outer(sizes, sizes) if sizes.all() else 0 * R)
+        if values[0] > 10 * len(R) * EPS:
+            return vectors / np.sqrt(values) / sizes[:, None]
+        if self.kind == "regulator":
+            raise InputError(
+                f"R{' + DᵀD' * (self.feedthrough is not None)} must be positive definite, and its least eigenvalue is "
+                f"{np.linalg.eigvalsh(R)[0]:.3g}; an input that costs nothing has no optimum, so give each a weight"
+            )
+        gain = np.linalg.norm(dense(self.model.D), 2)
+        raise InfeasibleError(
+            f"gamma = {(1 - self.eta) ** -0.5:.6g} (eta = {self.eta:.6g}) is infeasible for the feedthrough D, "
+            f"whose norm {gain:.6g} alone needs a gamma above {gain / np.hypot(1, gain):.6g}; smallest_gamma(system) "
+            "gives the limit"
+        )
+
+    def over_weight(self, V: Array) -> Array:
+        """`input_weight`⁻¹ V."""
+        S = self.input_scaling
+        return V if S is None else S @ (S.T @ V)
+
     def degrees(self, degree: int) -> list[int]:
         """Those up to `degree` whose coefficients do not vanish by the structure of the equation."""
-        return nonzero_degrees(self.model, degree, self.primal.a, self.primal.b)
+        return nonzero_degrees(self.structure, degree, self.primal.a, self.primal.b)
 
     def solved_at(self, X: Array) -> Array:
-        """The rows of X, which are arguments of the energy, in the variable that is solved in."""
-        return self.dynamics.mass.solve(X.T).T if self.is_dual else X
+        """The rows of X, which are arguments of the energy, in the variable that is solved in and on the constraint."""
+        mass = self.dynamics.mass
+        return (mass.solve(X.T) if self.is_dual else mass.consistent(X.T)).T
 
     def arguments(self, X: Array) -> Array:
         """The inverse of `solved_at`."""
@@ -85,44 +163,85 @@ class Equation:
         """The inverse of `for_user`."""
         return with_factors(coefficients, self.model.mass.apply) if self.is_dual else dict(coefficients)
 
+    def linear_v(self, X: Array, costates: Array) -> Array:
+        """The part of v that is linear in the states and their costates."""
+        v = applied_transposed(self.dynamics.B, costates)
+        return v if self.cross is None else v + applied_transposed(self.cross, X)
+
+    def state_weight(self, X: Array) -> Array:
+        """Half the Hessian of ℓ at zero, times X."""
+        C = self.dynamics.C
+        return self.b * (C.T @ applied(C, X)) if self.cost.Q is None else applied(self.cost.Q, X)
+
     def quadratic_residual(self, X: Array, costates: Array, dots: Callable[[Array, Array], Array]) -> Array:
         """The equation's part of degree 2, the Riccati residual, with `dots` as the inner product."""
-        dynamics = self.dynamics
-        u, y = applied_transposed(dynamics.B, costates), applied_transposed(dynamics.C.T, X)
-        return dots(costates, applied(dynamics.A, X)) + self.a / 2 * dots(u, u) + self.b / 2 * dots(y, y)
+        dynamics, v = self.dynamics, self.linear_v(X, costates)
+        if self.cost.Q is None:
+            y = applied_transposed(dynamics.C.T, X)
+            of_state = self.b * dots(y, y)
+        else:
+            of_state = dots(X, self.state_weight(X))
+        return dots(costates, applied(dynamics.A, X)) + self.a / 2 * dots(v, self.over_weight(v)) + of_state / 2
 
     def feedback(self, X: Array, gradients: Array) -> Array:
         """The optimal input at the columns of X, where the energy has these gradients."""
         if self.is_dual:
             return self.primal.feedback(gradients, X)
-        return self.a * self.dynamics.g_transposed(X, self.dynamics.mass.solve(gradients, transpose=True))
+        mass = self.dynamics.mass
+        U = self.a * self._v_and_input(mass.consistent(X), mass.solve(gradients, transpose=True))[1]
+        if self.cost.weight_maps and np.isnan(U).any():
+            raise InfeasibleError(
+                f"R(x) is not positive definite at state {np.argmax(np.isnan(U).any(axis=0))}, so the cost is "
+                "unbounded below there; use smaller states, or a smaller r"
+            )
+        return U
 
     def residual(self, X: Array, gradients: Array, relative: bool = False) -> Array:
         """The equation's right side at the columns of X, or its size relative to that of its summands."""
         if self.is_dual:
             return self.primal.residual(gradients, X, relative)
         dynamics = self.dynamics
-        costates = dynamics.mass.solve(gradients, transpose=True)
-        drift = costates * dynamics.f(X)
-        summands = [
-            drift.sum(axis=0),
-            self.a / 2 * (dynamics.g_transposed(X, costates) ** 2).sum(axis=0),
-            self.b / 2 * (dynamics.h(X) ** 2).sum(axis=0),
-        ]
+        X, costates = dynamics.mass.consistent(X), dynamics.mass.solve(gradients, transpose=True)
+        drift, (v, u) = costates * dynamics.f(X), self._v_and_input(X, costates)
+        of_state = self.cost.of_states(X) + (self.b * (dynamics.h(X) ** 2).sum(axis=0) if self.b else 0)
+        summands = [drift.sum(axis=0), self.a / 2 * (v * u).sum(axis=0), of_state / 2]
         if not relative:
             return np.sum(summands, axis=0)
-        # The floor keeps rounding from counting along directions in which all three summands vanish.
-        size = np.abs(summands).sum(axis=0) + 1e-8 * np.abs(drift).sum(axis=0)
+        size = np.abs(summands).sum(axis=0) + _RESIDUAL_FLOOR * np.abs(drift).sum(axis=0)
         return np.abs(np.sum(summands, axis=0)) / np.where(size > 0, size, 1.0)
 
+    def running_cost(self, X: Array, U: Array) -> Array:
+        """The integrand whose optimal integral is the energy, for any inputs."""
+        cost = self.cost
+        weighted = U if cost.R is None else cost.R @ U
+        weighted = sum((np.einsum("sij,js->is", R, U) for R in cost.weight_parts(X, len(U)).values()), weighted)
+        total = cost.of_states(X) - ((U * weighted).sum(axis=0) / self.a if self.a else 0)
+        total += 0 if cost.N is None else 2 * (U * (cost.N.T @ X)).sum(axis=0)
+        return (total + (self.b * (self.model.outputs(X, U) ** 2).sum(axis=0) if self.b else 0)) / 2
 
-def checked_kind(kind: Any) -> str:
+    def _v_and_input(self, X: Array, costates: Array) -> tuple[Array, Array]:
+        """v, and R(x)⁻¹ v, which is NaN where R(x) is not positive definite."""
+        v, D, N = self.dynamics.g_transposed(X, costates), self.feedthrough, self.cost.N
+        v = v + (0 if D is None else self.b * D.T @ self.dynamics.h(X)) + (0 if N is None else N.T @ X)
+        if not self.cost.weight_maps:
+            return v, self.over_weight(v)
+        identity = np.eye(len(v))
+        R = sum(self.cost.weight_parts(X, len(v)).values()) + (
+            identity if self.input_weight is None else self.input_weight
+        )
+        definite = np.array(np.isfinite(R).all(axis=(1, 2)))
+        definite[definite] = np.linalg.eigvalsh(R[definite])[:, 0] > 0
+        inputs = np.linalg.solve(np.where(definite[:, None, None], R, identity), v.T[:, :, None])[:, :, 0].T
+        return v, np.where(definite, inputs, np.nan)
+
+
+def checked_kind(kind: object) -> str:
     if not isinstance(kind, str) or kind not in ("future", "past", "dual"):
         raise InputError(f"kind must be 'future', 'past' or 'dual', not {kind!r}")
     return kind
 
 
-def eta_from(eta: Any, gamma: Any) -> float:
+def eta_from(eta: float | None, gamma: float | None) -> float:
     if (eta is None) == (gamma is None):
         raise InputError("give exactly one of eta and gamma (eta = 1 - 1/gamma²)")
     if gamma is None:

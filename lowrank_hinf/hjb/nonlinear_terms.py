@@ -1,4 +1,4 @@
-"""What F, G and H add to the recursion, for an energy of the state and for the dual energy of the costate."""
+"""What F, G and H add to the recursion, for an energy of the state and for the dual, and what q and r add."""
 
 from collections.abc import Callable
 from functools import cache
@@ -94,3 +94,39 @@ class CostateTerms(StateTerms[CoreT, FieldT]):
     def _compose(self, term: FactoredMap, with_costate: bool) -> Composition[CoreT, FieldT]:
         left = self.space.V if with_costate else np.eye(self.model.C.shape[0])
         return Composition(self.algebra, term, left, self.space.costates, self.space.W / 2, self.gradient)
+
+
+class CostTerms(Generic[CoreT, FieldT]):
+    """A regulator's q and r. ``v(j)`` gives the fields of v_j, for the inputs that are scaled to R(0) = I."""
+
+    def __init__(
+        self, equation: Equation, space: Subspace, algebra: Algebra[CoreT, FieldT], v: Callable[[int], list[FieldT]]
+    ) -> None:
+        self.equation, self.space, self.algebra, self.v = equation, space, algebra, v
+        self.m = equation.dynamics.B.shape[1]
+        self._rows, self._corrections = cache(self._weight_rows), cache(self._correction_fields)
+
+    def of_state(self, k: int, weight: float) -> list[Product[FieldT]]:
+        """weight * q_k."""
+        field, V = self.equation.cost.state_fields.get(k), self.space.V
+        return [] if field is None else [(weight, self.algebra.linear(None), self.algebra.projected(field, V, V))]
+
+    def of_weight(self, k: int, weight: float) -> list[Product[FieldT]]:
+        """The part of degree k of weight * v · (R(x)⁻¹v - v)."""
+        return [(weight, v, c) for j in range(2, k) for c in self._corrections(j) for v in self.v(k - j)]
+
+    def _correction_fields(self, j: int) -> list[FieldT]:
+        """Of ũ_j - v_j, by R(x) ũ = v."""
+        by_row: dict[int, list[Product[FieldT]]] = {}
+        for k in (k for k in self.equation.cost.weight_maps if k < j):
+            for field in self.v(j - k) + self._corrections(j - k):
+                for i, row in enumerate(self._rows(k)):
+                    by_row.setdefault(i, []).append((-1.0, row, field))
+        sums = {i: self.algebra.sum_of_products(products) for i, products in by_row.items()}
+        return [self.algebra.stacked(sums, self.m)] if sums else []
+
+    def _weight_rows(self, k: int) -> list[FieldT]:
+        """The rows of the symmetric part of Sᵀ R_k(x) S."""
+        S = np.eye(self.m) if self.equation.input_scaling is None else self.equation.input_scaling
+        lefts = ((np.kron(column, S) + np.kron(S, column)) / 2 for column in S.T[:, :, None])
+        return [self.algebra.projected(self.equation.cost.weight_maps[k], self.space.V, left) for left in lefts]

@@ -32,9 +32,9 @@ class Subspace:
     def full(cls, quadratic: Quadratic) -> "Subspace":
         dynamics = quadratic.equation.dynamics
         if quadratic.root is not None:
-            return cls.project(quadratic, quadratic.root, quadratic.dual)
-        identity = np.eye(dynamics.n)
-        return cls.project(quadratic, identity, dynamics.mass.solve(identity, transpose=True))
+            return cls.project(quadratic, quadratic.root, quadratic.factor.dual)
+        basis = np.eye(dynamics.n) if dynamics.mass.constraint is None else dynamics.mass.constraint.basis
+        return cls.project(quadratic, basis, dynamics.mass.solve(basis, transpose=True))
 
     @property
     def size(self) -> int:
@@ -42,7 +42,7 @@ class Subspace:
 
     def factor(self, quadratic: Quadratic) -> Array:
         """The U with z = Uᵀx, which a coefficient stores beside its core."""
-        return quadratic.loop.T.mass(self.W)
+        return quadratic.equation.dynamics.mass.apply(self.W, transpose=True)
 
     def changed(self, right: Array, left: Array, closed: Array | None = None) -> "Subspace":
         """The same space in coordinates z = right z', where leftᵀ right = I."""

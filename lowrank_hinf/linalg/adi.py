@@ -6,6 +6,7 @@ equation with R + E V Y⁻¹ Tᵀ for R and the feedback in A. With a < 0 this i
 Saak, 2018); the form holds for either sign, and with T = 0 it mirrors an unstable mode.
 """
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -38,15 +39,19 @@ class Adi:
     """The state of the iteration: `pencil` is the closed loop so far, and `residual` the factor R."""
 
     def __init__(self, pencil: Pencil, residual: Array, B: Array | None = None, a: float = 0.0) -> None:
-        self.pencil, self.residual = pencil, residual
+        self.pencil, self.residual = pencil, pencil.projected(residual)
         self.B, self.a = B if a else None, a
-        self.steps = 0
+        self.used: list[complex] = []
         self._rng = np.random.default_rng(0)
         self._sketch = self._new_sketch()
         self._history: list[Array] = []
         self._queue: list[complex] = []
         self._ritz: Ritz | None = None
         self._unprepared = False
+
+    @property
+    def steps(self) -> int:
+        return len(self.used)
 
     @property
     def choosing(self) -> bool:
@@ -61,14 +66,14 @@ class Adi:
         except SolveError:  # the shift hit a pole exactly
             shift *= 1.07
             V = self.pencil.solver(shift)(self.residual)
-        self.steps += 1
+        self.used.append(shift)
         sketch = self._sketched(V)
         if isinstance(shift, complex):  # one solve serves the conjugate pair, in real arithmetic from here on
             self._history += [sketch.real, sketch.imag]
-            V, S = V.view(np.float64), np.array([[shift.real, shift.imag], [-shift.imag, shift.real]])
+            V = V.view(np.float64)
         else:
             self._history.append(sketch)
-            S = np.array([[shift]])
+        S = _real_form(shift)
         if self.B is None:
             return self._extend_each(V, S)
         identity = np.eye(self.residual.shape[1])
@@ -182,6 +187,17 @@ class Adi:
             for p in {shift, shift.conjugate()}:
                 shares = shares * np.abs((poles + p) / (poles - p))
         self._queue, self._unprepared = self._queue or [near(complex(self.pencil.rate_floor / 1e-14))], True
+
+
+def _real_form(shift: complex) -> Array:
+    return np.array([[shift.real, shift.imag], [-shift.imag, shift.real]] if isinstance(shift, complex) else [[shift]])
+
+
+@lru_cache(maxsize=MOST_STEPS)
+def pair_weights(shift: complex) -> Array:
+    """Y⁻¹ for one column of a Lyapunov equation: it weighs the real and the imaginary part of the solve."""
+    S = _real_form(shift)
+    return np.linalg.inv(scipy.linalg.solve_continuous_lyapunov(S.T, np.eye(len(S), 1) @ np.eye(1, len(S))))
 
 
 def _combined(parts: Array, weights: Array) -> Array:

@@ -32,11 +32,14 @@ def is_sparse(matrix: Matrix) -> bool:
 
 
 class Family:
-    """Factorises the combinations A - shift E of two matrices, whose pattern is analysed once."""
+    """Factorises the combinations A - shift E of two matrices, whose pattern is analysed once.
 
-    def __init__(self, A: Matrix, E: Matrix) -> None:
-        self.A, self.E = A, E
-        self.pattern = Pattern.of(A, E) if is_sparse(A) and is_sparse(E) else None
+    With J, it is the saddle-point matrix [[A - shift E, Jᵀ], [J, 0]], and a solve leaves out the multipliers.
+    """
+
+    def __init__(self, A: Matrix, E: Matrix, J: Matrix | None = None) -> None:
+        self.A, self.E, self.J = A, E, J
+        self.pattern = Pattern.of(A, E, J) if is_sparse(A) and is_sparse(E) else None
         self.bands: list[Array] = []
         if self.pattern is not None and self.pattern.banded:
             place = np.arange(A.shape[0])[self.pattern.band_place]
@@ -49,29 +52,50 @@ class Family:
 
     def factor(self, shift: complex) -> Factorization:
         """Raises `SolveError` if the matrix is exactly singular."""
-        pattern = self.pattern
-        if pattern is None:
-            return _DenseLU(np.asarray(dense(self.A) - shift * self.E))
-        if self.bands:
+        pattern, lu = self.pattern, None
+        if pattern is not None and self.bands:
             return BandedLU(self.bands[0] - shift * self.bands[1], pattern.width, pattern.band_place)
-        lu = SparseLU(self.A - shift * self.E, pattern.symmetric, pattern.dissection)
-        if lu.nonzeros > _FULLEST_FACTORS * self.A.shape[0] ** 2:
-            self.pattern = None
-        return lu
+        matrix = np.asarray(dense(self.A) - shift * self.E) if pattern is None else self.A - shift * self.E
+        matrix = matrix if self.J is None else _saddle(matrix, self.J)
+        if pattern is not None:
+            lu = SparseLU(matrix, pattern.symmetric, pattern.order, self.J is not None)
+            if lu.nonzeros > _FULLEST_FACTORS * matrix.shape[0] ** 2:
+                self.pattern = None
+        whole: Factorization = lu or _DenseLU(matrix)
+        return whole if self.J is None else _WithoutMultipliers(whole, self.J.shape[0])
 
 
-def factor_bytes(A: Matrix, E: Matrix | None) -> float:
+def factor_bytes(A: Matrix, E: Matrix | None, J: Matrix | None = None) -> float:
     """An estimate of the size of one real factorisation of A - shift E."""
     n = A.shape[0]
     mass = sp.eye_array(n, format="csr") if E is None else E
     if not (is_sparse(A) and is_sparse(mass)):
         return 8.0 * n * n
-    pattern = Pattern.of(A, mass)
+    pattern = Pattern.of(A, mass, J)
     return min(8.0 * n * n, (8 if pattern.banded else 12) * pattern.factor_entries)
 
 
-def factorize(matrix: Matrix) -> Factorization:
-    return Family(matrix, sp.csr_array(matrix.shape)).factor(0.0)
+def factorize(matrix: Matrix, J: Matrix | None = None) -> Factorization:
+    return Family(matrix, sp.csr_array(matrix.shape), J).factor(0.0)
+
+
+def _saddle(matrix: Matrix, J: Matrix) -> Matrix:
+    """Each row of J is scaled like the matrix where it acts, so that pivots compare entries of one size."""
+    sizes = abs(matrix).max(axis=1)
+    sizes = np.ravel(dense(sizes))
+    J = sp.diags_array(np.where((scales := (J * J) @ sizes) > 0, scales, 1.0)) @ J
+    if sp.issparse(matrix):
+        return sp.block_array([[matrix, J.T], [J, None]], format="csr")
+    return np.block([[matrix, dense(J).T], [dense(J), np.zeros((J.shape[0],) * 2)]])
+
+
+class _WithoutMultipliers:
+    def __init__(self, whole: Factorization, multipliers: int) -> None:
+        self.whole, self.multipliers, self.nbytes = whole, multipliers, whole.nbytes
+
+    def solve(self, rhs: Array, transpose: bool = False) -> Array:
+        padded = np.concatenate([rhs, np.zeros((self.multipliers, *rhs.shape[1:]), rhs.dtype)])
+        return np.ascontiguousarray(self.whole.solve(padded, transpose)[: len(rhs)])
 
 
 class _DenseLU:

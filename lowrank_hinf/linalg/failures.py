@@ -7,13 +7,14 @@ import numpy as np
 from ..errors import InfeasibleError, SolveError
 from ..runtime.checks import Array
 
-Cause = Literal["unstable", "unstabilisable", "marginal", "gain"]
+Cause = Literal["unstable", "unstabilisable", "marginal", "gain", "indefinite"]
 
 _TEXTS = {
     "unstable": "A has an eigenvalue at {} that is not stable, and the quadratic term cannot stabilise it",
     "unstabilisable": "the system is not stabilisable: the input does not reach the mode at {}",
     "marginal": "the closed loop has a pole on the imaginary axis, to working precision, at {}",
     "gain": "the positive quadratic term is too large for a solution to exist",
+    "indefinite": "the constant term is too negative for a solution to exist",
 }
 _NAMED = 6  # states of a mode that a message lists
 _PART_OF_MODE = 0.05  # a state belongs to a mode if its entry is this share of the largest

@@ -1,10 +1,10 @@
-"""Compression of tall factors Z of positive semidefinite matrices Z Zᵀ."""
+"""Factors Z of symmetric matrices Z Zᵀ, and their compression."""
 
 from itertools import takewhile
 
 import numpy as np
 
-from ..runtime.checks import Array
+from ..runtime.checks import EPS, Array
 from ..runtime.memory import require
 from .tall import Blocks, inner, stacked, times
 
@@ -76,3 +76,33 @@ class FactorSum:
         require(16 * n * self.columns, f"a low-rank factor of {n} × {self.columns}", "loosen tol")
         self.blocks = [principal_factor(self.blocks, self.threshold, self.most)]
         return self.blocks[0]
+
+
+def semidefinite_factor(X: Array) -> Array:
+    """Z with X = Z Zᵀ and no more columns than X has rank. Scaling first keeps the small entries of a graded X."""
+    d = _scales(np.abs(np.diagonal(X)))
+    values, vectors = np.linalg.eigh(X / np.outer(d, d))
+    if values[0] < -10 * len(X) * EPS * values[-1]:  # scaling has only magnified rounding errors
+        d, (values, vectors) = np.ones(len(X)), np.linalg.eigh(X)
+    keep = np.flatnonzero(values > max(EPS * values[-1] / 4, 0))[::-1]
+    return d[:, None] * vectors[:, keep] * np.sqrt(values[keep])
+
+
+def signed_eigenpairs(X: Array, sizes: Array | None = None) -> tuple[Array, Array, Array]:
+    """Scales d, and the eigenpairs of X / (d dᵀ) above rounding. `sizes` are the diagonal before anything cancelled."""
+    rows = np.abs(X).max(axis=1, initial=0)
+    d = _scales(np.maximum(np.abs(np.diagonal(X)) if sizes is None else sizes, rows * (rows / (rows.max() or 1.0))))
+    values, vectors = np.linalg.eigh(X / np.outer(d, d))
+    keep = np.abs(values) > 4 * np.sqrt(len(X)) * EPS * max(1.0, np.abs(values).max())
+    return d, values[keep], vectors[:, keep]
+
+
+def signed_factor(X: Array, sizes: Array | None = None) -> tuple[Array, Array | None]:
+    """Z and signs with X = Z diag(signs) Zᵀ. The signs are None if all are positive."""
+    d, values, vectors = signed_eigenpairs(X, sizes)
+    return d[:, None] * vectors * np.sqrt(np.abs(values)), None if (values > 0).all() else np.sign(values)
+
+
+def _scales(diagonal: Array) -> Array:
+    d = np.sqrt(diagonal)
+    return np.maximum(d, GRAM_RESOLUTION * d.max() or 1.0)

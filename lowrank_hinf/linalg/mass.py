@@ -1,44 +1,69 @@
-"""A mass matrix, factorised once and checked for being invertible."""
-
-from typing import Any
+"""A mass matrix with its constraint, factorised once and checked for being invertible."""
 
 import numpy as np
 import scipy.sparse as sp
 
 from ..errors import InputError, SolveError
 from ..runtime.checks import EPS, Array, Matrix, transposed
+from .constraint import Constraint
 from .factorization import Factorization, factorize
+from .pencil import Pencil
 from .shifts import matrix_norm
 
 
 class MassMatrix:
-    """E, or the identity for None. `condition` is estimated after scaling rows and columns, so units do not count."""
+    """E, or the identity for None. `condition` is estimated after scaling rows and columns, so units do not count.
 
-    def __init__(self, E: Matrix | None) -> None:
-        self.E = E
+    With a constraint, a solve gives the x with J x = 0 and E x = b + Jᵀλ.
+    """
+
+    def __init__(self, E: Matrix | None, constraint: Constraint | None = None) -> None:
+        self.E, self.constraint = E, constraint
         self._lu: Factorization | None = None
         self.condition = 1.0 if E is None else self._estimate_condition(E)
         if not self.condition < 0.05 / EPS:
             raise InputError(
-                "the mass matrix E is singular to working precision; differential-algebraic systems are not "
-                "supported, so eliminate the constraints first"
+                "the mass matrix E is singular to working precision; of the differential-algebraic systems only those "
+                "with a constraint J x = 0 are supported, so give that as J, or eliminate the algebraic states first"
             )
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return {**self.__dict__, "_lu": None}  # the factors are larger than E, and quick to repeat
 
+    @property
+    def J(self) -> Matrix | None:
+        return None if self.constraint is None else self.constraint.J
+
     def transposed(self) -> "MassMatrix":
-        return MassMatrix(None if self.E is None else transposed(self.E))
+        return MassMatrix(None if self.E is None else transposed(self.E), self.constraint)
+
+    def pencil(self, A: Matrix) -> Pencil:
+        return Pencil.of(A, self.E, self.constraint)
 
     def apply(self, X: Array, transpose: bool = False) -> Array:
         return X if self.E is None else (self.E.T if transpose else self.E) @ X
 
     def solve(self, X: Array, transpose: bool = False) -> Array:
         if self.E is None or X.size == 0:
-            return X
+            return X if self.constraint is None else self.constraint.project(X)
         if self._lu is None:
-            self._lu = factorize(self.E)
+            self._lu = factorize(self.E, self.J)
         return self._lu.solve(X, transpose)
+
+    def consistent(self, X: Array) -> Array:
+        """The states on the constraint to which an impulse of the multiplier takes these."""
+        return X if self.constraint is None else self.solve(self.apply(X))
+
+    def through_consistent(self, covectors: Array) -> Array:
+        """The transpose of `consistent`."""
+        return covectors if self.constraint is None else self.apply(self.solve(covectors, True), True)
+
+    def restricted(self, X: Array) -> Array:
+        """Coordinates in a dense basis of the constraint's null space."""
+        return X if self.constraint is None else self.constraint.basis.T @ X
+
+    def lifted(self, Z: Array) -> Array:
+        return Z if self.constraint is None else self.constraint.basis @ Z
 
     def _estimate_condition(self, E: Matrix) -> float:
         rows = abs(E).sum(axis=1)

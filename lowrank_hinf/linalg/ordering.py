@@ -8,6 +8,7 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from ..runtime.checks import Array, Matrix
+from .sparse_lu import minimum_degree
 
 WIDEST_BAND = 16  # up to this half-width a band solver beats a general sparse one
 # The squared bandwidth over n is at most 4 on a plane mesh, and grows as n^(1/3) on a solid one. Only there does
@@ -17,16 +18,22 @@ _SOLID_FROM = 7
 
 @dataclass(frozen=True, eq=False)
 class Pattern:
-    """`width` is the half-width of the band once each state i has moved to band_place[i]."""
+    """`width` is the half-width of the band once each state i has moved to band_place[i].
+
+    The last rows of a saddle-point matrix belong to its `multipliers`.
+    """
 
     graph: Matrix
     symmetric: bool
     width: int
     band_place: Array | slice
+    multipliers: int
 
     @classmethod
-    def of(cls, A: Matrix, E: Matrix) -> "Pattern":
+    def of(cls, A: Matrix, E: Matrix, J: Matrix | None = None) -> "Pattern":
         pattern = sp.csr_array(abs(A) + abs(E))
+        if J is not None:
+            pattern = sp.block_array([[pattern + pattern.T, abs(J).T], [abs(J), None]], format="csr")
         pattern.data[:] = 1
         entries = pattern.tocoo()
         place: Array | slice = slice(None)
@@ -34,11 +41,11 @@ class Pattern:
         if width > WIDEST_BAND:
             place = np.argsort(reverse_cuthill_mckee(sp.csr_matrix(pattern + pattern.T), symmetric_mode=True))
             width = np.abs(place[entries.row] - place[entries.col]).max(initial=0)
-        return cls(pattern, (pattern != pattern.T).nnz == 0, int(width), place)
+        return cls(pattern, (pattern != pattern.T).nnz == 0, int(width), place, 0 if J is None else J.shape[0])
 
     @property
     def banded(self) -> bool:
-        return self.width <= WIDEST_BAND
+        return self.width <= WIDEST_BAND and not self.multipliers
 
     @property
     def factor_entries(self) -> float:
@@ -46,7 +53,23 @@ class Pattern:
         n = self.graph.shape[0]
         if self.banded:
             return n * (3.0 * self.width + 1)
-        return min(n * n, 2.0 * n * self.width, 14.0 * self.width**2 + 0.5 * self.graph.nnz * np.log2(self.width))
+        return min(n * n, 2.0 * n * self.width, 14.0 * self.width**2 + 0.5 * self.graph.nnz * np.log2(self.width + 1))
+
+    @cached_property
+    def order(self) -> Array | None:
+        """That of elimination, or None to leave it to SuperLU.
+
+        A multiplier has no diagonal entry, so it waits until half of its states have gone and left it one.
+        """
+        if not self.multipliers:
+            return self.dissection
+        place = np.argsort(minimum_degree(self.graph) if self.dissection is None else self.dissection).astype(float)
+        rows = self.graph[-self.multipliers :]
+        coupled = place[rows.indices]
+        coupled = coupled[np.lexsort((coupled, np.repeat(np.arange(self.multipliers), np.diff(rows.indptr))))]
+        middle = coupled[(rows.indptr[:-1] + rows.indptr[1:]) // 2]
+        place[-self.multipliers :] = np.maximum(place[-self.multipliers :], middle + 0.5)
+        return np.argsort(place, kind="stable")
 
     @cached_property
     def dissection(self) -> Array | None:

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..errors import SolveError
 from ..runtime.checks import EPS, Array, Matrix
+from .constraint import Constraint
 from .schur_form import SchurForm
 from .shifts import Shifts
 from .tall import add_times, applied, inner
@@ -19,7 +20,10 @@ _FEWEST_STEPS = 60  # of ADI, before a Schur form is considered: what a stiff sp
 
 @dataclass(frozen=True, eq=False)
 class Pencil:
-    """The dynamics E x' = (A + left rightᵀ) x. Vectors are columns."""
+    """The dynamics E x' = (A + left rightᵀ) x. Vectors are columns.
+
+    With a constraint, vectors lie in its null space. Products are projected on that, and solves are saddle-point ones.
+    """
 
     shifts: Shifts
     left: Array | None = None
@@ -27,8 +31,8 @@ class Pencil:
     transposed: bool = False
 
     @classmethod
-    def of(cls, A: Matrix, E: Matrix | None = None) -> "Pencil":
-        return cls(Shifts(A, E))
+    def of(cls, A: Matrix, E: Matrix | None = None, constraint: Constraint | None = None) -> "Pencil":
+        return cls(Shifts(A, E, constraint))
 
     @property
     def n(self) -> int:
@@ -54,15 +58,18 @@ class Pencil:
         """Free the cached factorisations."""
         self.shifts.release()
 
+    def projected(self, X: Array) -> Array:
+        return X if self.shifts.constraint is None else self.shifts.constraint.project(X)
+
     def apply(self, X: Array) -> Array:
         product = applied(self.shifts.transposes[0] if self.transposed else self.shifts.A, X)
-        if self.left is None or self.right is None:
-            return product
-        return add_times(product, self.left, inner(self.right, X))
+        if self.left is not None and self.right is not None:
+            add_times(product, self.left, inner(self.right, X))
+        return self.projected(product)
 
     def mass(self, X: Array) -> Array:
         E = self.shifts.transposes[1] if self.transposed else self.shifts.E
-        return X if E is None else applied(E, X)
+        return X if E is None else self.projected(applied(E, X))
 
     def solver(self, shift: complex) -> Callable[[Array], Array]:
         """A function that solves (A + left rightᵀ - shift E) X = R."""
@@ -88,8 +95,12 @@ class Pencil:
         return refined if np.abs(coupling).max(initial=0) > _STRONG_COUPLING else woodbury
 
     def schur_form(self) -> SchurForm:
-        identity = np.eye(self.n)
-        return SchurForm.of(self.apply(identity), None if self.shifts.E is None else self.mass(identity))
+        if self.shifts.constraint is None:
+            identity = np.eye(self.n)
+            return SchurForm.of(self.apply(identity), None if self.shifts.E is None else self.mass(identity))
+        basis = self.shifts.constraint.basis
+        form = SchurForm.of(basis.T @ self.apply(basis), basis.T @ self.mass(basis))
+        return SchurForm(form.T, basis @ form.right, basis @ form.left)
 
     @cached_property
     def slowest_rate(self) -> float:

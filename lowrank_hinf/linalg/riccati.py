@@ -1,5 +1,7 @@
 """One entry to both Riccati solvers, for AᵀXE + EᵀXA + a EᵀXBBᵀXE + CᵀC = 0."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,6 +12,7 @@ from ..runtime.memory import require
 from ..runtime.threads import blas_for, own_threads
 from .factorization import is_sparse
 from .failures import NoStabilisingSolution, Stalled
+from .lowrank import semidefinite_factor, signed_factor
 from .mass import MassMatrix
 from .pencil import Pencil
 from .riccati_dense import ARRAYS, solve_dense_riccati
@@ -24,12 +27,13 @@ _CONFIRM_UP_TO = 600  # the dense solver scales the states, so it tells a slow m
 
 @dataclass(frozen=True, eq=False)
 class RiccatiFactor:
-    """X = Z Zᵀ. `error` is the dense solver's estimate, or the residual asked of the low-rank one."""
+    """X = Z diag(signs) Zᵀ. `error` is the dense solver's estimate, or the residual asked of the low-rank one."""
 
     Z: Array
     error: float
     pole_error: float = 0.0
     pencil: Pencil | None = None  # the open loop with its factorisations, if the low-rank solver ran
+    signs: Array | None = None  # None if all are positive
 
 
 def is_low_rank(A: Matrix, E: Matrix | None, inputs: int, outputs: int) -> bool:
@@ -57,15 +61,16 @@ def solve_riccati(
     tol: float | None,
     gain: Array | None = None,
     truncation: float | None = None,
+    signs: Array | None = None,
 ) -> RiccatiFactor:
-    """The stabilising solution, for A + B gainᵀ if `gain` is given.
+    """The stabilising solution, for A + B gainᵀ if `gain` is given, and for Cᵀ diag(signs) C if `signs` are.
 
     With `tol` the low-rank solver is tried where it applies; None asks for the dense one. `truncation` is passed
     on to the low-rank solver.
     """
     n, guess = A.shape[0], None
-    if tol is not None and is_low_rank(A, mass.E, B.shape[1] if a else 0, C.shape[0]):
-        pencil = Pencil.of(A, mass.E)
+    if tol is not None and signs is None and is_low_rank(A, mass.E, B.shape[1] if a else 0, C.shape[0]):
+        pencil = mass.pencil(A)
         try:
             inputs = dense(B) if a else np.zeros((n, 0))
             loop = pencil if gain is None else pencil.with_feedback(inputs, gain)
@@ -79,22 +84,23 @@ def solve_riccati(
             if n > DENSE_UP_TO and is_sparse(A):
                 raise SolveError(f"{error}; the dense solver takes over only up to {DENSE_UP_TO} states") from None
             if isinstance(error, Stalled) and error.factor is not None:
-                guess = mass.apply(error.factor, transpose=True)
+                guess = mass.restricted(mass.apply(error.factor, transpose=True))
         pencil.release()
     require_dense_riccati(n)
     A = dense(A) if gain is None else dense(A) + B @ gain.T
-    with blas_for(n, small=_THREADED_FROM):
-        solution = solve_dense_riccati(mass.solve(A), mass.solve(dense(B)), dense(C), a, guess)
-        Z = mass.solve(semidefinite_factor(solution.X), transpose=True)
-    return RiccatiFactor(Z, solution.error + EPS * mass.condition, solution.pole_error)
+    with blas_for(n, small=_THREADED_FROM), in_standard_form(A, mass, B, C) as standard:
+        solution = solve_dense_riccati(*standard, a, guess, signs)
+        Z, signs = (semidefinite_factor(solution.X), None) if signs is None else signed_factor(solution.X)
+        Z = mass.solve(mass.lifted(Z), transpose=True)
+    return RiccatiFactor(Z, solution.error + EPS * mass.condition, solution.pole_error, signs=signs)
 
 
-def semidefinite_factor(X: Array) -> Array:
-    """Z with X = Z Zᵀ and no more columns than X has rank. Scaling first keeps the small entries of a graded X."""
-    d = np.sqrt(np.abs(np.diagonal(X)))
-    d = np.maximum(d, 1e-7 * d.max() or 1.0)
-    values, vectors = np.linalg.eigh(X / np.outer(d, d))
-    if values[0] < -10 * len(X) * EPS * values[-1]:  # scaling has only magnified rounding errors
-        d, (values, vectors) = np.ones(len(X)), np.linalg.eigh(X)
-    keep = np.flatnonzero(values > max(EPS * values[-1] / 4, 0))[::-1]
-    return d[:, None] * vectors[:, keep] * np.sqrt(values[keep])
+@contextmanager
+def in_standard_form(A: Matrix, mass: MassMatrix, B: Matrix, C: Matrix) -> Iterator[tuple[Array, Array, Array]]:
+    """Dense A, B and C of the same system without E and without its constraint. A failure names the original states."""
+    A, B = (mass.restricted(mass.solve(dense(M))) for M in (A, B))
+    try:
+        yield mass.restricted(A.T).T, B, mass.restricted(dense(C).T).T
+    except NoStabilisingSolution as failure:
+        cause, value, shape = failure.args
+        raise NoStabilisingSolution(cause, value, None if shape is None else mass.lifted(shape)) from None

@@ -33,22 +33,25 @@ class DenseSolution:
     pole_error: float  # how far the uncertainty moves a closed-loop pole, relative to its distance from the axis
 
 
-def solve_dense_riccati(A: Array, B: Array, C: Array, a: float, guess: Array | None = None) -> DenseSolution:
+def solve_dense_riccati(
+    A: Array, B: Array, C: Array, a: float, guess: Array | None = None, signs: Array | None = None
+) -> DenseSolution:
     """Raises `NoStabilisingSolution`, or `SolveError` if there may be one that float64 cannot resolve.
 
-    `guess` is the factor of an approximate solution, which is tried first.
+    `guess` is the factor of an approximate solution, which is tried first. With `signs`, the constant term is
+    Cᵀ diag(signs) C.
     """
-    d, weight = _scaling(A, a * B @ B.T, C.T @ C)
+    d, weight = _scaling(A, a * B @ B.T, _constant(C, signs))
     A, B, C = A * d / d[:, None], B / d[:, None] * weight, C * d / weight
     if a > 0:
         _require_stable(A, d)
     guess = None if guess is None else d[:, None] * guess / weight
     with np.errstate(all="ignore"):
-        solution = _solve(A, B, C, a, guess)
+        solution = _solve(A, B, _constant(C, signs), a, guess)
         if solution is None:
-            _require_feasible(A, B, C, a, d)
+            _require_feasible(A, B, C, a, d, signs is not None)
         if solution is None or solution.pole_error > _POLE_ERROR:
-            candidates = [found for found in (solution, _solve_in_schur_basis(A, B, C, a)) if found]
+            candidates = [found for found in (solution, _solve_in_schur_basis(A, B, C, a, signs)) if found]
             solution = min(candidates, key=lambda found: found.error + found.pole_error, default=None)
     if solution is None:
         raise SolveError(
@@ -73,15 +76,19 @@ def unreachable_mode(A: Array, B: Array, unstable_only: bool) -> tuple[complex, 
     return None
 
 
-def _solve(A: Array, B: Array, C: Array, a: float, guess: Array | None, blur: float = 0.0) -> DenseSolution | None:
-    starts = chain([] if guess is None else [guess @ guess.T], _guesses(A, B, C, a))
-    return next(filter(None, (_refine(A, B, C, a, X, blur) for X in starts)), None)
+def _constant(C: Array, signs: Array | None) -> Array:
+    return C.T @ C if signs is None else C.T * signs @ C
 
 
-def _solve_in_schur_basis(A: Array, B: Array, C: Array, a: float) -> DenseSolution | None:
+def _solve(A: Array, B: Array, CC: Array, a: float, guess: Array | None, blur: float = 0.0) -> DenseSolution | None:
+    starts = chain([] if guess is None else [guess @ guess.T], _guesses(A, B, CC, a))
+    return next(filter(None, (_refine(A, B, CC, a, X, blur) for X in starts)), None)
+
+
+def _solve_in_schur_basis(A: Array, B: Array, C: Array, a: float, signs: Array | None) -> DenseSolution | None:
     """There each mode has its own entries, so rounding in the large ones does not swamp a pole close to the axis."""
     T, Q = scipy.linalg.schur(A)
-    solution = _solve(T, Q.T @ B, C @ Q, a, None, blur=matrix_norm(A))
+    solution = _solve(T, Q.T @ B, _constant(C @ Q, signs), a, None, blur=matrix_norm(A))
     if solution is None:
         return None
     X = Q @ solution.X @ Q.T
@@ -96,13 +103,13 @@ def _scaling(A: Array, G: Array, Q: Array) -> tuple[Array, float]:
     return 2.0 ** np.round((scales[:n] - scales[n:]) / 2), weight
 
 
-def _guesses(A: Array, B: Array, C: Array, a: float) -> Iterator[Array]:
+def _guesses(A: Array, B: Array, CC: Array, a: float) -> Iterator[Array]:
     n = len(A)
-    if a == 0 or not C.any():
+    if a == 0 or not CC.any():
         yield np.zeros((n, n))
         if a == 0:
             return
-    H = np.block([[A, a * B @ B.T], [-C.T @ C, -A.T]])
+    H = np.block([[A, a * B @ B.T], [-CC, -A.T]])
     try:
         if n > _SIGN_FROM:
             S = _matrix_sign(H)
@@ -131,12 +138,12 @@ def _matrix_sign(H: Array) -> Array:
     raise np.linalg.LinAlgError("the Hamiltonian has eigenvalues on the imaginary axis")
 
 
-def _refine(A: Array, B: Array, C: Array, a: float, X: Array, blur: float) -> DenseSolution | None:
+def _refine(A: Array, B: Array, CC: Array, a: float, X: Array, blur: float) -> DenseSolution | None:
     """Newton steps from X. None unless they end at a verified stabilising solution.
 
     The entries of A are uncertain by `blur` times the unit roundoff.
     """
-    X, CC = (X + X.T) / 2, C.T @ C
+    X = (X + X.T) / 2
     norm, previous, stale = np.linalg.norm, np.inf, True
     for _ in range(40):
         if not np.isfinite(X).all():
@@ -183,7 +190,7 @@ def _require_stable(A: Array, scales: Array) -> None:
         raise NoStabilisingSolution("unstable", values[worst], scales * vectors[:, worst])
 
 
-def _require_feasible(A: Array, B: Array, C: Array, a: float, scales: Array) -> None:
+def _require_feasible(A: Array, B: Array, C: Array, a: float, scales: Array, indefinite: bool) -> None:
     """Raise the reason for which no solution can be found, if there is one other than rounding."""
     if a > 0:
         raise NoStabilisingSolution("gain")
@@ -193,3 +200,5 @@ def _require_feasible(A: Array, B: Array, C: Array, a: float, scales: Array) -> 
         raise NoStabilisingSolution("unstabilisable", mode[0], mode[1] / scales[:, None])
     elif (mode := unreachable_mode(A.T, C.T, unstable_only=True)) and mode[0].real < 1e-7 * matrix_norm(A):
         raise NoStabilisingSolution("marginal", mode[0], scales[:, None] * mode[1])
+    elif indefinite:
+        raise NoStabilisingSolution("indefinite")

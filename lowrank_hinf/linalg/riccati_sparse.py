@@ -96,9 +96,9 @@ def _verify_residual(dual: Pencil, Z: list[Array], B: Array, C: Array, a: float,
     gain = dual.mass(times(Z, inner(Z, B)))
     v, size = np.random.default_rng(2).standard_normal((dual.n, 2)), 0.0
     for _ in range(3):
-        v = v / (np.linalg.norm(v) or 1.0)
+        v = dual.projected(v / (np.linalg.norm(v) or 1.0))
         XEv, XAv = np.hsplit(times(Z, inner(Z, [dual.T.mass(v), dual.T.apply(v)])), 2)
-        v = dual.apply(XEv) + dual.mass(XAv) + a * gain @ (gain.T @ v) + C.T @ (C @ v)
+        v = dual.apply(XEv) + dual.mass(XAv) + a * gain @ (gain.T @ v) + dual.projected(C.T @ (C @ v))
         size = float(np.linalg.norm(v))
     scale = np.linalg.norm(C) ** 2 + abs(a) * np.linalg.norm(gain) ** 2
     rounding = EPS * np.prod(dual.shifts.norms) * sum(np.linalg.norm(block) ** 2 for block in Z)

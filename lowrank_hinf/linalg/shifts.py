@@ -10,6 +10,7 @@ from ..errors import SolveError, TooLargeError
 from ..runtime.checks import Matrix, dense, transposed
 from ..runtime.memory import available, format_bytes
 from ..runtime.threads import Team
+from .constraint import Constraint
 from .factorization import Factorization, Family, is_sparse
 
 _GRID = 4.0  # the ratio of neighbouring real shifts: a coarser grid saves factorisations, and costs more steps
@@ -26,11 +27,12 @@ _RESERVED = 6  # while it works, SuperLU reserves up to this many times the size
 class Shifts:
     """Feedback and transposition leave the factorisations valid. The least recently used one is dropped first."""
 
-    def __init__(self, A: Matrix, E: Matrix | None) -> None:
+    def __init__(self, A: Matrix, E: Matrix | None, constraint: Constraint | None = None) -> None:
+        self.constraint = constraint
         self.A: Matrix = A if is_sparse(A) else dense(A)
         self.E: Matrix | None = E if E is None or is_sparse(E) else dense(E)
         mass = sp.eye_array(A.shape[0], format="csr") if E is None else self.E
-        self.family = Family(self.A, mass)
+        self.family = Family(self.A, mass, None if constraint is None else constraint.J)
         self.norms = (matrix_norm(self.A), matrix_norm(mass))
         self._kept: dict[complex, Factorization] = {}
 

@@ -13,17 +13,20 @@ from ..runtime.checks import Array, Matrix
 from ..runtime.jit import kernel
 from .tall import gather, solve_in_threads
 
-_PIVOT_THRESHOLD = (
-    0.05  # a diagonal entry this large in its column stays the pivot, which keeps the ordering's low fill
-)
+# A diagonal entry this large in its column stays the pivot, which keeps the ordering's low fill. A multiplier's pivot
+# is a small Schur complement, and still sound.
+_PIVOT_THRESHOLD, _SADDLE_THRESHOLD = 0.05, 1e-3
 _PANEL, _RELAX = 8, 4  # SuperLU's blocking: a third faster than its defaults on 2-D meshes, and the same in 3-D
 
 
 class SparseLU:
     """With a symmetric pattern, `order` may give the order of elimination; otherwise SuperLU chooses it."""
 
-    def __init__(self, matrix: Matrix, symmetric_pattern: bool, order: Array | None = None) -> None:
-        lu = _superlu(sp.csc_matrix(matrix if order is None else matrix[order][:, order]), symmetric_pattern, order)
+    def __init__(
+        self, matrix: Matrix, symmetric_pattern: bool, order: Array | None = None, saddle: bool = False
+    ) -> None:
+        ordered = sp.csc_matrix(matrix if order is None else matrix[order][:, order])
+        lu = _superlu(ordered, symmetric_pattern, order, _SADDLE_THRESHOLD if saddle else _PIVOT_THRESHOLD)
         place = slice(None) if order is None else np.argsort(order)
         self.rows, self.columns = lu.perm_r[place].copy(), lu.perm_c[place].copy()
         self.lower, self.upper = _triangle(lu.L), _triangle(lu.U)
@@ -42,12 +45,18 @@ class SparseLU:
         return solve_in_threads(solve_in_place, rhs, self.lower[2].dtype, into, out_of, self.nonzeros)
 
 
-def _superlu(matrix: Matrix, symmetric_pattern: bool, order: Array | None) -> SuperLU:
+def minimum_degree(graph: Matrix) -> Array:
+    """SuperLU's order for a symmetric pattern, which it gives only with the factors of some matrix."""
+    dominant = sp.csc_matrix(graph + sp.diags_array(1 + graph.sum(axis=1)))
+    return np.argsort(_superlu(dominant, True, None, 0.0).perm_c)
+
+
+def _superlu(matrix: Matrix, symmetric_pattern: bool, order: Array | None, threshold: float) -> SuperLU:
     try:
         if not symmetric_pattern:
             return splu(matrix)
         ordering = "MMD_AT_PLUS_A" if order is None else "NATURAL"
-        return splu(matrix, ordering, _PIVOT_THRESHOLD, _RELAX, _PANEL, options={"SymmetricMode": True})
+        return splu(matrix, ordering, threshold, _RELAX, _PANEL, options={"SymmetricMode": True})
     except (RuntimeError, SystemError) as error:  # the only other way in which SuperLU fails is a refused allocation
         raise (SolveError("the matrix is singular") if "singular" in str(error) else MemoryError(str(error))) from None
 

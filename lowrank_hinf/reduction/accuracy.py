@@ -143,12 +143,11 @@ def _from_trajectories(side: Side, curves: Series, claimed: Series, scales: Seri
     """The solve's own trajectories serve if the directions are the `same`, and no bend reaches a higher term."""
     quadratic, degree, estimator = side.quadratic, side.energy.degree, side.estimator
     equation, lengths = quadratic.equation, np.linalg.norm(curves[1], axis=1)
-    factor = quadratic.dual if equation.is_dual else quadratic.Z
     # The trajectories leave out the product of the line with the last bend, which the quadratic term gives exactly.
-    line = curves[1] @ factor
-    known = {k: _dots(line, curves[k - 1] @ factor) if k > 2 and k - 1 in curves else 0.0 for k in claimed}
+    solved = {j: equation.solved_at(rows) for j, rows in curves.items()}
+    known = {k: quadratic.products(solved[1].T, solved[k - 1].T) if k > 2 and k - 1 in curves else 0.0 for k in claimed}
     if not (same and estimator and len(estimator.X) == len(lengths) and all(j in (1, degree - 1) for j in curves)):
-        bends = {j: equation.solved_at(rows / lengths[:, None] ** j) for j, rows in curves.items()}
+        bends = {j: rows / lengths[:, None] ** j for j, rows in solved.items()}
         estimator = EachState(quadratic, bends.pop(1), degree, _RESOLUTION * tol, bends=bends)
     units = {k: (lengths * estimator.unit) ** k for k in claimed}
     values = {k: (claimed[k] - known[k]) / units[k] for k in claimed}

@@ -13,7 +13,8 @@ from ..energy.function import Energy
 from ..energy.solve import solve_energy
 from ..errors import muted_warnings
 from ..hjb.equation import Equation
-from ..hjb.quadratic import Quadratic, solve_quadratic
+from ..hjb.quadratic import Quadratic
+from ..hjb.solve_quadratic import solve_quadratic
 from ..runtime.checks import Array
 from ..runtime.threads import own_threads
 from ..trajectories.series import Series
@@ -38,7 +39,8 @@ class LinearPart:
         residual = None if exact else _RESIDUAL
         future, dual = (solve_quadratic(equation.of_kind(kind), residual) for kind in ("future", "dual"))
         with own_threads():
-            return cls(future, dual, Modes.of(dual.dual, future.Z, dual.error, future.error))
+            reach = dual.factor.dual
+            return cls(future, dual, Modes.of(reach, future.factor_on(reach).Z, dual.error, future.error))
 
     def release(self) -> None:
         self.future.loop.release()

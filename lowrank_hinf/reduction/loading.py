@@ -37,5 +37,5 @@ def load_result(path: PathLike) -> Energy | Balancing | ReducedModel:
                 read_transformation(root), read_array(groups["hankel_values"]), float(root.attrs["eta"]), report
             )
         responses = {name: read_dataset(item) for name, item in members(groups["responses"]).items()}
-        system = system_from(stored_variables(root), {}, {})
+        system = system_from(stored_variables(root))
         return ReducedModel(system, read_embedding(root), ReductionReport(**facts), responses)

@@ -48,6 +48,7 @@ def projected_system(
         F=_terms({k: part[:, :, 0] for k, part in rates.parts.items() if k > 1}, size),
         G=_terms({k: part[:, :, 1:] for k, part in rates.parts.items() if 0 < k < degree}, size),
         H=_terms({k: part for k, part in outputs.parts.items() if k > 1}, size),
+        D=model.D,
     )
 
 

@@ -5,13 +5,14 @@ from typing import Any, TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from ..errors import InputError
 from .memory import require
 
 Array: TypeAlias = NDArray[Any]
 Matrix: TypeAlias = Any  # a float64 ndarray or a SciPy CSR array
+MatrixLike: TypeAlias = ArrayLike | sp.sparray | sp.spmatrix
 MOST_DEGREE = 100
 EPS = float(np.finfo(np.float64).eps)
 

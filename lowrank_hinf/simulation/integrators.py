@@ -49,7 +49,12 @@ def implicit_integrator(
         assert pencil is not None
         pencil.release()
         solve = pencil.solver(-matrix.identity / matrix.jacobian)
-        return lambda b: solve(pencil.mass(b[:, None]))[:, 0] / matrix.jacobian
+
+        def solution(b: Array) -> Array:
+            kept = pencil.projected(b[:, None])  # off a constraint J is zero, which lets Newton's method undo any drift
+            return solve(pencil.mass(kept))[:, 0] / matrix.jacobian + (b - kept[:, 0]) / matrix.identity
+
+        return solution
 
     integrator.I, integrator.J, integrator.jac = _Combination(1, 0), jacobian(start, x0), jacobian
     integrator.lu, integrator.solve_lu = factorise, lambda solve, b: solve(b)

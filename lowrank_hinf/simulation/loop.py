@@ -1,6 +1,7 @@
 """A system under feedback and under inputs in time: its rate, its Jacobian and its running cost."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import TypeAlias
 
 import numpy as np
@@ -25,22 +26,28 @@ class Loop:
     """States and inputs are columns."""
 
     def __init__(
-        self, system: PolynomialSystem, controller: Feedback | None, signal: Signal | None, eta: float | None
+        self,
+        system: PolynomialSystem,
+        controller: Feedback | None,
+        signal: Signal | None,
+        eta: float | None,
+        cost: Energy | None,
     ) -> None:
-        self.dynamics = dynamics_of(system)
+        self.dynamics, self.controller, self.signal = dynamics_of(system), controller, signal
         self._table = RateTable.of(self.dynamics)
         if isinstance(controller, Energy) or not (controller is None or callable(controller)):
             raise InputError("controller must be a function from state to input, such as energy.controller()")
-        if isinstance(controller, Controller) and (controller.n, controller.inputs) != (system.n, system.inputs):
-            raise InputError(
-                f"controller is {controller!r}, but the system has {system.n} states and {system.inputs} inputs"
-            )
-        owner = getattr(controller, "__self__", controller)  # energy.feedback knows its eta too
-        kind, own = (owner.kind, owner.eta) if isinstance(owner, Controller | Energy) else ("future", 1.0)
-        if kind in ("dual", "reach"):
-            raise InputError(f"a {kind} energy has no state feedback, as it comes from costates; use past_energy")
-        self.controller, self.signal = controller, signal
-        self.equation = Equation(system, kind, own if eta is None else real_number("eta", eta))
+        if not (cost is None or isinstance(cost, Energy)):
+            raise InputError(f"cost must be the result of a solve, whose cost is then integrated, not {cost!r}")
+        self.equation = Equation(system, "future", 1.0)
+        # energy.feedback knows its equation too
+        for name, owner in (("controller", getattr(controller, "__self__", controller)), ("cost", cost)):
+            if isinstance(owner, Controller | Energy):
+                self.equation = _moved(owner._equation, system, f"{name} is {owner!r}")
+        if eta is not None:
+            if self.equation.kind == "regulator":
+                raise InputError("eta has no part in a regulator's cost; leave it out")
+            self.equation = replace(self.equation, eta=real_number("eta", eta))
 
     def inputs(self, times: Array, X: Array) -> Array:
         U = self._feedback(X)
@@ -79,11 +86,18 @@ class Loop:
     def cost(self, interpolant: Callable[[Array], Array], start: float, end: float) -> float:
         times = start + (end - start) * (_NODES + 1) / 2
         X = interpolant(times)
-        a, b = self.equation.a, self.equation.b
-        density = b * (self.dynamics.h(X) ** 2).sum(axis=0) - ((self.inputs(times, X) ** 2).sum(axis=0) / a if a else 0)
-        return float((end - start) / 4 * _WEIGHTS @ density)
+        return float((end - start) / 2 * _WEIGHTS @ self.equation.running_cost(X, self.inputs(times, X)))
 
     def response_to(self, peaks: Array, duration: float) -> float:
         """About how large the state gets under inputs of these sizes."""
         forcing = dense(self.dynamics.B @ (peaks * np.array([np.ones(len(peaks)), (-1.0) ** np.arange(len(peaks))])).T)
         return float(np.abs(self.dynamics.pencil().solver(np.e / duration)(forcing)).max())
+
+
+def _moved(equation: Equation, system: PolynomialSystem, what: str) -> Equation:
+    """The same cost on the system that is simulated."""
+    if equation.is_dual:
+        raise InputError(f"{what}, which has no state feedback, as it comes from costates; use past_energy")
+    if (equation.system.n, equation.system.inputs) != (system.n, system.inputs):
+        raise InputError(f"{what}, but the system has {system.n} states and {system.inputs} inputs")
+    return replace(equation, system=system)

@@ -7,6 +7,7 @@ import numpy as np
 import scipy.integrate
 from numpy.typing import ArrayLike
 
+from ..energy.function import Energy
 from ..errors import InputError, SolveError
 from ..runtime.checks import Array, one_state, real_array, real_number, tolerance
 from ..runtime.memory import require
@@ -55,16 +56,18 @@ def simulate(
     atol: float | None = None,
     bound: float | None = None,
     inputs: Signal | None = None,
+    cost: Energy | None = None,
 ) -> Simulation:
     """Integrate ``E x' = f(x) + g(x) u`` with ``u = controller(x) + inputs(t)``. Either may be absent.
 
     The cost is ``½ ∫ |y|² + |u|²/eta dt``, which the future energy predicts. With the controller of a past energy it
-    is that energy's cost, and `t_span` should run backwards.
+    is that energy's cost, and `t_span` should run backwards. With a regulator's controller it is the regulator's.
 
     Parameters
     ----------
     system : PolynomialSystem
     x0 : (n,) array
+        One that breaks the system's constraint jumps onto it at the start.
     t_span : (start, end)
     controller : function, optional
         From a state to the input. If it has a ``jacobian`` method, the implicit integrators use it.
@@ -76,12 +79,15 @@ def simulate(
     bound : an entry of the state beyond this is a blow-up; by default 1e6 times the larger of 1 and that size
     inputs : function from time to (m,), optional
         A pulse that is shorter than a thousandth of `t_span` may be missed.
+    cost : Energy, optional
+        Integrate its cost, whatever the controller is.
 
     Returns
     -------
     Simulation
     """
-    loop, x0, span = Loop(system, controller, inputs, eta), one_state("x0", x0, system.n).copy(), checked_span(t_span)
+    loop, span = Loop(system, controller, inputs, eta, cost), checked_span(t_span)
+    x0 = loop.dynamics.mass.consistent(one_state("x0", x0, system.n).copy())
     if method not in _IMPLICIT + _EXPLICIT:
         raise InputError(f"method must be one of {_IMPLICIT + _EXPLICIT}, not {method!r}")
     rtol, size, longest = tolerance("rtol", rtol, 3e-14), float(np.abs(x0).max()), np.inf
@@ -144,5 +150,6 @@ def _run(
     t, costs = np.array([row[0] for row in rows]), np.array([row[2] for row in rows])
     states = np.array([row[1] for row in rows]).reshape(len(rows), loop.dynamics.n)
     message = f"blew up near t = {integrator.t:.6g}" if blew_up else f"reached t = {integrator.t:.6g}"
-    outputs, inputs = loop.dynamics.h(states.T).T, loop.inputs(t, states.T).T
+    inputs = loop.inputs(t, states.T).T
+    outputs = loop.dynamics.outputs(states.T, inputs.T).T
     return Simulation(t, states, outputs, inputs, costs, np.inf if blew_up else total, blew_up, message)

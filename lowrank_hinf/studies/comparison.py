@@ -1,8 +1,8 @@
 """Dense against compressed, in one call."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING, Literal, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,14 +10,14 @@ from numpy.typing import ArrayLike
 from ..backends.compressed import Compressed
 from ..backends.dense import Dense
 from ..backends.protocol import Backend
-from ..backends.registry import resolve
+from ..backends.registry import BackendLike, resolve
 from ..compression.packed_format import MOST_FLOPS
-from ..compression.states import checked_sampler, checked_states, default_family
+from ..compression.states import States, checked_sampler, checked_states, default_family
 from ..energy.function import Energy
 from ..energy.kinds import equation_kind, solve_kind
 from ..errors import InputError, TooLargeError, muted_warnings, reason_for, warn_accuracy
 from ..hjb.equation import Equation
-from ..hjb.quadratic import solve_quadratic
+from ..hjb.solve_quadratic import solve_quadratic
 from ..hjb.targets import Targets, checked_targets
 from ..plots.comparison import plot_comparison
 from ..runtime.checks import Array, energy_degree, integer
@@ -29,6 +29,10 @@ from ..trajectories.exact import converged_reference
 from ..trajectories.reference import relative_norm
 from .table import Record, Table
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+Backends: TypeAlias = BackendLike | Sequence[BackendLike] | Mapping[str, BackendLike]
 _DRAWS = 16
 _FROBENIUS_ENTRIES = 2e7
 _COLUMNS = (
@@ -48,7 +52,7 @@ class Comparison(Table):
         super().__init__(records, title, hidden=["reference"])
         self.reference = reference
 
-    def plot(self, degree: int | None = None) -> Any:
+    def plot(self, degree: int | None = None) -> "Figure":
         """A matplotlib figure of the value's error against rank, memory and time, at the top nonzero degree."""
         return plot_comparison(self.records, degree)
 
@@ -57,11 +61,11 @@ def compare(
     system: PolynomialSystem,
     degree: int,
     eta: float | None = None,
-    backends: Any = ("dense", "tucker", "tt"),
-    states: Any = None,
+    backends: Backends = ("dense", "tucker", "tt"),
+    states: States = None,
     *,
     gamma: float | None = None,
-    kind: str = "future",
+    kind: Literal["future", "past", "dual", "reach"] = "future",
     seed: int = 0,
     of: ArrayLike | None = None,
 ) -> Comparison:
@@ -69,6 +73,7 @@ def compare(
 
     Parameters
     ----------
+    system, degree, eta, gamma : as for `future_energy`
     backends : list of names or backends, or a dict from label to one
         A backend that fails is a row with its reason.
     states : array or function, optional
@@ -76,8 +81,14 @@ def compare(
         backends that have no states of their own are given these.
     kind : "future", "past", "dual" or "reach"
         For the dual, `states` are costates. For "reach" they are values of ``of @ x``.
+    seed : int, for the draws
+    of : as for `reach_energy`
 
-    The reference is the dense solution where it fits in memory and in a few minutes, and `exact_terms` beyond.
+    Returns
+    -------
+    Comparison
+        A table. Its reference is the dense solution where that fits in memory and in a few minutes, and `exact_terms`
+        beyond.
     """
     equation, degree = Equation.checked(system, equation_kind(kind), eta, gamma), energy_degree(degree)
     chosen = {label: _with_states(backend, states) for label, backend in labelled_backends(backends).items()}
@@ -93,7 +104,7 @@ def compare(
     elif L is None:
         X = equation.arguments(default_family(solve_quadratic(equation, 1e-10))(rng, _DRAWS))
     else:
-        X = Targets.of(L, solve_quadratic(equation, 1e-10).dual).reached_by_noise(rng, _DRAWS)
+        X = Targets.of(L, solve_quadratic(equation, 1e-10).factor.dual).reached_by_noise(rng, _DRAWS)
     asked = any(isinstance(backend, Dense) for backend in chosen.values())
     truth = _find_truth(kind, equation, degree, X, asked, L)
     records = []
@@ -112,13 +123,13 @@ def compare(
     return Comparison(records, title, truth.name)
 
 
-def labelled_backends(backends: Any) -> dict[str, Backend]:
+def labelled_backends(backends: Backends) -> dict[str, Backend]:
     """Resolved backends under distinct labels."""
     if isinstance(backends, Mapping):
         found = {str(label): resolve(backend) for label, backend in backends.items()}
     else:
         found = {}
-        for given in backends if isinstance(backends, list | tuple) else [backends]:
+        for given in backends if isinstance(backends, Sequence) and not isinstance(backends, str) else [backends]:
             backend = resolve(given)
             label = (
                 given if isinstance(given, str) else repr(backend) if isinstance(backend, Compressed) else backend.name
@@ -129,7 +140,7 @@ def labelled_backends(backends: Any) -> dict[str, Backend]:
     return found
 
 
-def _with_states(backend: Backend, states: Any) -> Backend:
+def _with_states(backend: Backend, states: States) -> Backend:
     return replace(backend, states=states) if isinstance(backend, Compressed) and backend.states is None else backend
 
 
@@ -170,7 +181,8 @@ class _Truth:
 
     def _errors(self, energy: Energy, k: int) -> Record:
         X, true, gradient = self.X, self.gradients[k], _term_gradient(energy, k, self.X)
-        inputs = (self.equation.feedback(X.T, part.T) for part in (gradient - true, true))
+        at_rest = self.equation.feedback(X.T, 0 * X.T)  # what a feedthrough adds
+        inputs = (self.equation.feedback(X.T, part.T) - at_rest for part in (gradient - true, true))
         return {
             "value_error": relative_norm(((gradient - true) * X).sum(axis=1), (true * X).sum(axis=1)),
             "gradient_error": relative_norm(gradient - true, true),

@@ -1,57 +1,45 @@
 """Many solves, in this process or on an executor, each stored as soon as it is done."""
 
-import concurrent.futures
-import json
 import os
-from collections.abc import Mapping
-from contextlib import closing, nullcontext
-from dataclasses import dataclass
+from collections.abc import Generator, Iterable, Mapping
+from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future, as_completed
+from contextlib import closing
 from itertools import product
-from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Literal, TypeAlias
 
-from ..backends.protocol import Backend
-from ..energy.kinds import equation_kind, solve_kind, value_at_state
-from ..errors import InputError, LowrankHinfError, muted_warnings, reason_for
-from ..files.atomic import make_folder, write_text
+from ..energy.kinds import equation_kind
+from ..errors import InputError, message_of, reason_for
+from ..files.atomic import PathLike
 from ..files.system_file import load_system
-from ..hjb.equation import Equation
-from ..models.catalogue import CATALOGUE, build_model, takes_size
+from ..models.catalogue import CATALOGUE, takes_size
 from ..models.model import Model
 from ..runtime.checks import energy_degree, integer, real_number
 from ..runtime.progress import progress
-from ..runtime.threads import one_thread
 from ..systems.fingerprint import fingerprint
 from ..systems.system import PolynomialSystem
-from .comparison import labelled_backends
-from .table import Record, Table
+from .cases import Case, Finished, Source
+from .comparison import Backends, labelled_backends
+from .store import Store
+from .table import Table
 
-_FORMAT = 1
-_RESULTS = ("n", "energy", "error", "feedback_error", "rank", "nbytes", "seconds", "status", "reason")
+if TYPE_CHECKING:
+    from distributed import Client
 
-
-@dataclass(frozen=True, eq=False)
-class _Case:
-    labels: Record
-    model: Any
-    backend: Backend
-
-    def row(self, **results: Any) -> Record:
-        return {**self.labels, **dict.fromkeys(_RESULTS), **results}
+Models: TypeAlias = Source | PathLike | Iterable[Source | PathLike] | Mapping[str, Source | PathLike]
 
 
 def sweep(
-    models: Any,
-    sizes: Any = None,
-    degrees: Any = 4,
-    etas: Any = 0.5,
-    backends: Any = "auto",
+    models: Models,
+    sizes: int | Iterable[int] | None = None,
+    degrees: int | Iterable[int] = 4,
+    etas: float | Iterable[float] = 0.5,
+    backends: Backends = "auto",
     *,
-    kind: str = "future",
-    store: str | os.PathLike[str] | None = None,
-    executor: Any = None,
+    kind: Literal["future", "past", "dual", "reach"] = "future",
+    store: PathLike | None = None,
+    executor: "Executor | Client | None" = None,
 ) -> Table:
-    """Solve every combination, and return a table with one row each. A case that fails is a row with its reason.
+    """Solve every combination of models, sizes, degrees, values of eta and backends.
 
     Parameters
     ----------
@@ -62,117 +50,118 @@ def sweep(
         Sizes apply to the models that take one.
     kind : "future", "past", "dual", or "reach" for the reach energy of the outputs
     store : folder, optional
-        Each finished case is written there at once, and a later call takes up the cases that it finds. Failures that
-        may not recur, such as a lost worker or too little memory, are not stored.
+        Each finished case is written there at once, and a later call takes up the cases whose data is the same. So a
+        function is called again, to see what it builds. Failures that may not recur are not stored.
     executor : a `concurrent.futures.Executor` or a Dask `Client`, optional
         Each case then runs on one thread, so that workers do not oversubscribe their cores.
+
+    Returns
+    -------
+    Table
+        With one row for each case. One that fails is a row with its reason.
     """
     equation_kind(kind)
     cases = _cases(models, sizes, degrees, etas, backends, kind)
     if executor is not None and not hasattr(executor, "submit"):
         raise InputError(f"executor must be a concurrent.futures executor or a Dask Client, not {executor!r}")
-    folder = None if store is None else make_folder(store)
-    rows = {key: row for key in cases if folder and (row := _stored(folder / f"{key}.json"))}
-    waiting = {key: case for key, case in cases.items() if key not in rows}
+    kept = Store(store)
+    rows = {case: row for case in cases if (row := kept.rows_for(case.labels).get(case.digest or ""))}
+    waiting = {case: frozenset(kept.rows_for(case.labels)) for case in cases if case not in rows}
     with progress("sweep", len(waiting)) as advance, closing(_finished(waiting, executor)) as finished:
-        for key, row, lasting in finished:
-            rows[key] = row
-            if folder and lasting:
-                write_text(folder / f"{key}.json", json.dumps({"format": _FORMAT, "row": row}))
+        for case, (digest, row) in finished:
+            rows[case] = row or kept.rows_for(case.labels)[digest or ""]
+            if digest and row:
+                kept.add(digest, row)
             advance(1)
-    return Table([rows[key] for key in cases], f"sweep of the {kind} energy at each model's x0", hidden=["kind"])
+    return Table([rows[case] for case in cases], f"sweep of the {kind} energy at each model's x0", hidden=["kind"])
 
 
-def _cases(models: Any, sizes: Any, degrees: Any, etas: Any, backends: Any, kind: str) -> dict[str, _Case]:
+def _cases(
+    models: Models,
+    sizes: int | Iterable[int] | None,
+    degrees: int | Iterable[int],
+    etas: float | Iterable[float],
+    backends: Backends,
+    kind: str,
+) -> list[Case]:
+    """Without repeats."""
     labelled = models.items() if isinstance(models, Mapping) else [(_label(m), m) for m in _listed("models", models)]
-    sizes = [None] if sizes is None else [integer("a size", size, 1) for size in _listed("sizes", sizes)]
-    degrees = [energy_degree(degree) for degree in _listed("degrees", degrees)]
-    etas = [real_number("an eta", eta) for eta in _listed("etas", etas)]
-    solvers = [(name, backend, fingerprint(backend)) for name, backend in labelled_backends(backends).items()]
+    every_size = [None] if sizes is None else [integer("a size", size, 1) for size in _listed("sizes", sizes)]
+    settings = list(
+        product(
+            [energy_degree(degree) for degree in _listed("degrees", degrees)],
+            [real_number("an eta", eta) for eta in _listed("etas", etas)],
+            labelled_backends(backends).items(),
+        )
+    )
     cases = {}
-    for label, model in labelled:
-        built_in = isinstance(model, str) and model in CATALOGUE
-        if isinstance(model, str | os.PathLike) and not built_in:
-            if not os.path.lexists(model):
-                raise InputError(f"model {str(model)!r} is neither a file nor one of {', '.join(CATALOGUE)}")
-            model = load_system(model)  # here, as workers may not see this file system
-        elif not (built_in or callable(model) or isinstance(model, Model | PolynomialSystem)):
-            raise InputError(f"a model must be a name, a path, a system, a Model or a function, not {model!r}")
-        sized, identity = takes_size(model) if built_in else callable(model), fingerprint(model)
-        for size, degree, eta, (name, backend, options) in product(sizes if sized else [None], degrees, etas, solvers):
+    for label, given in labelled:
+        model = _source(given)
+        sized, identity = (
+            takes_size(model) if isinstance(model, str) else callable(model),
+            None if callable(model) else fingerprint(model),
+        )
+        for size, (degree, eta, (name, backend)) in product(every_size if sized else [None], settings):
             labels = {"model": str(label), "size": size, "degree": degree, "eta": eta, "kind": kind, "backend": name}
-            cases[fingerprint([labels, identity, options])] = _Case(labels, model, backend)
-    return cases
+            cases[*labels.values(), identity or id(model)] = Case(labels, model, identity, backend)
+    return list(cases.values())
 
 
-def _listed(name: str, value: Any) -> list[Any]:
-    values = list(value) if hasattr(value, "__iter__") and not isinstance(value, str) else [value]
+def _source(model: object) -> Source:
+    if (
+        (isinstance(model, str) and model in CATALOGUE)
+        or callable(model)
+        or isinstance(model, Model | PolynomialSystem)
+    ):
+        return model
+    if not isinstance(model, str | os.PathLike):
+        raise InputError(f"a model must be a name, a path, a system, a Model or a function, not {model!r}")
+    if not os.path.lexists(model):
+        raise InputError(f"model {str(model)!r} is neither a file nor one of {', '.join(CATALOGUE)}")
+    return load_system(model)  # here, as workers may not see this file system
+
+
+def _listed(name: str, value: object) -> list[object]:
+    values = list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
     if not values:
         raise InputError(f"{name} is empty")
     return values
 
 
-def _label(model: Any) -> str:
+def _label(model: object) -> str:
     return str(model) if isinstance(model, str | os.PathLike) else getattr(model, "__name__", type(model).__name__)
 
 
-def _stored(path: Path) -> Record | None:
-    try:
-        content = json.loads(path.read_text(encoding="utf-8"))
-        return content["row"] if content["format"] == _FORMAT and set(_RESULTS) <= set(content["row"]) else None
-    except (OSError, ValueError, KeyError, TypeError):
-        return None  # absent or damaged, so the case runs again
-
-
-def _finished(cases: dict[str, _Case], executor: Any) -> Any:
-    """A generator of (key, row, whether to store it), in the order in which the cases finish."""
+def _finished(
+    cases: dict[Case, frozenset[str]], executor: "Executor | Client | None"
+) -> Generator[tuple[Case, Finished], None, None]:
+    """In the order in which they finish. Each case comes with the digests that need no solve."""
     if executor is None:
-        yield from ((key, *_run_case(case, False)) for key, case in cases.items())
+        yield from ((case, case.run(known, False)) for case, known in cases.items())
         return
     pool = executor.get_executor(pure=False) if hasattr(executor, "get_executor") else executor
-    futures: dict[concurrent.futures.Future[Any], str] = {}
+    futures: dict[Future[Finished], Case] = {}
     try:
-        for key, case in cases.items():
+        for case, known in cases.items():
             try:
-                futures[pool.submit(_run_case, case, True)] = key
+                futures[pool.submit(Case.run, case, known, True)] = case
             except Exception as error:
-                yield key, case.row(status="failed", reason=reason_for(error)), False
-        for future in concurrent.futures.as_completed(futures):
+                yield case, Finished(None, case.failed(_executor_failure(error)))
+        for future in as_completed(futures):
             try:
                 outcome = future.result()
             except Exception as error:
-                outcome = cases[futures[future]].row(status="failed", reason=reason_for(error)), False
-            yield futures[future], *outcome
+                outcome = Finished(None, futures[future].failed(_executor_failure(error)))
+            yield futures[future], outcome
     finally:
         for future in futures:
             future.cancel()
 
 
-def _run_case(case: _Case, shared: bool) -> tuple[Record, bool]:
-    labels, model = case.labels, case.model
-    try:
-        with one_thread() if shared else nullcontext(), muted_warnings():
-            if isinstance(model, str):
-                model = build_model(model, labels["size"])
-            elif callable(model):
-                model = model() if labels["size"] is None else model(labels["size"])
-            system = model.system if isinstance(model, Model) else model
-            equation = Equation.checked(system, equation_kind(labels["kind"]), labels["eta"], None)
-            energy = solve_kind(labels["kind"], equation, labels["degree"], case.backend)
-            value = value_at_state(energy, model.x0) if isinstance(model, Model) else None
-    except Exception as error:
-        lasting = isinstance(error, LowrankHinfError) and not isinstance(error, MemoryError | OSError)
-        return case.row(status="failed", reason=reason_for(error)), lasting
-    report = energy.report
-    row = case.row(
-        n=system.n,
-        energy=value,
-        error=max(report.errors.values()),
-        feedback_error=max(report.feedback_errors.values(), default=None),
-        rank=report.rank,
-        nbytes=report.nbytes,
-        seconds=report.seconds,
-        status="ok" if report.converged else "inaccurate",
-        reason=report.warning,
-    )
-    return row, True
+def _executor_failure(error: Exception) -> str:
+    again = "the same sweep with a store runs only what is missing"
+    if isinstance(error, CancelledError):
+        return f"the executor cancelled the case, as it does when its scheduler is lost or it is shut down; {again}"
+    if isinstance(error, BrokenExecutor):
+        return f"a worker was lost, perhaps for want of memory ({message_of(error)}); {again}"
+    return reason_for(error)

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from ..linalg.factorization import factor_bytes
 from ..linalg.mass import MassMatrix
 from ..linalg.pencil import Pencil
-from ..runtime.checks import Array, Matrix, transposed
+from ..runtime.checks import Array, Matrix, dense, transposed
 from ..tensors.factored import FactoredMap
 
 
@@ -24,15 +24,21 @@ class Dynamics:
     F: dict[int, FactoredMap]
     G: dict[int, dict[int, FactoredMap]]
     H: dict[int, FactoredMap]
+    D: Array | None = None
 
     @property
     def n(self) -> int:
         return self.A.shape[0]
 
+    @property
+    def dimension(self) -> int:
+        """That of the states that keep the constraint."""
+        return self.n if self.mass.constraint is None else self.mass.constraint.dimension
+
     @cached_property
     def factor_bytes(self) -> float:
         """An estimate of the size of one factorisation of A - shift E."""
-        return factor_bytes(self.A, self.mass.E)
+        return factor_bytes(self.A, self.mass.E, self.mass.J)
 
     @property
     def input_parts(self) -> list[tuple[int, FactoredMap]]:
@@ -40,19 +46,22 @@ class Dynamics:
         return [item for parts in self.G.values() for item in parts.items()]
 
     def transposed(self) -> "Dynamics":
-        """The linear system Eᵀμ' = Aᵀμ + Cᵀv with the output Bᵀμ."""
+        """The linear system Eᵀμ' = Aᵀμ + Cᵀv with the output Bᵀμ + Dᵀv."""
         A, B, C = map(transposed, (self.A, self.C, self.B))
-        return Dynamics(A, B, C, self.mass.transposed(), {}, {}, {})
+        return Dynamics(A, B, C, self.mass.transposed(), {}, {}, {}, None if self.D is None else self.D.T)
 
     def pencil(self, A: Matrix | None = None) -> Pencil:
         """That of the linear part, or of another matrix with the same mass."""
-        return Pencil.of(self.A if A is None else A, self.mass.E)
+        return self.mass.pencil(self.A if A is None else A)
 
     def f(self, X: Array) -> Array:
         return sum((part(X) for part in self.F.values()), self.A @ X)
 
     def h(self, X: Array) -> Array:
         return sum((part(X) for part in self.H.values()), self.C @ X)
+
+    def outputs(self, X: Array, U: Array) -> Array:
+        return self.h(X) if self.D is None else self.h(X) + self.D @ U
 
     def g(self, X: Array, U: Array) -> Array:
         """g(x) u."""
@@ -72,4 +81,4 @@ class Dynamics:
         """The derivative of f(x) + g(x) u in x, sparse if A is."""
         parts = [part.jacobian(x) for part in self.F.values()]
         parts += [u[j] * part.jacobian(x) for j, part in self.input_parts]
-        return sum((sp.csr_array(part) if sp.issparse(self.A) else part for part in parts), self.A)
+        return sum((sp.csr_array(part) if sp.issparse(self.A) else dense(part) for part in parts), self.A)

@@ -4,7 +4,6 @@ import functools
 import hashlib
 import types
 from collections.abc import Iterator, Mapping
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -14,14 +13,14 @@ from .system import PolynomialSystem
 _DEEPEST = 12
 
 
-def fingerprint(value: Any) -> str:
+def fingerprint(value: object) -> str:
     digest = hashlib.sha256()
     for piece in _pieces(value, 0):
         digest.update(len(piece).to_bytes(8, "little") + piece)
     return digest.hexdigest()[:32]
 
 
-def _pieces(value: Any, depth: int) -> Iterator[bytes]:
+def _pieces(value: object, depth: int) -> Iterator[bytes]:
     yield type(value).__qualname__.encode()
     if isinstance(value, np.ndarray) and value.dtype != object:
         yield f"{value.shape}{value.dtype}".encode()
@@ -33,16 +32,23 @@ def _pieces(value: Any, depth: int) -> Iterator[bytes]:
             yield from _pieces(part, depth + 1)
 
 
-def _parts(value: Any) -> list[Any]:
+def _parts(value: object) -> list[object]:
     if isinstance(value, list | tuple):
         return list(value)
+    if isinstance(value, set | frozenset):
+        return [*sorted(map(fingerprint, value))]
+    if isinstance(value, np.ndarray):
+        return [value.shape, value.ravel().tolist()]
+    if hasattr(type(value), "__array__") and not sp.issparse(value):
+        return [np.asarray(value)]
     if isinstance(value, Mapping):
-        return sorted(value.items(), key=lambda item: str(item[0]))
-    if sp.issparse(value):
+        return [(key, value[key]) for key in sorted(value, key=str)]
+    if isinstance(value, sp.sparray | sp.spmatrix):
         entries = value.tocoo()
         return [value.shape, entries.row, entries.col, entries.data]
     if isinstance(value, PolynomialSystem):
-        return [getattr(value, name) for name in "ABCEFGH"]
+        later = [] if value.D is None and value.J is None else "DJ"  # so that the digests in older stores still match
+        return [getattr(value, name) for name in (*"ABCEFGH", *later)]
     if isinstance(value, functools.partial):
         return [value.func, value.args, value.keywords]
     if isinstance(value, types.MethodType):
@@ -50,10 +56,11 @@ def _parts(value: Any) -> list[Any]:
     if isinstance(value, types.FunctionType):
         captured = [cell.cell_contents for cell in value.__closure__ or ()]
         data = [value.__globals__.get(name) for name in value.__code__.co_names]
-        data = [item for item in data if isinstance(item, int | float | np.ndarray)]
-        return [value.__qualname__, value.__code__, value.__defaults__, captured, data]
+        data = [item for item in data if isinstance(item, int | float | str | np.ndarray | list | tuple | dict)]
+        return [value.__qualname__, value.__code__, value.__defaults__, value.__kwdefaults__, captured, data]
     if isinstance(value, types.CodeType):
         return [value.co_code, value.co_names, value.co_consts]
     if isinstance(value, type | types.ModuleType):
         return [value.__name__]
-    return [getattr(value, "__dict__", None)]
+    slots = [name for kind in type(value).__mro__ for name in np.atleast_1d(getattr(kind, "__slots__", ())).tolist()]
+    return [getattr(value, "__dict__", None), *(getattr(value, name, None) for name in slots if name[:2] != "__")]

@@ -1,124 +1,106 @@
-"""Taylor expansion of SymPy expressions into sparse terms."""
+"""A system from SymPy expressions: their validation, and their Taylor series as sparse terms."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
-from typing import Any
+from collections.abc import Iterable, Mapping
+from typing import TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
+import sympy
+from sympy.core.function import AppliedUndef
 
 from ..errors import InputError
-from ..runtime.checks import integer
-from ..runtime.extras import import_extra
+from ..runtime.checks import MOST_DEGREE, Array, Matrix, integer
+from .taylor import Expander, NoSeries, Unknown
 from .terms import SparseTerm
 
-Entries = dict[int, list[tuple[int, tuple[int, ...], float]]]  # by degree: (row, index, value)
+Entries: TypeAlias = dict[int, list[tuple[int, tuple[int, ...], float]]]  # by degree: (row, index, value)
+_ROUNDED_POINT, _ROUNDED_SUM = 1e-10, 1e-14  # of A times the point, and of A: what may be left of f at an equilibrium
 
 
-def taylor_expansion(f: Any, g: Any, h: Any, states: Any, degree: int, about: Any) -> dict[str, Any]:
-    """The arguments of `PolynomialSystem`."""
-    sympy = import_extra("sympy", "sympy")
-    degree = integer("degree", degree, 1)
-    states = list(states) if np.iterable(states) or isinstance(states, sympy.MatrixBase) else [states]
-    if not states or not all(isinstance(s, sympy.Symbol) for s in states) or len(set(states)) < len(states):
-        raise InputError(f"states must be a list of distinct SymPy symbols, not {states}")
-    n, expander = len(states), _Expander(sympy, states, about)
-    f, g, h = (expander.matrix(name, value) for name, value in (("f", f), ("g", g), ("h", h)))
-    g = g.T if g.shape == (1, n) else g
-    if len(f) != n or min(f.shape) != 1 or g.rows != n or min(h.shape) != 1:
+def taylor_expansion(
+    f: object, g: object, h: object, states: object, degree: int, about: object
+) -> tuple[tuple[Matrix, Matrix, Matrix], dict[str, dict[int, SparseTerm]], Array]:
+    """A, B and C, the terms by their letters, and the point."""
+    if integer("degree", degree, 1) > MOST_DEGREE:
+        raise InputError(f"degree must be at most {MOST_DEGREE}, not {degree}")
+    point = _point(_checked_states(states), about)
+    n, expander = len(point), Expander(point)
+    drift, columns, output = (_matrix_of(name, value) for name, value in (("f", f), ("g", g), ("h", h)))
+    columns = columns.T if columns.shape == (1, n) else columns
+    if len(drift) != n or min(drift.shape) != 1 or columns.rows != n or min(output.shape) != 1:
         raise InputError(
             f"f must have one entry and g one row for each of the {n} states, and h must be a vector; their shapes "
-            f"are {f.shape}, {g.shape} and {h.shape}"
+            f"are {drift.shape}, {columns.shape} and {output.shape}"
         )
-    drift, output = expander.expand("f", f, degree), expander.expand("h", h, degree)
-    inputs: Entries = defaultdict(list)
-    for j in range(g.cols):
-        for q, entries in expander.expand("g", g[:, j], degree - 1).items():
-            inputs[q] += [(row, (*index, j), value) for row, index, value in entries]
-    A = _matrix(drift[1], (n, n))
-    scales = abs(A) @ np.abs(np.array(list(expander.point.values()), float))  # rounding `about` moves f this much
-    for row, _, value in drift[0]:
-        if abs(value) > 1e-10 * scales[row] + 1e-14 * abs(A).max():
+    of_f, of_h = _expanded(expander, "f", drift, degree), _expanded(expander, "h", output, degree)
+    of_g: Entries = defaultdict(list)
+    for j in range(columns.cols):
+        for q, entries in _expanded(expander, "g", columns[:, j], degree - 1).items():
+            of_g[q] += [(row, (*index, j), value) for row, index, value in entries]
+    A, x_rest = _matrix(of_f[1], (n, n)), np.array(list(point.values()))
+    allowed = _ROUNDED_POINT * (abs(A) @ np.abs(x_rest)) + _ROUNDED_SUM * abs(A).max()
+    for row, _, value in of_f[0]:
+        if abs(value) > allowed[row]:
             raise InputError(
                 f"about is not an equilibrium: f[{row}] = {value:.3g} there; solve f = 0 for the point, or add the "
                 "constant input that holds it to f"
             )
-    return {
-        "A": A,
-        "B": _matrix(inputs[0], (n, g.cols)),
-        "C": _matrix(output[1], (len(h), n)),
-        "F": _terms(drift, 2, (n, n)),
-        "G": _terms(inputs, 1, (n, n)),
-        "H": _terms(output, 2, (len(h), n)),
-    }
+    terms = {"F": _terms(of_f, 2, (n, n)), "G": _terms(of_g, 1, (n, n)), "H": _terms(of_h, 2, (len(output), n))}
+    return (A, _matrix(of_g[0], columns.shape), _matrix(of_h[1], (len(output), n))), terms, x_rest
 
 
-class _Expander:
-    def __init__(self, sympy: Any, states: list[Any], about: Any) -> None:
-        self.sympy, self.number = sympy, {state: i for i, state in enumerate(states)}
-        if isinstance(about, Mapping):
-            if unknown := set(about) - set(states):
-                raise InputError(f"about names {sorted(map(str, unknown))}, which are not states")
-            about = [about.get(state, 0) for state in states]
-        values = [0] * len(states) if about is None else list(self.matrix("about", about))
-        if len(values) != len(states) or not all(sympy.sympify(value).is_real for value in values):
-            raise InputError(f"about must give a real number for each of the {len(states)} states, not {about}")
-        self.point = dict(zip(states, map(sympy.sympify, values), strict=True))
-        # Real symbols let SymPy differentiate functions such as Abs away from their kinks.
-        self.real = {state: sympy.Dummy(real=True) for state in states}
+def _checked_states(states: object) -> list[sympy.Expr]:
+    listed = list(states) if isinstance(states, Iterable | sympy.MatrixBase) else [states]
+    kinds = sympy.Symbol | AppliedUndef | sympy.Derivative
+    if not listed or not all(isinstance(state, kinds) for state in listed) or len(set(listed)) < len(listed):
+        raise InputError(f"states must be a list of distinct SymPy symbols, or functions of time, not {listed}")
+    return listed
 
-    def matrix(self, name: str, value: Any) -> Any:
-        sympy = self.sympy
+
+def _point(states: list[sympy.Expr], about: object) -> dict[sympy.Expr, float]:
+    if isinstance(about, Mapping):
+        if unknown := set(about) - set(states):
+            raise InputError(f"about names {sorted(map(str, unknown))}, which are not states")
+        about = [about.get(state, 0) for state in states]
+    values = [sympy.S.Zero] * len(states) if about is None else list(_matrix_of("about", about))
+    if len(values) != len(states) or not all(value.is_number and value.is_real for value in values):
+        raise InputError(f"about must give a real number for each of the {len(states)} states, not {about}")
+    return dict(zip(states, map(float, values), strict=True))
+
+
+def _matrix_of(name: str, value: object) -> sympy.Matrix:
+    try:
+        iterable = isinstance(value, list | tuple | np.ndarray | sympy.MatrixBase | sympy.NDimArray)
+        return sympy.Matrix(value if iterable else [value])
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must be a SymPy matrix or a list of expressions ({error})") from None
+
+
+def _expanded(expander: Expander, name: str, vector: sympy.Matrix, degree: int) -> Entries:
+    entries: Entries = defaultdict(list)
+    for row, expression in enumerate(vector):
         try:
-            iterable = isinstance(value, list | tuple | np.ndarray | sympy.MatrixBase | sympy.NDimArray)
-            matrix = sympy.Matrix(value if iterable else [value])
-        except (TypeError, ValueError) as error:
-            raise InputError(f"{name} must be a SymPy matrix or a list of expressions ({error})") from None
-        if free := matrix.free_symbols - set(self.number):
-            names = ", ".join(sorted(map(str, free)))
-            raise InputError(f"{name} has the free symbols {names}, which are not states; substitute numbers for them")
-        return matrix
-
-    def expand(self, name: str, vector: Any, degree: int) -> Entries:
-        entries: Entries = defaultdict(list)
-        for row, expression in enumerate(vector):
-            used = sorted(expression.free_symbols, key=self.number.__getitem__)
-            variables = [(self.number[state], self.real[state]) for state in used]
-            point = {self.real[state]: self.point[state] for state in used}
-            for index, derivative in self._derivatives(expression.xreplace(self.real), variables, (), degree):
-                if value := self._evaluate(f"{name}[{row}]", derivative, point):
-                    entries[len(index)].append((row, index, value))
-        return entries
-
-    def _derivatives(
-        self, expression: Any, variables: list[tuple[int, Any]], index: tuple[int, ...], degree: int
-    ) -> Iterator[tuple[tuple[int, ...], Any]]:
-        """Each sorted index with its derivative over the factorials. Only variables that occur are followed."""
-        yield index, expression
-        for position, (i, variable) in enumerate(variables if len(index) < degree else []):
-            if expression.has(variable):
-                derivative = expression.diff(variable) / (index.count(i) + 1)
-                yield from self._derivatives(derivative, variables[position:], (*index, i), degree)
-
-    def _evaluate(self, name: str, expression: Any, point: dict[Any, Any]) -> float:
-        sympy = self.sympy
-        try:
-            kinks = [step.args[0] for step in expression.atoms(sympy.sign, sympy.Heaviside)]
-            kinks += [condition.lhs - condition.rhs for condition in expression.atoms(sympy.Rel)]
-            if any(kink.xreplace(point) == 0 for kink in kinks):
-                raise TypeError("at a kink")
-            value = complex(expression.xreplace(point).evalf())
-        except (TypeError, ValueError):
-            value = complex("nan")
-        if not np.isfinite(value) or value.imag:
+            series = expander.series(expression, degree)
+        except Unknown as unknown:
+            what = "free symbols" if isinstance(unknown.args[0], sympy.Symbol) else "undefined function"
             raise InputError(
-                f"{name} has no real Taylor expansion at this point: it is singular, not smooth, complex or holds an "
-                "undefined function; simplify it, or expand about another point"
+                f"{name}[{row}] has the {what} {unknown.args[0]}, not among the states; substitute numbers for "
+                "parameters, and put what multiplies an input into g"
+            ) from None
+        except NoSeries:
+            series = None
+        if series is None or not np.isfinite(series.values).all():
+            raise InputError(
+                f"{name}[{row}] has no real Taylor expansion at this point: it is singular, not smooth or complex; "
+                "simplify it, or expand about another point"
             )
-        return value.real
+        for index, value in series.monomials():
+            entries[len(index)].append((row, index, value))
+    return entries
 
 
-def _matrix(entries: list[tuple[int, tuple[int, ...], float]], shape: tuple[int, int]) -> Any:
+def _matrix(entries: list[tuple[int, tuple[int, ...], float]], shape: tuple[int, int]) -> Matrix:
     matrix = sp.dok_array(shape)
     for row, (column,), value in entries:
         matrix[row, column] = value

@@ -1,20 +1,32 @@
 """The polynomial control system."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from types import MappingProxyType
-from typing import Any
+from typing import TYPE_CHECKING, TypeAlias
 
+import numpy as np
 import scipy.sparse as sp
+from numpy.typing import ArrayLike
 
 from ..errors import InputError
+from ..linalg.constraint import Constraint
 from ..linalg.mass import MassMatrix
-from ..runtime.checks import Matrix, integer, real_matrix, square_matrix
+from ..runtime.checks import Array, Matrix, MatrixLike, dense, real_matrix, square_matrix
+from ..runtime.extras import import_extra
 from .dynamics import Dynamics
-from .terms import Term, checked_term, input_maps, state_map
+from .operating_point import Forced, deviations, vector
+from .second_order import first_order
+from .terms import Term, TermLike, checked_terms, input_maps, state_map
+
+if TYPE_CHECKING:
+    from sympy import Expr, MatrixBase
+
+    Formulas: TypeAlias = Expr | MatrixBase | Sequence[Expr | float] | Sequence[Sequence[Expr | float]]
+    Point: TypeAlias = Formulas | Mapping[Expr, Expr | float]
 
 
 class PolynomialSystem:
-    """The system ``E x' = f(x) + g(x) u``, ``y = h(x)``, with an equilibrium at the origin.
+    """The system ``E x' = f(x) + g(x) u``, ``y = h(x) + D u``, with an equilibrium at the origin.
 
     ``f(x) = A x + sum F_p x^⊗p``, ``g(x) u = B u + sum G_q (x^⊗q ⊗ u)`` and ``h(x) = C x + sum H_p x^⊗p``.
     All data is copied as float64, and sparse data stays sparse. Treat the attributes as read-only.
@@ -23,58 +35,138 @@ class PolynomialSystem:
     ----------
     A : (n, n) matrix
     B : (n, m) matrix, or (n,) for one input
-    C : (outputs, n) matrix, or (n,) for one output
+    C : (outputs, n) matrix, or (n,) for one output; by default the identity, for the whole state
     F, G, H : dict from degree to term, optional
         A term is a dense array (in `numpy.kron` column order, or with one axis an index), a SciPy sparse matrix,
         a `SparseTerm` or a `FactoredTerm`. Degrees start at 2 in F and H, and at 1 in G.
     E : (n, n) invertible matrix, optional
+    D : (outputs, m) matrix, optional
+    J : (constraints, n) matrix, optional
+        The constraint ``J x = 0``, which a force ``Jᵀλ`` in the state equation upholds. A state x that breaks it
+        stands for the ``x + E⁻¹Jᵀλ`` that keeps it.
     """
+
+    _x_rest: Array | None = None
 
     def __init__(
         self,
-        A: Any,
-        B: Any,
-        C: Any,
-        F: Mapping[int, Any] | None = None,
-        E: Any = None,
-        G: Mapping[int, Any] | None = None,
-        H: Mapping[int, Any] | None = None,
+        A: MatrixLike,
+        B: MatrixLike,
+        C: MatrixLike | None = None,
+        F: Mapping[int, TermLike] | None = None,
+        E: MatrixLike | None = None,
+        G: Mapping[int, TermLike] | None = None,
+        H: Mapping[int, TermLike] | None = None,
+        D: MatrixLike | None = None,
+        J: MatrixLike | None = None,
     ) -> None:
-        A = square_matrix("A", A)
-        n = A.shape[0]
-        B, C = real_matrix("B", B, "column"), real_matrix("C", C, "row")
-        if B.shape[0] != n or B.shape[1] == 0:
-            raise InputError(f"B must have {n} rows like A, and at least one column, not shape {B.shape}")
-        if C.shape[1] != n or C.shape[0] == 0:
-            raise InputError(f"C must have {n} columns like A, and at least one row, not shape {C.shape}")
-        m = B.shape[1]
+        drift_matrix = square_matrix("A", A)
+        n = drift_matrix.shape[0]
+        input_matrix = real_matrix("B", B, "column")
+        output_matrix = sp.eye_array(n, format="csr") if C is None else real_matrix("C", C, "row")
+        (rows, m), (p, columns) = input_matrix.shape, output_matrix.shape
+        if rows != n or m == 0:
+            raise InputError(f"B must have {n} rows like A, and at least one column, not shape {(rows, m)}")
+        if columns != n or p == 0:
+            raise InputError(f"C must have {n} columns like A, and at least one row, not shape {(p, columns)}")
         self._terms = {
-            "F": _checked_terms("F", F, 2, n, n, ()),
-            "G": _checked_terms("G", G, 1, n, n, (m,)),
-            "H": _checked_terms("H", H, 2, C.shape[0], n, ()),
+            "F": checked_terms("F", F, 2, n, n, ()),
+            "G": checked_terms("G", G, 1, n, n, (m,)),
+            "H": checked_terms("H", H, 2, p, n, ()),
         }
-        mass = MassMatrix(None if E is None else square_matrix("E", E, n))
-        drift = {p: state_map(term, n, p) for p, term in self.F.items()}
-        inputs = {q: input_maps(term, n, q, m) for q, term in self.G.items()}
-        outputs = {p: state_map(term, n, p) for p, term in self.H.items()}
+        self._J = None if J is None else _constraint_matrix(J, n)
+        constraint = None if self._J is None else Constraint(self._J)
+        mass = MassMatrix(None if E is None else square_matrix("E", E, n), constraint)
+        drift = {k: state_map(term, n, k) for k, term in self.F.items()}
+        inputs = {k: input_maps(term, n, k, m) for k, term in self.G.items()}
+        outputs = {k: state_map(term, n, k) for k, term in self.H.items()}
         self._dynamics = Dynamics(
-            A, B, C, mass,
-            {p: part for p, part in drift.items() if not part.is_zero},
-            {q: parts for q, parts in inputs.items() if parts},
-            {p: part for p, part in outputs.items() if not part.is_zero},
+            drift_matrix, input_matrix, output_matrix, mass,
+            {k: part for k, part in drift.items() if not part.is_zero},
+            {k: parts for k, parts in inputs.items() if parts},
+            {k: part for k, part in outputs.items() if not part.is_zero},
+            None if D is None else _feedthrough(D, p, m),
         )  # fmt: skip
 
     @classmethod
-    def from_sympy(cls, f: Any, g: Any, h: Any, states: Any, degree: int, about: Any = None) -> "PolynomialSystem":
+    def from_sympy(
+        cls, f: "Formulas", g: "Formulas", h: "Formulas", states: "Formulas", degree: int, about: "Point | None" = None
+    ) -> "PolynomialSystem":
         """The Taylor expansion of ``x' = f(x) + g(x) u``, ``y = h(x)`` about an equilibrium, in sparse terms.
 
-        f and h are expanded to `degree`, and g to ``degree - 1``, which determines the energies to ``degree + 1``.
-        The new state is ``x - about``, and the new output ``h(x) - h(about)``. `about` is a sequence or a dict
-        from state to value, and defaults to the origin.
+        Parameters
+        ----------
+        f, g, h : SymPy matrices, or lists of expressions
+            A removable singularity, as in ``sin(x) / x``, is fine.
+        states : symbols, or functions of time and their derivatives as `sympy.physics.mechanics` has them
+        degree : int
+            f and h are expanded to it, and g to one less, which determines the energies to ``degree + 1``.
+        about : sequence, or dict from state to value; by default the origin
+
+        Returns
+        -------
+        PolynomialSystem
+            Its state is ``x - about``, and its output ``h(x) - h(about)``.
         """
+        import_extra("sympy", "sympy")
         from .symbolic import taylor_expansion
 
-        return cls(**taylor_expansion(f, g, h, states, degree, about))
+        (A, B, C), terms, x_rest = taylor_expansion(f, g, h, states, degree, about)
+        return resting_at(cls(A, B, C, F=terms["F"], G=terms["G"], H=terms["H"]), x_rest)
+
+    @classmethod
+    def from_second_order(
+        cls,
+        M: MatrixLike,
+        D: MatrixLike | None,
+        K: MatrixLike,
+        B: MatrixLike,
+        C: MatrixLike | None = None,
+        F: Mapping[int, TermLike] | None = None,
+    ) -> "PolynomialSystem":
+        """The structure ``M q'' + D q' + K q = sum F_p(x) + B u``, ``y = C x``.
+
+        Parameters
+        ----------
+        M, D, K : square matrices; D may be None
+        B : matrix with as many rows
+        C, F : a matrix, and a dict from degree to term
+            Each acts on q or on x, as its width says. Without C the output is x.
+
+        Returns
+        -------
+        PolynomialSystem
+            With the state ``x = (q, q')``.
+        """
+        return cls(*first_order(M, D, K, B, C, F))
+
+    def about(
+        self, x_rest: ArrayLike, u: ArrayLike | None = None, constant: ArrayLike | None = None
+    ) -> "PolynomialSystem":
+        """The system of the deviations of the state, the input and the output from an equilibrium. It is exact.
+
+        Parameters
+        ----------
+        x_rest : (n,) array
+            A state with ``f(x) + g(x) u + constant = 0`` on the constraint, such as `equilibrium` finds.
+        u : (m,) array, optional
+        constant : (n,) array, optional
+
+        Returns
+        -------
+        PolynomialSystem
+            Sparse and factored terms keep their form.
+        """
+        forced, x = Forced(self._dynamics, u, constant), vector("x_rest", x_rest, self.n)
+        forced.require_at_rest(x)
+        A, B, C, terms = deviations(self._dynamics, self._terms, x, forced.u)
+        moved = PolynomialSystem(A, B, C, terms["F"], self.E, terms["G"], terms["H"], self.D, self.J)
+        return resting_at(moved, self.x_rest + x)
+
+    @property
+    def x_rest(self) -> Array:
+        """The state of the original model from which this system's state is the deviation: zero unless it was moved."""
+        return np.zeros(self.n) if self._x_rest is None else self._x_rest
 
     @property
     def A(self) -> Matrix:
@@ -91,6 +183,15 @@ class PolynomialSystem:
     @property
     def E(self) -> Matrix | None:
         return self._dynamics.mass.E
+
+    @property
+    def D(self) -> Array | None:
+        """None if it is zero."""
+        return self._dynamics.D
+
+    @property
+    def J(self) -> Matrix | None:
+        return self._J
 
     @property
     def F(self) -> Mapping[int, Term]:
@@ -121,10 +222,17 @@ class PolynomialSystem:
         parts = [f"n={self.n}", f"inputs={self.inputs}", f"outputs={self.outputs}"]
         parts += [f"{letter}={list(terms)}" for letter, terms in self._terms.items() if terms]
         parts += ["sparse" if sp.issparse(self.A) else "dense"] + ["mass matrix"] * (self.E is not None)
+        parts += ["feedthrough"] * (self.D is not None) + ([] if self.J is None else [f"constraints={self.J.shape[0]}"])
         return f"PolynomialSystem({', '.join(parts)})"
 
 
-def dynamics_of(system: Any) -> Dynamics:
+def resting_at(system: PolynomialSystem, x_rest: Array) -> PolynomialSystem:
+    """Record where a system that has just been built was moved from."""
+    system._x_rest = x_rest if x_rest.any() else None
+    return system
+
+
+def dynamics_of(system: object) -> Dynamics:
     """The computing form of a system that a user passed."""
     if not isinstance(system, PolynomialSystem):
         hint = "; pass the model's .system" if hasattr(system, "system") else ""
@@ -132,10 +240,19 @@ def dynamics_of(system: Any) -> Dynamics:
     return system._dynamics
 
 
-def _checked_terms(letter: str, terms: Any, lowest: int, rows: int, n: int, last: tuple[int, ...]) -> dict[int, Term]:
-    if terms is None:
-        return {}
-    if not isinstance(terms, Mapping):
-        raise InputError(f"{letter} must be a dict from degree to term, such as {{{lowest}: {letter}{lowest}}}")
-    degrees = sorted(integer(f"a degree in {letter}", degree, lowest) for degree in terms)
-    return {p: checked_term(f"{letter}[{p}]", terms[p], rows, (n,) * p + last) for p in degrees}
+def _feedthrough(value: MatrixLike, outputs: int, m: int) -> Array | None:
+    D = real_matrix("D", value, "column" if m == 1 else "row")
+    zero = not (D.count_nonzero() if sp.issparse(D) else D.any())
+    if D.shape != (outputs, m) and not (zero and D.shape == (1, 1)):
+        raise InputError(
+            f"D must have shape {(outputs, m)}, a row for each output and a column for each input, not {D.shape}"
+        )
+    return None if zero else dense(D)
+
+
+def _constraint_matrix(value: MatrixLike, n: int) -> Matrix | None:
+    J = real_matrix("J", value, "row")
+    if J.shape[1] != n:
+        hint = "; J x = 0 has a row for each constraint, so transpose it" * (J.shape[0] == n)
+        raise InputError(f"J must have {n} columns like A, not shape {J.shape}{hint}")
+    return J if J.shape[0] else None

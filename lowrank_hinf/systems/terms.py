@@ -1,14 +1,19 @@
 """The forms in which users give a polynomial term, and their conversion to the one that we compute with."""
 
-from collections.abc import Sequence
-from typing import Any, TypeAlias
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
+from numpy.typing import ArrayLike
 
 from ..errors import InputError
-from ..runtime.checks import Array, Matrix, dense, integer, real_array, real_matrix, real_sparse
+from ..runtime.checks import Array, Matrix, MatrixLike, dense, integer, real_array, real_matrix, real_sparse
+from ..runtime.memory import require
 from ..tensors.factored import FactoredMap
+from ..tensors.indexing import packed_size, sorted_indices
+
+MonomialOrder: TypeAlias = Literal["lexicographic", "colexicographic"]
 
 
 class SparseTerm:
@@ -24,7 +29,7 @@ class SparseTerm:
     shape : (number of rows, number of states)
     """
 
-    def __init__(self, rows: Any, indices: Any, values: Any, shape: tuple[int, int]) -> None:
+    def __init__(self, rows: ArrayLike, indices: ArrayLike, values: ArrayLike, shape: tuple[int, int]) -> None:
         if np.ndim(shape) != 1 or len(shape) != 2:
             raise InputError(f"shape must be (number of rows, number of states), not {shape!r}")
         self.shape = (integer("shape[0]", shape[0], 1), integer("shape[1]", shape[1], 1))
@@ -40,6 +45,35 @@ class SparseTerm:
         _require_below("rows", self.rows, self.shape[0])
         _require_below("indices", self.indices[:, :-1], self.shape[1])  # the last column may name an input
 
+    @classmethod
+    def from_monomials(cls, matrix: MatrixLike, n: int, degree: int, order: MonomialOrder) -> "SparseTerm":
+        """The term of a matrix with one column for each distinct monomial.
+
+        Parameters
+        ----------
+        matrix : (rows, C(n + degree - 1, degree)) matrix, dense or sparse
+        n, degree : the number of states, and the degree of the monomials
+        order : "lexicographic" or "colexicographic"
+            The first runs x₁², x₁x₂, x₁x₃, …, x₂², as PySINDy and `itertools.combinations_with_replacement` do. The
+            second runs x₁², x₁x₂, x₂², x₁x₃, …, as opinf does.
+
+        Returns
+        -------
+        SparseTerm
+        """
+        entries, count = (
+            sp.coo_array(real_matrix("matrix", matrix, "row")),
+            packed_size(integer("n", n, 1), integer("degree", degree, 1)),
+        )
+        if not isinstance(order, str) or order not in ("lexicographic", "colexicographic"):
+            raise InputError(f'the order of the monomials must be "lexicographic" or "colexicographic", not {order!r}')
+        if entries.shape[1] != count:
+            raise InputError(f"matrix must have a column for each of the {count} monomials, not shape {entries.shape}")
+        require(8 * degree * count, f"listing {count} monomials")
+        indices = sorted_indices(n, degree)
+        indices = indices if order == "colexicographic" else n - 1 - indices[::-1, ::-1]
+        return cls(entries.row, indices[entries.col], entries.data, (entries.shape[0], n))
+
     def __repr__(self) -> str:
         return f"SparseTerm(shape={self.shape}, factors={self.indices.shape[1]}, nnz={len(self.values)})"
 
@@ -54,7 +88,7 @@ class FactoredTerm:
         An input term G_q has q + 1 of them, the last of shape (points, m) and acting on the input.
     """
 
-    def __init__(self, L: Any, factors: Sequence[Any]) -> None:
+    def __init__(self, L: MatrixLike, factors: Sequence[MatrixLike]) -> None:
         factors = list(factors) if isinstance(factors, np.ndarray) and factors.ndim == 3 else factors
         if not isinstance(factors, list | tuple) or not factors:
             raise InputError("factors must be a list [P1, ..., Pp] of at least one matrix")
@@ -73,6 +107,19 @@ class FactoredTerm:
 
 
 Term: TypeAlias = Any  # a SparseTerm, a FactoredTerm, or a float64 matrix in `numpy.kron` order
+TermLike: TypeAlias = SparseTerm | FactoredTerm | MatrixLike
+
+
+def checked_terms(
+    letter: str, terms: Mapping[int, TermLike] | None, lowest: int, rows: int, n: int, last: tuple[int, ...]
+) -> dict[int, Term]:
+    """`last` holds the length of a further factor, such as the input."""
+    if terms is None:
+        return {}
+    if not isinstance(terms, Mapping):
+        raise InputError(f"{letter} must be a dict from degree to term, such as {{{lowest}: {letter}{lowest}}}")
+    degrees = sorted(integer(f"a degree in {letter}", degree, lowest) for degree in terms)
+    return {p: checked_term(f"{letter}[{p}]", terms[p], rows, (n,) * p + last) for p in degrees}
 
 
 def checked_term(name: str, term: Any, rows: int, widths: tuple[int, ...]) -> Term:
@@ -90,12 +137,15 @@ def checked_term(name: str, term: Any, rows: int, widths: tuple[int, ...]) -> Te
         return term
     flat = (rows, int(np.prod(widths, dtype=object)))
     if sp.issparse(term):
-        if term.ndim > 2 and term.shape == (rows, *widths):
-            term = term.reshape(flat)
+        if (term.ndim > 2 and term.shape == (rows, *widths)) or (rows == 1 and term.shape in (flat[::-1], flat[1:])):
+            term = sp.coo_array(term).reshape(flat)
+        _refuse_monomials(name, term.shape, flat, widths)
         _require_shape(name, "shape", term.shape, flat)
         return real_sparse(name, term)
     array = real_array(name, term)
-    if array.shape != (rows, *widths) and not (rows == 1 and array.ndim < 2 and array.size == flat[1]):
+    as_one_row = rows == 1 and array.shape in ((flat[1],), (flat[1], 1), widths, *[()] * (flat[1] == 1))
+    if array.shape != (rows, *widths) and not as_one_row:
+        _refuse_monomials(name, array.shape, flat, widths)
         _require_shape(name, "shape", array.shape, flat)
     return array.reshape(flat)
 
@@ -135,7 +185,7 @@ def term_entries(term: Term, widths: tuple[int, ...]) -> tuple[Array, Array, Arr
     return entries.row, np.stack(np.unravel_index(entries.col.astype(np.int64), widths), axis=1), entries.data
 
 
-def _index_array(name: str, value: Any) -> Array:
+def _index_array(name: str, value: ArrayLike) -> Array:
     array = real_array(name, value)
     if (array != np.round(array)).any() or (array < 0).any() or (array > 2**53).any():
         raise InputError(f"{name} must hold non-negative integers")
@@ -147,6 +197,14 @@ def _require_below(name: str, indices: Array, limit: int) -> None:
         raise InputError(f"{name} must be below {limit} (they count from 0), but {indices.max()} occurs")
 
 
-def _require_shape(name: str, what: str, found: Any, expected: Any) -> None:
+def _refuse_monomials(name: str, shape: tuple[int, ...], flat: tuple[int, int], widths: tuple[int, ...]) -> None:
+    if shape != flat and len(set(widths)) == 1 and shape == (flat[0], packed_size(widths[0], len(widths))):
+        raise InputError(
+            f"{name} must have shape {flat}, and seems to have one column a monomial; state their order with "
+            "SparseTerm.from_monomials, or with monomials= or --monomials for a file"
+        )
+
+
+def _require_shape(name: str, what: str, found: object, expected: object) -> None:
     if found != expected:
         raise InputError(f"{name} must have {what} {expected}, not {found}")

@@ -26,8 +26,8 @@ class Algebra(Protocol[CoreT, FieldT]):
     def gradient(self, core: CoreT) -> FieldT:
         """The field z -> ∇core(z)."""
 
-    def mixed(self, gradient: FieldT, matrix: Array) -> FieldT:
-        """The field z -> matrixᵀ gradient(z)."""
+    def mixed(self, field: FieldT, matrix: Array) -> FieldT:
+        """The field z -> matrixᵀ field(z)."""
 
     def stacked(self, cores: dict[int, CoreT], rows: int) -> FieldT:
         """The field with these components, and zeros for the others."""

@@ -1,16 +1,18 @@
 """Homogeneous polynomial maps in the one form that the library computes with."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
-from typing import Any, NamedTuple
+from itertools import product
+from math import comb, prod
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
-from ..runtime.checks import Array, Matrix
-from .indexing import sorted_indices
-from .packed import monomial_sums, spans
+from ..runtime.checks import Array, Matrix, dense
+from .indexing import multiplicities, sorted_indices
+from .packed import PackedCore, divide_by_multiplicities, monomial_sums, spans
 
 _POINTS = 2**13  # in a piece: the states that they touch stay in the cache
 
@@ -103,6 +105,32 @@ class FactoredMap:
             return None
         return np.repeat([P.indices for P in self.factors], self.powers, axis=0).T
 
+    @property
+    def repeated_factors(self) -> list[Matrix]:
+        return [factor for factor, power in zip(self.factors, self.powers, strict=True) for _ in range(power)]
+
+    def shifted(self, x: Array) -> Iterator["FactoredMap"]:
+        """Maps of degree 1 and up that, with self(x), add up to δ -> self(x + δ)."""
+        at_points = [factor @ x for factor in self.factors]
+        for kept in product(*(range(power + 1) for power in self.powers)):
+            fixed = [power - count for power, count in zip(self.powers, kept, strict=True)]
+            weights = prod(map(comb, self.powers, kept)) * self._product(at_points, fixed)
+            if any(kept) and weights.any():
+                factors = tuple(factor for factor, count in zip(self.factors, kept, strict=True) if count)
+                yield FactoredMap(self.L @ sp.diags_array(weights), factors, tuple(filter(None, kept)))
+
+    def as_field(self) -> "FactoredMap":
+        """For a map with one row, a map F of one degree less such that this one is x · F(x)."""
+        n, weights = self.factors[0].shape[1], np.ravel(dense(self.L))
+        if self.complete:
+            entries, indices = weights.copy(), sorted_indices(n, self.degree - 1)
+            divide_by_multiplicities(entries, n, self.degree)
+            L = PackedCore(entries, n, self.degree).unfolded(indices).T * multiplicities(indices)
+            return self.from_factors(L, _selections(indices, n), complete=True)
+        first, *others = self.repeated_factors
+        L = first.T @ sp.diags_array(weights)
+        return self.from_factors(sp.csr_array(L) if sp.issparse(L) else L, others)
+
     def __call__(self, X: Array) -> Array:
         """The values at the columns of X."""
         return self.L @ self._product([factor @ X for factor in self.factors], self.powers)
@@ -149,7 +177,7 @@ def _compacted(matrix: Matrix) -> tuple[slice | Array, Matrix]:
     )
 
 
-def _equal(first: Any, second: Any) -> bool:
+def _equal(first: Matrix, second: Matrix) -> bool:
     if first is second:
         return True
     if sp.issparse(first) != sp.issparse(second):

@@ -36,9 +36,10 @@ class PackedCore:
         return cls(data, size, degree)
 
     @classmethod
-    def identity(cls, size: int) -> "PackedCore":
+    def diagonal(cls, entries: Array) -> "PackedCore":
+        size = len(entries)
         data = np.zeros(packed_size(size, 2))
-        data[np.cumsum(np.arange(1, size + 1)) - 1] = 1
+        data[np.cumsum(np.arange(1, size + 1)) - 1] = entries
         return cls(data, size, 2)
 
     @property

@@ -42,9 +42,16 @@ class PackedAlgebra:
     def gradient(self, core: PackedCore) -> Field:
         return GradientField(core)
 
-    def mixed(self, gradient: Field, matrix: Array) -> Field:
-        assert isinstance(gradient, GradientField)
-        return GradientField(gradient.core, matrix)
+    def mixed(self, field: Field, matrix: Array) -> Field:
+        if isinstance(field, GradientField):
+            return GradientField(field.core, matrix if field.mix is None else field.mix @ matrix)
+        if isinstance(field, ProjectedMap):
+            return self.projected(field.source, field.basis, field.left @ matrix)
+        return (
+            self.linear(matrix.T)
+            if isinstance(field, IdentityField)
+            else StoredField(field.entries @ matrix, field.degree)
+        )
 
     def stacked(self, cores: dict[int, PackedCore], rows: int) -> Field:
         some = next(iter(cores.values()))

@@ -121,9 +121,9 @@ def zero_tensor(n: int, degree: int) -> SymmetricTensor:
     return SymmetricTensor(PackedCore(np.zeros(0), 0, degree), np.zeros((n, 0)))
 
 
-def gram_tensor(Z: Array) -> SymmetricTensor:
-    """The matrix Z Zᵀ."""
-    return SymmetricTensor(PackedCore.identity(Z.shape[1]), Z)
+def gram_tensor(Z: Array, signs: Array | None = None) -> SymmetricTensor:
+    """The matrix Z diag(signs) Zᵀ."""
+    return SymmetricTensor(PackedCore.diagonal(np.ones(Z.shape[1]) if signs is None else signs), Z)
 
 
 def is_finite(tensor: SymmetricTensor) -> bool:

@@ -42,8 +42,8 @@ class TrainAlgebra:
         *rest, last = tt.gathered(core.train, core.degree, self.tol, 2 * self.most)
         return [*rest[:-1], tt.times_right(rest[-1], last[:, :, 0])]
 
-    def mixed(self, gradient: Train, matrix: Array) -> Train:
-        return tt.rounded([*gradient[:-1], tt.times_right(gradient[-1], matrix)], self.tol)
+    def mixed(self, field: Train, matrix: Array) -> Train:
+        return tt.rounded([*field[:-1], tt.times_right(field[-1], matrix)], self.tol)
 
     def stacked(self, cores: dict[int, TrainCore], rows: int) -> Train:
         unit = np.eye(rows)

@@ -1,13 +1,19 @@
 """The true terms of an energy at given states."""
 
-from typing import Any
+from collections.abc import Mapping
+from typing import Literal
 
-from ..errors import warn_accuracy
+from numpy.typing import ArrayLike
+
+from ..errors import InputError, warn_accuracy
 from ..hjb.equation import Equation
-from ..hjb.quadratic import Quadratic, solve_quadratic
-from ..runtime.checks import Array, energy_degree, state_batch, tolerance
+from ..hjb.quadratic import Quadratic
+from ..hjb.running_cost import RunningCost
+from ..hjb.solve_quadratic import solve_quadratic
+from ..runtime.checks import Array, MatrixLike, energy_degree, state_batch, tolerance
 from ..runtime.threads import own_threads
 from ..systems.system import PolynomialSystem
+from ..systems.terms import TermLike
 from .coordinates import Coordinates
 from .expansion import Expander
 from .reference import Reference, reference_terms, relative_norm
@@ -18,21 +24,43 @@ _FINEST = 1e-14
 
 def exact_terms(
     system: PolynomialSystem,
-    x: Any,
+    x: ArrayLike,
     degree: int,
     eta: float | None = None,
-    kind: str = "future",
+    kind: Literal["future", "past", "dual", "regulator"] = "future",
     *,
     gamma: float | None = None,
     tol: float = 1e-8,
-) -> dict[int, Any]:
-    """{k: ½ w_kᵀ x^⊗k} at one state or a batch, from optimal trajectories and without any tensor.
+    Q: MatrixLike | None = None,
+    R: MatrixLike | None = None,
+    N: MatrixLike | None = None,
+    q: Mapping[int, TermLike] | None = None,
+    r: Mapping[int, TermLike] | None = None,
+) -> dict[int, Array]:
+    """The terms of an energy at given states, from optimal trajectories and without any tensor.
 
-    With kind "dual", x holds costates.
     It works on sparse models of any size, and shares no code with the tensor solvers, so it is how to check them.
-    The time steps are refined until the relative error that they cause in each term is estimated below `tol`.
+
+    Parameters
+    ----------
+    system, degree, eta, gamma : as for `future_energy`
+    x : one state (n,) or a batch (..., n); costates for the dual
+    kind : "future", "past", "dual" or "regulator"
+    tol : float
+        The time steps are refined until the relative error that they cause in each term is estimated below this.
+    Q, R, N, q, r : as for `regulator`
+        With any of them the kind is "regulator", which takes no eta.
+
+    Returns
+    -------
+    dict from degree k to the values of ``½ w_kᵀ x^⊗k``
     """
-    equation = Equation.checked(system, kind, eta, gamma)
+    if any(weight is not None for weight in (Q, R, N, q, r)) or (isinstance(kind, str) and kind == "regulator"):
+        if kind not in ("future", "regulator") or gamma is not None or eta not in (None, 1):
+            raise InputError("Q, R, N, q and r belong to a regulator, which has no other kind, eta or gamma")
+        equation = Equation.of_regulator(system, RunningCost.checked(system, Q, R, N, q, r))
+    else:
+        equation = Equation.checked(system, kind, eta, gamma)
     degree, tol = energy_degree(degree), tolerance("tol", tol, 1e-13)
     X, batch = state_batch("x", x, system.n)
     reference = converged_reference(solve_quadratic(equation, _FINEST), X, degree, tol)

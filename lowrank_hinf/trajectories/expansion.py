@@ -2,7 +2,7 @@
 
 Expand the trajectory and its costate in powers of the initial state, with μ_j = E⁻ᵀW₂ x_j + s_j. Then s₁ = 0 and
 
-    Eᵀ s_j' = - A_cᵀ s_j - W₂ E⁻¹ r_j - q_j,  s_j(∞) = 0        E x_j' = A_c x_j + a BBᵀ s_j + r_j,  x_j(0) = 0
+    Eᵀ s_j' = - A_cᵀ s_j - W₂ E⁻¹ r_j - q_j,  s_j(∞) = 0        E x_j' = A_c x_j + a BR⁻¹Bᵀ s_j + r_j,  x_j(0) = 0
 
 where r_j and q_j hold only lower orders. Of the highest order only a few products may be wanted, and these need no
 backward sweep: along any free response y with the costate ν = E⁻ᵀW₂ y,
@@ -24,7 +24,7 @@ from ..runtime.checks import Array
 from ..runtime.memory import available, require
 from .coordinates import Coordinates
 from .free_response import MOST_STEPS, first_mesh, free_response
-from .series import Series, forcing
+from .series import Series, forcing, input_series
 from .stepping import Stepper, squares
 
 NOISE = 1e-13  # a term this far below the size of its parts has cancelled
@@ -40,7 +40,7 @@ Path: TypeAlias = list[Array]  # the nodal values on each step
 
 @dataclass(frozen=True, eq=False)
 class Expansion:
-    """By order j, for each initial state x: xᵀEᵀμ_j, the part of gᵀμ, and μ_j itself where it was found.
+    """By order j, for each initial state x: xᵀEᵀμ_j, the part of u / a, and μ_j itself where it was found.
 
     `magnitudes` bound the first if nothing cancelled, and `defect` is the Riccati residual's integral along x₁.
     """
@@ -111,7 +111,7 @@ class Expander:
         coordinates, start = self.coordinates, self.coordinates.of(X)
         out = Expansion(np.zeros(X.shape[1]))
         out.costates[1] = coordinates.quadratic.costates(X)
-        out.inputs[1] = self.equation.dynamics.B.T @ out.costates[1]
+        out.inputs[1] = self.equation.over_weight(self.equation.linear_v(X, out.costates[1]))
         free = self._free_response(start)
         if not self.swept:  # nothing needs x₁ twice, so it is never stored
             self._integrate(out, X, ((h, {1: z}, {}) for h, z in free))
@@ -121,7 +121,7 @@ class Expander:
         excess, unfinished = np.zeros(len(self.mesh)), False
         for order in self.swept:
             s, pushed, estimates = self._sweep_back(out, order, states, corrections)
-            out.inputs[order] = coordinates.B.T @ s + self._input_terms(out, X, order)
+            out.inputs[order] = self.equation.over_weight(coordinates.B.T @ s) + self._input_terms(out, X, order)
             out.products[order] = column_dots(coordinates.loop.mass(start), s)
             out.costates[order] = coordinates.corrections(s)
             excess = np.maximum(excess, estimates)
@@ -156,9 +156,9 @@ class Expander:
         coordinates = self.coordinates
         return {j: coordinates.states(z[j]) for j in z}, {j: coordinates.costates(z[j], s.get(j)) for j in z}
 
-    def _input_terms(self, out: Expansion, X: Array, order: int) -> Array | float:
-        """What G adds to the part of gᵀμ of this order, at time zero."""
-        return forcing(self.equation, {1: X}, out.costates, order)[2] if self.equation.dynamics.G else 0.0
+    def _input_terms(self, out: Expansion, X: Array, order: int) -> Array:
+        """What the nonlinear terms add to the part of u / a of this order, at time zero."""
+        return input_series(self.equation, {1: X}, out.costates, order)[order]
 
     def _integrate(self, out: Expansion, X: Array, steps: Iterable[tuple[float, Series, Series]]) -> None:
         """The integrals along x₁: the Riccati residual and, by duality, the highest order."""
@@ -181,7 +181,7 @@ class Expander:
         if self.by_duality:
             order = self.orders[-1]
             out.products[order], out.magnitudes[order] = equation.direction * product, magnitude
-            out.inputs[order] = equation.direction * inputs + self._input_terms(out, X, order)
+            out.inputs[order] = equation.direction * equation.over_weight(inputs) + self._input_terms(out, X, order)
 
     def _sweep_back(
         self, out: Expansion, order: int, states: dict[int, Path], corrections: dict[int, Path]
@@ -213,7 +213,9 @@ class Expander:
         B, a, stepper = self.coordinates.B, self.equation.a, self.forward
         path, jumps, total = [], [], np.zeros(x.shape[1])
         for h, s, r in zip(self.mesh, corrections, pushed, strict=True):
-            values, x, jump = stepper.step(h, x, r + B @ (a * (B.T @ s)), self.equation.direction)
+            values, x, jump = stepper.step(
+                h, x, r + B @ (a * self.equation.over_weight(B.T @ s)), self.equation.direction
+            )
             total += stepper.integral(h, squares(values))
             path.append(values)
             jumps.append(h * jump)

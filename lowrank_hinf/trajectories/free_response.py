@@ -2,6 +2,7 @@
 
 A step errs by about its length times the square of the jump at its start. That is measured in the Euclidean norm, and
 also by what the nonlinear terms make of it wherever they see much more: in states of small units, or in derivatives.
+A term of degree k decays k times as fast as the state, so the quadrature of that decay limits a step too.
 """
 
 from collections.abc import Iterator
@@ -20,7 +21,8 @@ _FAINTEST = 1e-3  # the least that a late error counts, since a norm that has fa
 _FAR_OFF = 30  # a first step that errs by this multiple of the tolerance is quartered
 _HIDDEN = 30  # the nonlinear terms have a say once they see that many times more than the tolerance
 _SHORTEST = 1e-20  # times the closed loop's rate floor; a shorter step is rounding
-_TINY = 1e-300
+_QUADRATURE = 0.3  # of the tolerance, for each step
+_TINY, _FADED, _LARGEST_LOG = 1e-300, 1e-30, 600  # these only keep the arithmetic in range
 
 
 def first_mesh(coordinates: Coordinates) -> list[float]:
@@ -56,6 +58,26 @@ class _NonlinearView:
         )[1]
 
 
+class _Decay:
+    """The quadrature of |x|^k for each degree k, with |x| taken to change exponentially over a step."""
+
+    def __init__(self, stepper: Stepper, degrees: list[int], start: Array) -> None:
+        self.stepper, self.halves = stepper, np.array(degrees)[:, None] / 2
+        self.unit = np.maximum(squares(start), _TINY)
+        self.total = self._latest = np.zeros((len(degrees), len(self.unit)))
+
+    def step_error(self, h: float, start: Array, end: Array) -> float:
+        before, after = (np.clip(squares(x) / self.unit, _FADED, 1 / _FADED) for x in (start, end))
+        exponents = self.halves * np.maximum(np.abs(np.log(before / after)), _FADED)
+        exact, errors = (part.reshape(exponents.shape) for part in self.stepper.decay_integrals(exponents.ravel()))
+        size = h * np.exp(np.clip(self.halves * np.log(np.maximum(before, after)), -_LARGEST_LOG, _LARGEST_LOG))
+        self._latest = self.total + size * exact
+        return float((size * errors / self._latest).max(initial=0))
+
+    def accept(self) -> None:
+        self.total = self._latest
+
+
 def free_response(
     coordinates: Coordinates,
     stepper: Stepper,
@@ -74,6 +96,7 @@ def free_response(
     mean = -shift * loop.solver(shift)(loop.mass(start))
     bound = np.maximum(2 * squares(mean) / shift, _TINY)  # Bessel's inequality bounds ∫|x|² before any step is taken
     view = _NonlinearView(coordinates, _direct(coordinates, orders), mean, 1 / shift)
+    decay = _Decay(stepper, sorted({order + 1 for order in orders[:1] + orders[-1:]}), start)
     pending, steps = mesh[::-1], 0
     x, total, elapsed = start, np.zeros_like(bound), 0.0
     peak, fade = np.maximum(squares(start), _TINY), np.ones_like(bound)
@@ -81,6 +104,7 @@ def free_response(
         h = pending.pop()
         values, end, jumps = stepper.step(h, x)
         excess = (h * fade * jumps / np.maximum(bound, total)).max() / tol
+        excess = max(excess, decay.step_error(h, x, end) / (_QUADRATURE * tol))
         if excess <= 1 and (view.watching or not steps):
             hidden = view.step_error(h, x, stepper.at_start(values)) / (_HIDDEN * tol)
             view.watching, excess = view.watching or hidden > 1, max(excess, hidden)
@@ -88,6 +112,7 @@ def free_response(
             far_off = excess > 4**stepper.nodes or (excess > _FAR_OFF and not steps)
             pending += [h / 2, h / 4, h / 4] if far_off else [h / 2] * 2
             continue
+        decay.accept()
         x, elapsed, total, steps = end, elapsed + h, total + stepper.integral(h, squares(values)), steps + 1
         if steps > MOST_STEPS or not np.isfinite(total).all():
             raise SolveError(
@@ -106,5 +131,5 @@ def free_response(
 
 def _direct(coordinates: Coordinates, orders: list[int]) -> list[int]:
     """The orders to which a term of the system contributes with the first order of the trajectory alone."""
-    dynamics = coordinates.quadratic.equation.model
+    dynamics = coordinates.quadratic.equation.structure
     return [order for order in orders if order in {*dynamics.F, *dynamics.H, *(q + 1 for q in dynamics.G)}]

@@ -38,7 +38,7 @@ class KrylovSpaces:
     def __init__(self, quadratic: Quadratic, X: Array, orders: list[int], accuracy: float) -> None:
         self.quadratic, self.X, self.orders = quadratic, X, orders
         self.gramians = Gramians(quadratic.loop, _MOST_STEPS, schur=False)
-        self.most = min(_MOST_DIRECTIONS, int(_LARGEST_SHARE * len(X)))
+        self.most = min(_MOST_DIRECTIONS, int(_LARGEST_SHARE * quadratic.equation.dynamics.dimension))
         self._slack = _GRAMIAN_SLACK
         self._accuracy, self._free = self._slack * accuracy, self._free_responses(self._slack * accuracy)
         self._probe = _Probe(quadratic, X, orders)
@@ -63,7 +63,10 @@ class KrylovSpaces:
             U = principal_factor(parts, TRUNCATION * accuracy / 2, self.most)
         if not self._usable(U):
             return None
-        return _stabilised(_galerkin(self.quadratic, U / column_norms(U)), self.quadratic.equation.direction)
+        return _stabilised(
+            _galerkin(self.quadratic, self.quadratic.loop.projected(U / column_norms(U))),
+            self.quadratic.equation.direction,
+        )
 
     def _usable(self, U: Array) -> bool:
         return self.gramians.converged and 0 < U.shape[1] < self.most

@@ -12,7 +12,6 @@ from ..runtime.checks import Array
 from ..runtime.progress import progress
 from .expansion import NOISE, Expander
 from .series import Series
-from .stepping import squares
 
 # Trajectories resolve a term down to about a tenth of this share of its parts. One that is smaller counts as zero only
 # if it is also that far below the trend of the lower degrees, so that it cannot matter wherever the series holds.
@@ -22,7 +21,7 @@ _NEGLIGIBLE_INPUT = 1e-8  # the size of an input's parts is known only roughly
 
 @dataclass(frozen=True, eq=False)
 class Reference:
-    """By degree, each term's values (states,) and the part of gᵀE⁻ᵀ∇V of one degree less (states, inputs).
+    """By degree, each term's values (states,) and the part of u / a of one degree less (states, inputs).
 
     Errors in those are relative to `scales` and `input_scales`: to themselves or, if they cancel to zero, to the size
     of their parts. `defect` is the error of the quadratic term that the Riccati residual causes.
@@ -82,7 +81,7 @@ def reference_terms(
                 gradient = costate if quadratic.equation.is_dual else dynamics.mass.apply(costate, transpose=True)
                 kept[j + 1][batch] = (gradient * size**j).T
             advance(len(batch))
-    values[2] = squares(quadratic.Z.T @ X.T) / 2
+    values[2] = quadratic.products(X.T, X.T) / 2
     scales = _scales(values, inputs, magnitudes)
     return Reference(values, inputs, *scales, defect, expander.resolved, len(expander.mesh), kept)
 
@@ -91,7 +90,7 @@ def _scales(
     values: dict[int, Array], inputs: dict[int, Array], magnitudes: dict[int, Array]
 ) -> tuple[dict[int, Array], dict[int, Array]]:
     """Where a term's parts vanish too, the trend of the degrees before it stands in for them."""
-    scales, input_scales, quadratic, growth = dict(values), dict(inputs), values[2], 0.0
+    scales, input_scales, quadratic, growth = dict(values), dict(inputs), np.abs(values[2]), 0.0
     for k in range(3, max(values) + 1):
         trend = quadratic * (growth or 1.0) ** (k - 2)
         parts = np.maximum(magnitudes[k], trend) if growth or not magnitudes[k].any() else magnitudes[k]

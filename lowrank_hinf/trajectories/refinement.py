@@ -20,9 +20,8 @@ from .stepping import nodes_for
 FINEST = 1e-14
 GAIN = 30  # of accuracy from one round to the next
 _STEP_SLACK = 10  # the terms err by about a tenth of the steps' tolerance
-_STAGGER = 0.75  # of the steps in every other round: two rounds that shared a step would share its error unseen
 _COARSEST = 1e-4  # a coarser round would be no cheaper
-_PROJECT_FROM = 1000  # states, where a factorisation is costly
+_PROJECT_FROM = 1000  # states, where a factorisation or a costate is costly
 _PROJECT_BAND_FROM = 20_000  # states, where it is not, and the gain is in memory traffic alone
 _MOST_IMPULSES = 32  # inputs; with more, one backward sweep is cheaper than a response to each
 _SAMPLES = 32  # of the nonlinear terms in the first round; later rounds take multiples
@@ -102,7 +101,8 @@ class Refinement:
 
     def _krylov_spaces(self) -> KrylovSpaces | None:
         loop = self.quadratic.loop
-        if not self.by_duality or loop.n < (_PROJECT_FROM if loop.shifts.family.costly else _PROJECT_BAND_FROM):
+        costly = loop.shifts.family.costly or self.quadratic.is_implicit
+        if not self.by_duality or loop.n < (_PROJECT_FROM if costly else _PROJECT_BAND_FROM):
             return None
         sources = (
             np.vstack([self.X, *(unit_norm(rows) * np.linalg.norm(self.X) for rows in self.bends.values())])
@@ -126,9 +126,7 @@ class Refinement:
     def _expander(self, coordinates: Coordinates, accuracy: float) -> Expander:
         tol = max(FINEST, accuracy * (_WAVE_SLACK if self.oscillating else _STEP_SLACK))
         nodes = _WAVE_NODES if self.oscillating and tol > _WAVE_ROUNDING else nodes_for(tol)
-        expander = Expander(coordinates, self.orders, tol, nodes, self.by_duality, fading=not self.oscillating)
-        expander.mesh = [h * _STAGGER ** (len(self._rounds) % 2) for h in expander.mesh]
-        return expander
+        return Expander(coordinates, self.orders, tol, nodes, self.by_duality, fading=not self.oscillating)
 
     def _terms(self, coordinates: Coordinates, accuracy: float) -> Reference:
         reference = reference_terms(self._expander(coordinates, accuracy), self.X, self.degree, bends=self.bends)

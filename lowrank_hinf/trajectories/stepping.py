@@ -29,7 +29,7 @@ class Stepper:
         points, weights = legendre.leggauss(nodes)
         points = -points if backwards else points
         lagrange = np.linalg.inv(legendre.legvander(points, nodes - 1))
-        self.weights = weights / 2
+        self.weights, self._times = weights / 2, (points + 1) / 2
         self._at_start, self._at_end = legendre.legval(np.array([-1.0, 1.0]), lagrange).T.copy()
         derivative = 2 * legendre.legval(points, legendre.legder(lagrange)).T
         inflow = self._at_start / self.weights
@@ -66,6 +66,11 @@ class Stepper:
     def integral(self, h: float, samples: Array) -> Array:
         """For each state, the integral over a step of a scalar given at its nodes."""
         return h * samples.reshape(-1, self.nodes) @ self.weights
+
+    def decay_integrals(self, exponents: Array) -> tuple[Array, Array]:
+        """For each z, the integral of exp(-z t) from 0 to 1, and the error that the nodes make in it."""
+        exact = -np.expm1(-exponents) / exponents
+        return exact, np.abs(np.exp(-np.outer(exponents, self._times)) @ self.weights - exact)
 
     def at_start(self, values: Array) -> Array:
         """Where the polynomial of a step starts, which differs from the start given by the jump."""

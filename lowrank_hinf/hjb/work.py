@@ -46,5 +46,5 @@ def dense_riccati_cost(n: int) -> tuple[float, float]:
 
 
 def dense_cost(dynamics: Dynamics, degree: int) -> tuple[float, float]:
-    riccati, cores = dense_riccati_cost(dynamics.n), packed_cost(dynamics, degree, dynamics.n)
+    riccati, cores = dense_riccati_cost(dynamics.n), packed_cost(dynamics, degree, dynamics.dimension)
     return max(riccati[0], cores[0] + riccati[0] / 4), riccati[1] + cores[1]

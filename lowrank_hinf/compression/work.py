@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from ..hjb.costs import dense_riccati_cost
 from ..hjb.equation import nonzero_degrees
+from ..hjb.solve_quadratic import needs_dense_riccati
+from ..hjb.work import dense_riccati_cost
 from ..linalg.factorization import is_sparse
 from ..linalg.gramians import SCHUR_ARRAYS
-from ..linalg.riccati import is_low_rank
 from ..linalg.shifts import MEMORY_SHARE
 from ..runtime.memory import available
 from ..systems.dynamics import Dynamics
@@ -23,10 +23,10 @@ _FLOPS_A_STATE = 3e6
 
 def setup_cost(dynamics: Dynamics, degree: int) -> tuple[float, float]:
     """The least bytes, and the flops, of the Riccati equation, the basis and the error check."""
-    n, m = dynamics.B.shape
+    n = dynamics.n
     vectors = _VECTORS + _VECTORS_A_DEGREE * min(4, len(nonzero_degrees(dynamics, degree)) - 1)
     nbytes = _WORKING_BYTES + 8.0 * n * vectors + _FEWEST_FACTORS * dynamics.factor_bytes
-    if is_low_rank(dynamics.A, dynamics.mass.E, m, dynamics.C.shape[0]):
+    if not needs_dense_riccati(dynamics):
         return nbytes, _FLOPS_A_STATE * n
     return nbytes + dense_riccati_cost(n)[0], _FLOPS_A_STATE * n + 2 * dense_riccati_cost(n)[1]
 

@@ -1,0 +1,4 @@
+from . import control as control
+from . import opinf as opinf
+from . import pymor as pymor
+from . import pysindy as pysindy

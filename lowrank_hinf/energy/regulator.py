@@ -1,0 +1,51 @@
+"""The call that computes the value function of a regulator."""
+
+from collections.abc import Mapping
+
+from ..backends.registry import BackendLike
+from ..hjb.equation import Equation
+from ..hjb.running_cost import RunningCost
+from ..runtime.checks import MatrixLike
+from ..systems.system import PolynomialSystem
+from ..systems.terms import TermLike
+from .function import Energy
+from .solve import solve_energy
+
+
+def regulator(
+    system: PolynomialSystem,
+    degree: int,
+    Q: MatrixLike | None = None,
+    R: MatrixLike | None = None,
+    N: MatrixLike | None = None,
+    q: Mapping[int, TermLike] | None = None,
+    r: Mapping[int, TermLike] | None = None,
+    *,
+    backend: BackendLike = "auto",
+) -> Energy:
+    """The least ``½ ∫ xᵀQx + 2xᵀNu + uᵀR(x)u + sum q_k(x) dt`` over stabilising inputs, as a Taylor series.
+
+    Parameters
+    ----------
+    system : PolynomialSystem
+    degree : int, at least 2
+    Q : (n, n) matrix, dense or sparse, or a scalar for that multiple of the identity
+        It may be indefinite where a stabilising solution exists. Without it the state cost is ``|y|²``.
+    R : (m, m) positive definite matrix, or a scalar; by default the identity
+    N : (n, m) matrix, optional
+    q : dict from degree k >= 3 to a term with one row, in any form that F takes
+    r : dict from degree k >= 1 to a term with m² rows, for ``vec R(x) = vec R + sum r_k x^⊗k``
+    backend : as for `future_energy`
+
+    Returns
+    -------
+    Energy
+        Of kind "regulator". `simulate` with its controller integrates this cost.
+
+    Raises
+    ------
+    InfeasibleError
+        If the cost is unbounded below, or the system cannot be stabilised.
+    """
+    cost = RunningCost.checked(system, Q, R, N, q, r)
+    return solve_energy(Equation.of_regulator(system, cost), degree, backend)

@@ -1,0 +1,61 @@
+"""The solution X of AᵀXE + EᵀXA + Q = 0 as an operator, for a Q of any rank.
+
+ADI on fixed shifts turns E x into blocks Z_j(x) that hold the trajectory from x, and xᵀEᵀXE y = Σ Z_j(x)ᵀ Q Z_j(y). So
+X costs one sweep through the shifts and the adjoint sweep back. Its error is the square of what the shifts leave.
+"""
+
+from collections.abc import Callable
+from typing import TypeAlias
+
+import numpy as np
+
+from ..runtime.checks import Array
+from ..runtime.memory import available
+from .adi import Adi, pair_weights
+from .pencil import Pencil
+
+Weight: TypeAlias = Callable[[Array], Array]
+_DIVERGED = 1e6  # a residual that has grown this much has met an unstable mode
+_BATCH_BYTES, _FEWEST_COLUMNS, _MOST_COLUMNS = 2**30, 8, 48  # for the stored blocks; wider batches gain no speed
+
+
+def damping_shifts(pencil: Pencil, accuracy: float, most: int) -> list[complex] | None:
+    """Shifts that leave this share of the trajectories from white noise. None if `most` of them do not."""
+    adi = Adi(pencil, np.random.default_rng(0).standard_normal((pencil.n, 2)))
+    start, found, slow = np.linalg.norm(adi.residual), 0.0, pencil.shifts.near(pencil.slowest_rate)
+    while adi.steps < most and np.linalg.norm(adi.residual) < _DIVERGED * start:
+        if adi.plan_for_response(accuracy * np.sqrt(found), slow) <= accuracy * np.sqrt(found):
+            return adi.used
+        while not adi.choosing:
+            found += float(np.linalg.norm(adi.step())) ** 2
+    return None
+
+
+class LyapunovOperator:
+    """Calling it with R gives X R. `weight` applies Q."""
+
+    def __init__(self, pencil: Pencil, weight: Weight, shifts: list[complex]) -> None:
+        self.pencil, self.weight, self.shifts = pencil, weight, shifts
+
+    def __call__(self, R: Array) -> Array:
+        budget = min(_BATCH_BYTES, available() / 4) / (16 * len(R) * len(self.shifts))
+        batches = -(-R.shape[1] // int(np.clip(budget, _FEWEST_COLUMNS, _MOST_COLUMNS)))
+        solvers = {shift: (self.pencil.solver(shift), self.pencil.T.solver(shift)) for shift in set(self.shifts)}
+        parts = [self._sweeps(np.array(part, order="C"), solvers) for part in np.array_split(R, max(1, batches), 1)]
+        return parts[0] if len(parts) == 1 else np.hstack(parts)
+
+    def _sweeps(self, R: Array, solvers: dict[complex, tuple[Weight, Weight]]) -> Array:
+        """A complex shift stands for its pair, whose blocks are the real and the imaginary part of one solve."""
+        blocks: list[list[Array]] = []
+        for shift in self.shifts:
+            V, weights = solvers[shift][0](R), pair_weights(shift)
+            blocks.append([w[0] * V.real + w[1] * V.imag for w in weights] if len(weights) > 1 else [weights[0, 0] * V])
+            R += self.pencil.mass(blocks[-1][0])
+        out = np.zeros_like(R)
+        for shift in reversed(self.shifts):
+            carried = self.pencil.T.mass(out)
+            first, *second = (
+                self.weight(block) + w * carried for block, w in zip(blocks.pop(), pair_weights(shift)[0], strict=True)
+            )
+            out += solvers[shift][1](first - 1j * second[0] if second else first).real
+        return out

@@ -1,0 +1,39 @@
+"""The call that finds an equilibrium."""
+
+from numpy.typing import ArrayLike
+
+from ..runtime.checks import Array
+from .operating_point import Forced, vector
+from .system import PolynomialSystem, dynamics_of
+
+
+def equilibrium(
+    system: PolynomialSystem,
+    guess: ArrayLike | None = None,
+    u: ArrayLike | None = None,
+    constant: ArrayLike | None = None,
+) -> Array:
+    """A state with ``f(x) + g(x) u + constant = 0``, on the system's constraint, by a damped Newton iteration.
+
+    Parameters
+    ----------
+    system : PolynomialSystem
+    guess : (n,) array, by default zero
+    u : (m,) array, optional
+        A constant input.
+    constant : (n,) array, optional
+        A vector that is added to f.
+
+    Returns
+    -------
+    (n,) array
+        For `PolynomialSystem.about`. It need not be stable. `SolveError` is raised if none is found.
+    """
+    return Forced(dynamics_of(system), u, constant).solve(vector("guess", guess, system.n))
+
+
+def at_equilibrium(system: PolynomialSystem, constant: ArrayLike | None, guess: ArrayLike | None) -> PolynomialSystem:
+    """For a model that comes with a constant term: the system about the equilibrium that `guess` leads to."""
+    if guess is None and not vector("constant", constant, system.n).any():
+        return system
+    return system.about(equilibrium(system, guess, constant=constant), constant=constant)
