@@ -157,6 +157,7 @@ def test_a_feedthrough_on_the_low_rank_path_and_in_smallest_gamma():
 @pytest.fixture
 def small_is_large(monkeypatch):
     monkeypatch.setattr(solve_quadratic, "_IMPLICIT_FROM", 100)
+    monkeypatch.setattr(solve_quadratic, "_FEW_SHIFTS", 600)
 
 
 def unstable_rod(n):

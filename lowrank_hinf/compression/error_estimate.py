@@ -23,6 +23,7 @@ _ROUNDING = 1e-11  # no error is resolved below this
 # The later of two rounds is typically 30 times better than their difference, and has been seen to be only 3 times
 # better. So an error counts as resolved once it exceeds that difference, and a tenth of the difference is added to it.
 _UNCERTAINTY = 0.1
+_SHARED = 10  # times the accuracy of a round: two that happen to agree can still share an error of this size
 _UNSETTLED = 0.3  # a term that changes by this much is not known well enough to compare any error with
 _FEEDBACK_RESOLUTION = 10  # times that of the terms, as the feedback's errors are larger by about as much
 _CHEAP_GAIN = 300  # of a round that resolves errors far below tol
@@ -104,7 +105,8 @@ class ErrorEstimator:
             while True:
                 measured, changes = self._distances(values, inputs), self._changes(values, inputs)
                 cheap = sharp and self.rounds.flops < _CHEAP_FLOPS
-                blurred = changes > np.clip(measured, min(_UNSETTLED, max(_ROUNDING, self.floor)), _UNSETTLED)
+                doubt = np.maximum(changes, _SHARED * self.rounds.accuracy * (changes > 0))
+                blurred = doubt > np.clip(measured, min(_UNSETTLED, max(_ROUNDING, self.floor)), _UNSETTLED)
                 unresolved = blurred & (changes > self.resolution * np.array([[1], [_FEEDBACK_RESOLUTION]]))
                 if not (
                     (blurred if cheap else unresolved).any() and self.rounds.refine(_CHEAP_GAIN if cheap else GAIN)

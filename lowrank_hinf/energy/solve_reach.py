@@ -65,7 +65,7 @@ def solve_reach(equation: Equation, degree: int, backend: BackendLike, of: Array
         if not (tol and dual.report.converged and retries_left) or max(errors.values()) <= tol:
             break
         finer = tol * max(dual.report.errors.values()) / max(errors.values()) / _RETRY_MARGIN
-        chosen = with_options(chosen, tol=max(finer, _FINEST_TOL))
+        chosen = with_options(chosen, tol=max(finer, _FINEST_TOL), states=_costates_for(states, L, widened=True))
     warning = _shortfall(dual, max(errors.values()), tol)
     where = _NOISE if states is None else describe(states)
     report = replace(dual.report, errors=errors, tol=tol, converged=not warning, warning=warning)
@@ -76,14 +76,19 @@ def solve_reach(equation: Equation, degree: int, backend: BackendLike, of: Array
     return ReachEnergy(dual, targets, coefficients, report)
 
 
-def _costates_for(states: States, L: Array) -> Deferred:
-    """The costates of these values of z, which are known once Y is."""
+def _costates_for(states: States, L: Array, widened: bool = False) -> Deferred:
+    """The costates of these values of z, which are known once Y is.
+
+    The transform bends each away from its line, so `widened` adds others of their size to an array of them.
+    """
     given = None if states is None or callable(states) else checked_states("states", states, len(L))
 
     def costates(quadratic: Quadratic) -> Array | Sampler:
         targets = Targets.of(L, quadratic.factor.dual)
         if given is not None:
-            return targets.linear_costates(given)
+            size = np.linalg.norm(given @ targets.whitening.T) / np.sqrt(given.size)
+            others = size * targets.reached_by_noise(np.random.default_rng(0), FEWEST_DRAWS * widened)
+            return targets.linear_costates(np.vstack([given, others]))
         draw = checked_sampler(states, len(L)) if callable(states) else targets.reached_by_noise
         return lambda rng, count: targets.linear_costates(draw(rng, count))
 

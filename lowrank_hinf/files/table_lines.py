@@ -74,7 +74,8 @@ def is_title(line: str, cells: list[str], width: int) -> bool:
     starts_as_data = (
         re.match(r"\W*(\d*[.,]\d|\d+\W+\d)", text) or sum(bool(re.match(r"\W*\d", cell)) for cell in cells) >= width > 1
     )
-    like_a_row = len(cells) == width and numbers_alone > 0
+    delimited = cells != line.split() or any(re.fullmatch(r"\W*\d*\.\d\S*", cell) for cell in cells[1:2])
+    like_a_row = numbers_alone > 0 and (len(cells) == width or (delimited and numbers_alone >= width))
     too_many = count > words or max(map(len, runs), default=0) >= max(2, width - 1)
     each_assigned = (
         width > 1

@@ -181,14 +181,18 @@ class _Truth:
 
     def _errors(self, energy: Energy, k: int) -> Record:
         X, true, gradient = self.X, self.gradients[k], _term_gradient(energy, k, self.X)
-        at_rest = self.equation.feedback(X.T, 0 * X.T)  # what a feedthrough adds
-        inputs = (self.equation.feedback(X.T, part.T) - at_rest for part in (gradient - true, true))
         return {
             "value_error": relative_norm(((gradient - true) * X).sum(axis=1), (true * X).sum(axis=1)),
             "gradient_error": relative_norm(gradient - true, true),
-            "feedback_error": None if self.equation.is_dual else relative_norm(*inputs),
+            "feedback_error": None
+            if self.equation.is_dual
+            else relative_norm(*map(self._input, (gradient - true, true))),
             "frobenius_error": self._frobenius_error(energy, k),
         }
+
+    def _input(self, gradients: Array) -> Array:
+        """Without what a feedthrough adds to any."""
+        return self.equation.feedback(self.X.T, gradients.T) - self.equation.feedback(self.X.T, 0 * gradients.T)
 
     def _frobenius_error(self, energy: Energy, k: int) -> float | None:
         if self.energy is None or packed_size(self.X.shape[1], k) > _FROBENIUS_ENTRIES:
