@@ -44,18 +44,18 @@ def test_pymor_balanced_truncation_on_our_solver(reductor):
 def test_pymor_models():
     system = lh.adapters.pymor.from_lti_model(LTIModel.from_matrices(HEAT.A, HEAT.B, HEAT.C, E=HEAT.E), F=HEAT.F)
     assert (system.A != HEAT.A).nnz == (system.E != HEAT.E).nnz == 0 and list(system.F) == [3]
-    for options, match in (({"D": np.eye(4)}, "feedthrough"), ({"sampling_time": 0.1}, "discrete")):
-        with pytest.raises(lh.InputError, match=match):
-            lh.adapters.pymor.from_lti_model(LTIModel.from_matrices(HEAT.A, HEAT.B, HEAT.C, **options))
+    direct = lh.adapters.pymor.from_lti_model(LTIModel.from_matrices(HEAT.A, HEAT.B, HEAT.C, D=np.eye(4)))
+    assert np.array_equal(direct.D, np.eye(4))
+    with pytest.raises(lh.InputError, match="discrete"):
+        lh.adapters.pymor.from_lti_model(LTIModel.from_matrices(HEAT.A, HEAT.B, HEAT.C, sampling_time=0.1))
 
 
 def test_control_state_space_gives_its_lqr():
     A, B, C, _ = random_matrices(0, 3)
     energy = lh.future_energy(lh.adapters.control.from_state_space(control.ss(A, B, C, 0)), 2, 1.0)
     assert error(energy.controller().jacobian(np.zeros(3)), -control.lqr(A, B, C.T @ C, np.eye(2))[0]) < 1e-10
-    for model, match in ((control.ss(A, B, C, 0, dt=0.1), "discrete"), (control.ss(A, B, C, np.eye(2)), "feedthrough")):
-        with pytest.raises(lh.InputError, match=match):
-            lh.adapters.control.from_state_space(model)
+    with pytest.raises(lh.InputError, match="discrete"):
+        lh.adapters.control.from_state_space(control.ss(A, B, C, 0, dt=0.1))
 
 
 def test_control_closes_the_loop():
@@ -89,7 +89,6 @@ def test_opinf_operators():
 
 def test_opinf_refusals():
     for model, match in (
-        (fitted("cAB"), "ConstantOperator"),
         (fitted("AB", opinf.models.DiscreteModel), "discrete"),
         (opinf.models.ContinuousModel("AB"), "fit the model"),
     ):

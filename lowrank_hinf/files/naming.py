@@ -48,6 +48,7 @@ class Naming:
                 self.assign(role, str(name), as_matrix(str(name), free[str(name)]))
         self.supplied = supplied
         self.roles |= dict.fromkeys(supplied)
+        self.dismissed |= {name: self.free.pop(name) for name in list(self.free) if name.upper() in supplied}
 
     def assign(self, role: str, name: str, variable: Variable) -> None:
         self.roles[role] = variable

@@ -1,7 +1,5 @@
 """Memory and work of the recursion, estimated from sizes alone."""
 
-from math import comb
-
 import scipy.sparse as sp
 
 from ..linalg.riccati import dense_riccati_bytes
@@ -35,10 +33,15 @@ def packed_cost(dynamics: Dynamics, degree: int, size: int) -> tuple[float, floa
             flops += 2 * (n * size + work) * packed_size(size, term.degree)
     for k in degrees:
         # Each pair of monomials in a product costs its inner dimension, and about 20 more to put it in its place.
-        drift = sum(comb(k, p) for p in dynamics.F if k + 1 - p in degrees)
-        inputs = sum(comb(k, i - 1) for i in degrees if k + 2 - i in degrees and 2 * i <= k + 2)
-        flops += 2 * (k * size + (size + 20) * drift + (m + 20) * inputs) * packed_size(size, k)
+        drift = sum(_pairs(size, p, k) for p in dynamics.F if k + 1 - p in degrees)
+        inputs = sum(_pairs(size, i - 1, k) for i in degrees if k + 2 - i in degrees and 2 * i <= k + 2)
+        flops += 2 * (k * size * packed_size(size, k) + (size + 20) * drift + (m + 20) * inputs)
     return float(min(nbytes, _HUGE)), float(min(flops, _HUGE))
+
+
+def _pairs(size: int, part: int, degree: int) -> int:
+    """Of monomials whose product has this degree, where the first has the degree `part`."""
+    return packed_size(size, part) * packed_size(size, degree - part)
 
 
 def dense_riccati_cost(n: int) -> tuple[float, float]:

@@ -37,7 +37,7 @@ def solve_gain(
     with progress("Riccati equation") as advance:
         for _ in range(_MOST_STEPS):
             loop, settled = pencil.with_feedback(B, a * K) if a else pencil, change <= finest
-            rough, wanted = accuracy > finest, float(np.clip(change / 3, finest, roughest))
+            rough, wanted = accuracy > finest, float(np.clip(change / 3, finest, min(roughest, accuracy)))
             if rough or change > _CLOSE:  # new shifts would move the gain by their own error
                 shifts = damping_shifts(loop, wanted, most_shifts)
             if (shifts is None or settled) and unstable_mode(loop):

@@ -1,0 +1,83 @@
+"""A packed core as a tensor train, at a cost that follows its significant monomials.
+
+Each monomial goes to the one entry whose indices fall from the least important variable to the most. What is left of
+a monomial after a few modes then lies in a few variables, so the ranks stay far below those of the symmetric tensor.
+"""
+
+import numpy as np
+
+from ..runtime.checks import Array
+from ..runtime.jit import kernel
+from ..runtime.memory import require
+from .indexing import count_table, multiplicities, positions, sorted_indices
+from .packed import PackedCore, spans
+from .train import ADVICE, Train
+from .truncation import column_space
+
+_CHUNK = 2**15  # monomials whose indices are held at one time
+_BINS = 256  # of the squares' binary exponents, below the largest
+
+
+def ordered_train(core: PackedCore, scales: Array, tol: float) -> Train:
+    """One whose monomials' coefficients err by `tol` in their 2-norm, for variables of these typical sizes."""
+    size, degree = core.size, core.degree
+    coefficients = np.empty(core.data.size)
+    for start, stop in spans(len(coefficients), _CHUNK):
+        indices = sorted_indices(size, degree, start, stop)
+        coefficients[start:stop] = core.data[start:stop] * multiplicities(indices) * _products(scales, indices)
+    error = tol * float(np.linalg.norm(coefficients)) / np.sqrt(degree)
+    columns = _significant(coefficients**2, error)
+    rows, indices = coefficients[None, columns], _indices_at(columns, size, degree)
+    order = np.argsort(-np.bincount(indices.ravel(), np.repeat(rows[0] ** 2, degree), size), kind="stable")
+    columns = positions(np.sort(np.argsort(order)[indices]), size)
+    rows, columns, train = rows[:, np.argsort(columns)], np.sort(columns), []
+    for left in range(degree, 0, -1):
+        block, rows, columns = _split_off(rows, columns, count_table(size, degree)[left], error / 2)
+        train.append(block[:, np.argsort(order)] / scales[:, None])
+    train[-1] = train[-1] @ rows
+    return [np.ascontiguousarray(block) for block in train]
+
+
+def _split_off(rows: Array, columns: Array, starts: Array, error: float) -> tuple[Array, Array, Array]:
+    """The block for the largest index of the monomials at the positions `columns`, and the rows and columns left."""
+    edges = np.searchsorted(columns, starts)
+    tails, place = np.unique(columns - np.repeat(starts[:-1], np.diff(edges)), return_inverse=True)
+    slabs = {i: slice(edges[i], edges[i + 1]) for i in np.flatnonzero(np.diff(edges))}
+    spaces = {i: column_space(rows[:, slab], error / np.sqrt(len(slabs))) for i, slab in slabs.items()}
+    bounds = np.cumsum([0, *(space.shape[1] for space in spaces.values())])
+    require(24 * int(bounds[-1]) * len(tails), "the conversion to a tensor train", ADVICE)
+    stacked = np.zeros((bounds[-1], len(tails)))
+    for (i, space), low, high in zip(spaces.items(), bounds, bounds[1:], strict=False):
+        stacked[low:high, place[slabs[i]]] = space.T @ rows[:, slabs[i]]
+    U = column_space(stacked, error)
+    block = np.zeros((len(rows), len(starts) - 1, U.shape[1]))
+    for (i, space), low, high in zip(spaces.items(), bounds, bounds[1:], strict=False):
+        block[:, i] = space @ U[low:high]
+    rest = U.T @ stacked
+    kept = _significant(np.einsum("rc,rc->c", rest, rest), error)
+    return block, rest[:, kept], tails[kept]
+
+
+def _significant(squares: Array, error: float) -> Array:
+    """The positions, at least one, that remain when the smallest are dropped for this error."""
+    largest = int(np.argmax(squares))
+    bins = np.clip(np.frexp(squares / (squares[largest] or 1.0) + 2.0**-_BINS)[1] + _BINS, 0, None)
+    dropped = np.searchsorted(np.cumsum(np.bincount(bins, squares)), error**2, side="right")
+    return np.flatnonzero(bins >= min(dropped, bins[largest])) if squares[largest] else np.array([largest])
+
+
+def _indices_at(places: Array, size: int, degree: int) -> Array:
+    counts, indices = count_table(size, degree), np.empty((len(places), degree), np.int64)
+    for j in range(degree, 0, -1):
+        indices[:, j - 1] = np.searchsorted(counts[j], places, side="right") - 1
+        places = places - counts[j, indices[:, j - 1]]
+    return indices
+
+
+@kernel
+def _products(scales: Array, indices: Array) -> Array:
+    out = np.ones(len(indices))
+    for row in range(len(indices)):
+        for j in range(indices.shape[1]):
+            out[row] *= scales[indices[row, j]]
+    return out
