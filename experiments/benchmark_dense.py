@@ -29,7 +29,7 @@ def oscillating(n):
 def solve(name, n, degree):
     warm_up()
     model = lh.models.heat(n + 1) if name == "heat" else oscillating(n)
-    energy, seconds = timed(lambda: lh.future_energy(model.system, degree, 0.5, backend="dense"), 2 if n < 200 else 1)
+    energy, seconds = timed(lambda: lh.future_energy(model.system, degree, 0.5, backend="dense"), 3 if n < 200 else 1)
     peak, true = peak_gb(), lh.exact_terms(model.system, model.x0, degree, 0.5, tol=1e-10)
     return seconds, peak, max(relative_error(term, true[k]) for k, term in energy.terms(model.x0).items())
 
@@ -42,9 +42,10 @@ def scipy_riccati(n):
 
 def solves():
     header("case", "seconds", "time against the yardstick", "peak GB", "error against exact_terms")
-    cases = [("heat", 127, 4, 0.5, 1), ("heat", 255, 4, 0.3, 4), ("complex poles", 1023, 3, 0.5, 5)]
+    cases = [("heat", 127, 4, 0.15, 1), ("complex poles", 128, 4, 0.15, 1), ("heat", 255, 4, 0.1, 4)]
     for name, n, k, ratio, memory in [
         *cases,
+        ("complex poles", 1023, 3, 0.2, 5),
         ("heat", 7, 10, None, 1),
         ("heat", 15, 10, None, 1),
         ("heat", 1023, 3, 0.2, None),

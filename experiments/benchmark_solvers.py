@@ -1,4 +1,4 @@
-"""The Kronecker-sum solver beside SciPy, the latency of a controller, and the time of a simulation."""
+"""The Kronecker-sum solver beside SciPy, the kernels beside einsum, the latency of a controller, and simulations."""
 
 import numpy as np
 import scipy.linalg
@@ -7,6 +7,11 @@ from harness import header, relative_error, row, timed
 from scipy.sparse.linalg import spsolve
 
 import lowrank_hinf as lh
+from lowrank_hinf.systems.system import dynamics_of
+from lowrank_hinf.tensors.einsum import contract
+from lowrank_hinf.tensors.packed import PackedCore
+from lowrank_hinf.tensors.products import GradientField, sum_of_products
+from lowrank_hinf.tensors.projected import ProjectedMap
 
 
 def kronecker_sums():
@@ -24,6 +29,33 @@ def kronecker_sums():
         found, fast = timed(lambda A=A, b=b: lh.solve_kronecker_sum(A, b), 3)
         label = f"degree {degree}, n = {n}, against {'solve_continuous_lyapunov' if degree == 2 else 'spsolve'}"
         row(label, f"{slow:.3g}", f"{fast:.3g}", f"{slow / fast:.3g}", f"{relative_error(found, true):.0e}")
+
+
+def contractions():
+    """The right side's two kinds of product at degree 4, in a basis of 24, beside einsum on the full tensors."""
+    rng, size, term = np.random.default_rng(0), 24, dynamics_of(lh.models.heat(4096).system).F[3]
+    V, W = rng.standard_normal((2, 4095, size))
+    points, left = term.factors[0] @ V, term.L.T @ W
+    core, B = PackedCore.from_dense(rng.standard_normal((size,) * 3)), rng.standard_normal((size, 4))
+    high = PackedCore.from_dense(rng.standard_normal((size,) * 4))
+    full, full_high, fields = core.to_dense(), high.to_dense(), (GradientField(core, B), GradientField(high, B))
+    cases = {
+        "Wᵀ F₃(V z), n = 4095": (
+            lambda: ProjectedMap(term, V, W).matrix(),
+            lambda: contract("pa,pb,pc,pt->abct", points, points, points, left),
+        ),
+        "W₃ᵀBBᵀW₄": (
+            lambda: sum_of_products([(1.0, *fields)], size),
+            lambda: PackedCore.from_dense(contract("abi,im,jm,jcde->abcde", full, B, B, full_high)),
+        ),
+    }
+    header("contraction", "packed, seconds", "einsum alone, seconds", "ratio")
+    for name, functions in cases.items():
+        ours, alone = (timed(function, 3)[1] for function in functions)
+        row(name, f"{ours:.2g}", f"{alone:.2g}", f"{alone / ours:.0f}")
+    a, b = rng.standard_normal((256, 28)), rng.standard_normal((2048, 28))
+    planned, plain = (timed(f, 300)[1] for f in (lambda: contract("cm,am->ca", a, b), lambda: a @ b.T))
+    print(f"\nOne tile, planned over matmul: {planned / plain:.2f}")
 
 
 def feedback():
@@ -47,4 +79,5 @@ def feedback():
 
 if __name__ == "__main__":
     kronecker_sums()
+    contractions()
     feedback()

@@ -8,11 +8,19 @@ import scipy.sparse as sp
 from support import draws, error, sine_states, term_errors
 
 import lowrank_hinf as lh
+from lowrank_hinf.backends.auto import Auto
 from lowrank_hinf.compression.basis import Basis
+from lowrank_hinf.compression.packed_format import PackedFormat
+from lowrank_hinf.compression.search import Reason, Stop
+from lowrank_hinf.tensors.ordered_train import ordered_train
+from lowrank_hinf.tensors.packed import PackedCore
+from lowrank_hinf.tensors.shears import sheared
+from lowrank_hinf.tensors.train_core import TrainCore
 
 BOTH = pytest.mark.parametrize("backend", [lh.Tucker, lh.TensorTrain])
 HEAT = lh.models.heat(256)
 SMOOTH = sine_states(HEAT.nodes, 30)
+NO_ROOM = Stop(Reason.LIMIT, "no room")
 
 
 def check(energy, X, tol):
@@ -41,11 +49,8 @@ def test_auto_compresses_a_large_model_on_the_default_states():
     energy = lh.future_energy(model.system, 4, 0.5)
     assert energy(model.x0) == pytest.approx(7.2983217e-2, rel=3e-6)
     assert "tucker" in repr(energy) and "default family" in repr(energy)
-    assert [lh.plan(lh.models.heat(n).system, d).backend for n, d in ((64, 4), (16, 10), (1024, 10))] == [
-        "dense",
-        "dense",
-        "tt",
-    ]
+    cases = {(64, 4): "dense", (16, 10): "dense", (1024, 10): "tucker", (1024, 24): "tt"}
+    assert {(n, d): lh.plan(lh.models.heat(n).system, d).backend for n, d in cases} == cases
 
 
 def cases():
@@ -109,7 +114,40 @@ def test_errors_at_given_states_and_the_feedback_beside_them(backend):
     assert "trajectories" in energy.report.method
 
 
-def test_tensor_train_at_degree_eight():
+@pytest.fixture(params=["through packed cores", "as trains throughout"])
+def either_way(request, monkeypatch):
+    if request.param == "as trains throughout":
+        monkeypatch.setattr(PackedFormat, "limit", lambda form, rank: NO_ROOM if form.degree > 4 and rank > 2 else None)
+        monkeypatch.setattr("lowrank_hinf.compression.train_search._PROBE_ENTRIES", 1e5)
+
+
+@pytest.mark.parametrize("states", [HEAT.x0 * np.exp(-HEAT.nodes / 10), SMOOTH], ids=["one state", "a family"])
+def test_a_train_keeps_the_feedback_along_the_trajectory(states):
+    x = states if isinstance(states, np.ndarray) else draws(states)[0]
+    train, fine = (
+        lh.future_energy(HEAT.system, 6, 1.0, backend=b) for b in (lh.TensorTrain(1e-4, states), lh.Tucker(1e-6, x))
+    )
+    X = lh.simulate(HEAT.system, 1e-3 * x, (0, 20), fine.controller(1), t_eval=np.geomspace(0.1, 20, 8)).states * 1e3
+    assert error(*(energy.controller(5)(X) - energy.controller(3)(X) for energy in (train, fine))) < 1e-2
+
+
+def test_auto_goes_on_with_trains_where_packed_cores_end(either_way, request):
+    energy = lh.future_energy(HEAT.system, 8, 0.5, backend=Auto({"tol": 1e-2, "states": HEAT.x0}))
+    assert energy.report.backend == ("tt" if "throughout" in request.node.name else "tucker")
+    check(energy, HEAT.x0, 1e-2)
+
+
+@pytest.mark.parametrize(("size", "degree"), [(1, 3), (2, 5), (5, 3), (4, 6)])
+def test_shears_and_the_ordered_train_keep_the_polynomial(size, degree):
+    rng = np.random.default_rng(0)
+    core, M = PackedCore.from_dense(rng.standard_normal((size,) * degree)), rng.standard_normal((size, size))
+    (changed, order), Z = sheared(core, M), rng.standard_normal((30, size))
+    true = core.values(Z @ M[:, order].T)
+    assert error(changed.values(Z), true) < 1e-11
+    assert error(TrainCore(ordered_train(changed, 1e-13), 1e-13).values(Z), true) < 1e-10
+
+
+def test_tensor_train_at_degree_eight(either_way):
     energy = lh.future_energy(HEAT.system, 8, 0.5, backend=lh.TensorTrain(tol=1e-3, states=SMOOTH))
     check(energy, draws(SMOOTH), 1e-3)
     assert len(energy.report.train_ranks[8]) == 7 and energy.report.nbytes < 8 * math.comb(energy.report.rank + 7, 8)

@@ -119,3 +119,9 @@ def test_it_has_no_state_feedback():
 def test_the_past_energy_names_the_dual_as_the_way_out():
     with pytest.raises(lh.SolveError, match="dual_past_energy.*reach_energy"):
         lh.past_energy(lh.models.heat(128).system, 2, 0.5)
+
+
+def test_the_recursion_on_trains_composes_like_the_packed_one():
+    system, P = general_system(), np.random.default_rng(0).standard_normal((5, 3))
+    train, exact = (lh.dual_past_energy(system, 5, 0.5, backend=b) for b in (lh.TensorTrain(1e-7, P, rank=30), "dense"))
+    assert train.report.train_ranks[5] and error(train.terms(P)[5], exact.terms(P)[5]) < 1e-7

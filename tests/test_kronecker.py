@@ -102,3 +102,12 @@ def test_linear_operator():
 def test_bad_right_sides(b, degree, match):
     with pytest.raises(lh.InputError, match=match):
         lh.solve_kronecker_sum(-np.eye(2), b, degree)
+
+
+@pytest.mark.parametrize(("n", "degree"), [(37, 3), (38, 4)])
+def test_panels_within_slabs_agree_with_the_full_solver(n, degree, monkeypatch):
+    monkeypatch.setattr("lowrank_hinf.kronecker.packed._STEP", 40)
+    rng = np.random.default_rng(0)
+    A = rng.standard_normal((n, n)) / np.sqrt(n) - 2 * np.eye(n)
+    b = lh.SymmetricTensor.from_dense(rng.standard_normal((n,) * degree))
+    assert error(lh.solve_kronecker_sum(A, b).to_dense(), lh.solve_kronecker_sum(A, b.to_dense())) < 1e-11

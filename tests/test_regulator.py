@@ -31,7 +31,11 @@ def with_feedthrough(system, D):
 
 
 def tight(name, X):
-    return {"tucker": lh.Tucker(3e-8, X), "tt": lh.TensorTrain(3e-8, X)}.get(name, name)
+    return {
+        "tucker": lh.Tucker(3e-8, X),
+        "tt": lh.TensorTrain(3e-8, X),
+        "trains": lh.TensorTrain(3e-8, X, rank=60),
+    }.get(name, name)
 
 
 def residual_order(energy):
@@ -45,7 +49,7 @@ def shared_cases():
 
 
 @needs_shared
-@pytest.mark.parametrize("backend", ["dense", "tucker", "tt"])
+@pytest.mark.parametrize("backend", ["dense", "tucker", "tt", "trains"])
 @pytest.mark.parametrize("case", shared_cases())
 def test_reference_models(case, backend):
     path, states = SHARED / "reference/regulator" / case["model"], np.array(case["states"])

@@ -2,17 +2,21 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any, ClassVar
+from typing import ClassVar
 
+from ..compression.packed_format import MOST_FLOPS
+from ..compression.search import Outcome
+from ..compression.train_search import packed_or_trains
 from ..compression.work import TYPICAL_RANK
+from ..compression.workspace import Workspace
 from ..errors import InfeasibleError, SolveError
 from ..hjb.equation import nonzero_degrees
-from ..hjb.work import dense_cost
+from ..hjb.work import dense_cost, packed_cost
 from ..runtime.memory import USABLE, available
 from ..systems.dynamics import Dynamics
 from ..systems.system import PolynomialSystem, dynamics_of
 from ..tensors.indexing import packed_size
-from .compressed import Compressed, compress
+from .compressed import Compressed, CoreCost, compress
 from .dense import Dense
 from .protocol import Plan, Problem, Solution, equation_of
 from .tensor_train import TensorTrain
@@ -21,18 +25,32 @@ from .tucker import Tucker
 _CHEAP_FLOPS = 1e12  # about twenty seconds, which an exact result at every state is worth
 _AFFORDABLE_FLOPS = 4e13  # about a quarter of an hour, which it is worth where compression fails
 _SEARCH_SHARE = 0.15  # of the dense solve's work, for the attempts and again for the error check
-_LARGEST_CORE = 5e8  # entries
+_USEFUL_RANK = 10  # few models meet a tolerance with less
+_LARGEST_CORE = 5e7  # entries at the typical rank; beyond, the rank that a model needs may be out of reach
+
+
+class _PackedFirst(TensorTrain):
+    """The train backend without its last step: cores that could be solved for in packed form stay so."""
+
+    name = Tucker.name
+
+    def _core_costs(self, dynamics: Dynamics, degree: int) -> list[CoreCost]:
+        packed = Tucker()._core_costs(dynamics, degree)[: TYPICAL_RANK - _USEFUL_RANK + 1]
+        return [cost for cost in packed if cost.flops <= MOST_FLOPS] + super()._core_costs(dynamics, degree)[-1:]
+
+    def _search(self, workspace: Workspace, most_flops: float) -> Outcome:
+        return packed_or_trains(workspace, most_flops, copies=1)
 
 
 @dataclass(frozen=True)
 class Auto:
-    """Dense while that is cheap, then Tucker, and tensor trains where a Tucker core would be large.
+    """Dense while that is cheap, then Tucker, and tensor trains where a Tucker core turns out too large.
 
     Where dense is affordable, a compressed search may spend only a small share of that work before dense takes over.
     `options` go to the compressed backend.
     """
 
-    options: Mapping[str, Any] = field(default_factory=dict)
+    options: Mapping[str, object] = field(default_factory=dict)
 
     name: ClassVar[str] = "auto"
 
@@ -40,6 +58,8 @@ class Auto:
         first, fallback = self._choose(dynamics_of(system), degree)
         plan = first.plan(system, degree)
         notes = ["chosen automatically", plan.note]
+        if isinstance(first, _PackedFirst):
+            notes.append("tensor trains take over if the core that it needs is too large")
         if fallback:
             notes.append(f"if it does not compress, dense takes over with {fallback.nbytes / 1e9:.2g} GB")
         return replace(plan, note="; ".join(filter(None, notes)))
@@ -50,23 +70,32 @@ class Auto:
     def solve_and_name(self, problem: Problem) -> tuple[Solution, str]:
         """The solution, and the name of the backend that it came from."""
         first, fallback = self._choose(equation_of(problem).structure, problem.degree)
+        solution: Solution | None
         if isinstance(first, Dense) or fallback is None:
-            return first.solve(problem), first.name
-        if solution := _converged(first, problem, _SEARCH_SHARE * fallback.flops):
-            return solution, first.name
-        return Dense().solve(problem), Dense.name
+            solution = first.solve(problem)
+        elif not (solution := _converged(first, problem, _SEARCH_SHARE * fallback.flops)):
+            return Dense().solve(problem), Dense.name
+        as_trains = any(w.train_ranks for w in solution.coefficients.values())
+        return solution, TensorTrain.name if as_trains else first.name
 
     def _choose(self, dynamics: Dynamics, degree: int) -> tuple[Dense | Compressed, Plan | None]:
         """The backend to try first, and the plan of the dense one if that may take over."""
         dense = Plan(Dense.name, *dense_cost(dynamics, degree))
-        top = nonzero_degrees(dynamics, degree)[-1]
-        large = packed_size(min(dynamics.dimension, TYPICAL_RANK), top) > _LARGEST_CORE
-        compressed = (TensorTrain if large else Tucker)(**self.options)
+        compressed = self._compressed(dynamics, degree)
         if dense.nbytes > USABLE * available():
             return compressed, None
         if dense.flops <= _CHEAP_FLOPS or dense.flops <= Tucker()._plan(dynamics, min(degree, 4)).flops:
             return Dense(), None
         return compressed, dense if dense.flops <= _AFFORDABLE_FLOPS and compressed.rank is None else None
+
+    def _compressed(self, dynamics: Dynamics, degree: int) -> Compressed:
+        tucker, top = Tucker(**self.options), nonzero_degrees(dynamics, degree)[-1]  # type: ignore[arg-type]
+        nbytes, flops = packed_cost(dynamics, degree, min(dynamics.dimension, tucker.rank or _USEFUL_RANK))
+        if packed_size(min(dynamics.dimension, TYPICAL_RANK), top) <= _LARGEST_CORE:
+            return tucker
+        if flops > MOST_FLOPS or nbytes > USABLE * available():
+            return TensorTrain(**vars(tucker))
+        return tucker if tucker.rank else _PackedFirst(**vars(tucker))
 
 
 def _converged(backend: Compressed, problem: Problem, most_flops: float) -> Solution | None:

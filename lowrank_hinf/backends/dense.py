@@ -13,9 +13,11 @@ from ..hjb.quadratic import LOST_DIGITS, Quadratic
 from ..hjb.recursion import exact_coefficients
 from ..hjb.solve_quadratic import refuse_singular_past, solve_quadratic
 from ..hjb.work import dense_cost
+from ..linalg.riccati import THREADED_FROM
 from ..runtime.checks import EPS, Array
 from ..runtime.memory import require
 from ..runtime.progress import progress
+from ..runtime.threads import blas_for
 from ..systems.system import PolynomialSystem, dynamics_of
 from ..tensors.packed import PackedCore
 from ..tensors.symmetric import SymmetricTensor, parts
@@ -47,7 +49,7 @@ class Dense:
         refuse_singular_past(equation)
         what = f"the dense backend at {dynamics.n} states and degree {degree}"
         require(dense_cost(dynamics, degree)[0], what, 'lower the degree, or use backend="tucker" or "tt"')
-        with progress(self.name):
+        with progress(self.name), blas_for(dynamics.n, small=THREADED_FROM):
             quadratic = solve_quadratic(equation)
             coefficients, rounding = exact_coefficients(quadratic, degree)
             errors = dict.fromkeys(range(2, degree + 1), 0.0)

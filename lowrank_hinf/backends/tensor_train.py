@@ -1,28 +1,31 @@
 """The tensor-train backend."""
 
-from ..compression.packed_format import PackedFormat
-from ..compression.search import Outcome, Setting, attempt, first_rank, search
-from ..compression.shrinking import shrunk
+from ..compression.conversion import converted
+from ..compression.packed_format import MOST_FLOPS
+from ..compression.search import Outcome, Setting, attempt
 from ..compression.train_format import MOST_TRAIN_RANK, RANK_A_DEGREE, TrainFormat
+from ..compression.train_search import COPIES, packed_or_trains
 from ..compression.work import TYPICAL_RANK, train_bytes, train_flops
 from ..compression.workspace import Workspace
+from ..hjb.work import packed_cost
+from ..runtime.memory import USABLE, available
 from ..systems.dynamics import Dynamics
-from ..tensors.indexing import packed_size
 from .compressed import FIXED_RANK, Compressed, CoreCost
 
 _LEAST_RANK_A_DEGREE = 2  # the tensor of a product of linear forms already needs about as much
 _FIXED_ROUNDING = 1e-3  # of tol; with a fixed rank, that alone should limit the error
-_PROBE_ENTRIES = 3e6  # the degrees with smaller packed cores take under a second, and show how large a basis is needed
-_PROBE_FULL_UP_TO = 40  # states
-# If the basis misses tol by this factor, no rounding can make up for it. One rough pass then gives a result to warn of.
-_HOPELESS, _ROUGH_RANK, _ROUGH_SHARE, _ROUGHEST = 30, 64, 0.1, 0.01
 
 
 class TensorTrain(Compressed):
     """Tensor trains on the Tucker backend's basis, scaled by importance and rounded to the tolerance.
 
-    Pick it from about degree 10, where even a Tucker core is too large. The options are those of `Tucker`; here `rank`
-    fixes the size of the basis and also bounds the ranks of the trains.
+    Pick it from about degree 8, where a Tucker core takes tens of megabytes, and where none fits.
+
+    Parameters
+    ----------
+    tol, states, seed : as for `Tucker`
+    rank : int, optional
+        Fixes the size of the basis, and also bounds the ranks of the trains.
     """
 
     name = "tt"
@@ -35,7 +38,10 @@ class TensorTrain(Compressed):
             multiples = range(RANK_A_DEGREE, _LEAST_RANK_A_DEGREE - 1, -1)
             choices = [(TYPICAL_RANK, min(MOST_TRAIN_RANK, multiple * degree)) for multiple in multiples]
             choices.append((TYPICAL_RANK // 2, choices[-1][1]))
-        costs = []
+        costs, size = [], min(TYPICAL_RANK, dynamics.dimension)
+        nbytes, flops = packed_cost(dynamics, degree, size)
+        if not self.rank and flops <= MOST_FLOPS and COPIES * nbytes <= USABLE * available():
+            costs.append(CoreCost(COPIES * nbytes, flops, f"a basis of {size}, through packed cores"))
         for size, rank in choices:
             size = min(size, dynamics.dimension)
             rank = min(rank, size ** (degree // 2))
@@ -48,14 +54,4 @@ class TensorTrain(Compressed):
         if self.rank is not None:
             setting = Setting(workspace.provide(self.rank), dict.fromkeys(degrees, _FIXED_ROUNDING * workspace.tol))
             return Outcome(attempt(TrainFormat(workspace, self.rank), setting), FIXED_RANK)
-        cheap = [k for k in degrees[:-1] if packed_size(TYPICAL_RANK, k) < _PROBE_ENTRIES] or degrees[:1]
-        packed = PackedFormat(workspace, cheap[-1], full_basis=workspace.n <= _PROBE_FULL_UP_TO)
-        probe, form = search(packed, Setting(first_rank(packed)), most_flops), TrainFormat(workspace)
-        size = probe.best.rank
-        if probe.best.error > _HOPELESS * workspace.tol:
-            setting = Setting(size, dict.fromkeys(degrees, min(_ROUGHEST, _ROUGH_SHARE * probe.best.error)))
-            return Outcome(
-                attempt(TrainFormat(workspace, min(_ROUGH_RANK, form.largest_rank(size))), setting), probe.stop
-            )
-        outcome = search(form, Setting(size, form.first_roundings()), most_flops)
-        return Outcome(shrunk(workspace, outcome.best), outcome.stop)
+        return converted(workspace, packed_or_trains(workspace, most_flops))

@@ -82,7 +82,11 @@ class Basis:
 
     def scaled(self, space: Subspace) -> Subspace:
         """Coordinates in which the trajectories have entries of size 1, so that rounding weighs what matters."""
-        return space.changed(*whitening(inner(space.factor(self.quadratic), self._controllable)))
+        return space.changed(*whitening(self.trajectories(space)))
+
+    def trajectories(self, space: Subspace) -> Array:
+        """A factor of their Gramian, in the coordinates of the subspace."""
+        return inner(space.factor(self.quadratic), self._controllable)
 
     def _gramian_factors(self) -> tuple[list[Array], list[Array]]:
         """Blocks of the factors of the controllability and the observability Gramian."""

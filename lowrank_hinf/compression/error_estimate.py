@@ -104,7 +104,8 @@ class ErrorEstimator:
         with own_threads(), progress("checking the error"):
             while True:
                 measured, changes = self._distances(values, inputs), self._changes(values, inputs)
-                cheap = sharp and self.rounds.flops < _CHEAP_FLOPS
+                suspect = measured[0].max() > _UNSETTLED  # as is any error in a term that cancels to noise
+                cheap = (sharp or suspect) and self.rounds.flops < _CHEAP_FLOPS
                 doubt = np.maximum(changes, _SHARED * self.rounds.accuracy * (changes > 0))
                 blurred = doubt > np.clip(measured, min(_UNSETTLED, max(_ROUNDING, self.floor)), _UNSETTLED)
                 unresolved = blurred & (changes > self.resolution * np.array([[1], [_FEEDBACK_RESOLUTION]]))

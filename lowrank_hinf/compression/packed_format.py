@@ -23,11 +23,13 @@ def require_packed(dynamics: Dynamics, degree: int, rank: int) -> None:
 
 
 class PackedFormat:
-    def __init__(self, workspace: Workspace, degree: int, full_basis: bool = True) -> None:
-        self.workspace, self.degree = workspace, degree
+    """Memory must allow that many `copies` of the cores."""
+
+    def __init__(self, workspace: Workspace, degree: int, full_basis: bool = True, copies: float = 1) -> None:
+        self.workspace, self.degree, self.copies = workspace, degree, copies
         nbytes, flops = dense_cost(workspace.dynamics, degree)
         whole_source = workspace.source is None or max(w.rank for w in workspace.source.values()) == workspace.n
-        self.full_basis = full_basis and whole_source and nbytes < USABLE * available() and flops < MOST_FLOPS
+        self.full_basis = full_basis and whole_source and copies * nbytes < USABLE * available() and flops < MOST_FLOPS
 
     def solve(self, setting: Setting) -> tuple[Subspace, Mapping[int, Core]]:
         workspace = self.workspace
@@ -43,8 +45,8 @@ class PackedFormat:
 
     def limit(self, rank: int) -> Stop | None:
         nbytes, flops = packed_cost(self.workspace.dynamics, self.degree, rank)
-        if nbytes > USABLE * available():
-            advice = f'needs {format_bytes(nbytes)} of memory; lower the degree, use backend="tt"'
+        if self.copies * nbytes > USABLE * available():
+            advice = f'needs {format_bytes(self.copies * nbytes)} of memory; lower the degree, use backend="tt"'
         elif flops > MOST_FLOPS:
             advice = f'takes {flops:.0e} flops; ask for it with rank=, use backend="tt"'
         else:

@@ -5,6 +5,7 @@ for those, the ranks fall severalfold at the same error.
 """
 
 import numpy as np
+import scipy.linalg
 
 from ..linalg.lowrank import unit_norm
 from ..runtime.checks import Array
@@ -20,6 +21,7 @@ _SHARES = 1, 0.1  # of the goal that shrinking may add to the error: a second, c
 _GROWTH = 1.5  # the error may end this far above the goal, but never above tol
 _OTHER_DIRECTIONS = 0.1  # their weight beside the states', which keeps the feedback
 _FEEDBACK_SLACK = 5
+_TIMES = 6  # at which the feedback is kept along each trajectory
 _FREE = 1e-3  # of the allowed change: a rounding that costs no accuracy, and makes the trials cheap
 _TRIALS = 3.0 ** np.arange(1, -7, -1)  # roundings, as multiples of the allowed change
 
@@ -29,31 +31,60 @@ def shrunk(workspace: Workspace, attempt: Attempt) -> Attempt:
     space, goal = attempt.space, workspace.goal
     assert space is not None
     factor, reach = space.factor(workspace.quadratic), (workspace.equation.dynamics.B.T @ space.W).T
-    if workspace.draws:  # spread like the states that shaped the basis: the measuring ones stay unseen
-        spread = workspace.basis.start.T @ factor
-        samples = np.random.default_rng(0).standard_normal((_BATCHES, _BATCH, len(spread))) @ spread
-    else:
-        samples = workspace.estimator.X[None] @ factor
+    samples = sample_batches(workspace, factor)
+    on_the_way = _along_trajectories(samples[0], workspace.equation.direction * space.closed)
     trains = {k: core for k, core in attempt.cores.items() if isinstance(core, TrainCore)}
     for share in _SHARES:
-        smaller = {k: _smallest(core, samples, reach, share * goal) for k, core in trains.items()}
+        smaller = {k: _smallest(core, samples, on_the_way, reach, share * goal) for k, core in trains.items()}
         candidate = measured(workspace, attempt.setting, space, smaller, workspace.degree)
-        if candidate.error <= max(min(_GROWTH * goal, workspace.tol), attempt.error):
+        if candidate.error <= allowed_error(workspace, attempt):
             return candidate
     return attempt
 
 
-def _smallest(core: TrainCore, samples: Array, reach: Array, allowed: float) -> TrainCore:
-    """The coarsest rounding that changes the values on no batch of samples by more than `allowed`."""
+def allowed_error(workspace: Workspace, attempt: Attempt) -> float:
+    """For a smaller form of this attempt. One that has missed `tol` need not be kept to the last digit."""
+    missed = attempt.error > workspace.tol
+    return _GROWTH * attempt.error if missed else max(min(_GROWTH * workspace.goal, workspace.tol), attempt.error)
+
+
+def sample_batches(workspace: Workspace, factor: Array) -> Array:
+    """States of interest, as (batch, state, coordinate). Of a family, the measuring ones stay unseen."""
+    if not workspace.draws:
+        return workspace.estimator.X[None] @ factor
+    spread = workspace.basis.start.T @ factor
+    return np.random.default_rng(0).standard_normal((_BATCHES, _BATCH, len(spread))) @ spread
+
+
+def _along_trajectories(Z: Array, closed: Array) -> Array:
+    """The rows of Z, and where the linear closed loop takes them over its range of time scales."""
+    rates = np.abs(np.linalg.eigvals(closed))
+    times = np.geomspace(1 / rates.max(), 1 / rates.min(), _TIMES)
+    return np.vstack([Z, *(Z @ scipy.linalg.expm(t * closed).T for t in times)])
+
+
+def _smallest(core: TrainCore, samples: Array, on_the_way: Array, reach: Array, allowed: float) -> TrainCore:
+    """The coarsest rounding that changes the values on no batch of samples by more than `allowed`.
+
+    It also keeps the feedback, at the states `on_the_way`.
+    """
     Z = samples.reshape(-1, core.size)
-    right, left = whitening(np.hstack([unit_norm(Z.T), _OTHER_DIRECTIONS * unit_norm(np.eye(core.size))]))
+    right, left = whitening(
+        np.hstack(
+            [
+                unit_norm(Z.T),
+                _OTHER_DIRECTIONS * unit_norm(on_the_way.T),
+                _OTHER_DIRECTIONS * unit_norm(np.eye(core.size)),
+            ]
+        )
+    )
     scaled = rounded(core.transformed(right).train, _FREE * allowed)
-    values, inputs = core.values(Z).reshape(len(samples), -1), core.gradients(samples[0]) @ reach
+    values, inputs = core.values(Z).reshape(len(samples), -1), core.gradients(on_the_way) @ reach
     for tol in allowed * _TRIALS:
         smaller = TrainCore(rounded(scaled, tol), min(tol, core.tol)).transformed(left.T)
         change = max(map(relative_norm, smaller.values(Z).reshape(values.shape) - values, values))
         if change <= allowed:
-            feedback = relative_norm(smaller.gradients(samples[0]) @ reach - inputs, inputs)
+            feedback = relative_norm(smaller.gradients(on_the_way) @ reach - inputs, inputs)
             if feedback <= _FEEDBACK_SLACK * allowed:
                 return smaller
     return core

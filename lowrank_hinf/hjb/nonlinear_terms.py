@@ -55,12 +55,14 @@ class StateTerms(Generic[CoreT, FieldT]):
     def _costate_times(self, term: FactoredMap, k: int, weight: float) -> list[Product[FieldT]]:
         j = k - term.degree
         if j == 1:
-            return [(weight, self.algebra.linear(None), self._projected(term, True))]
+            return [(weight, self.algebra.linear(self.space.thin and self.space.thin[1]), self._projected(term, True))]
         gradient = self.gradient(j)
         return [] if gradient is None else [(weight / 2, gradient, self._projected(term, False))]
 
     def _project(self, term: FactoredMap, exact_costate: bool) -> FieldT:
-        return self.algebra.projected(term, self.space.V, self.space.costates if exact_costate else self.space.W)
+        space = self.space
+        costates = space.thin[0] if space.thin else space.costates
+        return self.algebra.projected(term, space.V, costates if exact_costate else space.W)
 
 
 class CostateTerms(StateTerms[CoreT, FieldT]):

@@ -8,25 +8,32 @@ from ..linalg.schur_form import SchurForm
 from ..linalg.sylvester import schur_eigenvalues
 from ..linalg.tall import inner, times
 from ..runtime.checks import EPS, Array
-from .quadratic import Quadratic
+from .quadratic import Factor, Quadratic
+
+_THIN = 2.5  # two products with a matrix this much narrower take less time than one with the whole
 
 
 @dataclass(frozen=True, eq=False)
 class Subspace:
     """States x = V z, and equations tested with W, where Wᵀ E V = I. `closed` is the closed loop in z.
 
-    `costates` = E⁻ᵀ W₂ V is exact: the quadratic term is never truncated to the basis.
+    `costates` = E⁻ᵀ W₂ V is exact: the quadratic term is never truncated to the basis. Where W₂ is of low rank
+    beside the basis, they are also the product of the two `thin` matrices, which is cheaper to work with.
     """
 
     V: Array
     W: Array
     costates: Array
     closed: Array
+    thin: tuple[Array, Array] | None = None
 
     @classmethod
     def project(cls, quadratic: Quadratic, V: Array, W: Array) -> "Subspace":
         closed = quadratic.equation.direction * inner(W, quadratic.loop.apply(V))
-        return cls(V, W, quadratic.costates(V), closed)
+        W2, thin = quadratic.W2, None
+        if isinstance(W2, Factor) and 0 < _THIN * W2.Z.shape[1] < V.shape[1]:
+            thin = W2.signed_dual, inner(W2.Z, V)
+        return cls(V, W, quadratic.costates(V), closed, thin)
 
     @classmethod
     def full(cls, quadratic: Quadratic) -> "Subspace":
@@ -47,7 +54,8 @@ class Subspace:
     def changed(self, right: Array, left: Array, closed: Array | None = None) -> "Subspace":
         """The same space in coordinates z = right z', where leftᵀ right = I."""
         closed = left.T @ self.closed @ right if closed is None else closed
-        return Subspace(times(self.V, right), times(self.W, left), times(self.costates, right), closed)
+        thin = self.thin and (self.thin[0], self.thin[1] @ right)
+        return Subspace(times(self.V, right), times(self.W, left), times(self.costates, right), closed, thin)
 
     def in_schur_form(self) -> "Subspace":
         """Right sides are assembled in these coordinates and results stay in them, so no tensor changes basis."""

@@ -2,129 +2,178 @@
 
 Every 2 × 2 block of the real Schur form among the fixed indices couples several fibres, the *lanes*. A unitary
 change of the lanes makes that coupling triangular, so complex arithmetic occurs here and nowhere else.
+
+M comes in `panels` of up to eight rows, which split no 2 × 2 block: panels[p, j] is minus the column j of the rows from
+edges[p] on. A fibre's finished entries update a whole panel at once, so only a few scalar steps wait for each other.
 """
 
 import numpy as np
 
 from ..runtime.checks import Array
-from ..runtime.jit import kernel
+from ..runtime.jit import helper
+from ..runtime.simd import WIDTH, load, plus_product, store, zeros
 
 
-@kernel
-def solve_real(x: Array, offset: int, M: Array, starts: Array, blocks: int, shift: float) -> None:
-    o = np.uint64(offset)
-    for block in range(blocks):
-        i = np.uint64(starts[block])
-        first = x[o + i]
-        if starts[block + 1] - starts[block] == 1:
-            for j in range(i):
-                first -= M[i, j] * x[o + j]
-            x[o + i] = first / (M[i, i] + shift)
-        else:
-            h = i + np.uint64(1)
-            second = x[o + h]
-            for j in range(i):
-                first -= M[i, j] * x[o + j]
-                second -= M[h, j] * x[o + j]
-            a, d = M[i, i] + shift, M[h, h] + shift
-            inverse = 1 / (a * d - M[i, h] * M[h, i])
-            x[o + i] = (d * first - M[i, h] * second) * inverse
-            x[o + h] = (a * second - M[h, i] * first) * inverse
+def panels_of(M: Array, starts: Array) -> tuple[Array, Array]:
+    """The panels and their edges, for the diagonal blocks at `starts`."""
+    edges = [0]
+    while edges[-1] < len(M):
+        edges.append(starts[np.searchsorted(starts, edges[-1] + WIDTH, side="right") - 1])
+    panels = np.zeros((len(edges) - 1, len(M) + 1, WIDTH))
+    for panel, low, high in zip(panels, edges, edges[1:], strict=False):
+        panel[:high, : high - low] = -M[low:high, :high].T
+    return panels, np.array(edges, np.int64)
 
 
-@kernel
-def _reciprocal(z: complex) -> complex:
-    scale = 1 / (z.real * z.real + z.imag * z.imag)  # M is scaled to unit size, so this cannot overflow
-    return complex(z.real * scale, -z.imag * scale)
+@helper
+def _update(x: Array, first: int, second: int, panels: Array, p: int, low: int, rows: int) -> None:
+    """Bring in the entries before `low`, for the fibre at `first` and, unless it is the same, that at `second`."""
+    a, b, c, d, at, j = zeros(), zeros(), zeros(), zeros(), p * panels.shape[1] * WIDTH, low % 2
+    if j:
+        a, b = plus_product(a, x[first], load(panels, at, WIDTH)), plus_product(b, x[second], load(panels, at, WIDTH))
+    while j < low:
+        even, odd = load(panels, at + j * WIDTH, WIDTH), load(panels, at + (j + 1) * WIDTH, WIDTH)
+        a, c = plus_product(a, x[np.uint64(first + j)], even), plus_product(c, x[np.uint64(first + j + 1)], odd)
+        b, d = plus_product(b, x[np.uint64(second + j)], even), plus_product(d, x[np.uint64(second + j + 1)], odd)
+        j += 2
+    a, b = plus_product(a, 1.0, load(x, first + low, rows)), plus_product(b, 1.0, load(x, second + low, rows))
+    store(x, first + low, rows, plus_product(a, 1.0, c))
+    if second != first:
+        store(x, second + low, rows, plus_product(b, 1.0, d))
 
 
-@kernel
-def _solve_complex(re: Array, im: Array, offset: int, M: Array, starts: Array, blocks: int, shift: complex) -> None:
-    o = np.uint64(offset)
-    for block in range(blocks):
-        i = np.uint64(starts[block])
-        re0, im0 = re[o + i], im[o + i]
-        if starts[block + 1] - starts[block] == 1:
-            for j in range(i):
-                re0 -= M[i, j] * re[o + j]
-                im0 -= M[i, j] * im[o + j]
-            z = complex(re0, im0) * _reciprocal(M[i, i] + shift)
-        else:
-            h = i + np.uint64(1)
-            re1, im1 = re[o + h], im[o + h]
-            for j in range(i):
-                re0 -= M[i, j] * re[o + j]
-                im0 -= M[i, j] * im[o + j]
-                re1 -= M[h, j] * re[o + j]
-                im1 -= M[h, j] * im[o + j]
-            a, d = M[i, i] + shift, M[h, h] + shift
-            inverse = _reciprocal(a * d - M[i, h] * M[h, i])
-            z = (d * complex(re0, im0) - M[i, h] * complex(re1, im1)) * inverse
-            w = (a * complex(re1, im1) - M[h, i] * complex(re0, im0)) * inverse
-            re[o + h], im[o + h] = w.real, w.imag
-        re[o + i], im[o + i] = z.real, z.imag
+@helper
+def solve_real(x: Array, offset: int, length: int, panels: Array, edges: Array, shift: float) -> None:
+    p, one = 0, np.uint64(1)
+    while edges[p] < length:
+        low = edges[p]
+        rows = (edges[p + 1] if edges[p + 1] < length else length) - low
+        _update(x, offset, offset, panels, np.int64(p), low, rows)
+        P, o, c, i = np.uint64(p), np.uint64(offset + low), np.uint64(low), np.uint64(0)
+        while i < rows:
+            h, first, a, j = i + one, x[o + i], shift - panels[P, c + i, i], np.uint64(0)
+            if panels[P, c + h, i] == 0:
+                while j < i:
+                    first += panels[P, c + j, i] * x[o + j]
+                    j += one
+                x[o + i], i = first * (1 / a), h
+            else:
+                second, d, upper, lower = (
+                    x[o + h],
+                    shift - panels[P, c + h, h],
+                    panels[P, c + h, i],
+                    panels[P, c + i, h],
+                )
+                while j < i:
+                    first += panels[P, c + j, i] * x[o + j]
+                    second += panels[P, c + j, h] * x[o + j]
+                    j += one
+                inverse = 1 / (a * d - upper * lower)
+                x[o + i], x[o + h] = (d * first + upper * second) * inverse, (a * second + lower * first) * inverse
+                i = h + one
+        p += 1
 
 
-@kernel
-def _add_lane(re: Array, im: Array, to: int, source: int, length: int, weight: complex) -> None:
-    t, s = np.uint64(to), np.uint64(source)
-    for i in range(np.uint64(length)):
-        a, b = re[s + i], im[s + i]
-        re[t + i] += weight.real * a - weight.imag * b
-        im[t + i] += weight.real * b + weight.imag * a
+@helper
+def _solve_complex(
+    z: Array, offset: int, apart: int, length: int, panels: Array, edges: Array, real: float, imag: float
+) -> None:
+    """For the shift real + i imag, with imaginary parts `apart` further on. M has unit size: nothing overflows."""
+    p, one = 0, np.uint64(1)
+    while edges[p] < length:
+        low = edges[p]
+        rows = (edges[p + 1] if edges[p + 1] < length else length) - low
+        _update(z, offset, offset + apart, panels, np.int64(p), low, rows)
+        P, c, i = np.uint64(p), np.uint64(low), np.uint64(0)
+        re, im = np.uint64(offset + low), np.uint64(offset + apart + low)
+        while i < rows:
+            upper, j = panels[P, c + i + one, i], np.uint64(0)
+            h = i + one if upper != 0 else i  # a real pole is solved for twice
+            re0, im0, re1, im1 = z[re + i], z[im + i], z[re + h], z[im + h]
+            while j < i:
+                first, second, of_re, of_im = panels[P, c + j, i], panels[P, c + j, h], z[re + j], z[im + j]
+                re0, im0, re1, im1 = (
+                    re0 + first * of_re,
+                    im0 + first * of_im,
+                    re1 + second * of_re,
+                    im1 + second * of_im,
+                )
+                j += one
+            a, d, lower = real - panels[P, c + i, i], real - panels[P, c + h, h], panels[P, c + i, h] * (h > i)
+            det_re, det_im = a * d - imag * imag - upper * lower, (a + d) * imag
+            scale = 1 / (det_re * det_re + det_im * det_im)
+            det_re, det_im = det_re * scale, det_im * scale
+            u_re, u_im = d * re0 - imag * im0 + upper * re1, d * im0 + imag * re0 + upper * im1
+            w_re, w_im = a * re1 - imag * im1 + lower * re0, a * im1 + imag * re1 + lower * im0
+            z[re + i], z[im + i] = u_re * det_re + u_im * det_im, u_im * det_re - u_re * det_im
+            z[re + h], z[im + h] = w_re * det_re + w_im * det_im, w_im * det_re - w_re * det_im
+            i = h + one
+        p += 1
 
 
-@kernel
-def _rotate(re: Array, im: Array, here: int, total: int, length: int, modes: Array, count: int, tables: Array) -> int:
+@helper
+def _add_lane(z: Array, to: int, source: int, apart: int, length: int, real: float, imag: float, kept: int) -> None:
+    """Whole vectors only. With `kept` = 0 the target counts as zero, and with `WIDTH` as itself."""
+    for i in range(0, length, WIDTH):
+        a, b = load(z, source + i, WIDTH), load(z, source + apart + i, WIDTH)
+        store(z, to + i, WIDTH, plus_product(plus_product(load(z, to + i, kept), real, a), -imag, b))
+        store(z, to + apart + i, WIDTH, plus_product(plus_product(load(z, to + apart + i, kept), real, b), imag, a))
+
+
+@helper
+def _rotate(z: Array, here: int, entries: int, modes: Array, count: int, tables: Array) -> int:
     """Apply each mode's small matrix to the lanes. They alternate between two halves; returns the one in use."""
-    run = total
+    run = entries
     for mode in range(count):
         block, width = modes[mode, 0], modes[mode, 1] + 1
-        there, span, run = total - here, run, run // width
-        for i in range(np.uint64(there), np.uint64(there + total)):
-            re[i], im[i] = 0.0, 0.0
-        for outer in range(0, total, span):
+        there, span, run, outer = entries - here, run, run // width, 0
+        while outer < entries:
             for t in range(width):
                 for s in range(width):
-                    weight = tables[block, width - 1, t, s]
-                    _add_lane(re, im, there + outer + t * run, here + outer + s * run, run, weight)
+                    weight, to, source = tables[block, width - 1, t, s], there + outer + t * run, here + outer + s * run
+                    _add_lane(z, to, source, 2 * entries, run, weight.real, weight.imag, WIDTH if s else 0)
+            outer += span
         here = there
     return here
 
 
-@kernel
+@helper
 def solve_lanes(
-    x: Array, lanes: Array, depth: int, lane_count: int, M: Array, starts: Array, blocks: int, shift: float,
-    modes: Array, mode_count: int, triangles: Array, forward: Array, backward: Array, re: Array, im: Array,
+    x: Array, lanes: Array, depth: int, lane_count: int, length: int, panels: Array, edges: Array, shift: float,
+    modes: Array, mode_count: int, triangles: Array, forward: Array, backward: Array, z: Array,
 ) -> None:  # fmt: skip
-    """Solve for the coupled fibres at lanes[depth]; with blocks = -1, for single entries that have no free index.
+    """Solve for the coupled fibres at lanes[depth]; with `length` = 0, for single entries that have no free index.
 
     modes[j] = (Schur block, repeats): its lanes differ in how many of the repeats fall on the block's second index.
-    triangles[block] = (first eigenvalue, second eigenvalue, coupling) of the block in triangular form.
+    triangles[block] = (first eigenvalue, second eigenvalue, coupling) of the block in triangular form. `z` is scratch
+    space, for two halves of real parts and then two of imaginary parts.
     """
-    length = starts[blocks] if blocks >= 0 else 1
-    total = lane_count * length
+    count = length if length else 1
+    padded = (count + WIDTH - 1) // WIDTH * WIDTH
+    entries = lane_count * padded
+    apart = 2 * entries
     for lane in range(lane_count):
-        to, source = np.uint64(lane * length), np.uint64(lanes[depth, lane])
-        for i in range(np.uint64(length)):
-            re[to + i], im[to + i] = x[source + i], 0.0
-    here = _rotate(re, im, np.int64(0), total, length, modes, mode_count, forward)
+        for i in range(0, count, WIDTH):
+            store(z, lane * padded + i, WIDTH, load(x, lanes[depth, lane] + i, count - i))
+            store(z, apart + lane * padded + i, WIDTH, zeros())
+    here = _rotate(z, np.int64(0), entries, modes, mode_count, forward)
     for lane in range(lane_count):
-        diagonal, stride, to = complex(shift, 0.0), lane_count, here + lane * length
+        real, imag, stride, to = shift, 0.0, lane_count, here + lane * padded
         for mode in range(mode_count):
             block, repeats = modes[mode, 0], modes[mode, 1]
             stride //= repeats + 1
-            t = lane // stride % (repeats + 1)
-            diagonal += (repeats - t) * triangles[block, 0] + t * triangles[block, 1]
+            t, first, second = lane // stride % (repeats + 1), triangles[block, 0], triangles[block, 1]
+            real += (repeats - t) * first.real + t * second.real
+            imag += (repeats - t) * first.imag + t * second.imag
             if t:
-                _add_lane(re, im, to, to - stride * length, length, -t * triangles[block, 2])
-        if blocks >= 0:
-            _solve_complex(re, im, to, M, starts, blocks, diagonal)
+                coupling, source = triangles[block, 2], to - stride * padded
+                _add_lane(z, to, source, apart, padded, -t * coupling.real, -t * coupling.imag, np.int64(WIDTH))
+        if length:
+            _solve_complex(z, to, apart, length, panels, edges, real, imag)
         else:
-            z = complex(re[to], im[to]) * _reciprocal(diagonal)
-            re[to], im[to] = z.real, z.imag
-    here = _rotate(re, im, here, total, length, modes, mode_count, backward)
+            re, im, scale = z[to], z[to + apart], 1 / (real * real + imag * imag)
+            z[to], z[to + apart] = (re * real + im * imag) * scale, (im * real - re * imag) * scale
+    here = _rotate(z, here, entries, modes, mode_count, backward)
     for lane in range(lane_count):
-        source, target = np.uint64(here + lane * length), np.uint64(lanes[depth, lane])
-        for i in range(np.uint64(length)):
-            x[target + i] = re[source + i]
+        for i in range(0, count, WIDTH):
+            store(x, lanes[depth, lane] + i, count - i, load(z, here + lane * padded + i, WIDTH))

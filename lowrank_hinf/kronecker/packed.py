@@ -1,18 +1,25 @@
 """The k-way Bartels–Stewart solver on packed symmetric tensors."""
 
 from collections.abc import Callable
+from functools import partial
+from itertools import pairwise
 from math import prod
 
 import numpy as np
 
 from ..runtime.checks import Array
+from ..runtime.jit import lean_kernel
 from ..runtime.progress import progress
 from ..runtime.threads import Team
+from ..tensors.contraction import add_multiple
 from ..tensors.indexing import count_table, sorted_indices, unfold
 from ..tensors.packed import PackedCore, spans
-from .substitution import substitute, update_slabs
+from .fibres import panels_of
+from .substitution import scratch, substitute
 
 _STEP = 2**15  # entries between two checks on the slab before, and on Ctrl-C
+_UNFOLDED = 2**16  # entries at one time, which stay in the cache
+_PANEL_AN_ORDER = 4  # slabs; a narrower panel within a slab saves less than unfolding costs
 
 
 def solve_packed(M: Array, rhs: PackedCore) -> PackedCore:
@@ -32,41 +39,46 @@ class _Substitution:
         self.M, self.x, self.order = M, rhs.data, rhs.degree
         self.counts = count_table(rhs.size, rhs.degree)
         self.starts = np.append(np.flatnonzero(np.append(True, np.diagonal(M, 1) == 0)), len(M))
-        self.rotations = _block_rotations(M, self.starts, self.order)
+        self.tables = *panels_of(M, self.starts), *_block_rotations(M, self.starts, self.order)
         pairs = min(int((np.diff(self.starts) == 2).sum()), self.order)
         self.most_lanes = prod((self.order + j) // pairs + 1 for j in range(pairs))
         self.threaded = self.x.size > 2**17
         self.reached = [0] * (len(self.starts) - 1)
+        # A panel of blocks receives the finished part of the tensor through one matrix product. Unfolding that part
+        # costs less for wide panels, and the updates within a panel more; 2 √n slabs balance the two.
+        self.panel = max(1, int(2 * len(self.reached) / np.sqrt(len(M))))
 
     def run(self, advance: Callable[[float], object]) -> None:
-        # A panel of slabs receives the finished part of the tensor through one matrix product. Unfolding that part
-        # costs less for wide panels, and the updates within a panel more; 2 √n slabs balance the two.
-        for first, last in spans(len(self.reached), int(2 * len(self.reached) / np.sqrt(len(self.M)))):
-            self._update_panel(self.starts[first], self.starts[last])
+        for first, last in spans(len(self.reached), self.panel):
             team = Team(self.threaded)
-            team.run(lambda top, t=team, f=first: self._solve_block(top, f, t, advance), range(first, last))  # type: ignore[misc]
+            self._update_panel(self.x, self.order, self.starts[first], self.starts[last], team)
+            team.run(partial(self._solve_block, panel=first, team=team, advance=advance), range(first, last))
 
-    def _update_panel(self, low: int, high: int) -> None:
+    def _update_panel(self, x: Array, order: int, low: int, high: int, team: Team) -> None:
+        """Give the slabs from `low` to `high` of the tensor that x starts with what its part below `low` adds."""
+
         def update(span: tuple[int, int]) -> None:
-            indices = sorted_indices(len(self.M), self.order - 1, *span)
-            product = self.M[low:high, :low] @ unfold(self.x[None], self.counts, indices, low)[0].T
-            self.x[self.counts[self.order, low:high, None] + np.arange(*span)] -= product
+            fibres = unfold(x[None], self.counts, sorted_indices(len(self.M), order - 1, *span), low)[0]
+            _subtract_rows(x, self.counts[order, low:high] + span[0], self.M[low:high, :low] @ fibres.T)
 
         if low:
-            Team(self.threaded).run(update, spans(self.counts[self.order - 1, low], 2**17 // low))
+            team.run(update, spans(self.counts[order - 1, low], _UNFOLDED // low))
 
     def _solve_block(self, top: int, panel: int, team: Team, advance: Callable[[float], object]) -> None:
         i, end = self.starts[top], self.starts[top + 1]
+        space = scratch(self.order, len(self.M), self.most_lanes)
         for repeats in range(1, self.order + 1):
+            within = 0
             for first, last in self._steps(top, self.order - repeats):
+                if repeats == 1 and self._starts_a_panel(first):
+                    within, high = self.starts[first], self.starts[min(top, first + self.panel)]
+                    for slab in self.counts[self.order, i:end]:
+                        self._update_panel(self.x[slab:], self.order - 1, within, high, Team(threaded=False))
                 needed = last if repeats == 1 else top
                 team.wait_until(lambda n=needed: top == panel or self.reached[top - 1] >= n)  # type: ignore[misc]
-                if repeats == 1:
-                    slabs = self.starts[panel], self.starts[first], self.starts[last]
-                    update_slabs(self.x, self.M, self.counts, self.order, i, end - i == 2, *slabs)
                 substitute(
                     self.x, self.M, self.starts, self.counts, self.order, top, repeats, first, last,
-                    *self.rotations, self.most_lanes,
+                    self.starts[panel], within, *self.tables, *space,
                 )  # fmt: skip
                 if repeats == 1:
                     self.reached[top] = last
@@ -75,13 +87,25 @@ class _Substitution:
         team.announce()
         advance(self.counts[self.order, end] - self.counts[self.order, i])
 
+    def _starts_a_panel(self, block: int) -> bool:
+        """Within a slab, that is."""
+        wide = 2 * np.sqrt(len(self.M)) >= _PANEL_AN_ORDER * (self.order - 1)
+        return wide and block % self.panel == 0 and self.counts[self.order - 1, self.starts[block]] > _STEP
+
     def _steps(self, top: int, order: int) -> list[tuple[int, int]]:
-        """Ranges of the blocks below `top`, of about `_STEP` entries each."""
+        """Ranges of the blocks below `top`, of about `_STEP` entries each, and each within a panel."""
         if order < 2 or self.counts[order, self.starts[top]] <= _STEP:
             return [(0, top)]
         cuts = np.flatnonzero(np.diff(self.counts[order, self.starts[:top]] // _STEP)) + 1
-        edges = [0, *cuts.tolist(), top]
-        return list(zip(edges[:-1], edges[1:], strict=True))
+        return list(
+            pairwise(sorted({0, *cuts.tolist(), *filter(self._starts_a_panel, range(0, top, self.panel)), top}))
+        )
+
+
+@lean_kernel
+def _subtract_rows(x: Array, places: Array, rows: Array) -> None:
+    for row in range(len(rows)):
+        add_multiple(x, places[row], -1.0, rows, row * rows.shape[1], rows.shape[1])
 
 
 def _block_rotations(M: Array, starts: Array, order: int) -> tuple[Array, Array, Array]:

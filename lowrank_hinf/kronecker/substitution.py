@@ -8,12 +8,19 @@ r - 1 occurrences with the block's rows of M is subtracted. The kernel walks thi
 import numpy as np
 
 from ..runtime.checks import Array
-from ..runtime.jit import kernel
+from ..runtime.jit import helper, lean_kernel
+from ..runtime.simd import WIDTH
 from ..tensors.contraction import add_contraction, add_multiple
 from .fibres import solve_lanes, solve_real
 
 
-@kernel
+def scratch(order: int, n: int, most_lanes: int) -> list[Array]:
+    """One thread's working arrays."""
+    by_depth = [np.zeros((order + 1, width), np.int64) for width in (4, most_lanes, 2, 6)]
+    return [*by_depth, np.zeros(order + 1), np.empty(4 * most_lanes * (n + WIDTH))]
+
+
+@helper
 def _offset(counts: Array, order: int, i: int, repeats: int, seconds: int) -> int:
     """Where the entries start whose `repeats` largest indices are i or, `seconds` of them, i + 1."""
     offset = 0
@@ -22,40 +29,40 @@ def _offset(counts: Array, order: int, i: int, repeats: int, seconds: int) -> in
     return offset
 
 
-@kernel
-def update_slabs(
-    x: Array, M: Array, counts: Array, order: int, i: int, pair: bool, done: int, first: int, last: int
+@helper
+def _update_slabs(
+    x: Array, M: Array, counts: Array, order: int, i: int, end: int, done: int, first: int, last: int, stack: Array
 ) -> None:
-    """Update the entries (..., c, i) for first <= c < last. The tensor below index `done` is accounted for."""
-    stack = np.empty((order + 1, 4), np.int64)
-    gap = counts[order, i + 1] - counts[order, i]
+    """Update the entries (..., c, i) for first <= c < last."""
+    gap, pair = counts[order, i + 1] - counts[order, i], end - i == 2
     for c in range(first, last):
         start, length = counts[order - 1, c], counts[order - 2, c + 1]
         to = counts[order, i] + start
         if c >= done:
             second = -1.0 if pair else 0.0
-            add_contraction(x, to, gap, -1.0, second, x, counts[order, c], order - 1, c + 1, M, i, counts, stack)
-        for j in range(max(done, c + 1), i):
+            add_contraction(
+                x, to, gap, -1.0, second, x, counts[order, c], order - 1, np.int64(0), c + 1, M, i, counts, stack
+            )
+        for j in range(done if done > c else c + 1, i):
             add_multiple(x, to, -M[i, j], x, counts[order, j] + start, length)
             if pair:
                 add_multiple(x, to + gap, -M[i + 1, j], x, counts[order, j] + start, length)
 
 
-@kernel
+@lean_kernel
 def substitute(
     x: Array, M: Array, starts: Array, counts: Array, order: int, top: int, repeats: int, first: int, last: int,
-    triangles: Array, forward: Array, backward: Array, most_lanes: int,
+    done: int, done_within: int, panels: Array, edges: Array, triangles: Array, forward: Array, backward: Array,
+    stack: Array, lanes: Array, modes: Array, frames: Array, shifts: Array, z: Array,
 ) -> None:  # fmt: skip
     """Solve for the entries in which block `top` occurs `repeats` times, with the next block in first..last.
 
-    For repeats = 1 the caller has applied `update_slabs`; otherwise the call with first = 0 does that update.
+    The tensor below index `done` is accounted for, and within the slabs of `top` their part below `done_within`.
+    For repeats > 1 the call with first = 0 updates all the entries. From `stack` on the arguments are `scratch`.
     """
-    stack = np.empty((order + 1, 4), np.int64)
-    lanes = np.zeros((order + 1, most_lanes), np.int64)
-    re, im = np.empty(2 * most_lanes * len(M)), np.empty(2 * most_lanes * len(M))
-    modes, shifts = np.zeros((order + 1, 2), np.int64), np.zeros(order + 1)
+    if repeats == 1:
+        _update_slabs(x, M, counts, order, starts[top], starts[top + 1], done, starts[first], starts[last], stack)
     # A frame: order left, lanes, modes, the next child's block and repeats, and the block at which children end.
-    frames = np.zeros((order + 1, 6), np.int64)
     frames[0, 0], frames[0, 1], frames[0, 3], frames[0, 4], frames[0, 5] = order, 1, top, repeats, top + 1
     depth = 0
     while depth >= 0:
@@ -83,9 +90,8 @@ def substitute(
                 for lane in range(lane_count):
                     to = lanes[depth + 1, lane * width + t]
                     gap = lanes[depth + 1, lane * width + t + 1] - to if pair else 0
-                    add_contraction(
-                        x, to, gap, w0, w1, x, lanes[depth, lane] + offset, q - r + 1, i, M, i, counts, stack
-                    )
+                    source, low = lanes[depth, lane] + offset, done_within if depth == r == 1 else 0
+                    add_contraction(x, to, gap, w0, w1, x, source, q - r + 1, low, i, M, i, counts, stack)
         shift = shifts[depth]
         if pair:
             modes[mode_count, 0], modes[mode_count, 1] = block, r
@@ -100,10 +106,10 @@ def substitute(
             frames[depth, 3], frames[depth, 4], frames[depth, 5] = begin, 1, end
         elif mode_count:
             solve_lanes(
-                x, lanes, depth + 1, lane_count * width, M, starts, block if q > r else -1, shift,
-                modes, mode_count, triangles, forward, backward, re, im,
+                x, lanes, depth + 1, lane_count * width, i if q > r else 0, panels, edges, shift,
+                modes, mode_count, triangles, forward, backward, z,
             )  # fmt: skip
         elif q > r:
-            solve_real(x, lanes[depth + 1, 0], M, starts, block, shift)
+            solve_real(x, lanes[depth + 1, 0], i, panels, edges, shift)
         else:
             x[lanes[depth + 1, 0]] /= shift

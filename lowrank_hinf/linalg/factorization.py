@@ -15,6 +15,7 @@ from .sparse_lu import SparseLU
 
 _FULLEST = 0.1  # with a larger share of nonzero entries, dense kernels are faster and the factors fill in anyway
 _FULLEST_FACTORS = 0.4  # the same for the factors, which take half as much memory again as dense ones, entry for entry
+_TINY = 16  # states; LAPACK is as fast as any kernel, and needs no compiling
 _COSTLY_FROM = 200  # states; smaller factorisations take no longer than the Python around them
 
 
@@ -39,7 +40,7 @@ class Family:
 
     def __init__(self, A: Matrix, E: Matrix, J: Matrix | None = None) -> None:
         self.A, self.E, self.J = A, E, J
-        self.pattern = Pattern.of(A, E, J) if is_sparse(A) and is_sparse(E) else None
+        self.pattern = Pattern.of(A, E, J) if is_sparse(A) and is_sparse(E) and A.shape[0] > _TINY else None
         self.bands: list[Array] = []
         if self.pattern is not None and self.pattern.banded:
             place = np.arange(A.shape[0])[self.pattern.band_place]

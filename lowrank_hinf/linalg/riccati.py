@@ -21,7 +21,7 @@ from .riccati_sparse import solve_sparse_riccati
 SPARSE_FROM = 128
 _FULL_FROM = 1000  # from here a few dozen LU factorisations of a full A cost less than the dense solver
 DENSE_UP_TO = 5000
-_THREADED_FROM = 700  # states; below, LAPACK's threads gain less than they wait
+THREADED_FROM = 700  # states; below, LAPACK's threads gain less than they wait
 _CONFIRM_UP_TO = 600  # the dense solver scales the states, so it tells a slow mode from a marginal one better
 
 
@@ -88,7 +88,7 @@ def solve_riccati(
         pencil.release()
     require_dense_riccati(n)
     A = dense(A) if gain is None else dense(A) + B @ gain.T
-    with blas_for(n, small=_THREADED_FROM), in_standard_form(A, mass, B, C) as standard:
+    with blas_for(n, small=THREADED_FROM), in_standard_form(A, mass, B, C) as standard:
         solution = solve_dense_riccati(*standard, a, guess, signs)
         Z, signs = (semidefinite_factor(solution.X), None) if signs is None else signed_factor(solution.X)
         Z = mass.solve(mass.lifted(Z), transpose=True)

@@ -10,6 +10,7 @@ from functools import cache
 from itertools import repeat
 from typing import Any, TypeVar
 
+import numpy as np
 import scipy.linalg  # noqa: F401  (its BLAS must be loaded before the controller looks for libraries)
 from threadpoolctl import ThreadpoolController
 
@@ -46,6 +47,7 @@ class _BlasLimit:
             _set_blas(self.original)
 
 
+_KEPT_BYTES = 30 * 2**20
 _limit = _BlasLimit()
 _may_thread: ContextVar[bool] = ContextVar("may_thread", default=True)
 _helpers: ContextVar[tuple[ThreadPoolExecutor, int] | None] = ContextVar("helpers", default=None)
@@ -85,6 +87,8 @@ def own_threads() -> Iterator[tuple[ThreadPoolExecutor, int]]:
     if (helpers := _helpers.get()) is not None:
         yield helpers
         return
+    # glibc returns freed memory to the system, and faults it in again, unless it has seen a block this large freed.
+    np.empty(_KEPT_BYTES, np.uint8)
     # Some libraries keep their count of threads for each calling thread.
     with serial_blas() as count, ThreadPoolExecutor(max(1, count - 1), "", _set_blas, (repeat(1),)) as pool:
         token = _helpers.set((pool, count))

@@ -11,7 +11,8 @@ from math import comb
 import numpy as np
 
 from ..runtime.checks import Array
-from ..runtime.jit import kernel
+from ..runtime.jit import lean_kernel
+from ..runtime.simd import WIDTH, load, store
 
 
 def packed_size(n: int, order: int) -> int:
@@ -47,54 +48,67 @@ def kron_positions(n: int, order: int, start: int, stop: int) -> Array:
     return positions(np.sort(indices, axis=1), n)
 
 
-@kernel
+def multiplicities(indices: Array) -> Array:
+    """How many entries of the full tensor each sorted index stands for."""
+    out = np.empty(len(indices))
+    _count_orderings(np.ascontiguousarray(indices), out)
+    return out
+
+
+def unfold(data: Array, counts: Array, indices: Array, n: int) -> Array:
+    """out[b, c, i] is the entry (indices[c], i) of the packed tensor data[b], for i < n."""
+    out = np.empty((len(data), len(indices), n))
+    _unfold(np.ascontiguousarray(data), counts, np.ascontiguousarray(indices), out)
+    return out
+
+
+@lean_kernel
 def _enumerate(counts: Array, start: int, out: Array) -> None:
-    order = out.shape[1]
-    for j in range(order, 0, -1):
+    order, one = np.uint64(out.shape[1]), np.uint64(1)
+    for j in range(out.shape[1], 0, -1):
         i = 0
         while counts[j, i + 1] <= start:
             i += 1
         out[0, j - 1] = i
         start -= counts[j, i]
-    for row in range(1, out.shape[0]):
-        j = 0
-        while j < order - 1 and out[row - 1, j] == out[row - 1, j + 1]:
-            out[row, j] = 0
-            j += 1
-        out[row, j] = out[row - 1, j] + 1
-        for later in range(j + 1, order):
-            out[row, later] = out[row - 1, later]
+    for row in range(one, np.uint64(out.shape[0])):
+        carry = True
+        for place in range(order):
+            last = out[row - one, place]
+            wraps = carry and place + one < order and last == out[row - one, place + one]
+            out[row, place], carry = 0 if wraps else last + carry, wraps
 
 
-@kernel
-def multiplicities(indices: Array) -> Array:
-    """How many entries of the full tensor each sorted index stands for."""
-    out = np.empty(indices.shape[0])
-    for row in range(indices.shape[0]):
-        orderings, run = 1.0, 1.0
-        for j in range(1, indices.shape[1]):
-            run = run + 1 if indices[row, j] == indices[row, j - 1] else 1.0
-            orderings = orderings * (j + 1) / run
-        out[row] = orderings
-    return out
+@lean_kernel
+def _count_orderings(indices: Array, out: Array) -> None:
+    factorial, one = 1.0, np.uint64(1)
+    for j in range(indices.shape[1]):
+        factorial *= j + 1
+    for row in range(np.uint64(len(out))):
+        repeats, run = 1.0, 1.0
+        for place in range(one, np.uint64(indices.shape[1])):
+            run = run + 1 if indices[row, place] == indices[row, place - one] else 1.0
+            repeats *= run
+        out[row] = factorial / repeats
 
 
-@kernel
-def unfold(data: Array, counts: Array, indices: Array, n: int) -> Array:
-    """out[b, c, i] is the entry (indices[c], i) of the packed tensor data[b], for i < n."""
-    order = indices.shape[1]
-    out = np.empty((data.shape[0], indices.shape[0], n))
-    for b in range(data.shape[0]):
-        for c in range(indices.shape[0]):
-            base = 0
-            for j in range(order):
-                base += counts[j + 2, indices[c, j]]
-            first = 0
-            for place in range(order + 1):  # i is inserted before indices[c, place]
-                last = min(n, indices[c, place]) if place < order else n
-                for i in range(np.uint64(first), np.uint64(last)):
-                    out[b, c, i] = data[b, np.uint64(base + counts[place + 1, i])]
-                if place < order:
-                    base += counts[place + 1, indices[c, place]] - counts[place + 2, indices[c, place]]
-                first = last
-    return out
+@lean_kernel
+def _unfold(data: Array, counts: Array, indices: Array, out: Array) -> None:
+    order, n = indices.shape[1], out.shape[2]
+    for row in range(len(data) * len(indices)):
+        b, c = row // len(indices), row % len(indices)
+        base, first = 0, 0
+        for j in range(order):
+            base += counts[j + 2, indices[c, j]]
+        for place in range(order + 1):  # i is inserted before indices[c, place]
+            last = indices[c, place] if place < order and indices[c, place] < n else n
+            while first < last and not place:  # these lie side by side
+                store(out, row * n + first, last - first, load(data, b * data.shape[1] + base + first, last - first))
+                first += WIDTH
+            while first < last:
+                i = np.uint64(first)
+                out[b, c, i] = data[b, np.uint64(base + counts[place + 1, i])]
+                first += 1
+            if last == n:
+                break
+            base, first = base + counts[place + 1, last] - counts[place + 2, last], last

@@ -7,33 +7,37 @@ a monomial after a few modes then lies in a few variables, so the ranks stay far
 import numpy as np
 
 from ..runtime.checks import Array
-from ..runtime.jit import kernel
 from ..runtime.memory import require
+from ..runtime.threads import Team
 from .indexing import count_table, multiplicities, positions, sorted_indices
 from .packed import PackedCore, spans
 from .train import ADVICE, Train
 from .truncation import column_space
 
 _CHUNK = 2**15  # monomials whose indices are held at one time
-_BINS = 256  # of the squares' binary exponents, below the largest
+_NEGLIGIBLE = 4  # entries that together cannot exceed the error over this are dropped before any sorting
 
 
-def ordered_train(core: PackedCore, scales: Array, tol: float) -> Train:
-    """One whose monomials' coefficients err by `tol` in their 2-norm, for variables of these typical sizes."""
+def ordered_train(core: PackedCore, tol: float) -> Train:
+    """One whose monomials' coefficients err by `tol` in their 2-norm. The variables should be of one typical size."""
     size, degree = core.size, core.degree
-    coefficients = np.empty(core.data.size)
-    for start, stop in spans(len(coefficients), _CHUNK):
-        indices = sorted_indices(size, degree, start, stop)
-        coefficients[start:stop] = core.data[start:stop] * multiplicities(indices) * _products(scales, indices)
-    error = tol * float(np.linalg.norm(coefficients)) / np.sqrt(degree)
-    columns = _significant(coefficients**2, error)
-    rows, indices = coefficients[None, columns], _indices_at(columns, size, degree)
+    chunks, team = spans(core.data.size, _CHUNK), Team(core.data.size > 8 * _CHUNK)
+    squares = np.empty(core.data.size)
+
+    def square(span: tuple[int, int]) -> None:
+        squares[slice(*span)] = (core.data[slice(*span)] * multiplicities(sorted_indices(size, degree, *span))) ** 2
+
+    team.run(square, chunks)
+    error = tol * np.sqrt(squares.sum() / degree)
+    columns = _significant(squares, error)
+    indices = _indices_at(columns, size, degree)
+    rows = core.data[None, columns] * multiplicities(indices)
     order = np.argsort(-np.bincount(indices.ravel(), np.repeat(rows[0] ** 2, degree), size), kind="stable")
     columns = positions(np.sort(np.argsort(order)[indices]), size)
     rows, columns, train = rows[:, np.argsort(columns)], np.sort(columns), []
     for left in range(degree, 0, -1):
         block, rows, columns = _split_off(rows, columns, count_table(size, degree)[left], error / 2)
-        train.append(block[:, np.argsort(order)] / scales[:, None])
+        train.append(block[:, np.argsort(order)])
     train[-1] = train[-1] @ rows
     return [np.ascontiguousarray(block) for block in train]
 
@@ -61,9 +65,11 @@ def _split_off(rows: Array, columns: Array, starts: Array, error: float) -> tupl
 def _significant(squares: Array, error: float) -> Array:
     """The positions, at least one, that remain when the smallest are dropped for this error."""
     largest = int(np.argmax(squares))
-    bins = np.clip(np.frexp(squares / (squares[largest] or 1.0) + 2.0**-_BINS)[1] + _BINS, 0, None)
-    dropped = np.searchsorted(np.cumsum(np.bincount(bins, squares)), error**2, side="right")
-    return np.flatnonzero(bins >= min(dropped, bins[largest])) if squares[largest] else np.array([largest])
+    candidates = np.flatnonzero(squares >= min(error**2 / (_NEGLIGIBLE * len(squares)), squares[largest]))
+    ascending = np.sort(squares[candidates])
+    dropped = np.searchsorted(np.cumsum(ascending), (1 - 1 / _NEGLIGIBLE) * error**2, side="right")
+    least = ascending[min(dropped, len(ascending) - 1)]
+    return candidates[squares[candidates] >= least] if squares[largest] else np.array([largest])
 
 
 def _indices_at(places: Array, size: int, degree: int) -> Array:
@@ -72,12 +78,3 @@ def _indices_at(places: Array, size: int, degree: int) -> Array:
         indices[:, j - 1] = np.searchsorted(counts[j], places, side="right") - 1
         places = places - counts[j, indices[:, j - 1]]
     return indices
-
-
-@kernel
-def _products(scales: Array, indices: Array) -> Array:
-    out = np.ones(len(indices))
-    for row in range(len(indices)):
-        for j in range(indices.shape[1]):
-            out[row] *= scales[indices[row, j]]
-    return out

@@ -6,7 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..runtime.checks import Array
-from ..runtime.threads import map_in_order
+from ..runtime.jit import lean_kernel
+from ..runtime.simd import WIDTH, load, plus_product, store, zeros
+from ..runtime.threads import Team, map_in_order
 from .contraction import add_contraction, monomials
 from .indexing import count_table, kron_positions, multiplicities, packed_size, sorted_indices, unfold
 
@@ -62,7 +64,7 @@ class PackedCore:
         out = np.zeros(packed_size(self.size, self.degree - 1))
         counts, stack = count_table(self.size, self.degree), np.empty((self.degree + 1, 4), np.int64)
         V = np.array(vector[None], order="C")
-        add_contraction(out, 0, 0, 1.0, 0.0, self.data, 0, self.degree, self.size, V, 0, counts, stack)
+        add_contraction(out, 0, 0, 1.0, 0.0, self.data, 0, self.degree, 0, self.size, V, 0, counts, stack)
         return PackedCore(out, self.size, self.degree - 1)
 
     def values(self, Z: Array) -> Array:
@@ -128,12 +130,31 @@ def monomial_sums(rows: Array, size: int, degree: int) -> Array:
 
 
 def divide_by_multiplicities(data: Array, size: int, degree: int) -> None:
-    """Turn monomial coefficients into tensor entries, in place, along the last axis."""
+    """Turn monomial coefficients into tensor entries, in place, along the last axis of a C-ordered array."""
 
     def divide(span: tuple[int, int]) -> None:
-        data[..., span[0] : span[1]] /= multiplicities(sorted_indices(size, degree, *span))
+        tails = sorted_indices(size, degree - 1, *span)
+        _divide_fibres(rows, count_table(size, degree), tails, degree * multiplicities(tails))
 
-    map_in_order(divide, lambda _: None, spans(data.shape[-1], _CHUNK // 8), data.size > _THREADED)
+    if degree > 1:
+        rows = data.reshape(-1, data.shape[-1])
+        Team(data.size > _THREADED).run(divide, spans(packed_size(size, degree - 1), _CHUNK // 32))
+
+
+@lean_kernel
+def _divide_fibres(rows: Array, counts: Array, tails: Array, orderings: Array) -> None:
+    """The entries (i, tails[c]) lie side by side, and all but the last have `orderings[c]`."""
+    for job in range(len(rows) * len(tails)):
+        row, c = job // len(tails), job % len(tails)
+        start, length, repeats = 0, tails[c, 0], 1
+        for j in range(tails.shape[1]):
+            start += counts[j + 2, tails[c, j]]
+            repeats += tails[c, j] == length
+        rows[row, start + length] *= repeats / orderings[c]
+        start, scale = start + row * rows.shape[1], 1 / orderings[c]
+        while length > 0:
+            store(rows, start, length, plus_product(zeros(), scale, load(rows, start, length)))
+            start, length = start + WIDTH, length - WIDTH
 
 
 def transform_rows(rows: Array, degree: int, matrix: Array) -> Array:

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
-import opt_einsum
 
 from ..runtime.checks import Array
 from ..runtime.memory import require
+from .einsum import contract
 from .indexing import packed_size, positions, sorted_indices
 from .packed import spans
 
@@ -106,13 +106,10 @@ def product(subscripts: str, first: PolynomialMap, second: PolynomialMap, degree
             places, step = _merged(first.size, high, low), WORKING_ENTRIES // max(1, len(long) * parts[k][0].size)
             for start, stop in spans(len(short), step):
                 block = short[start:stop]
-                contract = _planned(f"Y{short_axes},Z{long_axes}->YZ{result}", block.shape, long.shape)
-                for where, pairs in zip(places[start:stop], contract(block, long), strict=True):
+                products = contract(f"Y{short_axes},Z{long_axes}->YZ{result}", block, long)
+                for where, pairs in zip(places[start:stop], products, strict=True):
                     parts[k][where] += pairs
     return PolynomialMap(first.size, parts)
-
-
-_planned = lru_cache(maxsize=512)(opt_einsum.contract_expression)
 
 
 @lru_cache(maxsize=32)

@@ -7,20 +7,25 @@ coefficient of every pair of monomials, and a kernel adds each to the monomial t
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from functools import partial
+from typing import TypeAlias
 
 import numpy as np
 
 from ..runtime.checks import Array
-from ..runtime.jit import kernel
+from ..runtime.jit import kernel, lean_kernel
 from ..runtime.progress import progress
-from ..runtime.threads import map_in_order
+from ..runtime.threads import Team, map_in_order
+from .algebra import Product
+from .contraction import add_multiple
+from .einsum import contract
 from .indexing import count_table, multiplicities, packed_size, sorted_indices
 from .packed import PackedCore, divide_by_multiplicities, spans
 from .projected import ProjectedMap
 
 _TILE = 2**19
 _LOW_TILE = 2048
+_THREADED = 2**17  # entries
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,7 +52,7 @@ class GradientField:
 
     def block(self, start: int, indices: Array) -> Array:
         fibres = self.core.unfolded(indices)
-        return self.core.degree * (fibres if self.mix is None else fibres @ self.mix)
+        return self.core.degree * (fibres if self.mix is None else contract("cs,sm->cm", fibres, self.mix))
 
 
 class IdentityField:
@@ -57,14 +62,17 @@ class IdentityField:
 
 
 Field: TypeAlias = StoredField | GradientField | IdentityField | ProjectedMap
+_Reader: TypeAlias = Callable[[], tuple[Array, Array]]
 
 
-def sum_of_products(products: Sequence[tuple[float, Field, Field]], size: int) -> PackedCore:
+def sum_of_products(products: Sequence[Product[Field]], size: int) -> PackedCore:
     """The core of z -> sum of weight * first(z) · second(z)."""
     degree = products[0][1].degree + products[0][2].degree
-    data = np.zeros(packed_size(size, degree))
+    data = np.empty(packed_size(size, degree))
+    # The first touch of a page is slow, so it is kept out of the sums, which only one thread adds to at a time.
+    Team(data.size > _THREADED).run(lambda span: data[slice(*span)].fill(0.0), spans(data.size, _TILE))
     # Products of the same degrees share one pass over the output, which costs more than their arithmetic.
-    groups: dict[Any, list[tuple[float, Any, Any]]] = defaultdict(list)
+    groups: dict[object, list[Product[Field]]] = defaultdict(list)
     for weight, first, second in products:
         low, high = sorted((first, second), key=lambda field: (field.degree, not isinstance(field, IdentityField)))
         alone = isinstance(low, IdentityField) or isinstance(high, ProjectedMap)
@@ -75,29 +83,30 @@ def sum_of_products(products: Sequence[tuple[float, Field, Field]], size: int) -
     return PackedCore(data, size, degree)
 
 
-def _whole(field: Field, indices: Array) -> Array:
+def _entries(field: Field, start: int, indices: Array) -> Array:
+    """Of the linear field and of a projected map, only the whole can be asked for."""
     if isinstance(field, IdentityField):
         return np.eye(len(indices))
-    return field.matrix() if isinstance(field, ProjectedMap) else field.block(0, indices)
+    return field.matrix() if isinstance(field, ProjectedMap) else field.block(start, indices)
 
 
-def _add_group(data: Array, size: int, group: list[tuple[float, Any, Any]]) -> None:
+def _add_group(data: Array, size: int, group: list[Product[Field]]) -> None:
     weight, low, high = group[0]
     counts = count_table(size, low.degree + high.degree)
     low_indices = sorted_indices(size, low.degree)
     low_entries = None
     if not isinstance(low, IdentityField):
-        low_entries = np.hstack([w * _whole(field, low_indices) for w, field, _ in group])
+        low_entries = np.hstack([w * _entries(field, 0, low_indices) for w, field, _ in group])
         low_entries *= multiplicities(low_indices)[:, None]
         weight = 1.0
-    blocks, read = _reader([field for _, _, field in group], size, min(len(low_indices), _LOW_TILE))
+    readers = _readers([field for _, _, field in group], size, min(len(low_indices), _LOW_TILE))
     low_spans = [(0, size)] if low.degree == 1 else spans(len(low_indices), _LOW_TILE)
-    jobs = [(block, span) for block in blocks for span in low_spans]
+    jobs = [(read, span) for read in readers for span in low_spans]
 
-    def compute(job: tuple[Any, tuple[int, int]]) -> tuple[Array, ...]:
-        block, (start, stop) = job
-        indices, entries = read(block)
-        pairs = entries if low_entries is None else entries @ low_entries[start:stop].T
+    def compute(job: tuple[_Reader, tuple[int, int]]) -> tuple[Array, ...]:
+        read, (start, stop) = job
+        indices, entries = read()
+        pairs = entries if low_entries is None else contract("cm,am->ca", entries, low_entries[start:stop])
         return np.ascontiguousarray(pairs), weight * multiplicities(indices), indices, low_indices[start:stop]
 
     with progress(f"degree {low.degree + high.degree}: right side", len(jobs)) as advance:
@@ -106,24 +115,24 @@ def _add_group(data: Array, size: int, group: list[tuple[float, Any, Any]]) -> N
             (_scatter_linear if low.degree == 1 else _scatter)(data, counts, *result)
             advance(1)
 
-        map_in_order(compute, commit, jobs, data.size > 2**17)
+        map_in_order(compute, commit, jobs, data.size > _THREADED)
 
 
-def _reader(fields: list[Any], size: int, width: int) -> tuple[list[Any], Callable[[Any], tuple[Array, Array]]]:
-    """The blocks of the fields of higher degree, and a function from a block to its indices and entries."""
+def _readers(fields: list[Field], size: int, width: int) -> list[_Reader]:
+    """For each block of the fields of higher degree, a function that gives its indices and entries."""
     if isinstance(fields[0], ProjectedMap):
         fields[0].prepare()
-        return fields[0].blocks(), fields[0].block
+        return [partial(fields[0].block, block) for block in fields[0].blocks()]
     degree = fields[0].degree
 
     def read(span: tuple[int, int]) -> tuple[Array, Array]:
         indices = sorted_indices(size, degree, *span)
-        return indices, np.hstack([field.block(span[0], indices) for field in fields])
+        return indices, np.hstack([_entries(field, span[0], indices) for field in fields])
 
-    return spans(packed_size(size, degree), _TILE // width), read
+    return [partial(read, span) for span in spans(packed_size(size, degree), _TILE // width)]
 
 
-@kernel
+@lean_kernel
 def _scatter_linear(data: Array, counts: Array, pairs: Array, weights: Array, high: Array, low: Array) -> None:
     """`_scatter` where `low` is 0, 1, ..., n - 1: the position is then linear between the indices of `high`."""
     order = high.shape[1]
@@ -134,7 +143,9 @@ def _scatter_linear(data: Array, counts: Array, pairs: Array, weights: Array, hi
         first = 0
         for place in range(order + 1):
             last = high[c, place] if place < order else low.shape[0]
-            for i in range(np.uint64(first), np.uint64(last)):
+            if not place:  # these lie side by side
+                add_multiple(data, base, weight, pairs, c * pairs.shape[1], last)
+            for i in range(np.uint64(first if place else last), np.uint64(last)):
                 data[np.uint64(base + counts[place + 1, i])] += weight * pairs[c, i]
             if place < order:
                 base += counts[place + 1, last] - counts[place + 2, last]
@@ -168,6 +179,8 @@ def _scatter(data: Array, counts: Array, pairs: Array, weights: Array, high: Arr
                 start += table[j, low[a, j]]
             first = low[a, 0]
             length = min(low[a, 1] + 1 - first, low.shape[0] - a)
-            for i in range(length):
+            adjacent = max(0, min(length, high[c, 0] + 1 - first))  # while it is the smallest index of all
+            add_multiple(data, start + table[0, first], weight, pairs, c * pairs.shape[1] + a, adjacent)
+            for i in range(adjacent, length):
                 data[np.uint64(start + table[0, np.uint64(first + i)])] += weight * pairs[c, np.uint64(a + i)]
             a += length

@@ -8,10 +8,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..runtime.checks import Array, Matrix
-from ..runtime.jit import kernel
+from ..runtime.jit import lean_kernel
 from ..runtime.memory import require
 from ..runtime.progress import progress
+from ..runtime.simd import WIDTH, gathered, load, plus_product, store, zeros
 from ..runtime.threads import Team
+from .einsum import contract
 from .factored import FactoredMap
 from .indexing import packed_size, positions, sorted_indices
 from .packed import divide_by_multiplicities, spans, transform_rows
@@ -62,7 +64,7 @@ class ProjectedMap:
         count = packed_size(self.size, self.degree)
         require(16 * count * self.rows, f"a term of degree {self.degree} in a basis of {self.size}", "lower the rank")
         if self.source.complete:
-            rows = self.left.T @ self.source.L
+            rows = np.ascontiguousarray(self.left.T @ self.source.L)
             divide_by_multiplicities(rows, len(self.basis), self.degree)
             return np.ascontiguousarray(transform_rows(rows, self.degree, self.basis).T)
         out, blocks = np.zeros((count, self.rows)), self.blocks()
@@ -96,12 +98,17 @@ class ProjectedMap:
         tails = sorted_indices(self.size, self.degree - 1, start, stop)
         keep = tails.max(axis=1, initial=0) <= np.arange(low, high)[:, None]
         top, tail = np.nonzero(keep)
-        lengths, by_place = keep.sum(axis=1), np.ascontiguousarray(tails.T).astype(np.uint64)
+        lengths, by_place = keep.sum(axis=1), np.ascontiguousarray(tails.T)
         weights = np.array(self.source.powers) / self.degree
-        entries = np.zeros((len(top), self.rows))
+        table, entries = np.ones((self._steps[:, 0].max(initial=0) + 1, len(tails))), None
         for piece in pieces:
-            partial = _tail_products(piece.points, by_place, self._steps, self._finals)
-            entries += _apply_rows(*piece.L, piece.points, partial, weights, low, lengths).T @ piece.left
+            partial = np.empty((piece.points.shape[1] * len(weights), len(tails)))
+            rows = np.empty((len(piece.left), len(top)))
+            _tail_products(piece.points, by_place, self._steps, self._finals, table, partial)
+            _apply_rows(*piece.L, piece.points, partial, weights, low, lengths, rows)
+            part = contract("rc,rt->ct", rows, piece.left)
+            entries = part if entries is None else np.add(entries, part, out=entries)
+        assert entries is not None
         return np.column_stack([tails[tail], top + low]), entries
 
 
@@ -123,69 +130,52 @@ def _product_schedule(powers: tuple[int, ...]) -> tuple[Array, Array]:
     return np.array(steps, np.int64).reshape(-1, 5), np.array(finals, np.int64)
 
 
-@kernel
-def _tail_products(points: Array, tails: Array, steps: Array, finals: Array) -> Array:
-    """out[e * factors + f, t]: at point e, the entry tails[:, t] of the symmetrised product that lacks factor f."""
+@lean_kernel
+def _tail_products(points: Array, tails: Array, steps: Array, finals: Array, table: Array, out: Array) -> None:
+    """out[e * factors + f, t]: at point e, the entry tails[:, t] of the symmetrised product that lacks factor f.
+
+    `table` has a row for each state of the schedule, and ones in the first.
+    """
     factors, width = points.shape[0], tails.shape[1]
-    out = np.empty((points.shape[1] * factors, width))
-    table = np.ones((steps[-1, 0] + 1 if len(steps) else 1, width))
     for e in range(points.shape[1]):
         for step in range(len(steps)):
             state, earlier, f, place = steps[step, 0], steps[step, 1], steps[step, 2], steps[step, 3] - 1
-            weight = steps[step, 4] / steps[step, 3]
-            if step and steps[step - 1, 0] == state:
-                for t in range(width):
-                    table[state, t] += weight * table[earlier, t] * points[f, e, tails[place, t]]
-            else:
-                for t in range(width):
-                    table[state, t] = weight * table[earlier, t] * points[f, e, tails[place, t]]
+            weight, added = steps[step, 4] / steps[step, 3], step > 0 and steps[step - 1, 0] == state
+            for t in range(0, width, WIDTH):
+                factor = gathered(
+                    points, (f * points.shape[1] + e) * points.shape[2], tails, place * width + t, width - t
+                )
+                product = plus_product(zeros(), weight, load(table, earlier * width + t, width - t))
+                before = load(table, state * width + t, added * (width - t))
+                store(table, state * width + t, width - t, plus_product(before, factor, product))
         for f in range(factors):
-            final = finals[f]
-            for t in range(width):
-                out[e * factors + f, t] = table[final, t]
-    return out
+            for t in range(0, width, WIDTH):
+                store(out, (e * factors + f) * width + t, width - t, load(table, finals[f] * width + t, width - t))
 
 
-@kernel
+@lean_kernel
 def _apply_rows(
-    indptr: Array,
-    columns: Array,
-    values: Array,
-    points: Array,
-    partial: Array,
-    weights: Array,
-    low: int,
-    lengths: Array,
-) -> Array:
+    indptr: Array, columns: Array, values: Array,
+    points: Array, partial: Array, weights: Array, low: int, lengths: Array, out: Array,
+) -> None:  # fmt: skip
     """Multiply in the last factor, at the largest index, and sum the points of each row of L."""
-    factors = points.shape[0]
-    out = np.zeros((len(indptr) - 1, lengths.sum()))
-    longest = 0
-    for row in range(len(indptr) - 1):
-        longest = max(longest, indptr[row + 1] - indptr[row])
-    # Four points a pass keep the loop from being bound by its stores; the padding has weight zero.
-    source, scale = np.zeros(longest * factors + 3, np.uint64), np.zeros((longest * factors + 3, len(lengths)))
-    for row in range(len(indptr) - 1):
-        count = 0
-        for entry in range(indptr[row], indptr[row + 1]):
-            for f in range(factors):
-                source[count] = columns[entry] * factors + f
-                for top in range(len(lengths)):
-                    scale[count, top] = values[entry] * weights[f] * points[f, columns[entry], low + top]
-                count += 1
-        while count % 4:
-            source[count] = source[0]
-            for top in range(len(lengths)):
-                scale[count, top] = 0.0
-            count += 1
-        for q in range(0, count, 4):
-            s0, s1, s2, s3 = source[q], source[q + 1], source[q + 2], source[q + 3]
-            offset = np.uint64(0)
-            for top in range(len(lengths)):
-                c0, c1, c2, c3 = scale[q, top], scale[q + 1, top], scale[q + 2, top], scale[q + 3, top]
-                for t in range(np.uint64(lengths[top])):
-                    out[row, offset + t] += (
-                        c0 * partial[s0, t] + c1 * partial[s1, t] + c2 * partial[s2, t] + c3 * partial[s3, t]
-                    )
-                offset += np.uint64(lengths[top])
-    return out
+    factors, width = np.uint64(points.shape[0]), partial.shape[1]
+    for row in range(len(out)):
+        to = row * out.shape[1]
+        for top in range(len(lengths)):
+            for t in range(0, lengths[top], 4 * WIDTH):
+                a, b, c, d, left = zeros(), zeros(), zeros(), zeros(), lengths[top] - t
+                for entry in range(np.uint64(indptr[row]), np.uint64(indptr[row + 1])):
+                    point = np.uint64(columns[entry])
+                    for f in range(factors):
+                        scale = values[entry] * weights[f] * points[f, point, np.uint64(low + top)]
+                        at = np.int64(point * factors + f) * width + t
+                        a = plus_product(a, scale, load(partial, at, left))
+                        b = plus_product(b, scale, load(partial, at + WIDTH, left - WIDTH))
+                        c = plus_product(c, scale, load(partial, at + 2 * WIDTH, left - 2 * WIDTH))
+                        d = plus_product(d, scale, load(partial, at + 3 * WIDTH, left - 3 * WIDTH))
+                store(out, to + t, left, a)
+                store(out, to + t + WIDTH, left - WIDTH, b)
+                store(out, to + t + 2 * WIDTH, left - 2 * WIDTH, c)
+                store(out, to + t + 3 * WIDTH, left - 3 * WIDTH, d)
+            to += lengths[top]

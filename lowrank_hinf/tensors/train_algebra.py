@@ -7,6 +7,7 @@ import numpy as np
 from ..runtime.checks import Array
 from . import train as tt
 from .algebra import Product
+from .einsum import contract
 from .factored import FactoredMap
 from .packed import PackedCore
 from .projected import ProjectedMap
@@ -43,7 +44,7 @@ class TrainAlgebra:
         return [*rest[:-1], tt.times_right(rest[-1], last[:, :, 0])]
 
     def mixed(self, field: Train, matrix: Array) -> Train:
-        return tt.rounded([*field[:-1], tt.times_right(field[-1], matrix)], self.tol)
+        return tt.rounded([*field[:-1], contract("asr,rm->asm", field[-1], matrix)], self.tol)
 
     def stacked(self, cores: dict[int, TrainCore], rows: int) -> Train:
         unit = np.eye(rows)
