@@ -40,6 +40,7 @@ _MOST_DRAWS, _DRAWN_ENTRIES = 24, 2**20  # for the check: fewer draws the longer
 
 # The Riccati residual is relative to |C|², and a state of interest may have 1e-3 of the largest energy.
 _RESIDUAL_SHARE, _FINEST_RESIDUAL, _COARSEST_RESIDUAL = 1e-4, 1e-14, 1e-9
+_IMPLICIT_SHARE = 0.02  # of tol, where the cost weighs every state alike
 _FLOOR_SHARE = 0.1  # of tol; if the Riccati solution errs by more at the states, it is solved again
 
 # The basis. Errors in its two Gramians multiply, so each may be coarser than tol; the adjoint one less so, as it has
@@ -87,7 +88,8 @@ class Workspace:
         if not isinstance(states, Deferred | None):  # a mistake in them shows before any long work
             self._adopt(states, held_out, count)
         self.lent = states.quadratic if isinstance(states, Deferred) else None
-        self._solve_quadratic(float(np.clip(self.tol * _RESIDUAL_SHARE, _FINEST_RESIDUAL, _COARSEST_RESIDUAL)))
+        residual = float(np.clip(self.tol * _RESIDUAL_SHARE, _FINEST_RESIDUAL, _COARSEST_RESIDUAL))
+        self._solve_quadratic(residual, min(self.tol, DEFAULT_TOL) * _IMPLICIT_SHARE)
         self._reachable: Array | None = None
         if states is None:
             with own_threads(), progress("states"):
@@ -126,8 +128,8 @@ class Workspace:
     def _samples(self, count: int) -> Array:
         return self._draw(self._rng, count) if self._draw else self._states
 
-    def _solve_quadratic(self, residual: float) -> None:
-        self.quadratic: Quadratic = self.lent or solve_quadratic(self.equation, residual)
+    def _solve_quadratic(self, residual: float, implicit: float | None = None) -> None:
+        self.quadratic: Quadratic = self.lent or solve_quadratic(self.equation, residual, implicit)
         self._gramians = Gramians(self.quadratic.loop, _GRAMIAN_STEPS)
 
     @property

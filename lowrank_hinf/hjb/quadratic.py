@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from ..linalg.lowrank import signed_eigenpairs
-from ..linalg.lyapunov_operator import LyapunovOperator
+from ..linalg.lyapunov_operator import Weight
 from ..linalg.pencil import Pencil
 from ..linalg.riccati import is_low_rank
 from ..linalg.tall import add_times, column_dots, inner, times
@@ -34,7 +34,7 @@ class Factor:
 class Implicit:
     """`operator` applies E⁻ᵀW₂E⁻¹, in the closed loop of this `gain`."""
 
-    operator: LyapunovOperator
+    operator: Weight
     gain: Array
 
 
@@ -119,7 +119,7 @@ class Quadratic:
 
     def loss_of_digits(self, error: float) -> str | None:
         """The warning that is due for an estimated relative rounding error, if any."""
-        if error <= LOST_DIGITS:
+        if error <= LOST_DIGITS or self.is_implicit:  # the error of that one was asked for, and is measured
             return None
         cause = (
             "the inputs barely reach some states, so W₂⁻¹ is ill-conditioned; use fewer states or more inputs"

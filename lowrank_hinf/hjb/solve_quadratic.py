@@ -10,6 +10,7 @@ from ..errors import InfeasibleError, SolveError
 from ..linalg.adi import MOST_STEPS, Adi
 from ..linalg.failures import NoStabilisingSolution, format_mode, states_in
 from ..linalg.lowrank import semidefinite_factor, signed_factor
+from ..linalg.lyapunov_operator import Remembering
 from ..linalg.riccati import DENSE_UP_TO, in_standard_form, is_low_rank, require_dense_riccati, solve_riccati
 from ..linalg.riccati_dense import solve_dense_riccati, unreachable_mode
 from ..linalg.riccati_gain import solve_gain
@@ -20,6 +21,7 @@ from .equation import Equation
 from .quadratic import Factor, Implicit, Quadratic
 
 _NEGLIGIBLE = 0.1  # of the residual asked for: a smaller eigenvalue of W₂ no longer changes the energy
+_NEGLIGIBLE_PART = 0.01  # of the residual asked for, in a vector that an implicit W₂ is applied to
 _IMPLICIT_FROM = 1500  # states; below, the dense solver takes seconds, and its W₂ holds at every state
 _MANY_OUTPUTS = 200  # a factor for more would take longer than the gain's method, and more memory
 _FEW_SHIFTS = 150  # with more, the dense solver is the faster, where it applies
@@ -35,13 +37,16 @@ class _Standard:
     signs: Array | None = None
 
 
-def solve_quadratic(equation: Equation, tol: float | None = None) -> Quadratic:
-    """With `tol`, a large system gets a low-rank or an implicit solution with that relative residual."""
+def solve_quadratic(equation: Equation, tol: float | None = None, implicit_tol: float | None = None) -> Quadratic:
+    """With `tol`, a large system gets a low-rank or an implicit solution with that relative residual.
+
+    Each digit makes every use of the second slower, so it may be given a tolerance of its own.
+    """
     dynamics = equation.dynamics
     try:
         if equation.kind == "past":
             return _solve_past(equation)
-        if tol is not None and _is_implicit(equation) and (implicit := _solve_implicit(equation, tol)):
+        if tol is not None and _is_implicit(equation) and (implicit := _solve_implicit(equation, implicit_tol or tol)):
             return implicit
         form, truncation = _standard(equation), None if tol is None else np.sqrt(_NEGLIGIBLE * tol)
         found = solve_riccati(
@@ -100,7 +105,8 @@ def _solve_implicit(equation: Equation, tol: float) -> Quadratic | None:
         if isinstance(error, NoStabilisingSolution) or not small:
             raise
         return None
-    return Quadratic(equation, Implicit(operator, gain if S is None else gain @ S.T), tol, 0.0, open_loop=pencil)
+    W2 = Implicit(Remembering(operator, _NEGLIGIBLE_PART * tol), gain if S is None else gain @ S.T)
+    return Quadratic(equation, W2, tol, 0.0, open_loop=pencil)
 
 
 def refuse_singular_past(equation: Equation) -> None:

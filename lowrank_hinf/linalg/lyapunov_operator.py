@@ -4,6 +4,7 @@ ADI on fixed shifts turns E x into blocks Z_j(x) that hold the trajectory from x
 X costs one sweep through the shifts and the adjoint sweep back. Its error is the square of what the shifts leave.
 """
 
+import threading
 from collections.abc import Callable
 from typing import TypeAlias
 
@@ -12,11 +13,15 @@ import numpy as np
 from ..runtime.checks import Array
 from ..runtime.memory import available
 from .adi import Adi, pair_weights
+from .lowrank import principal_factor
 from .pencil import Pencil
+from .tall import column_norms, inner, times
 
 Weight: TypeAlias = Callable[[Array], Array]
 _DIVERGED = 1e6  # a residual that has grown this much has met an unstable mode
 _BATCH_BYTES, _FEWEST_COLUMNS, _MOST_COLUMNS = 2**30, 8, 48  # for the stored blocks; wider batches gain no speed
+_MOST_REMEMBERED, _MEMORY_SHARES = 600, 4  # columns, and at most one of this many shares of the memory at hand
+_ROUNDING = 1e-14
 
 
 def damping_shifts(pencil: Pencil, accuracy: float, most: int) -> list[complex] | None:
@@ -59,3 +64,36 @@ class LyapunovOperator:
             )
             out += solvers[shift][1](first - 1j * second[0] if second else first).real
         return out
+
+
+class Remembering:
+    """A costly linear operator, applied only to those parts of its arguments that lie outside all the earlier ones.
+
+    Nested subspaces and repeated states then cost nothing. A part below `accuracy` times its column is left out.
+    """
+
+    def __init__(self, operator: Weight, accuracy: float) -> None:
+        self.operator, self.accuracy = operator, max(accuracy, _ROUNDING)
+        self._known: list[Array] = []  # orthonormal columns
+        self._images: list[Array] = []
+        self._lock = threading.Lock()
+
+    def __call__(self, R: Array) -> Array:
+        with self._lock:
+            sizes = np.maximum(column_norms(R), 1e-300)
+            rest = self._outside(R / sizes)
+            if (largest := float(np.linalg.norm(rest))) > self.accuracy:
+                most = min(_MOST_REMEMBERED, available() / (_MEMORY_SHARES * 16 * len(R)))
+                if sum(block.shape[1] for block in self._known) + R.shape[1] > most:
+                    return self.operator(R)
+                new = principal_factor(rest, self.accuracy / largest)
+                new = np.linalg.qr(self._outside(new / column_norms(new)))[0]
+                self._images.append(self.operator(new))
+                self._known.append(np.ascontiguousarray(new))
+            return times(self._images, self._coordinates(R)) if self._known else np.zeros(R.shape)
+
+    def _coordinates(self, R: Array) -> Array:
+        return np.vstack([inner(block, R) for block in self._known])
+
+    def _outside(self, R: Array) -> Array:
+        return R - times(self._known, self._coordinates(R)) if self._known else R
