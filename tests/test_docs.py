@@ -39,3 +39,14 @@ def test_links_lead_somewhere():
 def test_scikit_fem_example():
     result = runpy.run_path(str(ROOT / "examples/scikit_fem_model.py"))
     assert result["run"].cost == pytest.approx(result["energy"](result["x0"]), rel=1e-3)
+
+
+def test_cavity_example():
+    example = runpy.run_path(str(ROOT / "examples/cavity_flow.py"))
+    cavity = example["Cavity"](6)
+    value = example["solve"](cavity)
+    runs, figure = example["compare"](cavity, value, size=0.1)
+    plt.close(figure)
+    assert abs(cavity.system.J @ runs["quadratic"].states.T).max() < 1e-9
+    assert runs["quadratic"].cost < runs["linear"].cost < runs["no feedback"].cost
+    assert runs["quadratic"].cost == pytest.approx(value(0.1 * cavity.stirred), rel=0.02)

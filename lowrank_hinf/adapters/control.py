@@ -1,37 +1,62 @@
 """python-control: systems from a `StateSpace`, and systems and controllers as `nlsys` objects."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ..energy.controller import Controller
 from ..errors import InputError
+from ..runtime.checks import Array
 from ..runtime.extras import import_extra
 from ..systems.system import PolynomialSystem, dynamics_of
+from ..systems.terms import Terms
 from .requirements import require_continuous
+
+if TYPE_CHECKING:
+    from control import NonlinearIOSystem, StateSpace
 
 __all__ = ["controller_to_nlsys", "from_state_space", "system_to_nlsys"]
 
 _control = import_extra("control", "control")
 
 
-def from_state_space(model: Any, F: Any = None, G: Any = None, H: Any = None) -> PolynomialSystem:
-    """A system with the linear part of a continuous-time `StateSpace`, and these polynomial terms."""
+def from_state_space(model: "StateSpace", F: Terms = None, G: Terms = None, H: Terms = None) -> PolynomialSystem:
+    """A system with the linear part of a continuous-time `StateSpace`, and these polynomial terms.
+
+    Parameters
+    ----------
+    model : control.StateSpace
+    F, G, H : as for `PolynomialSystem`
+
+    Returns
+    -------
+    PolynomialSystem
+    """
     if not isinstance(model, _control.StateSpace):
         raise InputError(f"model must be a control.StateSpace, not {type(model).__name__}; convert it with control.ss")
     require_continuous(model.isdtime(strict=True))
     return PolynomialSystem(model.A, model.B, model.C, F, None, G, H, model.D)
 
 
-def system_to_nlsys(system: PolynomialSystem, name: str | None = None) -> Any:
-    """An `nlsys` with the inputs u[j], and as outputs the y[i] and then the states x[i], for a controller."""
+def system_to_nlsys(system: PolynomialSystem, name: str | None = None) -> "NonlinearIOSystem":
+    """An `nlsys` with the inputs u[j], and as outputs the y[i] and then the states x[i], for a controller.
+
+    Parameters
+    ----------
+    system : PolynomialSystem
+    name : str, optional
+
+    Returns
+    -------
+    control.NonlinearIOSystem
+    """
     dynamics = dynamics_of(system)
 
-    def rate(t: float, x: Any, u: Any, params: Any) -> Any:
+    def rate(t: float, x: Array, u: Array, params: object) -> Array:
         X, U = np.asarray(x, float).reshape(-1, 1), np.asarray(u, float).reshape(-1, 1)
         return dynamics.mass.solve(dynamics.f(X) + dynamics.g(X, U))[:, 0]
 
-    def output(t: float, x: Any, u: Any, params: Any) -> Any:
+    def output(t: float, x: Array, u: Array, params: object) -> Array:
         return np.append(dynamics.outputs(*(np.asarray(v, float).reshape(-1, 1) for v in (x, u))), x)
 
     outputs = _signals("y", system.outputs) + _signals("x", system.n)
@@ -40,8 +65,18 @@ def system_to_nlsys(system: PolynomialSystem, name: str | None = None) -> Any:
     )
 
 
-def controller_to_nlsys(controller: Controller, name: str | None = None) -> Any:
-    """A static `nlsys` from the x[i] to the u[j], which `control.interconnect` joins to the system by these names."""
+def controller_to_nlsys(controller: Controller, name: str | None = None) -> "NonlinearIOSystem":
+    """A static `nlsys` from the x[i] to the u[j], which `control.interconnect` joins to the system by these names.
+
+    Parameters
+    ----------
+    controller : from `Energy.controller`
+    name : str, optional
+
+    Returns
+    -------
+    control.NonlinearIOSystem
+    """
     if not isinstance(controller, Controller):
         raise InputError(f"controller must come from energy.controller(), not be a {type(controller).__name__}")
     inputs, outputs = _signals("x", controller.n), _signals("u", controller.inputs)

@@ -1,8 +1,10 @@
 """pyMOR: our Riccati solver behind its low-rank interfaces, and systems from an `LTIModel`."""
 
-from typing import Any
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..errors import InputError
 from ..linalg.mass import MassMatrix
@@ -10,7 +12,16 @@ from ..linalg.riccati import solve_riccati
 from ..runtime.checks import Array, real_array, square_matrix, tolerance
 from ..runtime.extras import import_extra
 from ..systems.system import PolynomialSystem
+from ..systems.terms import Terms
 from .requirements import require_continuous
+
+if TYPE_CHECKING:
+    from pymor.models.iosys import LTIModel
+    from pymor.parameters.base import Mu
+    from pymor.solvers.matrix_equations.equations import PositiveRiccatiEquation, RiccatiEquation
+    from pymor.vectorarrays.interface import VectorArray
+
+    _Equation: TypeAlias = RiccatiEquation | PositiveRiccatiEquation
 
 __all__ = ["PositiveRiccatiSolver", "RiccatiSolver", "from_lti_model"]
 
@@ -20,27 +31,55 @@ _PositiveRiccatiSolverLR: Any = _interface.PositiveRiccatiSolverLR
 
 
 class RiccatiSolver(_RiccatiSolverLR):
-    """A `RiccatiSolverLR` that verifies its residual, to the relative `tol`, and its branch."""
+    """A `RiccatiSolverLR` that verifies its residual and its branch.
+
+    Parameters
+    ----------
+    tol : float, for the relative residual
+    """
 
     def __init__(self, tol: float = 1e-12) -> None:
         self.tol = tolerance("tol", tol, 1e-15)
 
-    def _solve(self, equation: Any) -> Any:
+    def _solve(self, equation: "_Equation") -> "VectorArray":
         return _solve(equation, -1.0, self.tol)
 
 
 class PositiveRiccatiSolver(_PositiveRiccatiSolverLR):
-    """A `PositiveRiccatiSolverLR` for sparse models, as bounded-real balanced truncation needs."""
+    """A `PositiveRiccatiSolverLR` for sparse models, as bounded-real balanced truncation needs.
+
+    Parameters
+    ----------
+    tol : float, for the relative residual
+    """
 
     def __init__(self, tol: float = 1e-12) -> None:
         self.tol = tolerance("tol", tol, 1e-15)
 
-    def _solve(self, equation: Any) -> Any:
+    def _solve(self, equation: "_Equation") -> "VectorArray":
         return _solve(equation, 1.0, self.tol)
 
 
-def from_lti_model(model: Any, F: Any = None, G: Any = None, H: Any = None, *, mu: Any = None) -> PolynomialSystem:
-    """A system with the linear part of an `LTIModel`, at the parameter values `mu`, and these polynomial terms."""
+def from_lti_model(
+    model: "LTIModel",
+    F: Terms = None,
+    G: Terms = None,
+    H: Terms = None,
+    *,
+    mu: "Mu | Mapping[str, ArrayLike] | ArrayLike | None" = None,
+) -> PolynomialSystem:
+    """A system with the linear part of an `LTIModel`, and these polynomial terms.
+
+    Parameters
+    ----------
+    model : pymor.models.iosys.LTIModel
+    F, G, H : as for `PolynomialSystem`
+    mu : the values of its parameters, if it has any
+
+    Returns
+    -------
+    PolynomialSystem
+    """
     if not hasattr(model, "to_abcde_matrices"):
         raise InputError(f"model must be a pyMOR LTIModel, not {type(model).__name__}")
     if model.parametric and mu is None:
@@ -50,7 +89,7 @@ def from_lti_model(model: Any, F: Any = None, G: Any = None, H: Any = None, *, m
     return PolynomialSystem(A, B, C, F, E, G, H, D)
 
 
-def _solve(equation: Any, sign: float, tol: float) -> Any:
+def _solve(equation: "_Equation", sign: float, tol: float) -> "VectorArray":
     to_matrix = import_extra("pymor.algorithms.to_matrix", "pymor").to_matrix
     A, E = to_matrix(equation.A), None if equation.E is None else to_matrix(equation.E)
     B, C = real_array("B", equation.B.to_numpy()), real_array("C", equation.C.to_numpy())

@@ -28,10 +28,20 @@ _IGNORED, _IGNORED_ELSEWHERE = 1e-6, 1e-2
 
 
 def check_backend(backend: BackendLike, tol: float = 1e-6) -> list[str]:
-    """Run a backend on small systems of every kind, and return the names of the checks, all passed.
+    """Run a backend on small systems of every kind.
 
     Each term must agree with `exact_terms` to `tol`, the reported errors must not be over ten times too optimistic,
     the system must stay unchanged, and an infeasible problem must raise. Otherwise the error lists every failure.
+
+    Parameters
+    ----------
+    backend : a name, a class or an instance
+    tol : float
+
+    Returns
+    -------
+    list of str
+        The names of the checks, all passed.
     """
     chosen, tol = resolve(backend), tolerance("tol", tol, 1e-9)
     outcomes = {}

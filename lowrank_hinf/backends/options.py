@@ -1,6 +1,7 @@
 """The options of a backend, whether it takes them itself or hands them on."""
 
 from dataclasses import replace
+from typing import cast
 
 from ..compression.states import Deferred, States
 from ..compression.workspace import DEFAULT_TOL
@@ -17,17 +18,15 @@ def with_options(backend: Backend, **options: object) -> Backend:
 
 
 def states_of(backend: Backend) -> States:
-    if isinstance(backend, Auto):
-        return backend.options.get("states")
-    return backend.states if isinstance(backend, Compressed) and not isinstance(backend.states, Deferred) else None
+    states = _option(backend, "states")
+    return None if isinstance(states, Deferred) else cast(States, states)
 
 
 def tolerance_of(backend: Backend) -> float:
-    tol = (
-        backend.options.get("tol")
-        if isinstance(backend, Auto)
-        else backend.tol
-        if isinstance(backend, Compressed)
-        else None
-    )
-    return tol or DEFAULT_TOL
+    return cast(float | None, _option(backend, "tol")) or DEFAULT_TOL
+
+
+def _option(backend: Backend, name: str) -> object:
+    if isinstance(backend, Auto):
+        return backend.options.get(name)
+    return getattr(backend, name) if isinstance(backend, Compressed) else None

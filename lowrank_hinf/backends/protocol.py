@@ -26,7 +26,15 @@ _RESOLUTION = 0.01  # of tol
 
 @dataclass(frozen=True)
 class Plan:
-    """What a solve would take. `nbytes` is its peak memory, `flops` its work, and `states` where its accuracy holds."""
+    """What a solve would take.
+
+    Parameters
+    ----------
+    backend : its name
+    nbytes, flops : the peak memory and the work
+    states : where its accuracy holds
+    note : what these figures assume
+    """
 
     backend: str
     nbytes: float
@@ -54,7 +62,7 @@ class Plan:
 class Solution:
     """A backend's answer.
 
-    Attributes
+    Parameters
     ----------
     coefficients : the w_k by degree; a degree that is left out is zero
     errors, feedback_errors : relative errors by degree, of the term and of its part of the feedback
@@ -78,6 +86,13 @@ class Problem:
     """One energy function to compute, already validated.
 
     `recurse` and `measured` take care of all that it holds: a regulator's `cost`, a feedthrough and a constraint.
+
+    Parameters
+    ----------
+    system : PolynomialSystem
+    kind : "future", "past", "dual" or "regulator"
+    eta, degree : float and int
+    cost : the weights of a regulator
     """
 
     system: PolynomialSystem

@@ -17,7 +17,15 @@ _factories: dict[str, Callable[[], Backend]] = {}
 
 
 def register_backend(name: str, factory: Callable[[], Backend], *, replace: bool = False) -> None:
-    """Make ``backend=name`` call ``factory()``, usually a class. A name in use is taken over only with `replace`."""
+    """Make ``backend=name`` call ``factory()``.
+
+    Parameters
+    ----------
+    name : str
+    factory : a class, or a function without arguments, that gives a `Backend`
+    replace : bool
+        Whether a name in use is taken over.
+    """
     if not isinstance(name, str) or not name:
         raise InputError(f"name must be a non-empty string, not {name!r}")
     if not callable(factory):
@@ -28,7 +36,12 @@ def register_backend(name: str, factory: Callable[[], Backend], *, replace: bool
 
 
 def backend_names() -> list[str]:
-    """Every name that ``backend=`` accepts. No plug-in is imported for this."""
+    """Every name that ``backend=`` accepts. No plug-in is imported for this.
+
+    Returns
+    -------
+    list of str
+    """
     return sorted({*_factories, *(point.name for point in entry_points(group=ENTRY_POINT_GROUP))})
 
 

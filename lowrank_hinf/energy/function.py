@@ -4,6 +4,7 @@ import time
 from collections.abc import Callable
 from dataclasses import replace
 from os import PathLike
+from typing import Literal
 
 from numpy.typing import ArrayLike
 
@@ -20,7 +21,17 @@ from .polynomial import EnergyPolynomial
 
 
 class Energy(EnergyPolynomial):
-    """An energy or a value function ``V(x) = ½ sum_k w_kᵀ x^⊗k``. Call it with one state (n,) or a batch (..., n)."""
+    """An energy or a value function ``V(x) = ½ sum_k w_kᵀ x^⊗k``, as a solve or `load_energy` returns it.
+
+    Call it with one state (n,) or a batch (..., n).
+
+    Attributes
+    ----------
+    system : PolynomialSystem
+    kind, eta, degree : what was solved
+    report : Report
+        The errors, the ranks and the cost.
+    """
 
     def check(self, states: ArrayLike) -> dict[int, float]:
         """{k: the relative error of the term of degree k} at these states, measured against optimal trajectories.
@@ -31,12 +42,25 @@ class Energy(EnergyPolynomial):
         ----------
         states : one state (n,) or a batch (..., n), not all zero
             As in `report.errors`, the error is a root-mean-square over them, relative to that of the term.
+
+        Returns
+        -------
+        dict from k to float
         """
         with out_of_memory("checking the energy", "check fewer states at a time"):
             return errors_at(self._equation, self._coefficients, states)
 
     def truncate(self, degree: int) -> "Energy":
-        """The same energy without the terms above `degree`. It shares its data with this one."""
+        """The same energy without the terms above `degree`. It shares its data with this one.
+
+        Parameters
+        ----------
+        degree : int
+
+        Returns
+        -------
+        Energy
+        """
         degree = self._checked_degree("degree", degree)
         coefficients = {k: w for k, w in self._coefficients.items() if k <= degree}
         errors = {k: self.report.errors[k] for k in coefficients}
@@ -45,7 +69,16 @@ class Energy(EnergyPolynomial):
         return Energy(self._equation, coefficients, report)
 
     def compress(self, backend: BackendLike = "tucker") -> "Energy":
-        """These coefficients projected to a `Tucker` or `TensorTrain` form, with the error measured anew."""
+        """These coefficients projected to a `Tucker` or `TensorTrain` form, with the error measured anew.
+
+        Parameters
+        ----------
+        backend : "tucker", "tt", or a `Tucker` or `TensorTrain`
+
+        Returns
+        -------
+        Energy
+        """
         chosen = resolve(backend)
         if not isinstance(chosen, Compressed):
             raise InputError(f'backend must be "tucker", "tt", a Tucker or a TensorTrain to compress, not {backend!r}')
@@ -53,13 +86,22 @@ class Energy(EnergyPolynomial):
         return run(problem, lambda: (compress(chosen, problem, self._coefficients), chosen.name))
 
     def save(self, path: str | PathLike[str]) -> None:
-        """Write the energy, its report and its system to one HDF5 file, atomically. `load_energy` reads it."""
+        """Write the energy, its report and its system to one HDF5 file, atomically. `load_energy` reads it.
+
+        Parameters
+        ----------
+        path : file name
+        """
         write_energy(path, self._equation, self._coefficients, self.report)
 
-    def export_mat(self, path: str | PathLike[str], form: str = "auto") -> None:
-        """Write a MATLAB file: the cell array w{k} for form "kron", or factors and cores for "factored".
+    def export_mat(self, path: str | PathLike[str], form: Literal["auto", "kron", "factored"] = "auto") -> None:
+        """Write a MATLAB file.
 
-        "auto" takes "kron" while every w{k} has at most 2^24 entries.
+        Parameters
+        ----------
+        path : file name
+        form : "auto", "kron" or "factored"
+            The cell array w{k}, or factors and cores. "auto" takes "kron" while every w{k} has at most 2^24 entries.
         """
         export_mat(path, self.kind, self.eta, self._coefficients, self.report, form)
 

@@ -1,14 +1,14 @@
 """A computed energy as a polynomial: its value and derivatives, and what follows from them."""
 
 from collections.abc import Iterator, Mapping
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..errors import InputError
 from ..hjb.equation import Equation
 from ..hjb.report import Report
-from ..runtime.checks import Array, integer, state_batch
+from ..runtime.checks import Array, Values, integer, state_batch
 from ..runtime.memory import require
 from ..systems.system import PolynomialSystem
 from ..tensors.symmetric import Core, SymmetricTensor, parts
@@ -47,14 +47,42 @@ class EnergyPolynomial:
         return self._report
 
     def coefficient(self, k: int) -> SymmetricTensor:
-        """The symmetric tensor w_k of the term ½ w_kᵀ x^⊗k."""
+        """The symmetric tensor w_k of the term ½ w_kᵀ x^⊗k.
+
+        Parameters
+        ----------
+        k : int, from 2 to `degree`
+
+        Returns
+        -------
+        SymmetricTensor
+        """
         return self._coefficients[self._checked_degree("k", k)]
 
-    def __call__(self, x: Any) -> Any:
-        return sum(self.terms(x).values())
+    def __call__(self, x: ArrayLike) -> Values:
+        """The value.
 
-    def terms(self, x: Any) -> dict[int, Any]:
-        """{k: ½ w_kᵀ x^⊗k}."""
+        Parameters
+        ----------
+        x : (n,) or (..., n) array
+
+        Returns
+        -------
+        float, or (...) array
+        """
+        return np.sum(list(self.terms(x).values()), axis=0)
+
+    def terms(self, x: ArrayLike) -> dict[int, Values]:
+        """The terms ½ w_kᵀ x^⊗k of the value.
+
+        Parameters
+        ----------
+        x : (n,) or (..., n) array
+
+        Returns
+        -------
+        dict from k to a float, or a (...) array
+        """
         X, batch = state_batch("x", x, self._variables)
         values = {k: np.zeros(len(X)) for k in self._coefficients}
         for factor, cores in self._by_factor():
@@ -62,12 +90,31 @@ class EnergyPolynomial:
             values.update({k: core.values(Z) / 2 for k, core in cores.items()})
         return {k: value.reshape(batch)[()] for k, value in values.items()}
 
-    def gradient(self, x: Any) -> Array:
+    def gradient(self, x: ArrayLike) -> Array:
+        """The gradient at each state.
+
+        Parameters
+        ----------
+        x : (n,) or (..., n) array
+
+        Returns
+        -------
+        array of that shape
+        """
         X, batch = state_batch("x", x, self._variables)
         return self._gradients(X).reshape(*batch, self._variables)
 
-    def hessian(self, x: Any) -> Array:
-        """The dense n × n Hessian at each state."""
+    def hessian(self, x: ArrayLike) -> Array:
+        """The dense n × n Hessian at each state.
+
+        Parameters
+        ----------
+        x : (n,) or (..., n) array
+
+        Returns
+        -------
+        (..., n, n) array
+        """
         X, batch = state_batch("x", x, self._variables)
         n = self._variables
         advice = "controller().jacobian and coefficient(k).to_tensorly() stay in compressed form"
@@ -78,22 +125,52 @@ class EnergyPolynomial:
                 hessian += factor @ (sum(core.hessian(z) for core in cores.values()) / 2) @ factor.T
         return out.reshape(*batch, n, n)
 
-    def feedback(self, x: Any) -> Array:
+    def feedback(self, x: ArrayLike) -> Array:
         """The optimal input ``u = a g(x)ᵀ E⁻ᵀ ∇V``, with a = -eta for the future energy and 1 for the past.
 
         A regulator's is ``-R(x)⁻¹ (gᵀE⁻ᵀ∇V + Nᵀx)``, and a feedthrough adds its cross term. For the dual it is the past
         energy's input at the state ∇V*(p).
+
+        Parameters
+        ----------
+        x : (n,) or (..., n) array
+
+        Returns
+        -------
+        (..., m) array
         """
         X, batch = state_batch("x", x, self._variables)
         return self._equation.feedback(X.T, self._gradients(X).T).T.reshape(*batch, self.system.inputs)
 
-    def hjb_residual(self, x: Any, *, relative: bool = False) -> Any:
-        """The right side of the HJB equation; with `relative`, its size over the sum of its three summands' sizes."""
+    def hjb_residual(self, x: ArrayLike, *, relative: bool = False) -> Values:
+        """The right side of the HJB equation.
+
+        Parameters
+        ----------
+        x : (n,) or (..., n) array
+        relative : bool
+            Divide its size by the sum of the sizes of its three summands.
+
+        Returns
+        -------
+        float, or (...) array
+        """
         X, batch = state_batch("x", x, self._variables)
         return self._equation.residual(X.T, self._gradients(X).T, relative).reshape(batch)[()]
 
     def controller(self, degree: int | None = None) -> Controller:
-        """The feedback as a polynomial of `degree` in the state: 1 is linear; by default, the highest known."""
+        """The feedback as a polynomial in the state.
+
+        Parameters
+        ----------
+        degree : int, optional
+            1 is linear. By default the highest that is known, one below the energy's.
+
+        Returns
+        -------
+        Controller
+            Call it with states. It also has `jacobian`.
+        """
         if self._equation.is_dual:
             raise InputError(f"a {self.kind} energy has no state feedback, as it comes from costates; use past_energy")
         degree = self.degree - 1 if degree is None else integer("degree", degree, 1)
@@ -117,7 +194,7 @@ class EnergyPolynomial:
                 groups.setdefault(id(factor), (factor, {}))[1][k] = core
         return iter(groups.values())
 
-    def _checked_degree(self, name: str, k: Any) -> int:
+    def _checked_degree(self, name: str, k: int) -> int:
         if integer(name, k, 2) > self.degree:
             raise InputError(f"{name} must be at most {self.degree}, the degree of this energy, not {k}")
         return int(k)

@@ -33,6 +33,11 @@ def future_energy(
         eta = 1 the value function of optimal control.
     backend : "auto", "dense", "tucker", "tt", a registered name, or a `Dense`, `Tucker` or `TensorTrain`
 
+    Returns
+    -------
+    Energy
+        With an `AccuracyWarning` if it misses its tolerance.
+
     Raises
     ------
     InfeasibleError
@@ -53,9 +58,16 @@ def past_energy(
 ) -> Energy:
     """The H∞ past energy to `degree`: the Taylor solution of ``0 = ∇Vᵀf + ½ |gᵀ∇V|² - (eta/2) |h|²``.
 
-    The parameters are those of `future_energy`; eta = 0 gives the open-loop controllability energy. The past energy
-    is large on states that the inputs barely reach. It comes with an `AccuracyWarning` when that has cost digits,
-    and raises `SolveError` when none are left.
+    eta = 0 gives the open-loop controllability energy. The past energy is large on states that the inputs barely
+    reach. It comes with an `AccuracyWarning` when that has cost digits, and raises `SolveError` when none are left.
+
+    Parameters
+    ----------
+    system, degree, eta, gamma, backend : as for `future_energy`
+
+    Returns
+    -------
+    Energy
     """
     return solve_energy(Equation.checked(system, "past", eta, gamma), degree, backend)
 
@@ -70,15 +82,31 @@ def dual_past_energy(
 ) -> Energy:
     """The Legendre transform ``V*(p) = pᵀx - V(x)`` of the past energy V, where ``p = ∇V(x)`` and ``x = ∇V*(p)``.
 
-    It is small where V is huge, on the states that the inputs barely reach, so it exists for a model of any size. The
-    parameters are those of `future_energy`. The result takes costates p wherever another energy takes states, and so
-    does a backend's `states`. Its gradient is a state.
+    It is small where V is huge, on the states that the inputs barely reach, so it exists for a model of any size.
+
+    Parameters
+    ----------
+    system, degree, eta, gamma, backend : as for `future_energy`
+
+    Returns
+    -------
+    Energy
+        It takes costates p wherever another takes states, and so does the backend's `states`. Its gradient is a state.
     """
     return solve_energy(Equation.checked(system, "dual", eta, gamma), degree, backend)
 
 
 def plan(system: PolynomialSystem, degree: int, backend: BackendLike = "auto") -> Plan:
-    """The backend that would run, its memory and its work. Computes nothing."""
+    """The backend that would run, its memory and its work. Computes nothing.
+
+    Parameters
+    ----------
+    system, degree, backend : as for `future_energy`
+
+    Returns
+    -------
+    Plan
+    """
     dynamics_of(system)
     return resolve(backend).plan(system, energy_degree(degree))
 

@@ -47,6 +47,11 @@ def reach_energy(
         Independent rows that the inputs can move. By default C.
     backend : as for `future_energy`
         Its `states` are values of z. By default they are those that noise in the input reaches.
+
+    Returns
+    -------
+    ReachEnergy
+        An `Energy` of z, which also gives the `state` that attains it.
     """
     return solve_reach(Equation.checked(system, "dual", eta, gamma), degree, backend, of)
 

@@ -1,30 +1,39 @@
 """How far from the origin the series holds."""
 
-from typing import Any
-
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..errors import InputError
-from ..runtime.checks import Array, state_batch, tolerance
+from ..runtime.checks import Array, Values, state_batch, tolerance
 from .function import Energy
 
 _RADII = 2.0 ** (np.arange(-240, 241) / 8)  # 1e-9 to 1e9
 _AT_ONCE = 8
 
 
-def validity_radius(energy: Energy, directions: Any, threshold: float = 1e-2) -> Any:
+def validity_radius(energy: Energy, directions: ArrayLike, threshold: float = 1e-2) -> Values:
     """For each direction, the distance at which the relative HJB residual first exceeds `threshold`.
 
-    Directions are rows, and the distance is the Euclidean norm of the state. The ray is scanned in steps of 9 % from
-    1e-9 to 1e9, and the first crossing is then bisected. The radius is 0 if the residual starts above the threshold,
-    and infinite if it never gets there.
+    The ray is scanned in steps of 9 % from 1e-9 to 1e9, and the first crossing is then bisected.
+
+    Parameters
+    ----------
+    energy : Energy
+    directions : (n,) or (..., n) array
+    threshold : float
+
+    Returns
+    -------
+    float, or (...) array
+        The Euclidean norm of the state there: 0 if the residual starts above the threshold, and infinite if it never
+        gets there.
     """
     D, batch = unit_directions(energy, directions)
     threshold = tolerance("threshold", threshold, 1e-14)
     return np.array([_radius(energy, direction, threshold) for direction in D]).reshape(batch)[()]
 
 
-def unit_directions(energy: Any, directions: Any) -> tuple[Array, tuple[int, ...]]:
+def unit_directions(energy: object, directions: ArrayLike) -> tuple[Array, tuple[int, ...]]:
     if not isinstance(energy, Energy):
         raise InputError(f"energy must be the result of a solve, not {type(energy).__name__}")
     D, batch = state_batch("directions", directions, energy.coefficient(2).shape[0])

@@ -1,24 +1,23 @@
 """Careful access to HDF5 files, and the reader for MATLAB's v7.3 files, which are HDF5."""
 
 import math
-from typing import Any
 
 import h5py
 import numpy as np
 
-from ..runtime.checks import Array
+from ..runtime.checks import Array, Matrix
 from .variables import Variable, from_pointers, require_entries
 
 _NUMERIC = {"double", "single", "logical", *(f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64))}
 _DENSEST = 5000  # deflate packs about 1000 to 1 at best
 
 
-def members(group: Any) -> dict[str, Any]:
+def members(group: h5py.Group) -> dict[str, h5py.HLObject]:
     """The members that live in this file: links are not followed."""
     return {name: group[name] for name in group if isinstance(group.get(name, getlink=True), h5py.HardLink)}
 
 
-def read_dataset(dataset: Any) -> Array:
+def read_dataset(dataset: h5py.Dataset) -> Array:
     if dataset.is_virtual or dataset.external:
         raise ValueError(f"{dataset.name} keeps its data in another file")
     count = math.prod(dataset.shape)
@@ -33,12 +32,12 @@ def read_dataset(dataset: Any) -> Array:
     return np.asarray(dataset[()])
 
 
-def read_matlab73(group: Any) -> dict[str, Variable]:
+def read_matlab73(group: h5py.Group) -> dict[str, Variable]:
     """The variables of an open file, or the fields of a struct."""
     return {name: _variable(item) for name, item in members(group).items() if not name.startswith("#")}
 
 
-def _variable(item: Any) -> Variable:
+def _variable(item: h5py.HLObject) -> Variable:
     label = item.attrs.get("MATLAB_class", b"double")
     label = label.decode("latin-1") if isinstance(label, bytes) else str(label)
     if isinstance(item, h5py.Group):
@@ -57,12 +56,12 @@ def _variable(item: Any) -> Variable:
     return Variable("matrix", item.shape[::-1], lambda: read_dataset(item).T)  # MATLAB stores columns first
 
 
-def _cell(dataset: Any) -> list[Variable]:
+def _cell(dataset: h5py.Dataset) -> list[Variable]:
     if math.prod(dataset.shape) > 10_000:
         raise ValueError(f"the cell array {dataset.name} is too long to be a polynomial")
     return [_variable(dataset.file[reference]) for reference in dataset[()].ravel()]
 
 
-def _sparse(parts: dict[str, Any], shape: tuple[int, int]) -> Any:
+def _sparse(parts: dict[str, h5py.HLObject], shape: tuple[int, int]) -> Matrix:
     data, rows = (read_dataset(parts[name]) if name in parts else np.zeros(0) for name in ("data", "ir"))
     return from_pointers(data, rows, read_dataset(parts["jc"]), shape, by_column=True)

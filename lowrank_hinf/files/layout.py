@@ -7,11 +7,11 @@ X_values and X_shape. A FactoredTerm is the matrices X_L, X_P1, X_P2, ... Indice
 from collections.abc import Callable, Iterator
 from functools import partial
 from itertools import count, takewhile
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
+from ..runtime.checks import Matrix
 from ..systems.system import PolynomialSystem, dynamics_of
 from ..systems.terms import FactoredTerm, SparseTerm
 from .variables import Variable, from_pointers
@@ -19,7 +19,9 @@ from .variables import Variable, from_pointers
 _CSR, _ENTRIES = ("data", "indices", "indptr", "shape"), ("rows", "indices", "values", "shape")
 
 
-def flatten(system: PolynomialSystem, keep_sparse: Callable[[Any], bool] = lambda matrix: False) -> dict[str, Any]:
+def flatten(
+    system: PolynomialSystem, keep_sparse: Callable[[Matrix], bool] = lambda matrix: False
+) -> dict[str, Matrix]:
     """`keep_sparse` says which sparse matrices the file format can hold as they are."""
     dynamics_of(system)
     named = {letter: getattr(system, letter) for letter in "ABCEDJ"}
@@ -28,8 +30,10 @@ def flatten(system: PolynomialSystem, keep_sparse: Callable[[Any], bool] = lambd
     return flattened(named, keep_sparse)
 
 
-def flattened(named: dict[str, Any], keep_sparse: Callable[[Any], bool] = lambda matrix: False) -> dict[str, Any]:
-    def arrays(name: str, value: Any) -> Iterator[tuple[str, Any]]:
+def flattened(
+    named: dict[str, Matrix], keep_sparse: Callable[[Matrix], bool] = lambda matrix: False
+) -> dict[str, Matrix]:
+    def arrays(name: str, value: Matrix) -> Iterator[tuple[str, Matrix]]:
         if isinstance(value, FactoredTerm):
             yield from arrays(f"{name}_L", value.L)
             for j, factor in enumerate(value.factors, 1):
@@ -61,7 +65,7 @@ def regrouped(variables: dict[str, Variable]) -> dict[str, Variable]:
     return out
 
 
-def _csr(parts: list[Variable], shape: tuple[int, int]) -> Any:
+def _csr(parts: list[Variable], shape: tuple[int, int]) -> Matrix:
     data, indices, pointers = (part.load() for part in parts)
     return from_pointers(data, indices, pointers, shape, by_column=False)
 

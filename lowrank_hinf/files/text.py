@@ -4,10 +4,9 @@ import csv
 import io
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 
-def csv_text(records: Sequence[Mapping[str, Any]]) -> str:
+def csv_text(records: Sequence[Mapping[str, object]]) -> str:
     out = io.StringIO()
     writer = csv.writer(out)
     writer.writerows([records[0]] if records else [])
@@ -15,7 +14,7 @@ def csv_text(records: Sequence[Mapping[str, Any]]) -> str:
     return out.getvalue()
 
 
-def json_ready(value: Any) -> Any:
+def json_ready(value: object) -> object:
     """Plain Python values that strict JSON can hold."""
     if isinstance(value, Mapping):
         return {str(key): json_ready(item) for key, item in value.items()}
@@ -25,7 +24,7 @@ def json_ready(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def _inert(value: Any) -> Any:
+def _inert(value: object) -> object:
     """A leading quote keeps a spreadsheet from running text as a formula."""
     risky = isinstance(value, str) and (
         value.lstrip().startswith(("=", "+", "-", "@")) or value.startswith(("\t", "\r"))

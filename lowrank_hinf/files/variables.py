@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..errors import InputError
-from ..runtime.checks import Array
+from ..runtime.checks import Array, Matrix
 from ..runtime.memory import require
 
 
@@ -24,7 +24,7 @@ class Variable:
     load: Callable[[], Any] = lambda: None
 
     @classmethod
-    def holding(cls, value: Any) -> "Variable":
+    def holding(cls, value: Matrix) -> "Variable":
         return cls("matrix", tuple(value.shape), lambda: value)
 
     def describe(self) -> str:
@@ -36,7 +36,7 @@ def require_entries(count: float, name: str) -> None:
     require(24 * float(count), f"the variable {name}, of {count:.3g} declared entries,")
 
 
-def from_pointers(data: Array, indices: Array, pointers: Array, shape: tuple[int, int], by_column: bool) -> Any:
+def from_pointers(data: Array, indices: Array, pointers: Array, shape: tuple[int, int], by_column: bool) -> Matrix:
     """A COO array from compressed rows or columns, checked so that a damaged file cannot index out of bounds."""
     pointers = pointers.ravel().astype(np.int64)
     if len(pointers) != shape[by_column] + 1 or pointers[0] != 0 or (np.diff(pointers) < 0).any():
@@ -61,7 +61,7 @@ def as_matrix(name: str, variable: Variable) -> Variable:
     return variable
 
 
-def entries_of(variable: Variable) -> Any:
+def entries_of(variable: Variable) -> Matrix:
     value = variable.load()
     return sp.coo_array(value if sp.issparse(value) else np.atleast_2d(value) * 1.0)
 

@@ -79,7 +79,7 @@ class LowRank:
         return tensorly.tucker_tensor.TuckerTensor((tensorly.tensor(core), factors))
 
 
-def as_low_rank(b: Any) -> LowRank | None:
+def as_low_rank(b: object) -> LowRank | None:
     """None if `b` is neither one of our symmetric tensors nor a tensorly decomposition."""
     if isinstance(b, SymmetricTensor):
         core, factor = parts(b)
@@ -90,7 +90,7 @@ def as_low_rank(b: Any) -> LowRank | None:
         return None
     import tensorly
 
-    def array(part: Any) -> Array:
+    def array(part: object) -> Array:
         return numeric_array("b", tensorly.to_numpy(part))
 
     if isinstance(b, tensorly.tucker_tensor.TuckerTensor):

@@ -10,7 +10,7 @@ edges[p] on. A fibre's finished entries update a whole panel at once, so only a 
 import numpy as np
 
 from ..runtime.checks import Array
-from ..runtime.jit import helper
+from ..runtime.jit import ZERO, helper
 from ..runtime.simd import WIDTH, load, plus_product, store, zeros
 
 
@@ -44,11 +44,11 @@ def _update(x: Array, first: int, second: int, panels: Array, p: int, low: int, 
 
 @helper
 def solve_real(x: Array, offset: int, length: int, panels: Array, edges: Array, shift: float) -> None:
-    p, one = 0, np.uint64(1)
+    p, one = ZERO, np.uint64(1)
     while edges[p] < length:
         low = edges[p]
         rows = (edges[p + 1] if edges[p + 1] < length else length) - low
-        _update(x, offset, offset, panels, np.int64(p), low, rows)
+        _update(x, offset, offset, panels, p, low, rows)
         P, o, c, i = np.uint64(p), np.uint64(offset + low), np.uint64(low), np.uint64(0)
         while i < rows:
             h, first, a, j = i + one, x[o + i], shift - panels[P, c + i, i], np.uint64(0)
@@ -79,11 +79,11 @@ def _solve_complex(
     z: Array, offset: int, apart: int, length: int, panels: Array, edges: Array, real: float, imag: float
 ) -> None:
     """For the shift real + i imag, with imaginary parts `apart` further on. M has unit size: nothing overflows."""
-    p, one = 0, np.uint64(1)
+    p, one = ZERO, np.uint64(1)
     while edges[p] < length:
         low = edges[p]
         rows = (edges[p + 1] if edges[p + 1] < length else length) - low
-        _update(z, offset, offset + apart, panels, np.int64(p), low, rows)
+        _update(z, offset, offset + apart, panels, p, low, rows)
         P, c, i = np.uint64(p), np.uint64(low), np.uint64(0)
         re, im = np.uint64(offset + low), np.uint64(offset + apart + low)
         while i < rows:
@@ -113,7 +113,7 @@ def _solve_complex(
 
 @helper
 def _add_lane(z: Array, to: int, source: int, apart: int, length: int, real: float, imag: float, kept: int) -> None:
-    """Whole vectors only. With `kept` = 0 the target counts as zero, and with `WIDTH` as itself."""
+    """Whole vectors only. With `kept` = 0 the target counts as ZERO, and with `WIDTH` as itself."""
     for i in range(0, length, WIDTH):
         a, b = load(z, source + i, WIDTH), load(z, source + apart + i, WIDTH)
         store(z, to + i, WIDTH, plus_product(plus_product(load(z, to + i, kept), real, a), -imag, b))
@@ -156,7 +156,7 @@ def solve_lanes(
         for i in range(0, count, WIDTH):
             store(z, lane * padded + i, WIDTH, load(x, lanes[depth, lane] + i, count - i))
             store(z, apart + lane * padded + i, WIDTH, zeros())
-    here = _rotate(z, np.int64(0), entries, modes, mode_count, forward)
+    here = _rotate(z, ZERO, entries, modes, mode_count, forward)
     for lane in range(lane_count):
         real, imag, stride, to = shift, 0.0, lane_count, here + lane * padded
         for mode in range(mode_count):
@@ -167,7 +167,7 @@ def solve_lanes(
             imag += (repeats - t) * first.imag + t * second.imag
             if t:
                 coupling, source = triangles[block, 2], to - stride * padded
-                _add_lane(z, to, source, apart, padded, -t * coupling.real, -t * coupling.imag, np.int64(WIDTH))
+                _add_lane(z, to, source, apart, padded, -t * coupling.real, -t * coupling.imag, ZERO + WIDTH)
         if length:
             _solve_complex(z, to, apart, length, panels, edges, real, imag)
         else:

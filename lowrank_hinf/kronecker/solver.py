@@ -1,7 +1,7 @@
 """The Kronecker-sum solver for users and other packages."""
 
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
@@ -14,11 +14,22 @@ from ..linalg.mass import MassMatrix
 from ..linalg.pencil import Pencil
 from ..linalg.stability import unstable_mode
 from ..linalg.tall import column_norms
-from ..runtime.checks import Array, dense, integer, numeric_array, square_matrix, tolerance
+from ..runtime.checks import Array, MatrixLike, dense, integer, numeric_array, square_matrix, tolerance
 from ..runtime.memory import require
 from ..runtime.threads import blas_for
 from .compressed import LowRank, as_low_rank
 from .full import SchurSum, along_all_modes
+
+if TYPE_CHECKING:
+    from numpy.typing import ArrayLike
+    from tensorly.cp_tensor import CPTensor
+    from tensorly.tt_tensor import TTTensor
+    from tensorly.tucker_tensor import TuckerTensor
+
+    from ..tensors.symmetric import SymmetricTensor
+
+    Solved: TypeAlias = Array | SymmetricTensor | TuckerTensor | TTTensor
+    Tensor: TypeAlias = ArrayLike | Solved | CPTensor
 
 _SMALL = 48
 _DENSE_UP_TO = 3000
@@ -37,18 +48,26 @@ class KroneckerSumSolver:
         The relative error of the solution for a right side in low-rank form. Other solves are direct.
     """
 
-    def __init__(self, A: Any, E: Any = None, *, tol: float = 1e-8) -> None:
+    def __init__(self, A: MatrixLike, E: MatrixLike | None = None, *, tol: float = 1e-8) -> None:
         self._A = square_matrix("A", A)
         self.n = self._A.shape[0]
         self._mass = MassMatrix(None if E is None else square_matrix("E", E, self.n))
         self.tol = tolerance("tol", tol, 1e-14)
 
-    def solve(self, b: Any, degree: int | None = None) -> Any:
-        """The solution, in the form of `b`.
+    def solve(self, b: "Tensor", degree: int | None = None) -> "Solved":
+        """Solve ``L_k(A) x = b``.
 
-        `b` is a flat vector in `numpy.kron` order, a real or complex array with one axis a mode, a `SymmetricTensor`,
-        or a tensorly CP, Tucker or TT tensor. CP comes back as Tucker or, if that core would be large, as TT. Only a
-        flat vector needs `degree`.
+        Parameters
+        ----------
+        b : array, `SymmetricTensor`, or a tensorly CP, Tucker or TT tensor
+            An array is real or complex, and flat in `numpy.kron` order or with one axis a mode.
+        degree : int
+            Only a flat vector needs it.
+
+        Returns
+        -------
+        x, in the form of `b`
+            CP comes back as Tucker or, if that core would be large, as TT.
         """
         degree = None if degree is None else integer("degree", degree, 1)
         low_rank = as_low_rank(b)
@@ -64,7 +83,16 @@ class KroneckerSumSolver:
         return self._solve_full(array.reshape(shape)).reshape(array.shape)
 
     def as_linear_operator(self, degree: int) -> LinearOperator:
-        """The inverse of ``L_degree(A)`` on flat vectors: ``operator @ b`` solves, and so does its transpose."""
+        """The inverse of ``L_degree(A)`` on flat vectors: ``operator @ b`` solves, and so does its transpose.
+
+        Parameters
+        ----------
+        degree : int
+
+        Returns
+        -------
+        scipy.sparse.linalg.LinearOperator
+        """
         size = self.n ** integer("degree", degree, 1)
         return LinearOperator(
             (size, size),
@@ -159,6 +187,18 @@ class KroneckerSumSolver:
         return f"KroneckerSumSolver(n={self.n}, {'sparse' if sp.issparse(self._A) else 'dense'})"
 
 
-def solve_kronecker_sum(A: Any, b: Any, degree: int | None = None, *, E: Any = None, tol: float = 1e-8) -> Any:
-    """Solve ``L_k(A) x = b`` once, and answer in the form of `b`. `KroneckerSumSolver` describes the arguments."""
+def solve_kronecker_sum(
+    A: MatrixLike, b: "Tensor", degree: int | None = None, *, E: MatrixLike | None = None, tol: float = 1e-8
+) -> "Solved":
+    """Solve ``L_k(A) x = b`` once, for the Kronecker sum of k copies of A.
+
+    Parameters
+    ----------
+    A, E, tol : as for `KroneckerSumSolver`
+    b, degree : as for `KroneckerSumSolver.solve`
+
+    Returns
+    -------
+    x, in the form of `b`
+    """
     return KroneckerSumSolver(A, E, tol=tol).solve(b, degree)

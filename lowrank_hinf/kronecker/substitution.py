@@ -8,7 +8,7 @@ r - 1 occurrences with the block's rows of M is subtracted. The kernel walks thi
 import numpy as np
 
 from ..runtime.checks import Array
-from ..runtime.jit import helper, lean_kernel
+from ..runtime.jit import ZERO, helper, lean_kernel
 from ..runtime.simd import WIDTH
 from ..tensors.contraction import add_contraction, add_multiple
 from .fibres import solve_lanes, solve_real
@@ -40,9 +40,7 @@ def _update_slabs(
         to = counts[order, i] + start
         if c >= done:
             second = -1.0 if pair else 0.0
-            add_contraction(
-                x, to, gap, -1.0, second, x, counts[order, c], order - 1, np.int64(0), c + 1, M, i, counts, stack
-            )
+            add_contraction(x, to, gap, -1.0, second, x, counts[order, c], order - 1, ZERO, c + 1, M, i, counts, stack)
         for j in range(done if done > c else c + 1, i):
             add_multiple(x, to, -M[i, j], x, counts[order, j] + start, length)
             if pair:

@@ -15,6 +15,14 @@ def f8_aircraft(affine: bool = True) -> Model:
 
     The input is the tail deflection, and h(x) = x / 2. `affine=False` drops the term G₂ by which the angle of attack
     weakens the tail. `x0` is a stall at 25 degrees.
+
+    Parameters
+    ----------
+    affine : bool
+
+    Returns
+    -------
+    Model
     """
     A = [[-0.877, 0, 1], [0, 0, 1], [-4.208, 0, -0.396]]
     F2 = SparseTerm([0, 0, 0, 2], [[0, 0], [0, 2], [1, 1], [0, 0]], [0.47, -0.088, -0.019, -0.47], (3, 3))
@@ -30,6 +38,15 @@ def duffing_chain(masses: int = 8, damping: float = 0.2) -> Model:
     With h = 1 / (masses + 1), a spring with the strain e = Δq / h pulls with (e + e³) / h. The damping is
     `damping` times the velocity, plus a hundredth of the stiffness. Two inputs push the halves of the chain, and the
     two outputs are their mean positions.
+
+    Parameters
+    ----------
+    masses : int
+    damping : float
+
+    Returns
+    -------
+    Model
     """
     require(1000 * integer("masses", masses, 1), f"a chain of {masses} masses")
     h, identity = 1 / (masses + 1), sp.eye_array(masses)

@@ -8,7 +8,14 @@ from ..systems.system import PolynomialSystem
 
 @dataclass(frozen=True, eq=False)
 class Model:
-    """A system, a typical initial state `x0`, and `nodes`, the coordinates of the states (or their numbers)."""
+    """What a model function returns.
+
+    Parameters
+    ----------
+    system : PolynomialSystem
+    x0 : (n,) array, a typical initial state
+    nodes : array, the coordinates of the states or their numbers
+    """
 
     system: PolynomialSystem
     x0: Array = field(repr=False)

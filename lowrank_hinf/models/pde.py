@@ -19,6 +19,14 @@ def heat(elements: int = 16) -> Model:
 
     Linear elements, a multiple of 4 of them, give n = elements - 1 states. Input j acts equally on the nodes of the
     closed quarter j, and C = Bᵀ. This follows the code behind the paper's table, which mirrors the paper's text.
+
+    Parameters
+    ----------
+    elements : int
+
+    Returns
+    -------
+    Model
     """
     if integer("elements", elements, 4) % 4:
         raise InputError(f"elements must be a multiple of 4, not {elements}")
@@ -36,6 +44,15 @@ def burgers(elements: int = 16, viscosity: float = 0.05) -> Model:
     """z_t = viscosity z_xx - z z_x + input on [0, 1], zero at both ends, in n = elements - 1 linear elements' nodes.
 
     Four inputs act uniformly on the quarters, and the four outputs are the averages over them.
+
+    Parameters
+    ----------
+    elements : int
+    viscosity : float
+
+    Returns
+    -------
+    Model
     """
     if real_number("viscosity", viscosity) <= 0:
         raise InputError(f"viscosity must be positive, not {viscosity}")
@@ -53,6 +70,14 @@ def allen_cahn_2d(elements: int = 16) -> Model:
 
     The boundary is insulated but for the flux 0.25 ∂z/∂ν = sin(πs) u through the side y = 0. The outputs are the
     averages over a 3 × 3 grid of patches. The constant mode is unstable. `nodes` has shape (n, 2).
+
+    Parameters
+    ----------
+    elements : int, along each side
+
+    Returns
+    -------
+    Model
     """
     require(4000 * integer("elements", elements, 1) ** 2, f"a mesh of {elements} × {elements} elements")
     mesh = LinearElements(elements, 1.0, "neumann")
@@ -73,6 +98,14 @@ def reaction_diffusion_3d(elements: int = 8) -> Model:
 
     Two inputs act through Gaussian bumps, and the eight outputs are the averages over the octants. The constant mode
     is the only unstable one. `nodes` has shape (n, 3).
+
+    Parameters
+    ----------
+    elements : int, along each side
+
+    Returns
+    -------
+    Model
     """
     require(1000 * integer("elements", elements, 1) ** 3, f"a mesh of {elements}³ cells")
     n, line = elements**3, sp.eye_array(elements)
@@ -95,6 +128,15 @@ def kuramoto_sivashinsky(elements: int = 32, length: float = 12.0) -> Model:
 
     Five inputs act uniformly on the fifths of the ring, and the five outputs are the averages over them. The mean is
     marginal, and the waves longer than 2π are unstable.
+
+    Parameters
+    ----------
+    elements : int
+    length : float
+
+    Returns
+    -------
+    Model
     """
     if real_number("length", length) <= 0:
         raise InputError(f"length must be positive, not {length}")

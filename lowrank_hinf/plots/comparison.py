@@ -1,14 +1,17 @@
 """The errors of a comparison against rank, memory and time."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ..errors import InputError
 from ..runtime.extras import import_extra
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
-def plot_comparison(records: list[dict[str, Any]], degree: int | None) -> Any:
+
+def plot_comparison(records: list[dict[str, Any]], degree: int | None) -> "Figure":
     solved = [record for record in records if record["status"] != "failed"]
     degree = degree or max((record["degree"] for record in solved if record["rank"]), default=2)
     solved = [record for record in solved if record["degree"] == degree]

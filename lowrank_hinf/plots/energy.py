@@ -1,9 +1,10 @@
 """An energy and its residual, on a line or a plane of states."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..energy.function import Energy
 from ..energy.validity import unit_directions
@@ -12,17 +13,45 @@ from ..runtime.checks import Array, integer, real_number
 from ..runtime.extras import import_extra
 from ..tensors.packed import spans
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
-def plot_energy(energy: Energy, directions: Any, extent: float = 1.0, *, points: int = 61, ax: Any = None) -> Any:
+
+def plot_energy(
+    energy: Energy, directions: ArrayLike, extent: float = 1.0, *, points: int = 61, ax: "Axes | None" = None
+) -> "Axes":
     """The energy on the line along one direction, a curve for each degree, or on the plane of two, as contours.
 
-    Directions are scaled to unit length, and each axis runs from -extent to extent. Returns the matplotlib axes.
+    Parameters
+    ----------
+    energy : Energy
+    directions : (n,) or (2, n) array
+        They are scaled to unit length.
+    extent : float
+        Each axis runs from -extent to extent.
+    points : int, along each axis
+    ax : matplotlib axes, optional
+
+    Returns
+    -------
+    matplotlib axes
     """
     return _plot(energy, directions, extent, points, ax, lambda e, X: e(X), "energy", False)
 
 
-def plot_residual(energy: Energy, directions: Any, extent: float = 1.0, *, points: int = 61, ax: Any = None) -> Any:
-    """The relative HJB residual on a logarithmic scale, with the arguments of `plot_energy`."""
+def plot_residual(
+    energy: Energy, directions: ArrayLike, extent: float = 1.0, *, points: int = 61, ax: "Axes | None" = None
+) -> "Axes":
+    """The relative HJB residual, on a logarithmic scale.
+
+    Parameters
+    ----------
+    energy, directions, extent, points, ax : as for `plot_energy`
+
+    Returns
+    -------
+    matplotlib axes
+    """
 
     def residual(e: Energy, X: Array) -> Array:
         return np.maximum(e.hjb_residual(X, relative=True), 1e-16)
@@ -31,9 +60,9 @@ def plot_residual(energy: Energy, directions: Any, extent: float = 1.0, *, point
 
 
 def _plot(
-    energy: Energy, directions: Any, extent: float, points: int, ax: Any,
+    energy: Energy, directions: ArrayLike, extent: float, points: int, ax: "Axes | None",
     quantity: Callable[[Energy, Array], Array], label: str, logarithmic: bool,
-) -> Any:  # fmt: skip
+) -> "Axes":  # fmt: skip
     D, _ = unit_directions(energy, directions)
     if len(D) > 2 or real_number("extent", extent) <= 0:
         raise InputError(f"give one or two directions and a positive extent, not {len(D)} and {extent}")

@@ -13,11 +13,12 @@ from .memory import require
 Array: TypeAlias = NDArray[Any]
 Matrix: TypeAlias = Any  # a float64 ndarray or a SciPy CSR array
 MatrixLike: TypeAlias = ArrayLike | sp.sparray | sp.spmatrix
+Values: TypeAlias = Array  # one for each state of a batch, and so a NumPy scalar for one state
 MOST_DEGREE = 100
 EPS = float(np.finfo(np.float64).eps)
 
 
-def numeric_array(name: str, value: Any) -> Array:
+def numeric_array(name: str, value: object) -> Array:
     """`value` as a finite float64 or complex128 array. It may share memory with `value`."""
     if np.ma.is_masked(value):
         raise InputError(f"{name} has masked entries; fill them first")
@@ -35,7 +36,7 @@ def numeric_array(name: str, value: Any) -> Array:
     return array
 
 
-def real_array(name: str, value: Any, copy: bool = True) -> Array:
+def real_array(name: str, value: object, copy: bool = True) -> Array:
     """`value` as a finite, C-ordered float64 array."""
     array = numeric_array(name, value)
     if array.dtype.kind == "c" and array.imag.any():
@@ -43,7 +44,7 @@ def real_array(name: str, value: Any, copy: bool = True) -> Array:
     return np.array(array.real, order="C", copy=True if copy else None)
 
 
-def real_sparse(name: str, value: Any) -> Matrix:
+def real_sparse(name: str, value: Matrix) -> Matrix:
     """A float64 CSR copy of a sparse matrix."""
     if value.ndim != 2:
         raise InputError(f"{name} must be a matrix, not of shape {value.shape}")
@@ -56,7 +57,7 @@ def real_sparse(name: str, value: Any) -> Matrix:
     return matrix
 
 
-def real_matrix(name: str, value: Any, vector: str | None = None) -> Matrix:
+def real_matrix(name: str, value: Matrix, vector: str | None = None) -> Matrix:
     """A float64 copy of a matrix, sparse if it came sparse. `vector` reads 1-D input as a "row" or a "column"."""
     if sp.issparse(value) and value.ndim == 2:
         return real_sparse(name, value)
@@ -68,7 +69,7 @@ def real_matrix(name: str, value: Any, vector: str | None = None) -> Matrix:
     return array
 
 
-def square_matrix(name: str, value: Any, size: int | None = None) -> Matrix:
+def square_matrix(name: str, value: Matrix, size: int | None = None) -> Matrix:
     matrix = real_matrix(name, value)
     require_square(name, matrix.shape, size)
     return matrix
@@ -81,7 +82,7 @@ def require_square(name: str, shape: tuple[int, ...], size: int | None = None) -
         raise InputError(f"{name} must have shape {(size, size)} like A, not {shape}")
 
 
-def state_batch(name: str, value: Any, n: int) -> tuple[Array, tuple[int, ...]]:
+def state_batch(name: str, value: object, n: int) -> tuple[Array, tuple[int, ...]]:
     """States as the rows of a matrix, and the shape of the batch that they came in."""
     array = real_array(name, value, copy=False)
     if array.ndim == 0 and n == 1:
@@ -92,26 +93,26 @@ def state_batch(name: str, value: Any, n: int) -> tuple[Array, tuple[int, ...]]:
     return array.reshape(-1, n), array.shape[:-1]
 
 
-def one_state(name: str, value: Any, n: int) -> Array:
+def one_state(name: str, value: object, n: int) -> Array:
     rows, _ = state_batch(name, value, n)
     if len(rows) != 1:
         raise InputError(f"{name} must be one state of length {n}, not {len(rows)} states")
     return rows[0]
 
 
-def integer(name: str, value: Any, least: int) -> int:
+def integer(name: str, value: object, least: int) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise InputError(f"{name} must be an integer of at least {least}, not {value!r}")
     return int(value)
 
 
-def energy_degree(value: Any) -> int:
-    if integer("degree", value, 2) > MOST_DEGREE:
+def energy_degree(value: object) -> int:
+    if (degree := integer("degree", value, 2)) > MOST_DEGREE:
         raise InputError(f"degree must be at most {MOST_DEGREE}, not {value}")
-    return int(value)
+    return degree
 
 
-def real_number(name: str, value: Any) -> float:
+def real_number(name: str, value: object) -> float:
     if isinstance(value, np.ndarray) and value.ndim == 0:
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or not np.isfinite(float(value)):
@@ -119,7 +120,7 @@ def real_number(name: str, value: Any) -> float:
     return float(value)
 
 
-def tolerance(name: str, value: Any, least: float) -> float:
+def tolerance(name: str, value: object, least: float) -> float:
     tol = real_number(name, value)
     if not 0 < tol < 1:
         raise InputError(f"{name} is a relative error and must lie between 0 and 1, not {value!r}")

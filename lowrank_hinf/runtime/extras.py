@@ -1,12 +1,12 @@
 """Late imports of optional packages."""
 
 import importlib
-from typing import Any
+from types import ModuleType
 
 from ..errors import MissingExtraError
 
 
-def import_extra(module: str, extra: str) -> Any:
+def import_extra(module: str, extra: str) -> ModuleType:
     try:
         return importlib.import_module(module)
     except ImportError as error:

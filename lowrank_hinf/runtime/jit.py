@@ -6,9 +6,12 @@ from contextlib import contextmanager
 from typing import ParamSpec, TypeVar, cast
 
 import numba
+import numpy as np
 
 P = ParamSpec("P")
 R = TypeVar("R")
+
+ZERO = cast(int, np.int64(0))  # for an argument: numba would compile the callee once more for a literal
 
 # The flags that assume no NaN or infinity stay off. Reassociation lets the compiler vectorise sums.
 _OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract"}, "no_cfunc_wrapper": True}

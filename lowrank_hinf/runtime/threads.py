@@ -8,13 +8,14 @@ from contextlib import AbstractContextManager, contextmanager, nullcontext, supp
 from contextvars import ContextVar
 from functools import cache
 from itertools import repeat
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 import scipy.linalg  # noqa: F401  (its BLAS must be loaded before the controller looks for libraries)
 from threadpoolctl import ThreadpoolController
 
 T = TypeVar("T")
+R = TypeVar("R")
 _LEAST_SHARE = 4  # columns for a thread: fewer do not fill a vector register
 THREADED_WORK = 2**22  # multiplications; less work takes no longer than starting a thread
 
@@ -178,7 +179,7 @@ class Team:
 
 
 def map_in_order(
-    compute: Callable[[T], Any], commit: Callable[[Any], object], jobs: Sequence[T], threaded: bool = True
+    compute: Callable[[T], R], commit: Callable[[R], object], jobs: Sequence[T], threaded: bool = True
 ) -> None:
     """Compute in parallel and commit one at a time in the jobs' order, so that sums round the same in every run."""
     team = Team(threaded)

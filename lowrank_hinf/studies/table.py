@@ -4,7 +4,7 @@ import html
 import json
 from collections.abc import Iterator, Sequence
 from os import PathLike
-from typing import Any
+from typing import Any, overload
 
 from ..files.atomic import write_text
 from ..files.text import csv_text, json_ready
@@ -22,7 +22,11 @@ class Table(Sequence[Record]):
     def __len__(self) -> int:
         return len(self.records)
 
-    def __getitem__(self, index: Any) -> Any:
+    @overload
+    def __getitem__(self, index: int) -> Record: ...
+    @overload
+    def __getitem__(self, index: slice) -> list[Record]: ...
+    def __getitem__(self, index: int | slice) -> Record | list[Record]:
         return self.records[index]
 
     def __iter__(self) -> Iterator[Record]:

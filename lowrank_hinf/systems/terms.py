@@ -108,6 +108,7 @@ class FactoredTerm:
 
 Term: TypeAlias = Any  # a SparseTerm, a FactoredTerm, or a float64 matrix in `numpy.kron` order
 TermLike: TypeAlias = SparseTerm | FactoredTerm | MatrixLike
+Terms: TypeAlias = Mapping[int, TermLike] | None
 
 
 def checked_terms(
@@ -122,7 +123,7 @@ def checked_terms(
     return {p: checked_term(f"{letter}[{p}]", terms[p], rows, (n,) * p + last) for p in degrees}
 
 
-def checked_term(name: str, term: Any, rows: int, widths: tuple[int, ...]) -> Term:
+def checked_term(name: str, term: Term, rows: int, widths: tuple[int, ...]) -> Term:
     """A validated copy of a term whose factors act on vectors of the lengths `widths`."""
     if isinstance(term, SparseTerm):
         term = SparseTerm(term.rows, term.indices, term.values, term.shape)

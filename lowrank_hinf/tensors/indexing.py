@@ -75,7 +75,7 @@ def _enumerate(counts: Array, start: int, out: Array) -> None:
         carry = True
         for place in range(order):
             last = out[row - one, place]
-            wraps = carry and place + one < order and last == out[row - one, place + one]
+            wraps = bool(carry and place + one < order and last == out[row - one, place + one])
             out[row, place], carry = 0 if wraps else last + carry, wraps
 
 

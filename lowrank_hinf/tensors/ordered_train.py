@@ -67,7 +67,7 @@ def _significant(squares: Array, error: float) -> Array:
     largest = int(np.argmax(squares))
     candidates = np.flatnonzero(squares >= min(error**2 / (_NEGLIGIBLE * len(squares)), squares[largest]))
     ascending = np.sort(squares[candidates])
-    dropped = np.searchsorted(np.cumsum(ascending), (1 - 1 / _NEGLIGIBLE) * error**2, side="right")
+    dropped = int(np.searchsorted(np.cumsum(ascending), (1 - 1 / _NEGLIGIBLE) * error**2, side="right"))
     least = ascending[min(dropped, len(ascending) - 1)]
     return candidates[squares[candidates] >= least] if squares[largest] else np.array([largest])
 

@@ -7,7 +7,7 @@ from itertools import product
 import numpy as np
 import scipy.sparse as sp
 
-from ..runtime.checks import Array, Matrix
+from ..runtime.checks import Array
 from ..runtime.jit import lean_kernel
 from ..runtime.memory import require
 from ..runtime.progress import progress
@@ -27,9 +27,9 @@ Block = tuple[int, int, int, int]
 
 @dataclass(frozen=True)
 class _Piece:
-    """Some rows of the map: their part of L, their points in the basis, and their part of `left`."""
+    """Some rows of the map: their part of L as CSR arrays, their points in the basis, and their part of `left`."""
 
-    L: Matrix
+    L: tuple[Array, Array, Array]
     points: Array
     left: Array
 

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.linalg
 
 from ..runtime.checks import Array
-from ..runtime.jit import lean_kernel
+from ..runtime.jit import ZERO, lean_kernel
 from ..runtime.threads import Team
 from .contraction import add_contraction, dot
 from .indexing import count_table, packed_size, sorted_indices
@@ -98,6 +98,6 @@ def _shear(
             start += counts[q - e, i]
         for first in range(q):
             for e in range(q - 1, first - 1, -1):
-                to, source, zero = frames[e + 1, 2], frames[e, 2], np.int64(0)
-                add_contraction(data, to, zero, 1.0, 0.0, data, source, q - e, zero, i, columns, i, counts, stack)
+                to, source = frames[e + 1, 2], frames[e, 2]
+                add_contraction(data, to, ZERO, 1.0, 0.0, data, source, q - e, ZERO, i, columns, i, counts, stack)
         q += 1

@@ -1,17 +1,22 @@
 """The symmetric tensor that users see: a core, packed or in train form, and one factor for all modes."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..errors import InputError
-from ..runtime.checks import Array, integer, real_array, state_batch
+from ..runtime.checks import Array, Values, integer, real_array, state_batch
 from ..runtime.memory import require
 from .indexing import packed_size
 from .packed import PackedCore
 from .train import with_modes
 from .train_core import TrainCore
+
+if TYPE_CHECKING:
+    from tensorly.tt_tensor import TTTensor
+    from tensorly.tucker_tensor import TuckerTensor
 
 Core = PackedCore | TrainCore
 
@@ -20,14 +25,30 @@ class SymmetricTensor:
     """A symmetric tensor w with ``wᵀ x^⊗k = core(factorᵀ x)``. Build one with `from_dense`, or get one from an energy.
 
     Calling it with a state, or a batch of states, gives ``wᵀ x^⊗k``.
+
+    Attributes
+    ----------
+    degree, shape : of the full tensor
+    rank, train_ranks, nbytes : of the form that it is stored in
     """
 
     def __init__(self, core: Core, factor: Array) -> None:
         self._core, self._factor = core, factor
 
     @classmethod
-    def from_dense(cls, array: Any, degree: int | None = None) -> "SymmetricTensor":
-        """The symmetric part of an array with equal axes, or of a flat vector in `numpy.kron` order of `degree`."""
+    def from_dense(cls, array: ArrayLike, degree: int | None = None) -> "SymmetricTensor":
+        """The symmetric part of a full tensor.
+
+        Parameters
+        ----------
+        array : an array with equal axes, or a flat vector in `numpy.kron` order
+        degree : int
+            Only a flat vector needs it.
+
+        Returns
+        -------
+        SymmetricTensor
+        """
         array = real_array("array", array, copy=False)
         if degree is not None:
             n = round(array.size ** (1 / integer("degree", degree, 1)))
@@ -61,7 +82,7 @@ class SymmetricTensor:
         """Bytes of the core and the factor. The coefficients of one energy share their factor."""
         return self._core.nbytes + self._factor.nbytes
 
-    def __call__(self, x: Any) -> Any:
+    def __call__(self, x: ArrayLike) -> Values:
         X, batch = state_batch("x", x, len(self._factor))
         return (self._core.values(X @ self._factor) if self.rank else np.zeros(len(X))).reshape(batch)[()]
 
@@ -77,7 +98,7 @@ class SymmetricTensor:
         """The vector of n^k entries that multiplies ``numpy.kron(x, ..., x)``."""
         return self.to_dense().ravel()
 
-    def to_tensorly(self) -> Any:
+    def to_tensorly(self) -> "TuckerTensor | TTTensor":
         """A tensorly `TuckerTensor` for a packed core, and a `TTTensor`, symmetrised, for a train."""
         import tensorly
 
