@@ -10,22 +10,25 @@ from threadpoolctl import threadpool_limits
 
 import lowrank_hinf as lh
 
-ORDERS = [1, 2, 3, 4, 6]
-# The model, eta, the amplitude of each input, and the end of the simulation.
+ORDERS = [2, 3, 4, 6, 8]
+# The model, eta, the weights of its inputs, the output, the amplitude, and the end of the simulation.
 CASES = {
-    "Burgers": (lh.models.burgers(48), 0.0, [0.5, 0, 0, 0], 6),
-    "heat": (lh.models.heat(48), 0.0, [0.2, 0, -0.2, 0], 6),
-    "Duffing chain": (lh.models.duffing_chain(8), 0.0, [1.0, 0], 6),
-    "Allen–Cahn": (lh.models.allen_cahn_2d(6), 1.0, [0.1], 3),
+    "Burgers": (lh.models.burgers(48), 0.0, [1, 1, 1, 1], 0, 0.1, 8),
+    "heat": (lh.models.heat(48), 0.0, [0, 1, 0, 0], 1, 0.2, 6),
+    "Duffing chain": (lh.models.duffing_chain(8), 0.0, [1, 0], 0, 3.0, 6),
+    "Allen–Cahn": (lh.models.allen_cahn_2d(6), 1.0, [1], 4, 0.2, 3),
 }
 
 
 def errors(name, order):
-    model, eta, sizes, end = CASES[name]
+    model, eta, weights, output, size, end = CASES[name]
+    whole = model.system
+    system = lh.PolynomialSystem(whole.A, whole.B @ weights, whole.C[output], whole.F, whole.E)
     with warnings.catch_warnings(action="ignore", category=lh.AccuracyWarning), threadpool_limits(1):
-        return lh.reduce(
-            model.system, order, lambda t: np.multiply(sizes, np.sin(t) + np.tanh(t) / 2), (0, end), eta
-        ).report.errors
+        try:
+            return lh.reduce(system, order, lambda t: size * (np.sin(t) + np.tanh(t) / 2), (0, end), eta).report.errors
+        except lh.LowrankHinfError:  # the order is above the numerical rank
+            return dict.fromkeys(("linear", "gramians", "manifold"), np.nan)
 
 
 if __name__ == "__main__":

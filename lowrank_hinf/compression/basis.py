@@ -123,16 +123,16 @@ class Basis:
 
         The costate in φ is the quadratic term's or, for the higher degrees, a draw from the factor `costates`.
         """
-        quadratic, samples = self.quadratic, self.effort.samples
+        quadratic, samples, accuracy = self.quadratic, self.effort.samples, self.effort.adjoint_accuracy
         drift, gradients = (np.zeros((quadratic.loop.n, samples)) for _ in range(2))
         for order in self.orders:
             r, q = np.empty_like(drift), np.empty_like(gradients)
             for start, stop in spans(samples, max(8, _SAMPLE_ENTRIES // len(r))):
                 x = self._draw(states, stop - start)
-                mu = quadratic.costates(x) if costates is None else self._draw(costates, stop - start)
+                mu = quadratic.costates(x, accuracy) if costates is None else self._draw(costates, stop - start)
                 r_part, q_part, _ = forcing(quadratic.equation, {1: x}, {1: mu}, order)
                 r[:, start:stop] = r_part
-                q[:, start:stop] = quadratic.costate_forcing(r_part, q_part) if costates is None else q_part
+                q[:, start:stop] = quadratic.costate_forcing(r_part, q_part, accuracy) if costates is None else q_part
             drift += unit_norm(r)
             gradients += unit_norm(q)
         return drift, gradients

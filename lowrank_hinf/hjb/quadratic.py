@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from ..linalg.lowrank import signed_eigenpairs
-from ..linalg.lyapunov_operator import Weight
+from ..linalg.lyapunov_operator import Remembering
 from ..linalg.pencil import Pencil
 from ..linalg.riccati import is_low_rank
 from ..linalg.tall import add_times, column_dots, inner, times
@@ -34,7 +34,7 @@ class Factor:
 class Implicit:
     """`operator` applies E⁻ᵀW₂E⁻¹, in the closed loop of this `gain`."""
 
-    operator: Weight
+    operator: Remembering
     gain: Array
 
 
@@ -69,10 +69,10 @@ class Quadratic:
         dual = times(costates, vectors / np.sqrt(np.abs(values)) / scales[:, None])
         return Factor(mass.apply(dual, transpose=True), dual, None if (values > 0).all() else np.sign(values))
 
-    def costates(self, X: Array) -> Array:
-        """E⁻ᵀ W₂ X."""
+    def costates(self, X: Array, accuracy: float = 0.0) -> Array:
+        """E⁻ᵀ W₂ X. An implicit W₂ is faster if this relative `accuracy` in X will do."""
         if isinstance(self.W2, Implicit):
-            return self.W2.operator(self.loop.mass(X))
+            return self.W2.operator(self.loop.mass(X), accuracy)
         if self._whole is not None:
             return times(self._whole, X)
         return times(self.W2.signed_dual, inner(self.W2.Z, X))
@@ -84,10 +84,10 @@ class Quadratic:
         products = (self.W2.Z.T @ X) * (self.W2.Z.T @ Y)
         return products.sum(axis=0) if self.W2.signs is None else self.W2.signs @ products
 
-    def costate_forcing(self, r: Array, q: Array) -> Array:
+    def costate_forcing(self, r: Array, q: Array, accuracy: float = 0.0) -> Array:
         """q + W₂ E⁻¹ r, in the place of q: how forcing in both equations drives the costate's correction."""
         if isinstance(self.W2, Implicit):
-            return np.add(q, self.loop.T.mass(self.W2.operator(r)), out=q)
+            return np.add(q, self.loop.T.mass(self.W2.operator(r, accuracy)), out=q)
         if self._whole is not None:
             return add_times(q, self._whole.T, r)
         return add_times(q, self.W2.Z, inner(self.W2.signed_dual, r))

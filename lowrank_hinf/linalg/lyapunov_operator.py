@@ -78,15 +78,17 @@ class Remembering:
         self._images: list[Array] = []
         self._lock = threading.Lock()
 
-    def __call__(self, R: Array) -> Array:
+    def __call__(self, R: Array, accuracy: float = 0.0) -> Array:
+        """A caller that needs less may give a larger `accuracy`."""
+        accuracy = max(accuracy, self.accuracy)
         with self._lock:
             sizes = np.maximum(column_norms(R), 1e-300)
             rest = self._outside(R / sizes)
-            if (largest := float(np.linalg.norm(rest))) > self.accuracy:
+            if (largest := float(np.linalg.norm(rest))) > accuracy:
                 most = min(_MOST_REMEMBERED, available() / (_MEMORY_SHARES * 16 * len(R)))
                 if sum(block.shape[1] for block in self._known) + R.shape[1] > most:
                     return self.operator(R)
-                new = principal_factor(rest, self.accuracy / largest)
+                new = principal_factor(rest, accuracy / largest)
                 new = np.linalg.qr(self._outside(new / column_norms(new)))[0]
                 self._images.append(self.operator(new))
                 self._known.append(np.ascontiguousarray(new))
