@@ -1,7 +1,7 @@
 """The whole cost of a solve at degree 4 on the default states. Name cases on the command line to run only those.
 
 RADI is the time that pyMOR's RADIRiccatiSolver takes in the same run for the Riccati equation alone, at 1e-10. It is
-stopped once it has taken half as long again as the solve, and at least half a minute. The beam needs the SLICOT file
+stopped once it has taken a tenth longer than the solve, and at least a minute. The beam needs the SLICOT file
 beam.mat, whose path the environment variable BEAM gives.
 """
 
@@ -77,7 +77,7 @@ def radi(name, pipe):
 
 
 def against_radi(name, seconds, target):
-    context, limit = multiprocessing.get_context("spawn"), max(30, 1.5 * seconds)
+    context, limit = multiprocessing.get_context("spawn"), max(60, 1.1 * seconds)
     ours, theirs = context.Pipe()
     process = context.Process(target=radi, args=(name, theirs))
     process.start()

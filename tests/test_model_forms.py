@@ -197,7 +197,8 @@ def test_a_cart_with_a_double_pendulum():
     method.form_lagranges_equations()
     rates, about = method.rhs(), [0, sympy.pi, sympy.pi, 0, 0, 0]
     system = lh.PolynomialSystem.from_sympy(rates.subs(force, 0), rates.diff(force), q, q + speeds, 7, about)
-    exact = sympy.lambdify([*q, *speeds, force], rates, cse=True)
+    plain = sympy.symbols("s:6")
+    exact = sympy.lambdify([*plain, force], rates.xreplace(dict(zip(q + speeds, plain, strict=True))), cse=True)
     coarse, fine = (
         np.linalg.norm(rate(system, d, d[0]) - exact(*(system.x_rest + d), d[0])[:, 0])
         for d in np.outer([0.04, 0.02], np.cos(np.arange(6)))

@@ -30,7 +30,7 @@ def test_concurrent_calls(forked):
 
 
 def test_ctrl_c_stops_every_thread_of_the_solver(monkeypatch):
-    honest, calls, threads, before = packed.substitute, [], threading.active_count(), threadpool_info()
+    honest, calls, threads, before = packed.substitute, [], set(threading.enumerate()), threadpool_info()
 
     def substitute(*arguments):
         calls.append(None)
@@ -42,7 +42,9 @@ def test_ctrl_c_stops_every_thread_of_the_solver(monkeypatch):
     signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell ignores it in background jobs
     with pytest.raises(KeyboardInterrupt):
         heat_energy("dense")
-    assert len(calls) < 80 and threading.active_count() <= threads and threadpool_info() == before
+    for thread in set(threading.enumerate()) - threads:  # the pool cannot wait for one whose start was interrupted
+        thread.join(10)
+    assert len(calls) < 80 and set(threading.enumerate()) <= threads and threadpool_info() == before
 
 
 @pytest.mark.parametrize("terminal", [False, True])

@@ -7,6 +7,8 @@ import scipy.linalg
 from support import error, general_system
 
 import lowrank_hinf as lh
+from lowrank_hinf.simulation.rate_table import RateTable
+from lowrank_hinf.systems.system import dynamics_of
 
 SCALAR = lh.PolynomialSystem(-1, 1, 1, F={2: 1})
 
@@ -105,3 +107,10 @@ def test_inputs_add_to_the_feedback(size):
 def test_a_late_pulse_is_not_stepped_over():
     run = lh.simulate(lh.PolynomialSystem(0, 1, 1), 0, (0, 100), inputs=lambda t: float(71 < t < 71.3))
     assert run.states[-1, 0] == pytest.approx(0.3, rel=1e-6)
+
+
+def test_the_table_of_a_small_system_has_its_jacobian():
+    dynamics, x, u = dynamics_of(lh.models.f8_aircraft().system), np.array([0.3, -0.2, 0.5]), np.array([0.7])
+    table = RateTable.of(dynamics)
+    differences = [(table(x + step, u) - table(x - step, u)) / 2e-6 for step in 1e-6 * np.eye(3)]
+    assert table.jacobian(x, u) == pytest.approx(np.transpose(differences), abs=1e-7)

@@ -22,7 +22,8 @@ from .protocol import Plan, Problem, Solution, equation_of
 from .tensor_train import TensorTrain
 from .tucker import Tucker
 
-_CHEAP_FLOPS = 1e12  # about twenty seconds, which an exact result at every state is worth
+_CHEAP_FLOPS = 1.05e12  # about twenty seconds, which an exact result at every state is worth
+_SHORT_FIBRES = 2  # a flop takes longer where the degree is not far below n
 _AFFORDABLE_FLOPS = 4e13  # about a quarter of an hour, which it is worth where compression fails
 _SEARCH_SHARE = 0.15  # of the dense solve's work, for the attempts and again for the error check
 _USEFUL_RANK = 10  # few models meet a tolerance with less
@@ -84,7 +85,8 @@ class Auto:
         compressed = self._compressed(dynamics, degree)
         if dense.nbytes > USABLE * available():
             return compressed, None
-        if dense.flops <= _CHEAP_FLOPS or dense.flops <= Tucker()._plan(dynamics, min(degree, 4)).flops:
+        slowness = 1 + _SHORT_FIBRES * degree / dynamics.dimension
+        if slowness * dense.flops <= _CHEAP_FLOPS or dense.flops <= Tucker()._plan(dynamics, min(degree, 4)).flops:
             return Dense(), None
         return compressed, dense if dense.flops <= _AFFORDABLE_FLOPS and compressed.rank is None else None
 

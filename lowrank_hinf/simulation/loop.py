@@ -73,7 +73,7 @@ class Loop:
 
     def linearised(self, t: float, x: Array) -> Pencil:
         X = x[:, None]
-        pencil = self.dynamics.pencil(self.dynamics.jacobian(x, self.inputs(np.array([t]), X)[:, 0]))
+        pencil = self.dynamics.pencil((self._table or self.dynamics).jacobian(x, self.inputs(np.array([t]), X)[:, 0]))
         if self.controller is not None and hasattr(self.controller, "jacobian"):
             gain = np.reshape(self.controller.jacobian(x), (-1, len(x)))
         elif self.controller is not None and len(x) <= _DIFFERENCES_UP_TO:

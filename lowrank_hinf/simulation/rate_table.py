@@ -14,9 +14,13 @@ _ONE = np.ones(1)
 
 @dataclass(frozen=True, eq=False)
 class RateTable:
-    """Column c of `indices` names the entries of (x, u, 1) whose product multiplies column c of `matrix`."""
+    """Column c of `indices` names the entries of (x, u, 1) whose product multiplies column c of `matrix`.
+
+    That gives x', and `forces` in its place gives E x'.
+    """
 
     matrix: Array
+    forces: Array
     indices: Array
 
     @classmethod
@@ -26,7 +30,7 @@ class RateTable:
         terms: list[tuple[FactoredMap, list[int]]] = [(term, []) for term in dynamics.F.values()] + [
             (term, [n + j]) for j, term in dynamics.input_parts
         ]
-        if n * (n + m + sum(term.L.shape[1] for term, _ in terms)) > _MOST_ENTRIES:
+        if (n + m) * (n + m + sum(term.L.shape[1] for term, _ in terms)) > _MOST_ENTRIES:
             return None
         blocks = [np.arange(n + m)[:, None]]
         for term, with_input in terms:
@@ -36,7 +40,16 @@ class RateTable:
         width = max(block.shape[1] for block in blocks)
         indices = np.vstack([np.pad(b, ((0, 0), (0, width - b.shape[1])), constant_values=n + m) for b in blocks])
         matrix = np.hstack([dense(M) for M in (dynamics.A, dynamics.B, *(term.L for term, _ in terms))])
-        return cls(dynamics.mass.solve(matrix), np.ascontiguousarray(indices.T))
+        return cls(dynamics.mass.solve(matrix), matrix, np.ascontiguousarray(indices.T))
 
     def __call__(self, x: Array, u: Array) -> Array:
         return self.matrix @ np.multiply.reduce(np.concatenate((x, u, _ONE))[self.indices])
+
+    def jacobian(self, x: Array, u: Array) -> Array:
+        """Of f(x) + g(x) u in x."""
+        values = np.concatenate((x, u, _ONE))
+        factors, columns = values[self.indices], np.arange(self.indices.shape[1])
+        slopes = np.zeros((len(columns), len(values)))
+        for place, variables in enumerate(self.indices):
+            slopes[columns, variables] += factors[:place].prod(axis=0) * factors[place + 1 :].prod(axis=0)
+        return self.forces @ slopes[:, : len(x)]
