@@ -19,14 +19,14 @@ from harness import (
 import lowrank_hinf as lh
 from lowrank_hinf.backends.auto import Auto
 
-SEEDS, CHECKS, BATCH = range(3), 96, 32
+SEEDS, CHECKS, BATCH = range(3), 64, 32
 CASES = [  # model, degree, tol, one given state or the sines, other backends, and the targets in seconds and GB
     ("heat", 8, 1e-4, "sines", ["tucker"], None, None),
-    ("heat", 10, 1e-4, "one state", ["tucker", "auto"], 100, 2),
+    ("heat", 10, 1e-4, "one state", [], 100, 2),
     ("heat", 10, 1e-4, "sines", ["tucker", "auto"], None, None),
     ("heat", 12, 1e-3, "sines", [], 300, 4),
     ("heat", 16, 1e-2, "sines", [], None, 8),
-    ("burgers", 7, 1e-3, "sines", ["tucker", "auto"], None, None),
+    ("burgers", 7, 1e-3, "sines", ["tucker"], None, None),
 ]
 
 

@@ -14,7 +14,7 @@ SIZES = {
     "Tucker": [4**j for j in range(2, 9)],
     "tensor train": [4**j for j in range(2, 9)],
 }
-DEGREES = {"dense": [2, 4], "Tucker": [2, 4, 6, 8, 10], "tensor train": [2, 4, 6, 8, 10]}
+DEGREES = {"dense": [2, 4], "Tucker": [2, 4, 6, 8], "tensor train": [2, 4, 6, 8]}
 
 warm_up()
 figure, axes = plt.subplots(2, 2, figsize=(10, 6.5), sharex="col", layout="constrained")

@@ -14,7 +14,7 @@ from lowrank_hinf.compression.packed_format import PackedFormat
 from lowrank_hinf.compression.search import Reason, Stop
 from lowrank_hinf.tensors.ordered_train import ordered_train
 from lowrank_hinf.tensors.packed import PackedCore
-from lowrank_hinf.tensors.shears import sheared
+from lowrank_hinf.tensors.shears import shear
 from lowrank_hinf.tensors.train_core import TrainCore
 
 BOTH = pytest.mark.parametrize("backend", [lh.Tucker, lh.TensorTrain])
@@ -141,8 +141,8 @@ def test_auto_goes_on_with_trains_where_packed_cores_end(either_way, request):
 def test_shears_and_the_ordered_train_keep_the_polynomial(size, degree):
     rng = np.random.default_rng(0)
     core, M = PackedCore.from_dense(rng.standard_normal((size,) * degree)), rng.standard_normal((size, size))
-    (changed, order), Z = sheared(core, M), rng.standard_normal((30, size))
-    true = core.values(Z @ M[:, order].T)
+    changed, Z = PackedCore(core.data.copy(), size, degree), rng.standard_normal((30, size))
+    true = core.values(Z @ M[:, shear(changed, M)].T)
     assert error(changed.values(Z), true) < 1e-11
     assert error(TrainCore(ordered_train(changed, 1e-13), 1e-13).values(Z), true) < 1e-10
 

@@ -10,7 +10,7 @@ from ..linalg.lowrank import unit_norm
 from ..runtime.progress import progress
 from ..tensors.ordered_train import ordered_train
 from ..tensors.packed import PackedCore
-from ..tensors.shears import sheared
+from ..tensors.shears import shear
 from ..tensors.train_core import TrainCore
 from .basis import whitening
 from .search import Outcome, measured
@@ -24,7 +24,7 @@ _FINEST, _COARSEST = 1e-15, 0.01
 
 
 def converted(workspace: Workspace, outcome: Outcome) -> Outcome:
-    """The same outcome with trains for its cores, measured anew."""
+    """The same outcome with trains for its cores, measured anew. The packed cores are overwritten."""
     best, space = outcome.best, outcome.best.space
     packed = {k: core for k, core in best.cores.items() if isinstance(core, PackedCore)}
     if space is None or not packed:
@@ -37,8 +37,8 @@ def converted(workspace: Workspace, outcome: Outcome) -> Outcome:
         gradients = packed[max(packed)].gradients(probes) @ right
         rotation = np.linalg.svd(unit_norm(gradients).T)[0]
         right, left = right @ rotation, left @ rotation
-        for k, core in packed.items():
-            packed[k], order = sheared(core, right)
+        for core in packed.values():
+            order = shear(core, right)
         space = space.changed(right[:, order], left[:, order])
         for share in _ROUNDINGS:
             tol = max(_FINEST, share * min(max(workspace.goal, best.error), _COARSEST))

@@ -11,7 +11,7 @@ from .train_format import TrainFormat
 from .work import TYPICAL_RANK
 from .workspace import Workspace
 
-COPIES = 4  # of a packed core, while it is converted to a train
+COPIES = 2.5  # of a packed core, while it is converted to a train
 _PROBE_ENTRIES = 3e6  # the degrees with smaller packed cores take under a second, and show how large a basis is needed
 _FULL_UP_TO = 40  # states; a train on more gains too little
 # If the basis misses tol by this factor, no rounding can make up for it. One rough pass then gives a result to warn of.

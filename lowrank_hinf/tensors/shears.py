@@ -18,19 +18,18 @@ _CHUNK = 2**15  # entries whose indices are held at one time
 _THREADED = 2**18  # entries
 
 
-def sheared(core: PackedCore, matrix: Array) -> tuple[PackedCore, Array]:
-    """The core of z -> core(matrix[:, order] z), and the order of the columns that keeps the shears small."""
+def shear(core: PackedCore, matrix: Array) -> Array:
+    """Change the core in place to z -> core(matrix[:, order] z). Returns that order, which keeps the shears small."""
     rows, L, U = scipy.linalg.lu(matrix[::-1].T, p_indices=True)
     scales = np.diagonal(U).copy()
-    core = PackedCore(core.data.copy(), core.size, core.degree)
     _apply_upper(core, (U.T / scales)[::-1, ::-1])
-    core = _reversed(core, scales)
+    _reverse(core, scales)
     _apply_upper(core, L.T)
-    return core, np.argsort(rows)
+    return np.argsort(rows)
 
 
-def _reversed(core: PackedCore, scales: Array) -> PackedCore:
-    """A new core, in which the i-th variable from the end of this one is scales[i] times the variable i."""
+def _reverse(core: PackedCore, scales: Array) -> None:
+    """The i-th variable from the end becomes scales[i] times the variable i."""
     out, counts = np.empty_like(core.data), count_table(core.size, core.degree)
 
     def gather(span: tuple[int, int]) -> None:
@@ -38,7 +37,7 @@ def _reversed(core: PackedCore, scales: Array) -> PackedCore:
         _gather(out, core.data, tails, scales, counts)
 
     Team(out.size > _THREADED).run(gather, spans(packed_size(core.size, core.degree - 1), _CHUNK))
-    return PackedCore(out, core.size, core.degree)
+    core.data[:] = out
 
 
 def _apply_upper(core: PackedCore, U: Array) -> None:
@@ -50,11 +49,11 @@ def _apply_upper(core: PackedCore, U: Array) -> None:
     )
     for i in range(core.size - 1, 0, -1):
 
-        def shear(top: int, i: int = i) -> None:  # a slab above i is a tensor of its own
+        def in_slab(top: int, i: int = i) -> None:  # a slab above i is a tensor of its own
             start, order = (0, core.degree) if top == i else (counts[core.degree, top], core.degree - 1)
             _shear(core.data, start, order, top + 1, i, columns, counts, *np.empty((2, order + 1, 4), np.int64))
 
-        team.run(shear, range(core.size - 1, i - 1, -1))
+        team.run(in_slab, range(core.size - 1, i - 1, -1))
 
 
 @lean_kernel
