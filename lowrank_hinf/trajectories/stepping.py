@@ -42,6 +42,8 @@ class Stepper:
         self._to_nodes = 2 * np.stack([vectors[:, upper].real.T, -vectors[:, upper].imag.T], axis=1).reshape(
             nodes, nodes
         )
+        # The eigenvectors are ill-conditioned. Unless constants are kept exactly, their rounding adds up over steps.
+        self._to_nodes /= (self._inflow / self._poles).view(float) @ self._to_nodes
         self._solvers: tuple[float, list[Callable[[Array], Array]]] = (0.0, [])
 
     def step(
