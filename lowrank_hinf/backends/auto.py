@@ -4,14 +4,14 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import ClassVar
 
-from ..compression.packed_format import MOST_FLOPS
+from ..compression.packed_format import MOST_FLOPS, is_affordable
 from ..compression.search import Outcome
 from ..compression.train_search import packed_or_trains
 from ..compression.work import TYPICAL_RANK
 from ..compression.workspace import Workspace
 from ..errors import InfeasibleError, SolveError
 from ..hjb.equation import nonzero_degrees
-from ..hjb.work import dense_cost, packed_cost
+from ..hjb.work import dense_cost
 from ..runtime.memory import USABLE, available
 from ..systems.dynamics import Dynamics
 from ..systems.system import PolynomialSystem, dynamics_of
@@ -92,10 +92,9 @@ class Auto:
 
     def _compressed(self, dynamics: Dynamics, degree: int) -> Compressed:
         tucker, top = Tucker(**self.options), nonzero_degrees(dynamics, degree)[-1]  # type: ignore[arg-type]
-        nbytes, flops = packed_cost(dynamics, degree, min(dynamics.dimension, tucker.rank or _USEFUL_RANK))
         if packed_size(min(dynamics.dimension, TYPICAL_RANK), top) <= _LARGEST_CORE:
             return tucker
-        if flops > MOST_FLOPS or nbytes > USABLE * available():
+        if not is_affordable(dynamics, degree, tucker.rank or _USEFUL_RANK):
             return TensorTrain(**vars(tucker))
         return tucker if tucker.rank else _PackedFirst(**vars(tucker))
 

@@ -1,14 +1,13 @@
 """The tensor-train backend."""
 
 from ..compression.conversion import converted
-from ..compression.packed_format import MOST_FLOPS
+from ..compression.packed_format import is_affordable
 from ..compression.search import Outcome, Setting, attempt
 from ..compression.train_format import MOST_TRAIN_RANK, RANK_A_DEGREE, TrainFormat
 from ..compression.train_search import COPIES, packed_or_trains
 from ..compression.work import TYPICAL_RANK, train_bytes, train_flops
 from ..compression.workspace import Workspace
 from ..hjb.work import packed_cost
-from ..runtime.memory import USABLE, available
 from ..systems.dynamics import Dynamics
 from .compressed import FIXED_RANK, Compressed, CoreCost
 
@@ -39,8 +38,8 @@ class TensorTrain(Compressed):
             choices = [(TYPICAL_RANK, min(MOST_TRAIN_RANK, multiple * degree)) for multiple in multiples]
             choices.append((TYPICAL_RANK // 2, choices[-1][1]))
         costs, size = [], min(TYPICAL_RANK, dynamics.dimension)
-        nbytes, flops = packed_cost(dynamics, degree, size)
-        if not self.rank and flops <= MOST_FLOPS and COPIES * nbytes <= USABLE * available():
+        if not self.rank and is_affordable(dynamics, degree, size, COPIES):
+            nbytes, flops = packed_cost(dynamics, degree, size)
             costs.append(CoreCost(COPIES * nbytes, flops, f"a basis of {size}, through packed cores"))
         for size, rank in choices:
             size = min(size, dynamics.dimension)

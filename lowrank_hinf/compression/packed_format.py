@@ -22,6 +22,12 @@ def require_packed(dynamics: Dynamics, degree: int, rank: int) -> None:
     require(packed_cost(dynamics, degree, rank)[0], what, 'lower the rank or the degree, or use backend="tt"')
 
 
+def is_affordable(dynamics: Dynamics, degree: int, rank: int, copies: float = 1) -> bool:
+    """Whether an attempt at this rank stays within the limits on work and, for that many copies, on memory."""
+    nbytes, flops = packed_cost(dynamics, degree, min(rank, dynamics.dimension))
+    return flops <= MOST_FLOPS and copies * nbytes <= USABLE * available()
+
+
 class PackedFormat:
     """Memory must allow that many `copies` of the cores."""
 

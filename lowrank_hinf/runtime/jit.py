@@ -37,7 +37,7 @@ def helper(function: Callable[P, R]) -> Callable[P, R]:
 
 
 def inlined(function: Callable[P, R]) -> Callable[P, R]:
-    """A part of a kernel. Unlike a helper it is not also compiled by itself, which is faster if it has one caller."""
+    """A part of a kernel. Unlike a helper it takes on its caller's options."""
     return cast(Callable[P, R], numba.njit(inline="always", **_OPTIONS)(function))
 
 
@@ -53,7 +53,7 @@ def _cached(function: Callable[P, R], options: dict[str, object]) -> Callable[P,
 
 @contextmanager
 def _without_collection() -> Iterator[None]:
-    """The compiler makes millions of objects, and looking for garbage among them takes a fifth of its time."""
+    """The compiler makes millions of objects, and looking for garbage among them pauses it."""
     enabled = gc.isenabled()
     gc.disable()
     try:
