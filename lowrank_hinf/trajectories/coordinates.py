@@ -4,14 +4,31 @@ Either way the nonlinear terms are those of the full model. A state has the coor
 quadratic term plus a correction, which has the coordinates s.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ..hjb.quadratic import Quadratic
 from ..hjb.subspace import Subspace
 from ..linalg.lowrank import unit_norm
 from ..linalg.pencil import Pencil
-from ..linalg.tall import add_times, column_dots, inner, times
+from ..linalg.tall import absolute_dots, add_times, column_dots, inner, times
 from ..runtime.checks import Array, Matrix, dense
+from .projected_drift import is_local_drift, projected_drift
+from .series import Series, direct_integrands, forcing
+
+
+class Integrands(NamedTuple):
+    """What is integrated along the first order x₁ of a trajectory, for each column, with r and q of the highest order.
+
+    They are the equation's part of degree 2, xᵀq + μᵀr, a bound on xᵀq that ignores cancellation, and yᵀq + νᵀr for
+    each column y of some other free responses, as rows.
+    """
+
+    defect: Array
+    products: Array
+    sizes: Array
+    pairs: Array
 
 
 class Coordinates:
@@ -36,9 +53,27 @@ class Coordinates:
         costates = self.quadratic.costates(z)
         return costates if s is None else np.add(costates, s, out=costates)
 
-    def riccati_residual(self, z: Array, costates: Array) -> Array:
-        """The equation's part of degree 2 at each state, whose costate is given."""
-        return self.quadratic.equation.quadratic_residual(z, costates, column_dots)
+    def lifted(self, z: Series, s: Series) -> tuple[Series, Series]:
+        """The states and costates of the full model, by order."""
+        return {j: self.states(z[j]) for j in z}, {j: self.costates(z[j], s.get(j)) for j in z}
+
+    def defect(self, z: Array) -> Array:
+        """The equation's part of degree 2 at each state."""
+        return self.quadratic.equation.quadratic_residual(z, self.costates(z), column_dots)
+
+    def integrands(self, z: Series, s: Series, order: int, responses: Array) -> Integrands:
+        equation, (x, mu) = self.quadratic.equation, self.lifted(z, s)
+        r, q, _ = forcing(equation, x, mu, order)
+        return Integrands(
+            equation.quadratic_residual(x[1], mu[1], column_dots),
+            column_dots(x[1], q) + column_dots(mu[1], r),
+            absolute_dots(x[1], q),
+            inner(responses, q) + inner(self.costates(responses), r) if responses.size else responses.T @ q,
+        )
+
+    def direct_sizes(self, z: Array, orders: list[int]) -> Array:
+        """By order, the `sizes` of the integrands that the first order gives alone."""
+        return direct_integrands(self.quadratic.equation, self.states(z), self.costates(z), orders)[1]
 
     def corrections(self, s: Array) -> Array:
         return s
@@ -65,6 +100,7 @@ class Projection(Coordinates):
         self.loop = Pencil.of(quadratic.equation.direction * space.closed)
         self.B = (quadratic.equation.dynamics.B.T @ space.W).T
         self._residual = quadratic.equation.quadratic_residual(space.V, space.costates, inner)
+        self._local = is_local_drift(quadratic.equation)
         self._sketches: dict[int, Array] = {}
 
     def of(self, X: Array) -> Array:
@@ -80,8 +116,24 @@ class Projection(Coordinates):
         costates = times(self.space.costates, z)
         return costates if s is None else add_times(costates, self.space.W, s)
 
-    def riccati_residual(self, z: Array, costates: Array) -> Array:
+    def defect(self, z: Array) -> Array:
         return column_dots(z, self._residual @ z)
+
+    def integrands(self, z: Series, s: Series, order: int, responses: Array) -> Integrands:
+        projected, sizes = self._projected_forcing(z, s, order)
+        return Integrands(self.defect(z[1]), column_dots(z[1], projected), sizes, responses.T @ projected)
+
+    def direct_sizes(self, z: Array, orders: list[int]) -> Array:
+        if not self._local:
+            return super().direct_sizes(z, orders)
+        return np.reshape([self._projected_forcing({1: z}, {}, order)[1] for order in orders], (-1, z.shape[1]))
+
+    def _projected_forcing(self, z: Series, s: Series, order: int) -> tuple[Array, Array]:
+        if self._local:
+            return projected_drift(self.quadratic.equation, self.space, z, s, order)
+        x, mu = self.lifted(z, s)
+        r, q, _ = forcing(self.quadratic.equation, x, mu, order)
+        return self.costate_forcing(r, q), absolute_dots(x[1], q)
 
     def corrections(self, s: Array) -> Array:
         return times(self.space.W, s)

@@ -19,7 +19,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from ..linalg.tall import absolute_dots, column_dots, inner
+from ..linalg.tall import absolute_dots, column_dots
 from ..runtime.checks import Array
 from ..runtime.memory import available, require
 from .coordinates import Coordinates
@@ -151,11 +151,6 @@ class Expander:
                 require(values.nbytes * (16 + len(self.mesh) * (self._paths - 1)), "storing the trajectories")
             yield h, values
 
-    def _lifted(self, z: Series, s: Series) -> tuple[Series, Series]:
-        """The states and costates of the full model, by order."""
-        coordinates = self.coordinates
-        return {j: coordinates.states(z[j]) for j in z}, {j: coordinates.costates(z[j], s.get(j)) for j in z}
-
     def _input_terms(self, out: Expansion, X: Array, order: int) -> Array:
         """What the nonlinear terms add to the part of u / a of this order, at time zero."""
         return input_series(self.equation, {1: X}, out.costates, order)[order]
@@ -166,18 +161,19 @@ class Expander:
         product, magnitude = np.zeros((2, X.shape[1]))
         inputs = np.zeros_like(out.inputs[1])
         impulses = coordinates.impulses() if self.by_duality and equation.a else None
+        responses = np.zeros((coordinates.loop.n, 0))
         for h, z, s in steps:
-            x, mu = self._lifted(z if self.by_duality else {1: z[1]}, s)
-            out.defect[:] += stepper.integral(h, coordinates.riccati_residual(z[1], mu[1]))
             if not self.by_duality:
+                out.defect[:] += stepper.integral(h, coordinates.defect(z[1]))
                 continue
-            r, q, _ = forcing(equation, x, mu, self.orders[-1])
-            product += stepper.integral(h, column_dots(x[1], q) + column_dots(mu[1], r))
-            magnitude += stepper.integral(h, absolute_dots(x[1], q))
             if impulses is not None:
-                response, impulses, _ = stepper.step(h, impulses)
-                pairs = inner(coordinates.states(response), q) + inner(coordinates.costates(response), r)
-                inputs += stepper.integrals_of_pairs(h, pairs)
+                responses, impulses, _ = stepper.step(h, impulses)
+            found = coordinates.integrands(z, s, self.orders[-1], responses)
+            out.defect[:] += stepper.integral(h, found.defect)
+            product += stepper.integral(h, found.products)
+            magnitude += stepper.integral(h, found.sizes)
+            if impulses is not None:
+                inputs += stepper.integrals_of_pairs(h, found.pairs)
         if self.by_duality:
             order = self.orders[-1]
             out.products[order], out.magnitudes[order] = equation.direction * product, magnitude
@@ -192,7 +188,7 @@ class Expander:
         total, magnitude = np.zeros((2, s.shape[1]))
         kept, pushed, jumps = [], [], []
         for i, h in reversed(list(enumerate(self.mesh))):
-            x, mu = self._lifted(_at(states, i), _at(corrections, i))
+            x, mu = coordinates.lifted(_at(states, i), _at(corrections, i))
             r, q, _ = forcing(self.equation, x, mu, order)
             magnitude += stepper.integral(h, absolute_dots(x[1], q))
             if more:

@@ -12,7 +12,6 @@ import numpy as np
 from ..errors import SolveError
 from ..runtime.checks import Array
 from .coordinates import Coordinates
-from .series import direct_integrands
 from .stepping import Stepper, squares
 
 MOST_STEPS = 20_000  # about a minute for a small model
@@ -52,10 +51,7 @@ class _NonlinearView:
         return float((errors.sum(axis=1) / np.maximum(self.total.sum(axis=1), _TINY)).max(initial=0))
 
     def _sizes(self, z: Array) -> Array:
-        coordinates = self.coordinates
-        return direct_integrands(
-            coordinates.quadratic.equation, coordinates.states(z), coordinates.costates(z), self.orders
-        )[1]
+        return self.coordinates.direct_sizes(z, self.orders)
 
 
 class _Decay:

@@ -5,6 +5,7 @@ the nonlinear terms along their own trajectories, and knows nothing of the basis
 """
 
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -22,6 +23,7 @@ _MOST_STEPS = 80  # of ADI; more are needed only for waves, which the full model
 _GRAMIAN_SLACK = 200.0  # on heat, Allen–Cahn and convection, the terms err this many times less than the Gramians
 _LEAST_SLACK = 1e-3  # a space that fails its probe is built again that much finer, down to this
 _PROBE_SLACK = 10  # times the accuracy; the probe's estimate is rough
+_PROBE_ROUNDING = 2  # a space that differs from the full model by this multiple of its rounding may be the better one
 _PROBE_STATES, _PROBE_SHIFTS, _PROBE_RATIO = 3, 5, 16  # shifts beyond the first are used only if they are factorised
 _CANCELLED = 1e-6  # an integrand this far below its parts is compared with them
 _FORCING_SLACK = 30  # errors in the higher orders of the state and of the costate multiply, so each may be larger
@@ -46,7 +48,7 @@ class KrylovSpaces:
     def space(self, accuracy: float, samples: tuple[Array, Array] | None) -> Subspace | None:
         """With `samples` of the forcing of the state and of the costate, for higher orders. None if none is small."""
         while self._slack >= _LEAST_SLACK and (space := self._space(self._slack * accuracy, samples)):
-            if self._probe.error(space) <= _PROBE_SLACK * accuracy:
+            if self._probe.passes(space, _PROBE_SLACK * accuracy):
                 return space
             self._slack /= _GRAMIAN_SLACK
         return None
@@ -89,13 +91,31 @@ class _Probe:
         self.start = loop.mass(times(X, np.random.default_rng(0).standard_normal((X.shape[1], _PROBE_STATES))))
         ladder = [loop.shifts.near(loop.slowest_rate * _PROBE_RATIO**j).real for j in range(_PROBE_SHIFTS)]
         self.shifts = ladder[:1] + [shift for shift in ladder[1:] if shift in loop.shifts]
-        means = stacked([-shift * loop.solver(shift)(self.start) for shift in self.shifts])
-        self.values, self.sizes = self._integrals(means)
+        self.values, self.sizes = self._integrals(stacked([self._mean(shift) for shift in self.shifts]))
+
+    def passes(self, space: Subspace, accuracy: float) -> bool:
+        error = self.error(space)
+        return error <= accuracy or error <= accuracy + _PROBE_ROUNDING * self._rounding
 
     def error(self, space: Subspace) -> float:
         closed, start = self.quadratic.equation.direction * space.closed, inner(space.W, self.start)
         means = [np.linalg.solve(np.eye(space.size) - closed / shift, start) for shift in self.shifts]
-        found, _ = self._integrals(times(space.V, np.hstack(means)))
+        return self._distance(times(space.V, np.hstack(means)))
+
+    @cached_property
+    def _rounding(self) -> float:
+        """The full model's own error, by a step of iterative refinement. On a fine mesh, A - σE loses digits of σ."""
+        loop, means = self.quadratic.loop, []
+        for shift in self.shifts:
+            x = self._mean(shift)
+            means.append(x - loop.solver(shift)(loop.apply(x) + shift * (self.start - loop.mass(x))))
+        return self._distance(stacked(means))
+
+    def _mean(self, shift: float) -> Array:
+        return -shift * self.quadratic.loop.solver(shift)(self.start)
+
+    def _distance(self, means: Array) -> float:
+        found, _ = self._integrals(means)
         scales = (np.abs(self.values) + _CANCELLED * self.sizes).sum(axis=1)
         return float((np.abs(found - self.values).sum(axis=1) / np.maximum(scales, 1e-300)).max(initial=0))
 

@@ -26,7 +26,7 @@ class _Expansion:
 
     def __init__(self, term: FactoredMap, x: Series, top: int) -> None:
         self.term, self.top = term, top
-        x = _needed(x, term, top)
+        x = needed(x, term, top)
         self.monomial = Monomial([{j: factor @ x[j] for j in x} for factor in term.factors], term.powers, top)
 
     def value(self, orders: Iterable[int]) -> Series:
@@ -34,7 +34,7 @@ class _Expansion:
 
     def pullback(self, weights: Series) -> Series:
         """The part of order `top` of the transposed Jacobian times `weights`."""
-        at_points = {j: self.term.transposes[0] @ w for j, w in _needed(weights, self.term, self.top).items()}
+        at_points = {j: self.term.transposes[0] @ w for j, w in needed(weights, self.term, self.top).items()}
         out: Series = {}
         for f, (factor, power) in enumerate(zip(self.term.transposes[1:], self.term.powers, strict=True)):
             parts = self.monomial.replacing(f, at_points, [self.top])
@@ -42,7 +42,7 @@ class _Expansion:
         return out
 
 
-def _needed(series: Series, term: FactoredMap, top: int) -> Series:
+def needed(series: Series, term: FactoredMap, top: int) -> Series:
     """The orders that are low enough to contribute."""
     return {j: values for j, values in series.items() if j <= top - term.degree + 1}
 
@@ -129,7 +129,7 @@ def forcing(equation: Equation, x: Series, mu: Series, order: int) -> tuple[Arra
 def _add_drift(term: FactoredMap, x: Series, weights: Series, order: int, r: Series, q: Series) -> None:
     """Add this order of term(x) to r, and that of its transposed Jacobian times `weights` to q."""
     if term.degree <= order and term.is_sparse:
-        add_sparse_drift(term, _needed(x, term, order), _needed(weights, term, order), order, r[order], q[order])
+        add_sparse_drift(term, needed(x, term, order), needed(weights, term, order), order, r[order], q[order])
     elif term.degree <= order:
         expansion = _Expansion(term, x, order)
         accumulate(r, expansion.value([order]))

@@ -62,27 +62,10 @@ def add_sparse_drift(
     term: FactoredMap, x: dict[int, Array], mu: dict[int, Array], order: int, r: Array, q: Array
 ) -> None:
     """Add this order of term(x) to r, and that of its transposed Jacobian times μ to q."""
-    program, powers = _program(term.powers, tuple(x), tuple(mu), order), np.array(term.powers, float)
 
     def compute(piece: Piece) -> tuple[Piece, Array, Array]:
-        states, costates = _stacked(x, piece.columns), _stacked(mu, piece.rows)
-        value, pullback = np.zeros(costates.shape[1:]), np.zeros(states.shape[1:])
-        L, P = piece.by_point, piece.factors
-        _run(
-            L.indptr,
-            L.indices,
-            L.data,
-            P.indptr,
-            P.indices,
-            P.data,
-            powers,
-            *program,
-            states,
-            costates,
-            value,
-            pullback,
-        )
-        return piece, value, pullback
+        states, costates = {j: x[j][piece.columns] for j in x}, {j: mu[j][piece.rows] for j in mu}
+        return piece, *drift_of_piece(term, piece, states, costates, order)
 
     def commit(result: tuple[Piece, Array, Array]) -> None:
         piece, value, pullback = result
@@ -92,8 +75,20 @@ def add_sparse_drift(
     map_in_order(compute, commit, term.pieces, 8 * term.L.nnz * r.shape[1] > THREADED_WORK)
 
 
-def _stacked(series: dict[int, Array], rows: slice | Array) -> Array:
-    parts = [values[rows] for values in series.values()]
+def drift_of_piece(
+    term: FactoredMap, piece: Piece, x: dict[int, Array], mu: dict[int, Array], order: int
+) -> tuple[Array, Array]:
+    """Its parts of r and q. Like x, the second is on the columns of the piece; like μ, the first is on its rows."""
+    program, powers = _program(term.powers, tuple(x), tuple(mu), order), np.array(term.powers, float)
+    states, costates = _stacked(x), _stacked(mu)
+    value, pullback = np.zeros(costates.shape[1:]), np.zeros(states.shape[1:])
+    L, P = piece.by_point, piece.factors
+    _run(L.indptr, L.indices, L.data, P.indptr, P.indices, P.data, powers, *program, states, costates, value, pullback)
+    return value, pullback
+
+
+def _stacked(series: dict[int, Array]) -> Array:
+    parts = list(series.values())
     return np.ascontiguousarray(parts[0][None] if len(parts) == 1 else parts)
 
 
