@@ -23,6 +23,7 @@ _ROUNDING = 1e-11  # no error is resolved below this
 # The later of two rounds is typically 30 times better than their difference, and has been seen to be only 3 times
 # better. So an error counts as resolved once it exceeds that difference, and a tenth of the difference is added to it.
 _UNCERTAINTY = 0.1
+_HEADROOM = 2  # the first round errs by about its accuracy, and a third costs more than the first two together
 _SHARED = 10  # times the accuracy of a round: two that happen to agree can still share an error of this size
 _UNSETTLED = 0.3  # a term that changes by this much is not known well enough to compare any error with
 _FEEDBACK_RESOLUTION = 10  # times that of the terms, as the feedback's errors are larger by about as much
@@ -68,7 +69,7 @@ class ErrorEstimator:
         self.unit = np.abs(X).max() or 1.0  # every term is homogeneous, and its powers must not overflow
         X, bends = X / self.unit, {j: rows / self.unit**j for j, rows in (bends or {}).items()}
         with own_threads(), progress("checking the error"):
-            self.rounds = Refinement(quadratic, X, degree, resolution, most_flops, bends)
+            self.rounds = Refinement(quadratic, X, degree, resolution / _HEADROOM, most_flops, bends)
             if draws and self.rounds.oscillating:
                 self.rounds.keep_first(max(FEWEST_DRAWS, int(len(X) * _DRAWS_FLOPS / self.rounds.flops)))
             self.rounds.refine()

@@ -39,7 +39,7 @@ class Adi:
     """The state of the iteration: `pencil` is the closed loop so far, and `residual` the factor R."""
 
     def __init__(self, pencil: Pencil, residual: Array, B: Array | None = None, a: float = 0.0) -> None:
-        self.pencil, self.residual = pencil, pencil.projected(residual)
+        self.pencil, self.residual = pencil, np.array(pencil.projected(residual), order="C")
         self.B, self.a = B if a else None, a
         self.used: list[complex] = []
         self._rng = np.random.default_rng(0)
@@ -86,7 +86,7 @@ class Adi:
         root = self._inverse_root(S, T.T @ T - self.a * reach @ reach.T)
         Z = times(V, root)
         EZ = self.pencil.mass(Z)
-        self.residual = add_times(self.residual.copy(), EZ, (T @ root).T)
+        add_times(self.residual, EZ, (T @ root).T)
         gain = times(EZ, self.a * root.T @ reach)
         if self.pencil.left is not None:
             gain += self.pencil.left
@@ -96,10 +96,12 @@ class Adi:
     def _extend_each(self, V: Array, S: Array) -> Array:
         """Without the quadratic term the columns of R do not couple, and each has len(S) adjacent columns of V."""
         root = self._inverse_root(S, np.eye(len(S), 1) @ np.eye(1, len(S)))
+        if len(S) == 1:
+            self.pencil.add_mass(self.residual, root.item() ** 2, V)
+            return np.multiply(V, root.item(), out=V)
         parts = V.reshape(-1, len(S))
-        change = self.pencil.mass(_combined(parts, root @ root[:1].T).reshape(self.residual.shape))
-        self.residual = np.add(change, self.residual, out=change)
-        return _combined(parts, root).reshape(V.shape)
+        self.pencil.add_mass(self.residual, 1.0, times(parts, root @ root[:1].T).reshape(self.residual.shape))
+        return times(parts, root).reshape(V.shape)
 
     def _inverse_root(self, S: Array, right: Array) -> Array:
         """A factor of Y⁻¹, where Y S + Sᵀ Y = right."""
@@ -198,7 +200,3 @@ def pair_weights(shift: complex) -> Array:
     """Y⁻¹ for one column of a Lyapunov equation: it weighs the real and the imaginary part of the solve."""
     S = _real_form(shift)
     return np.linalg.inv(scipy.linalg.solve_continuous_lyapunov(S.T, np.eye(len(S), 1) @ np.eye(1, len(S))))
-
-
-def _combined(parts: Array, weights: Array) -> Array:
-    return parts * weights if len(weights) == 1 else times(parts, weights)

@@ -11,7 +11,7 @@ from ..runtime.checks import EPS, Array, Matrix
 from .constraint import Constraint
 from .schur_form import SchurForm
 from .shifts import Shifts
-from .tall import add_times, applied, inner
+from .tall import add_applied, add_times, applied, inner
 
 _STRONG_COUPLING = 1e3  # Woodbury's formula cancels about as many digits as the coupling is large
 _POWER_STEPS = 8  # enough for the slowest rate within a small factor
@@ -70,6 +70,14 @@ class Pencil:
     def mass(self, X: Array) -> Array:
         E = self.shifts.transposes[1] if self.transposed else self.shifts.E
         return X if E is None else self.projected(applied(E, X))
+
+    def add_mass(self, out: Array, weight: float, X: Array) -> None:
+        """Add weight E X to `out`, where possible without forming that."""
+        E = self.shifts.transposes[1] if self.transposed else self.shifts.E
+        if E is None or self.shifts.constraint is not None:
+            out += weight * self.mass(X)
+        else:
+            add_applied(out, weight, E, X)
 
     def solver(self, shift: complex) -> Callable[[Array], Array]:
         """A function that solves (A + left rightᵀ - shift E) X = R."""

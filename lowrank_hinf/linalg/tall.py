@@ -17,6 +17,7 @@ from ..runtime.threads import THREADED_WORK, Team, across_columns
 Blocks: TypeAlias = Array | list[Array]
 _STRIP = 2**16  # entries
 _LEAST_ROWS = 256  # BLAS needs that many to reach its rate
+_LEAST_COLUMNS = 3  # SciPy multiplies a sparse matrix with fewer faster than our kernel does
 _MOST_JOBS = 16  # fixed, so that sums round the same for any number of threads
 _PASS = 8  # reading an entry from memory takes as long as this many multiplications
 
@@ -70,15 +71,15 @@ def applied(A: Matrix, X: Array) -> Array:
     """A X, for a dense or a sparse A."""
     if not sp.issparse(A):
         return times(A, X) if X.ndim == 2 else A @ X
-    if A.format != "csr" or X.ndim != 2 or X.dtype != np.float64 or A.nnz * X.shape[1] < _STRIP:
-        return A @ X
-    X, out = np.ascontiguousarray(X), np.empty((A.shape[0], X.shape[1]))
+    return _sparse_product(np.empty((A.shape[0], X.shape[1])), False, 1.0, A, X) if _suits_kernel(A, X) else A @ X
 
-    def multiply(_: int, rows: slice) -> None:
-        _multiply_rows(A.indptr, A.indices, A.data, X, rows.start, rows.stop, out)
 
-    _in_strips(multiply, len(out), X.shape[1], X.shape[1] * A.nnz // len(out))
-    return out
+def add_applied(out: Array, weight: float, A: Matrix, X: Array) -> None:
+    """Add weight A X to `out`."""
+    if sp.issparse(A) and _suits_kernel(A, X):
+        _sparse_product(out, True, weight, A, X)
+    else:
+        out += weight * applied(A, X)
 
 
 def applied_transposed(A: Matrix, X: Array) -> Array:
@@ -115,6 +116,21 @@ def solve_in_threads(
 
     across_columns(solve, source.shape[1], work)
     return solution.view(np.result_type(rhs, dtype)).reshape(rhs.shape)
+
+
+def _suits_kernel(A: Matrix, X: Array) -> bool:
+    wide = X.ndim == 2 and X.shape[1] >= _LEAST_COLUMNS
+    return wide and A.format == "csr" and X.dtype == np.float64 and A.nnz * X.shape[1] >= _STRIP
+
+
+def _sparse_product(out: Array, add: bool, weight: float, A: Matrix, X: Array) -> Array:
+    X = np.ascontiguousarray(X)
+
+    def multiply(_: int, rows: slice) -> None:
+        _multiply_rows(A.indptr, A.indices, A.data, weight, X, rows.start, rows.stop, add, out)
+
+    _in_strips(multiply, len(out), X.shape[1], X.shape[1] * A.nnz // len(out))
+    return out
 
 
 def _shape(X: Blocks) -> tuple[int, int]:
@@ -154,12 +170,14 @@ def _in_strips(work: Callable[[int, slice], object], n: int, width: int, work_ea
 
 
 @kernel
-def _multiply_rows(starts: Array, indices: Array, values: Array, X: Array, first: int, last: int, out: Array) -> None:
+def _multiply_rows(
+    starts: Array, indices: Array, values: Array, weight: float, X: Array, first: int, last: int, add: bool, out: Array
+) -> None:
     total = np.empty(X.shape[1])
     for row in range(first, last):
         for s in range(len(total)):
-            total[s] = 0.0
-        gather(total, 1.0, indices, values, starts[row], starts[row + 1], X)
+            total[s] = out[row, s] if add else 0.0
+        gather(total, weight, indices, values, starts[row], starts[row + 1], X)
         for s in range(len(total)):
             out[row, s] = total[s]
 
