@@ -11,10 +11,14 @@ import lowrank_hinf as lh
 from lowrank_hinf.cli.main import main
 from lowrank_hinf.hjb.equation import Equation
 from lowrank_hinf.hjb.solve_quadratic import solve_quadratic
+from lowrank_hinf.hjb.subspace import Subspace
 from lowrank_hinf.trajectories import refinement
 from lowrank_hinf.trajectories.coordinates import Projection
 from lowrank_hinf.trajectories.exact import converged_reference
+from lowrank_hinf.trajectories.krylov import KrylovSpaces
+from lowrank_hinf.trajectories.projected_drift import is_local_drift, projected_drift
 from lowrank_hinf.trajectories.reference import relative_norm
+from lowrank_hinf.trajectories.series import forcing
 
 
 def waves(nodes, count=3):
@@ -150,3 +154,28 @@ def test_evaluate_checks_on_request(tmp_path, monkeypatch, capsys):
     assert main(["evaluate", "e.h5", "far.npy", "--check"]) == 5
     out, err = capsys.readouterr()
     assert len(out.splitlines()) == 2 and "degree 4:" in err and "above the tol" in err
+
+
+@pytest.mark.parametrize(("kind", "name"), [("future", "heat"), ("dual", "heat"), ("dual", "burgers")])
+def test_a_drift_that_is_lifted_piece_by_piece_equals_the_whole(kind, name):
+    system, rng = getattr(lh.models, name)(6000).system, np.random.default_rng(0)
+    quadratic = solve_quadratic(Equation(system, kind, 0.5), 1e-9)
+    V, W = rng.standard_normal((2, system.n, 5))
+    coordinates = Projection(quadratic, Subspace.project(quadratic, V, W), 1, rng)
+    z, s = dict(enumerate(rng.standard_normal((3, 5, 7)), 1)), dict(enumerate(rng.standard_normal((2, 5, 7)), 2))
+    x, mu = coordinates.lifted(z, s)
+    r, q, _ = forcing(quadratic.equation, x, mu, 4)
+    found, sizes = projected_drift(quadratic.equation, coordinates.space, z, s, 4)
+    assert is_local_drift(quadratic.equation) and error(found, V.T @ q + quadratic.costates(V).T @ r) < 1e-10
+    assert sizes == pytest.approx(np.abs(x[1] * q).sum(axis=0), rel=1e-2)
+
+
+def test_rounding_in_the_full_model_does_not_fail_a_krylov_space():
+    """A stiff spring between neighbours, as on a very fine mesh, so that A - σE keeps few digits of σ."""
+    n, identity = 20_000, sp.eye_array(20_000)
+    A = sp.diags_array([1.0, -2.0, 1.0], offsets=[-1, 0, 1], shape=(n, n)).tolil()
+    A[0, 0] = A[-1, -1] = -1
+    A, smooth = 2.0**34 * A.tocsr() - identity, np.ones((n, 1))
+    system = lh.PolynomialSystem(A, smooth, smooth.T / n, {3: lh.FactoredTerm(-identity, [identity] * 3)})
+    quadratic = solve_quadratic(Equation(system, "future", 0.5), 1e-9)
+    assert KrylovSpaces(quadratic, smooth, [3], 1e-9).space(1e-9, None).size < 20

@@ -1,17 +1,20 @@
 """Threads, interrupts and progress."""
 
+import gc
 import io
 import multiprocessing
 import os
 import re
 import signal
 import threading
+import weakref
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
 import pytest
 from threadpoolctl import threadpool_info
 
 import lowrank_hinf as lh
+from lowrank_hinf.hjb.subspace import Subspace
 from lowrank_hinf.kronecker import packed
 
 
@@ -71,3 +74,23 @@ def test_progress_shows_the_phase_the_rank_and_the_error(monkeypatch):
     ):
         assert re.search(text, stream.getvalue())
     assert "\n" not in stream.getvalue()
+
+
+@pytest.mark.parametrize("backend", ["dense", "tucker", "tt"])
+@pytest.mark.parametrize("solve", [lh.future_energy, lh.dual_past_energy, lh.regulator])
+def test_a_solve_frees_its_work_without_the_garbage_collector(solve, backend, monkeypatch):
+    system, options = lh.models.burgers(12).system, {} if solve is lh.regulator else {"eta": 0.5}
+    solve(system, 5, backend=backend, **options)  # the compiler keeps the frames that called it
+    spaces, in_schur_form = [], Subspace.in_schur_form
+
+    def watched(self):
+        spaces.append(weakref.ref(space := in_schur_form(self)))
+        return space
+
+    monkeypatch.setattr(Subspace, "in_schur_form", watched)
+    gc.disable()
+    try:
+        solve(system, 5, backend=backend, **options)
+        assert spaces and not any(space() for space in spaces)
+    finally:
+        gc.enable()

@@ -16,7 +16,7 @@ from .error_estimate import ErrorEstimator, Errors
 from .states import checked_states
 
 _RESIDUAL = 1e-13  # of the Riccati solution, which is found anew and so checks the quadratic term too
-_FIRST_ACCURACY = 1e-4
+_FIRST_ACCURACY = 1.0  # the rounds start as coarse as they can, since the error may be large
 _RESOLUTION = 1e-9  # where trajectories are costly, a smaller error is only bounded
 
 

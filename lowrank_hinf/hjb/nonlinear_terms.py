@@ -1,11 +1,11 @@
 """What F, G and H add to the recursion, for an energy of the state and for the dual, and what q and r add."""
 
 from collections.abc import Callable
-from functools import cache
 from typing import Generic
 
 import numpy as np
 
+from ..runtime.memo import memoised
 from ..tensors.algebra import Algebra, CoreT, FieldT, Product
 from ..tensors.composition import Composition
 from ..tensors.factored import FactoredMap
@@ -24,8 +24,6 @@ class StateTerms(Generic[CoreT, FieldT]):
         gradient: Callable[[int], FieldT | None],
     ) -> None:
         self.model, self.space, self.algebra, self.gradient = equation.model, space, algebra, gradient
-        self._projected = cache(self._project)
-        self.of_G, self.of_H = cache(self._input_fields), cache(self._output_fields)
 
     def drift(self, k: int, weight: float) -> list[Product[FieldT]]:
         """The part of degree k of weight * μ · F(x)."""
@@ -33,13 +31,14 @@ class StateTerms(Generic[CoreT, FieldT]):
 
     def in_u(self, j: int) -> list[FieldT]:
         """The fields of degree j in what the equation weighs with a."""
-        return self.of_G(j)
+        return self._of_G(j)
 
     def in_y(self, j: int) -> list[FieldT]:
         """The fields of degree j in what the equation weighs with b."""
-        return self.of_H(j)
+        return self._of_H(j)
 
-    def _input_fields(self, j: int) -> list[FieldT]:
+    @memoised
+    def _of_G(self, j: int) -> list[FieldT]:
         """Of G(x)ᵀμ."""
         by_input: dict[int, list[Product[FieldT]]] = {}
         for column, term in self.model.input_parts:
@@ -47,7 +46,8 @@ class StateTerms(Generic[CoreT, FieldT]):
         sums = {column: self.algebra.sum_of_products(products) for column, products in by_input.items() if products}
         return [self.algebra.stacked(sums, self.model.B.shape[1])] if sums else []
 
-    def _output_fields(self, j: int) -> list[FieldT]:
+    @memoised
+    def _of_H(self, j: int) -> list[FieldT]:
         """Of H(x)."""
         H, outputs = self.model.H, self.model.C.shape[0]
         return [self.algebra.projected(H[j], self.space.V, np.eye(outputs))] if j in H else []
@@ -59,7 +59,8 @@ class StateTerms(Generic[CoreT, FieldT]):
         gradient = self.gradient(j)
         return [] if gradient is None else [(weight / 2, gradient, self._projected(term, False))]
 
-    def _project(self, term: FactoredMap, exact_costate: bool) -> FieldT:
+    @memoised
+    def _projected(self, term: FactoredMap, exact_costate: bool) -> FieldT:
         space = self.space
         costates = space.thin[0] if space.thin else space.costates
         return self.algebra.projected(term, space.V, costates if exact_costate else space.W)
@@ -71,29 +72,21 @@ class CostateTerms(StateTerms[CoreT, FieldT]):
     Inputs and outputs change places too.
     """
 
-    def __init__(
-        self,
-        equation: Equation,
-        space: Subspace,
-        algebra: Algebra[CoreT, FieldT],
-        gradient: Callable[[int], FieldT | None],
-    ) -> None:
-        super().__init__(equation, space, algebra, gradient)
-        self._composed = cache(self._compose)
-
     def in_u(self, j: int) -> list[FieldT]:
-        return self.of_H(j)
+        return self._of_H(j)
 
     def in_y(self, j: int) -> list[FieldT]:
-        return self.of_G(j)
+        return self._of_G(j)
 
-    def _output_fields(self, j: int) -> list[FieldT]:
+    @memoised
+    def _of_H(self, j: int) -> list[FieldT]:
         return [field for p, term in self.model.H.items() if p <= j for field in self._composed(term, False).rows(j)]
 
     def _costate_times(self, term: FactoredMap, k: int, weight: float) -> list[Product[FieldT]]:
         return self._composed(term, True).against_z(k, weight) if k > term.degree else []
 
-    def _compose(self, term: FactoredMap, with_costate: bool) -> Composition[CoreT, FieldT]:
+    @memoised
+    def _composed(self, term: FactoredMap, with_costate: bool) -> Composition[CoreT, FieldT]:
         left = self.space.V if with_costate else np.eye(self.model.C.shape[0])
         return Composition(self.algebra, term, left, self.space.costates, self.space.W / 2, self.gradient)
 
@@ -106,7 +99,6 @@ class CostTerms(Generic[CoreT, FieldT]):
     ) -> None:
         self.equation, self.space, self.algebra, self.v = equation, space, algebra, v
         self.m = equation.dynamics.B.shape[1]
-        self._rows, self._corrections = cache(self._weight_rows), cache(self._correction_fields)
 
     def of_state(self, k: int, weight: float) -> list[Product[FieldT]]:
         """weight * q_k."""
@@ -117,7 +109,8 @@ class CostTerms(Generic[CoreT, FieldT]):
         """The part of degree k of weight * v · (R(x)⁻¹v - v)."""
         return [(weight, v, c) for j in range(2, k) for c in self._corrections(j) for v in self.v(k - j)]
 
-    def _correction_fields(self, j: int) -> list[FieldT]:
+    @memoised
+    def _corrections(self, j: int) -> list[FieldT]:
         """Of ũ_j - v_j, by R(x) ũ = v."""
         by_row: dict[int, list[Product[FieldT]]] = {}
         for k in (k for k in self.equation.cost.weight_maps if k < j):
@@ -127,7 +120,8 @@ class CostTerms(Generic[CoreT, FieldT]):
         sums = {i: self.algebra.sum_of_products(products) for i, products in by_row.items()}
         return [self.algebra.stacked(sums, self.m)] if sums else []
 
-    def _weight_rows(self, k: int) -> list[FieldT]:
+    @memoised
+    def _rows(self, k: int) -> list[FieldT]:
         """The rows of the symmetric part of Sᵀ R_k(x) S."""
         S = np.eye(self.m) if self.equation.input_scaling is None else self.equation.input_scaling
         lefts = ((np.kron(column, S) + np.kron(S, column)) / 2 for column in S.T[:, :, None])

@@ -146,11 +146,11 @@ class Adi:
         squares, rotation = np.linalg.eigh(gram * np.outer(scales, scales))
         keep = squares > _INDEPENDENT * squares[-1]
         U = times(space, scales[:, None] * rotation[:, keep] / np.sqrt(squares[keep]))
-        EU = self.pencil.mass(U)
-        test, mass = U, inner(U, EU)
+        test, mass = U, self.pencil.tested_mass(U, U)
         if not np.linalg.eigvalsh(mass + mass.T).min(initial=1) > 0:  # E need not be definite
-            test, mass = EU, inner(EU)
-        values, vectors = np.linalg.eig(np.linalg.solve(mass, inner(test, self.pencil.apply(U))))
+            test = self.pencil.mass(U)
+            mass = inner(test)
+        values, vectors = np.linalg.eig(np.linalg.solve(mass, self.pencil.tested(test, U)))
         shares = np.linalg.lstsq(mass @ vectors, inner(test, residual.T), rcond=1e-12)[0]
         self._ritz = Ritz(values.astype(complex), U, vectors, np.linalg.norm(shares, axis=1))
         return self._ritz

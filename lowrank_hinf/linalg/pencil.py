@@ -11,7 +11,7 @@ from ..runtime.checks import EPS, Array, Matrix
 from .constraint import Constraint
 from .schur_form import SchurForm
 from .shifts import Shifts
-from .tall import add_applied, add_times, applied, inner
+from .tall import add_applied, add_times, applied, between, inner
 
 _STRONG_COUPLING = 1e3  # Woodbury's formula cancels about as many digits as the coupling is large
 _POWER_STEPS = 8  # enough for the slowest rate within a small factor
@@ -43,6 +43,14 @@ class Pencil:
         return Pencil(self.shifts, self.right, self.left, not self.transposed)
 
     @property
+    def _A(self) -> Matrix:
+        return self.shifts.transposes[0] if self.transposed else self.shifts.A
+
+    @property
+    def _E(self) -> Matrix | None:
+        return self.shifts.transposes[1] if self.transposed else self.shifts.E
+
+    @property
     def rate_floor(self) -> float:
         """A decay rate below this cannot be told from zero."""
         return 50 * EPS * (self.shifts.norms[0] / self.shifts.norms[1] or 1.0)
@@ -62,22 +70,34 @@ class Pencil:
         return X if self.shifts.constraint is None else self.shifts.constraint.project(X)
 
     def apply(self, X: Array) -> Array:
-        product = applied(self.shifts.transposes[0] if self.transposed else self.shifts.A, X)
+        product = applied(self._A, X)
         if self.left is not None and self.right is not None:
             add_times(product, self.left, inner(self.right, X))
         return self.projected(product)
 
     def mass(self, X: Array) -> Array:
-        E = self.shifts.transposes[1] if self.transposed else self.shifts.E
-        return X if E is None else self.projected(applied(E, X))
+        return X if self._E is None else self.projected(applied(self._E, X))
+
+    def tested(self, W: Array, V: Array) -> Array:
+        """Wᵀ `apply(V)`."""
+        if self.shifts.constraint is not None:
+            return inner(W, self.apply(V))
+        product = between(W, self._A, V)
+        if self.left is not None and self.right is not None:
+            product += inner(W, self.left) @ inner(self.right, V)
+        return product
+
+    def tested_mass(self, W: Array, V: Array) -> Array:
+        """Wᵀ `mass(V)`."""
+        plain = self._E is not None and self.shifts.constraint is None
+        return between(W, self._E, V) if plain else inner(W, self.mass(V))
 
     def add_mass(self, out: Array, weight: float, X: Array) -> None:
         """Add weight E X to `out`, where possible without forming that."""
-        E = self.shifts.transposes[1] if self.transposed else self.shifts.E
-        if E is None or self.shifts.constraint is not None:
+        if self._E is None or self.shifts.constraint is not None:
             out += weight * self.mass(X)
         else:
-            add_applied(out, weight, E, X)
+            add_applied(out, weight, self._E, X)
 
     def solver(self, shift: complex) -> Callable[[Array], Array]:
         """A function that solves (A + left rightᵀ - shift E) X = R."""

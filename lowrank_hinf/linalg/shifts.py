@@ -16,7 +16,7 @@ from .factorization import Factorization, Family, is_sparse
 _GRID = 4.0  # the ratio of neighbouring real shifts: a coarser grid saves factorisations, and costs more steps
 _GRID_ORIGIN = 1.17  # not a round number, which could be a pole of a textbook model
 _OFF_POLE = 1.03  # the exact mirror image of a stabilised pole would be a pole of A
-_REAL_ENOUGH = 0.7  # up to this ratio of imaginary to real part, a real shift damps nearly as well at half the cost
+_REAL_ENOUGH = 1.7  # up to this ratio of imaginary to real part, real shifts damp more for the work of a complex one
 _MOST_KEPT = 64  # a stiff model takes about twenty shifts, and `exact_terms` three for each length of step
 _LONG_BAND = 20_000  # states; from here even a band's factors are worth reusing, where a real shift will do
 _UNCOUNTED = 2**24  # bytes; up to here, asking the system for its memory costs more than a factorisation
@@ -60,9 +60,11 @@ class Shifts:
         return complex(real, imaginary) if imaginary else float(real)
 
     def factor(self, shift: complex) -> Factorization:
-        found = self._kept.pop(shift, None) or self._factorised(shift)
-        self._keep(shift, found)
-        return found
+        if shift in self._kept:
+            self._kept[shift] = self._kept.pop(shift)
+        else:
+            self._keep(shift, self._factorised(shift))
+        return self._kept[shift]
 
     def prepare(self, shifts: Iterable[complex]) -> None:
         """Factorise the shifts that are about to be used side by side, where that pays and memory allows."""

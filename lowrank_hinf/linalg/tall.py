@@ -82,6 +82,18 @@ def add_applied(out: Array, weight: float, A: Matrix, X: Array) -> None:
         out += weight * applied(A, X)
 
 
+def between(X: Array, A: Matrix, Y: Array) -> Array:
+    """XᵀA Y, where possible without forming A Y."""
+    if not (sp.issparse(A) and _suits_kernel(A, Y)):
+        return inner(X, applied(A, Y))
+    Y = np.ascontiguousarray(Y)
+
+    def part(rows: slice) -> Array:
+        return X[rows].T @ _rows_of_product(np.empty((rows.stop - rows.start, Y.shape[1])), False, 1.0, A, Y, rows)
+
+    return _summed(part, len(X), X.shape[1] + Y.shape[1], (X.shape[1] + A.nnz // len(X)) * Y.shape[1])
+
+
 def applied_transposed(A: Matrix, X: Array) -> Array:
     """Aᵀ X, for a dense or a sparse A."""
     return A.T @ X if sp.issparse(A) else inner(A, X)
@@ -124,12 +136,13 @@ def _suits_kernel(A: Matrix, X: Array) -> bool:
 
 
 def _sparse_product(out: Array, add: bool, weight: float, A: Matrix, X: Array) -> Array:
-    X = np.ascontiguousarray(X)
+    X, (n, width) = np.ascontiguousarray(X), out.shape
+    _in_strips(lambda _, rows: _rows_of_product(out[rows], add, weight, A, X, rows), n, width, width * A.nnz // n)
+    return out
 
-    def multiply(_: int, rows: slice) -> None:
-        _multiply_rows(A.indptr, A.indices, A.data, weight, X, rows.start, rows.stop, add, out)
 
-    _in_strips(multiply, len(out), X.shape[1], X.shape[1] * A.nnz // len(out))
+def _rows_of_product(out: Array, add: bool, weight: float, A: Matrix, X: Array, rows: slice) -> Array:
+    _multiply_rows(A.indptr[rows.start : rows.stop + 1], A.indices, A.data, weight, X, add, out)
     return out
 
 
@@ -171,10 +184,10 @@ def _in_strips(work: Callable[[int, slice], object], n: int, width: int, work_ea
 
 @kernel
 def _multiply_rows(
-    starts: Array, indices: Array, values: Array, weight: float, X: Array, first: int, last: int, add: bool, out: Array
+    starts: Array, indices: Array, values: Array, weight: float, X: Array, add: bool, out: Array
 ) -> None:
     total = np.empty(X.shape[1])
-    for row in range(first, last):
+    for row in range(len(out)):
         for s in range(len(total)):
             total[s] = out[row, s] if add else 0.0
         gather(total, weight, indices, values, starts[row], starts[row + 1], X)

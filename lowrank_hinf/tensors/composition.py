@@ -9,7 +9,7 @@ z of a lower degree, so no array is larger than the projected map or than a fiel
 """
 
 from collections.abc import Callable
-from functools import cache, cached_property
+from functools import cached_property
 from math import comb
 from typing import Generic
 
@@ -17,6 +17,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..runtime.checks import Array
+from ..runtime.memo import memoised
 from .algebra import Algebra, CoreT, FieldT, Product
 from .factored import FactoredMap
 from .indexing import multiplicities, packed_size, positions, sorted_indices
@@ -42,7 +43,6 @@ class Composition(Generic[CoreT, FieldT]):
     ) -> None:
         self.algebra, self.term, self.left, self.X, self.W, self.gradient = algebra, term, left, X, W, gradient
         self.size = X.shape[1]
-        self._fields = cache(self._find_fields)
 
     def against_z(self, degree: int, weight: float) -> list[Product[FieldT]]:
         """The part of this degree of weight * z · (the rows)."""
@@ -72,7 +72,8 @@ class Composition(Generic[CoreT, FieldT]):
         """The degree in z of the summand with this many copies of g, apart from them."""
         return self.term.degree - copies + (row is None)
 
-    def _find_fields(self, row: _Row, taken: tuple[int, ...], degree: int) -> list[FieldT]:
+    @memoised
+    def _fields(self, row: _Row, taken: tuple[int, ...], degree: int) -> list[FieldT]:
         """Component t multiplies the components `taken` of g and its component t."""
         copies, every = len(taken) + 1, range(self.size)
         if degree == self._lowest(row, copies):

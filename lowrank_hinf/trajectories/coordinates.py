@@ -104,7 +104,7 @@ class Projection(Coordinates):
         self._sketches: dict[int, Array] = {}
 
     def of(self, X: Array) -> Array:
-        return inner(self.space.W, self.quadratic.loop.mass(X))
+        return self.quadratic.loop.tested_mass(self.space.W, X)
 
     def impulses(self) -> Array:
         return self.B

@@ -31,16 +31,17 @@ def projected_drift(equation: Equation, space: Subspace, z: Series, s: Series, o
     """Vᵀq + costatesᵀr for the r and q of `forcing`, and for each column a bound on |x₁| · |q|."""
     jobs = [(term, piece) for term in equation.model.F.values() if term.degree <= order for piece in term.pieces]
     projected, sizes = np.zeros((len(jobs), *z[1].shape)), np.zeros((len(jobs), z[1].shape[1]))
-    sides = slice(None, None, -1 if equation.is_dual else 1)  # the dual's state is the model's costate
 
     def compute(job: int) -> None:
         term, piece = jobs[job]
-        at_x, at_mu = (piece.columns, piece.rows)[sides]
+        at_x, at_mu = (piece.rows, piece.columns) if equation.is_dual else (piece.columns, piece.rows)
         V, costates = space.V[at_x], space.costates[at_mu]
         x = {j: V @ values for j, values in needed(z, term, order).items()}
         mu = {j: costates @ z[j] + space.W[at_mu] @ s[j] if j in s else costates @ z[j] for j in x}
-        states, weights = (x, mu)[sides]
-        r, q = drift_of_piece(term, piece, states, weights, order)[sides]
+        if equation.is_dual:  # its state is the model's costate
+            q, r = drift_of_piece(term, piece, mu, x, order)
+        else:
+            r, q = drift_of_piece(term, piece, x, mu, order)
         projected[job] = V.T @ q + costates.T @ r
         sizes[job] = np.ones(len(q)) @ np.abs(np.multiply(x[1], q, out=q), out=q)
 
