@@ -8,7 +8,7 @@ from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -62,7 +62,13 @@ class IdentityField:
 
 
 Field: TypeAlias = StoredField | GradientField | IdentityField | ProjectedMap
-_Reader: TypeAlias = Callable[[], tuple[Array, Array]]
+
+
+class _Block(NamedTuple):
+    """`read` gives its indices and entries. If they follow each other in packed order, they end before `stop`."""
+
+    read: Callable[[], tuple[Array, Array]]
+    stop: int = 0
 
 
 def sum_of_products(products: Sequence[Product[Field]], size: int) -> PackedCore:
@@ -91,22 +97,30 @@ def _entries(field: Field, start: int, indices: Array) -> Array:
 
 
 def _add_group(data: Array, size: int, group: list[Product[Field]]) -> None:
+    """Where both degrees are equal, a pair and its mirror image have one place, so they are added up beforehand."""
     weight, low, high = group[0]
     counts = count_table(size, low.degree + high.degree)
+    mirrored = low.degree == high.degree > 1 and not isinstance(high, ProjectedMap)
+    if mirrored:
+        group = [(w * (1 + (f is g)), f, g) for w, f, g in group] + [(w, g, f) for w, f, g in group if f is not g]
     low_indices = sorted_indices(size, low.degree)
     low_entries = None
     if not isinstance(low, IdentityField):
         low_entries = np.hstack([w * _entries(field, 0, low_indices) for w, field, _ in group])
         low_entries *= multiplicities(low_indices)[:, None]
         weight = 1.0
-    readers = _readers([field for _, _, field in group], size, min(len(low_indices), _LOW_TILE))
-    low_spans = [(0, size)] if low.degree == 1 else spans(len(low_indices), _LOW_TILE)
-    jobs = [(read, span) for read in readers for span in low_spans]
+    width = size if low.degree == 1 else min(len(low_indices), _LOW_TILE)
+    blocks = _blocks([field for _, _, field in group], size, width)
+    jobs = [(block, span) for block in blocks for span in spans(block.stop if mirrored else len(low_indices), width)]
 
-    def compute(job: tuple[_Reader, tuple[int, int]]) -> tuple[Array, ...]:
-        read, (start, stop) = job
-        indices, entries = read()
+    def compute(job: tuple[_Block, tuple[int, int]]) -> tuple[Array, ...]:
+        block, (start, stop) = job
+        indices, entries = block.read()
         pairs = entries if low_entries is None else contract("cm,am->ca", entries, low_entries[start:stop])
+        if mirrored:
+            first = block.stop - len(indices)
+            ahead = np.arange(max(first, start), stop) - np.arange(first, block.stop)[:, None]
+            pairs[:, max(0, first - start) :] *= (1 - np.sign(ahead)) / 2
         return np.ascontiguousarray(pairs), weight * multiplicities(indices), indices, low_indices[start:stop]
 
     with progress(f"degree {low.degree + high.degree}: right side", len(jobs)) as advance:
@@ -118,18 +132,18 @@ def _add_group(data: Array, size: int, group: list[Product[Field]]) -> None:
         map_in_order(compute, commit, jobs, data.size > _THREADED)
 
 
-def _readers(fields: list[Field], size: int, width: int) -> list[_Reader]:
-    """For each block of the fields of higher degree, a function that gives its indices and entries."""
+def _blocks(fields: list[Field], size: int, width: int) -> list[_Block]:
+    """Of the fields of higher degree, each to be paired with `width` monomials at a time."""
     if isinstance(fields[0], ProjectedMap):
         fields[0].prepare()
-        return [partial(fields[0].block, block) for block in fields[0].blocks()]
+        return [_Block(partial(fields[0].block, block)) for block in fields[0].blocks()]
     degree = fields[0].degree
 
     def read(span: tuple[int, int]) -> tuple[Array, Array]:
         indices = sorted_indices(size, degree, *span)
         return indices, np.hstack([_entries(field, span[0], indices) for field in fields])
 
-    return [partial(read, span) for span in spans(packed_size(size, degree), _TILE // width)]
+    return [_Block(partial(read, span), span[1]) for span in spans(packed_size(size, degree), _TILE // width)]
 
 
 @lean_kernel
