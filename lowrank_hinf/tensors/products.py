@@ -13,7 +13,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from ..runtime.checks import Array
-from ..runtime.jit import kernel, lean_kernel
+from ..runtime.jit import lean_kernel
 from ..runtime.progress import progress
 from ..runtime.threads import Team, map_in_order
 from .algebra import Product
@@ -166,15 +166,26 @@ def _scatter_linear(data: Array, counts: Array, pairs: Array, weights: Array, hi
             first = last
 
 
-@kernel
 def _scatter(data: Array, counts: Array, pairs: Array, weights: Array, high: Array, low: Array) -> None:
-    """data[merged index of high[c] and low[a]] += weights[c] * pairs[c, a].
+    """data[merged index of high[c] and low[a]] += weights[c] * pairs[c, a]."""
+    heads = np.append(True, low[1:, 0] == 0)
+    runs, tails = np.cumsum(heads, dtype=np.uint32) - 1, low[heads].astype(np.uint32)
+    table, starts = np.empty((low.shape[1], low[-1, -1] + 1), np.int64), np.empty(len(tails), np.int64)
+    _scatter_runs(data, counts, pairs, weights, high, runs, low[:, 0].astype(np.uint32), tails, table, starts)
 
-    For a fixed high index the position is base + sum_j table[j, low[a, j]]: entry j of the low index takes its own
-    place, and moves every larger entry of the high index up by one.
+
+@lean_kernel
+def _scatter_runs(
+    data: Array, counts: Array, pairs: Array, weights: Array, high: Array,
+    runs: Array, firsts: Array, tails: Array, table: Array, starts: Array,
+) -> None:  # fmt: skip
+    """The low index a has the first entry firsts[a], and shares the others with tails[runs[a]].
+
+    For a fixed high index the position is base + sum_j table[j, entry j of the low index]: that entry takes its own
+    place, and moves every larger entry of the high index up by one. Runs are short and of changing length, so a loop
+    over each would be slower than looking up its start.
     """
-    q, p, reach = high.shape[1], low.shape[1], low[-1, -1] + 1
-    table = np.empty((p, reach), np.int64)
+    q, (p, reach) = high.shape[1], table.shape
     for c in range(high.shape[0]):
         base, weight = 0, weights[c]
         for place in range(q):
@@ -186,15 +197,10 @@ def _scatter(data: Array, counts: Array, pairs: Array, weights: Array, high: Arr
                     below -= 1
                     moved += counts[below + j + 2, high[c, below]] - counts[below + j + 1, high[c, below]]
                 table[j, i] = moved + counts[below + j + 1, i]
-        a = 0
-        while a < low.shape[0]:  # a run of the low index's first entry, with the others fixed
+        for run in range(len(tails)):
             start = base
             for j in range(1, p):
-                start += table[j, low[a, j]]
-            first = low[a, 0]
-            length = min(low[a, 1] + 1 - first, low.shape[0] - a)
-            adjacent = max(0, min(length, high[c, 0] + 1 - first))  # while it is the smallest index of all
-            add_multiple(data, start + table[0, first], weight, pairs, c * pairs.shape[1] + a, adjacent)
-            for i in range(adjacent, length):
-                data[np.uint64(start + table[0, np.uint64(first + i)])] += weight * pairs[c, np.uint64(a + i)]
-            a += length
+                start += table[j, tails[run, j]]
+            starts[run] = start
+        for a in range(len(runs)):
+            data[np.uint64(starts[runs[a]] + table[0, firsts[a]])] += weight * pairs[c, a]
