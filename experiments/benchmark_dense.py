@@ -72,16 +72,17 @@ def evaluation():
 
 
 def start_up():
-    script = "import lowrank_hinf as lh; m = lh.models.heat(8); lh.future_energy(m.system, 4, 0.5)(m.x0)"
-    header("start-up, to the first result", "seconds")
-    with tempfile.TemporaryDirectory() as cache:
-        for label, command in (
-            ("cold", ["-c", script]),
-            ("cached", ["-c", script]),
-            ("--help", ["-m", "lowrank_hinf", "--help"]),
-        ):
-            options = {"env": os.environ | {"NUMBA_CACHE_DIR": cache}, "check": True, "capture_output": True}
-            row(label, f"{timed(lambda c=command, o=options: subprocess.run([sys.executable, *c], **o))[1]:.2f}")
+    def seconds(command, cache):
+        options = {"env": os.environ | {"NUMBA_CACHE_DIR": cache}, "check": True, "capture_output": True}
+        return timed(lambda: subprocess.run([sys.executable, *command], **options))[1]
+
+    header("from starting Python to a first result", "cold cache, seconds", "cached", "--help")
+    for elements in (8, 32):
+        script = f"import lowrank_hinf as lh; m = lh.models.heat({elements}); lh.future_energy(m.system, 4, 0.5)(m.x0)"
+        commands = ["-c", script], ["-c", script], ["-m", "lowrank_hinf", "--help"]
+        with tempfile.TemporaryDirectory() as cache:
+            cold, *others = (seconds(command, cache) for command in commands)
+        row(f"heat, n = {elements - 1}", verdict(cold, 6), *(f"{value:.2f}" for value in others))
 
 
 if __name__ == "__main__":

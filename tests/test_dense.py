@@ -1,6 +1,7 @@
 """The exact path against closed forms, a naive solve and published numbers."""
 
 import warnings
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -11,6 +12,10 @@ from hypothesis import strategies as st
 from support import ENERGY, error, general_system, kron_power, naive_coefficients, random_matrices, term_errors
 
 import lowrank_hinf as lh
+from lowrank_hinf.kronecker import small
+
+# Small tensors go to LAPACK, and with no entries allowed for that, to the back substitution of the large ones.
+SOLVERS = [small.MOST_ENTRIES, 0]
 
 HEAT_FUTURE = {
     4: (5.783110022347e-2, 5.879396099202e-2),
@@ -62,9 +67,11 @@ def test_scalar_closed_form(kind, A, eta):
     eta=st.sampled_from([0.0, 0.5, 1.0, -0.002]),
     kind=st.sampled_from(["future", "past"]),
 )
-def test_naive_kronecker_solve(seed, n, degrees, eta, kind):
+@pytest.mark.parametrize("most_entries", SOLVERS)
+def test_naive_kronecker_solve(most_entries, seed, n, degrees, eta, kind):
     A, B, C, F = random_matrices(seed, n, n + 1, degrees)
-    energy = ENERGY[kind](lh.PolynomialSystem(A, B, C, F), 5, eta)
+    with mock.patch.object(small, "MOST_ENTRIES", most_entries):
+        energy = ENERGY[kind](lh.PolynomialSystem(A, B, C, F), 5, eta)
     for k, w in naive_coefficients(A, B, C, F, 5, eta, kind).items():
         assert error(energy.coefficient(k).to_kron(), w) < 1e-8
 
@@ -78,7 +85,9 @@ def test_naive_kronecker_solve(seed, n, degrees, eta, kind):
     ],
     ids=["defective", "complex and defective", "barely complex"],
 )
-def test_hard_spectra(A):
+@pytest.mark.parametrize("most_entries", SOLVERS)
+def test_hard_spectra(A, most_entries, monkeypatch):
+    monkeypatch.setattr(small, "MOST_ENTRIES", most_entries)
     A = np.array(A, float)
     _, B, C, F = random_matrices(1, len(A))
     energy = lh.future_energy(lh.PolynomialSystem(A, B, C, F), 5, 0.0)

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import scipy.linalg
 import scipy.sparse as sp
 import tensorly
 import tensorly.random
@@ -10,6 +11,10 @@ from hypothesis import strategies as st
 from support import error, kronecker_sum, random_matrices, symmetrise
 
 import lowrank_hinf as lh
+from lowrank_hinf.kronecker import small
+from lowrank_hinf.kronecker.packed import solve_packed
+from lowrank_hinf.tensors.indexing import sorted_indices
+from lowrank_hinf.tensors.packed import PackedCore
 
 Tucker, Train = tensorly.tucker_tensor.TuckerTensor, tensorly.tt_tensor.TTTensor
 
@@ -111,3 +116,15 @@ def test_panels_within_slabs_agree_with_the_full_solver(n, degree, monkeypatch):
     A = rng.standard_normal((n, n)) / np.sqrt(n) - 2 * np.eye(n)
     b = lh.SymmetricTensor.from_dense(rng.standard_normal((n,) * degree))
     assert error(lh.solve_kronecker_sum(A, b).to_dense(), lh.solve_kronecker_sum(A, b.to_dense())) < 1e-11
+
+
+@pytest.mark.parametrize(("n", "degree"), [(1, 7), (2, 12), (3, 9), (4, 8), (6, 6), (9, 4), (30, 2)])
+def test_the_two_packed_solvers_agree_entry_by_entry_on_a_graded_matrix(n, degree, monkeypatch):
+    rng, scales = np.random.default_rng(n), 2.0 ** (3 * np.arange(n) % 10)
+    M = scipy.linalg.schur(rng.standard_normal((n, n)) / np.sqrt(n) - 2 * np.eye(n))[0].T * scales[:, None] / scales
+    weights = scales[sorted_indices(n, degree)].prod(axis=1)
+    b = weights * rng.standard_normal(len(weights))
+    assert len(b) <= small.MOST_ENTRIES
+    by_lapack = solve_packed(M, PackedCore(b.copy(), n, degree)).data
+    monkeypatch.setattr(small, "MOST_ENTRIES", 0)
+    assert error(by_lapack / weights, solve_packed(M, PackedCore(b, n, degree)).data / weights) < 1e-12

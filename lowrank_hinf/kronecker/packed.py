@@ -14,6 +14,7 @@ from ..runtime.threads import Team
 from ..tensors.contraction import add_multiple
 from ..tensors.indexing import count_table, sorted_indices, unfold
 from ..tensors.packed import PackedCore, spans
+from . import small
 from .fibres import panels_of
 from .substitution import scratch, substitute
 
@@ -25,9 +26,13 @@ _PANEL_AN_ORDER = 4  # slabs; a narrower panel within a slab saves less than unf
 def solve_packed(M: Array, rhs: PackedCore) -> PackedCore:
     """Solve L_k(M) x = rhs in place, for Mᵀ in real Schur form and a Kronecker sum that is not singular."""
     scale = 2.0 ** -np.frexp(np.abs(M).max())[1]
-    solver = _Substitution(np.ascontiguousarray(M * scale), rhs)
-    with progress(f"degree {rhs.degree}: solve", rhs.data.size) as advance:
-        solver.run(advance)
+    M = np.ascontiguousarray(M * scale)
+    starts = np.append(np.flatnonzero(np.append(True, np.diagonal(M, 1) == 0)), len(M))
+    if rhs.data.size <= small.MOST_ENTRIES:
+        small.solve_small(M, starts, rhs)
+    else:
+        with progress(f"degree {rhs.degree}: solve", rhs.data.size) as advance:
+            _Substitution(M, starts, rhs).run(advance)
     np.multiply(rhs.data, scale, out=rhs.data)
     return rhs
 
@@ -35,10 +40,9 @@ def solve_packed(M: Array, rhs: PackedCore) -> PackedCore:
 class _Substitution:
     """Slabs are solved by a pipeline of threads: each follows the slab before it, a step behind."""
 
-    def __init__(self, M: Array, rhs: PackedCore) -> None:
-        self.M, self.x, self.order = M, rhs.data, rhs.degree
+    def __init__(self, M: Array, starts: Array, rhs: PackedCore) -> None:
+        self.M, self.starts, self.x, self.order = M, starts, rhs.data, rhs.degree
         self.counts = count_table(rhs.size, rhs.degree)
-        self.starts = np.append(np.flatnonzero(np.append(True, np.diagonal(M, 1) == 0)), len(M))
         self.tables = *panels_of(M, self.starts), *_block_rotations(M, self.starts, self.order)
         pairs = min(int((np.diff(self.starts) == 2).sum()), self.order)
         self.most_lanes = prod((self.order + j) // pairs + 1 for j in range(pairs))
