@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import ClassVar
 
-from ..compression.packed_format import MOST_FLOPS, is_affordable
+from ..compression.packed_format import MOST_FLOPS, packed_limit
 from ..compression.search import Outcome
 from ..compression.train_search import packed_or_trains
 from ..compression.work import TYPICAL_RANK
@@ -40,7 +40,7 @@ class _PackedFirst(TensorTrain):
         return [cost for cost in packed if cost.flops <= MOST_FLOPS] + super()._core_costs(dynamics, degree)[-1:]
 
     def _search(self, workspace: Workspace, most_flops: float) -> Outcome:
-        return packed_or_trains(workspace, most_flops, copies=1)
+        return packed_or_trains(workspace, most_flops, to_convert=False)
 
 
 @dataclass(frozen=True)
@@ -94,7 +94,7 @@ class Auto:
         tucker, top = Tucker(**self.options), nonzero_degrees(dynamics, degree)[-1]  # type: ignore[arg-type]
         if packed_size(min(dynamics.dimension, TYPICAL_RANK), top) <= _LARGEST_CORE:
             return tucker
-        if not is_affordable(dynamics, degree, tucker.rank or _USEFUL_RANK):
+        if packed_limit(dynamics, degree, tucker.rank or _USEFUL_RANK):
             return TensorTrain(**vars(tucker))
         return tucker if tucker.rank else _PackedFirst(**vars(tucker))
 

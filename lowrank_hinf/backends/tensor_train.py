@@ -1,7 +1,7 @@
 """The tensor-train backend."""
 
 from ..compression.conversion import converted
-from ..compression.packed_format import is_affordable
+from ..compression.packed_format import packed_limit
 from ..compression.search import Outcome, Setting, attempt
 from ..compression.train_format import MOST_TRAIN_RANK, RANK_A_DEGREE, TrainFormat
 from ..compression.train_search import COPIES, packed_or_trains
@@ -38,7 +38,7 @@ class TensorTrain(Compressed):
             choices = [(TYPICAL_RANK, min(MOST_TRAIN_RANK, multiple * degree)) for multiple in multiples]
             choices.append((TYPICAL_RANK // 2, choices[-1][1]))
         costs, size = [], min(TYPICAL_RANK, dynamics.dimension)
-        if not self.rank and is_affordable(dynamics, degree, size, COPIES):
+        if not (self.rank or packed_limit(dynamics, degree, size, COPIES)):
             nbytes, flops = packed_cost(dynamics, degree, size)
             costs.append(CoreCost(COPIES * nbytes, flops, f"a basis of {size}, through packed cores"))
         for size, rank in choices:
@@ -53,4 +53,4 @@ class TensorTrain(Compressed):
         if self.rank is not None:
             setting = Setting(workspace.provide(self.rank), dict.fromkeys(degrees, _FIXED_ROUNDING * workspace.tol))
             return Outcome(attempt(TrainFormat(workspace, self.rank), setting), FIXED_RANK)
-        return converted(workspace, packed_or_trains(workspace, most_flops))
+        return converted(workspace, packed_or_trains(workspace, most_flops, to_convert=True))

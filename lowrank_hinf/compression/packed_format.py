@@ -22,10 +22,16 @@ def require_packed(dynamics: Dynamics, degree: int, rank: int) -> None:
     require(packed_cost(dynamics, degree, rank)[0], what, 'lower the rank or the degree, or use backend="tt"')
 
 
-def is_affordable(dynamics: Dynamics, degree: int, rank: int, copies: float = 1) -> bool:
-    """Whether an attempt at this rank stays within the limits on work and, for that many copies, on memory."""
+def packed_limit(dynamics: Dynamics, degree: int, rank: int, copies: float = 1) -> Stop | None:
+    """The limit on work or, for that many copies, on memory that an attempt at this rank would exceed, if any."""
     nbytes, flops = packed_cost(dynamics, degree, min(rank, dynamics.dimension))
-    return flops <= MOST_FLOPS and copies * nbytes <= USABLE * available()
+    if copies * nbytes > USABLE * available():
+        advice = f'needs {format_bytes(copies * nbytes)} of memory; lower the degree, use backend="tt"'
+    elif flops > MOST_FLOPS:
+        advice = f'takes {flops:.0e} flops; ask for it with rank=, use backend="tt"'
+    else:
+        return None
+    return Stop(Reason.LIMIT, f"a core of rank {rank} {advice}")
 
 
 class PackedFormat:
@@ -50,14 +56,7 @@ class PackedFormat:
         return packed_cost(self.workspace.dynamics, self.degree, rank)[1]
 
     def limit(self, rank: int) -> Stop | None:
-        nbytes, flops = packed_cost(self.workspace.dynamics, self.degree, rank)
-        if self.copies * nbytes > USABLE * available():
-            advice = f'needs {format_bytes(self.copies * nbytes)} of memory; lower the degree, use backend="tt"'
-        elif flops > MOST_FLOPS:
-            advice = f'takes {flops:.0e} flops; ask for it with rank=, use backend="tt"'
-        else:
-            return None
-        return Stop(Reason.LIMIT, f"a core of rank {rank} {advice}")
+        return packed_limit(self.workspace.dynamics, self.degree, rank, self.copies)
 
     def saturated(self, attempt: Attempt) -> None:
         return None

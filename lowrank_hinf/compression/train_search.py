@@ -19,9 +19,13 @@ _FULL_UP_TO = 40  # states; a train on more gains too little
 _HOPELESS, _ROUGH_RANK, _ROUGH_SHARE, _ROUGHEST = 30, 64, 0.1, 0.01
 
 
-def packed_or_trains(workspace: Workspace, most_flops: float, copies: float = COPIES) -> Outcome:
-    degrees, full_basis = workspace.degrees[1:], workspace.n <= _FULL_UP_TO or copies == 1
-    packed = PackedFormat(workspace, workspace.degree, full_basis, copies)
+def packed_or_trains(workspace: Workspace, most_flops: float, to_convert: bool) -> Outcome:
+    """With `to_convert`, packed cores are kept small enough to be turned into trains."""
+    degrees, degree = workspace.degrees[1:], workspace.degree
+    if to_convert:
+        packed = PackedFormat(workspace, degree, workspace.n <= _FULL_UP_TO, COPIES)
+    else:
+        packed = PackedFormat(workspace, degree)
     cheap = [k for k in degrees if packed_size(TYPICAL_RANK, k) < _PROBE_ENTRIES] or degrees[:1]
     lower = packed if cheap == degrees else PackedFormat(workspace, cheap[-1], workspace.n <= _FULL_UP_TO)
     probe = search(lower, Setting(first_rank(lower)), most_flops)

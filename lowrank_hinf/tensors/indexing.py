@@ -42,6 +42,15 @@ def positions(indices: Array, n: int) -> Array:
     return count_table(n, order)[np.arange(1, order + 1), indices].sum(axis=1)
 
 
+def indices_at(places: Array, n: int, order: int) -> Array:
+    """The inverse of `positions`."""
+    counts, indices = count_table(n, order), np.empty((len(places), order), np.int64)
+    for j in range(order, 0, -1):
+        indices[:, j - 1] = np.searchsorted(counts[j], places, side="right") - 1
+        places = places - counts[j, indices[:, j - 1]]
+    return indices
+
+
 def kron_positions(n: int, order: int, start: int, stop: int) -> Array:
     """Where the entries start..stop of the full tensor, in `numpy.kron` order, are stored."""
     indices = np.stack(np.unravel_index(np.arange(start, stop), (n,) * order), axis=1)

@@ -9,7 +9,7 @@ import numpy as np
 from ..runtime.checks import Array
 from ..runtime.memory import require
 from ..runtime.threads import Team
-from .indexing import count_table, multiplicities, positions, sorted_indices
+from .indexing import count_table, indices_at, multiplicities, positions, sorted_indices
 from .packed import PackedCore, spans
 from .train import ADVICE, Train
 from .truncation import column_space
@@ -30,7 +30,7 @@ def ordered_train(core: PackedCore, tol: float) -> Train:
     team.run(square, chunks)
     error = tol * np.sqrt(squares.sum() / degree)
     columns = _significant(squares, error)
-    indices = _indices_at(columns, size, degree)
+    indices = indices_at(columns, size, degree)
     rows = core.data[None, columns] * multiplicities(indices)
     order = np.argsort(-np.bincount(indices.ravel(), np.repeat(rows[0] ** 2, degree), size), kind="stable")
     columns = positions(np.sort(np.argsort(order)[indices]), size)
@@ -70,11 +70,3 @@ def _significant(squares: Array, error: float) -> Array:
     dropped = int(np.searchsorted(np.cumsum(ascending), (1 - 1 / _NEGLIGIBLE) * error**2, side="right"))
     least = ascending[min(dropped, len(ascending) - 1)]
     return candidates[squares[candidates] >= least] if squares[largest] else np.array([largest])
-
-
-def _indices_at(places: Array, size: int, degree: int) -> Array:
-    counts, indices = count_table(size, degree), np.empty((len(places), degree), np.int64)
-    for j in range(degree, 0, -1):
-        indices[:, j - 1] = np.searchsorted(counts[j], places, side="right") - 1
-        places = places - counts[j, indices[:, j - 1]]
-    return indices
