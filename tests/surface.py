@@ -28,6 +28,8 @@ def results():
     """One of each object that a public call returns or takes."""
     model = lh.models.heat(4)
     system, energy = model.system, lh.future_energy(model.system, 4, 0.5)
+    reduced = lh.reduce(system, 2, lambda t: [0.1 * t] * 4, (0, 1), eta=0.5, degree=2)
+    balanced, reach = lh.balance(system, 2, 0.5), lh.reach_energy(system, 2, 0.5, of=[[1, 0, 0]])
     return {
         "Model": model,
         "PolynomialSystem": system,
@@ -47,13 +49,19 @@ def results():
         "Simulation": lh.simulate(system, model.x0, (0, 1)),
         "Comparison": lh.compare(system, 2, 0.5, "dense"),
         "Table": lh.sweep(model, degrees=2),
+        "ReachEnergy": reach,
+        "Balancing": balanced,
+        "BalancingReport": balanced.report,
+        "ReducedModel": reduced,
+        "ReductionReport": reduced.report,
     }
 
 
 def python_surface():
     """By dotted name, the parameters of each callable, and None for anything else."""
     found = {}
-    for module in (lh, lh.models, lh.backends, lh.adapters.pymor, lh.adapters.control, lh.adapters.opinf):
+    adapters = lh.adapters.pymor, lh.adapters.control, lh.adapters.opinf, lh.adapters.pysindy
+    for module in (lh, lh.models, lh.backends, *adapters):
         for name in module.__all__:
             item, label = getattr(module, name), f"{module.__name__}.{name}"
             if isinstance(item, type) and issubclass(item, BaseException):
