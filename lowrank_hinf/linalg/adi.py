@@ -62,10 +62,10 @@ class Adi:
         """Take one step and return its block Z."""
         shift, self._ritz = self._next_shift(), None
         try:
-            V = self.pencil.solver(shift)(self.residual)
+            V = self.pencil.solve(shift, self.residual)
         except SolveError:  # the shift hit a pole exactly
             shift *= 1.07
-            V = self.pencil.solver(shift)(self.residual)
+            V = self.pencil.solve(shift, self.residual)
         self.used.append(shift)
         sketch = self._sketched(V)
         if isinstance(shift, complex):  # one solve serves the conjugate pair, in real arithmetic from here on
@@ -127,7 +127,7 @@ class Adi:
         modes that hide beneath the fast ones.
         """
         self._sketch, self._ritz = self._new_sketch(), None
-        self._history.append(self.pencil.solver(slow_shift)(times(self.residual, self._sketch)).T)
+        self._history.append(self.pencil.solve(slow_shift, times(self.residual, self._sketch)).T)
         values, _, _, shares = self.ritz_pairs()
         samples = 1 if self.residual.shape[1] <= _SKETCH else _SKETCH
         responses = shares / np.sqrt(2 * samples * self._decay_rates(values))

@@ -2,18 +2,20 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from ..errors import SolveError
 from ..runtime.checks import EPS, Array, Matrix
+from ..runtime.threads import LEAST_SHARE, Team
 from .constraint import Constraint
 from .schur_form import SchurForm
 from .shifts import Shifts
 from .tall import add_applied, add_times, applied, between, inner
 
 _STRONG_COUPLING = 1e3  # Woodbury's formula cancels about as many digits as the coupling is large
+_SIDE_BY_SIDE_FROM = 10_000  # states; a smaller solve takes no longer than waking a thread
 _POWER_STEPS = 8  # enough for the slowest rate within a small factor
 _FEWEST_STEPS = 60  # of ADI, before a Schur form is considered: what a stiff spectrum on the real axis takes
 
@@ -101,26 +103,41 @@ class Pencil:
 
     def solver(self, shift: complex) -> Callable[[Array], Array]:
         """A function that solves (A + left rightᵀ - shift E) X = R."""
-        lu = self.shifts.factor(shift)
-        left, right = self.left, self.right
-        if left is None or right is None:
-            return lambda R: lu.solve(R, self.transposed)
-        response = lu.solve(left, self.transposed)
+        open_loop = partial(self.shifts.factor(shift).solve, transpose=self.transposed)
+        if self.left is None:
+            return open_loop
+        correct = self._woodbury(shift, open_loop, open_loop(self.left))
+        return lambda R: correct(R, open_loop(R))
+
+    def solve(self, shift: complex, R: Array) -> Array:
+        """One use of `solver`. Where neither R nor the feedback has columns for two threads, each takes one."""
+        if self.left is None or self.n < _SIDE_BY_SIDE_FROM or max(R.shape[1], self.left.shape[1]) >= 2 * LEAST_SHARE:
+            return self.solver(shift)(R)
+        open_loop, sides = partial(self.shifts.factor(shift).solve, transpose=self.transposed), [self.left, R]
+        Team().run(lambda j: sides.__setitem__(j, open_loop(sides[j])), range(2))
+        return self._woodbury(shift, open_loop, sides[0])(R, sides[1])
+
+    def _woodbury(
+        self, shift: complex, open_loop: Callable[[Array], Array], response: Array
+    ) -> Callable[[Array, Array], Array]:
+        """From the open loop's `response` to `left`, a function of R and of its solution X that adds the feedback."""
+        right = self.right
+        assert right is not None
         coupling = _real_inner(right, response)
         try:
             inverse = -np.linalg.inv(np.eye(len(coupling)) + coupling)
         except np.linalg.LinAlgError:
             raise SolveError("the matrix is singular") from None
 
-        def woodbury(R: Array) -> Array:
-            X = lu.solve(R, self.transposed)
+        def corrected(R: Array, X: Array) -> Array:
             return add_times(X, response, inverse @ _real_inner(right, X))
 
-        def refined(R: Array) -> Array:
-            X = woodbury(R)
-            return X + woodbury(R - self.apply(X) + shift * self.mass(X))
+        def refined(R: Array, X: Array) -> Array:
+            X = corrected(R, X)
+            rest = R - self.apply(X) + shift * self.mass(X)
+            return X + corrected(rest, open_loop(rest))
 
-        return refined if np.abs(coupling).max(initial=0) > _STRONG_COUPLING else woodbury
+        return refined if np.abs(coupling).max(initial=0) > _STRONG_COUPLING else corrected
 
     def schur_form(self) -> SchurForm:
         if self.shifts.constraint is None:

@@ -10,7 +10,7 @@ from .failures import NoStabilisingSolution, Stalled
 from .lowrank import FactorSum, principal_factor
 from .pencil import Pencil
 from .stability import Mode, eigenvector, unstable_mode
-from .tall import inner, times
+from .tall import add_times, inner
 
 _MOST_MODES = 60
 _SCHUR_FORMS = 3  # what the dense solver costs from a good start
@@ -93,11 +93,11 @@ def _require_movable(mode: Mode, B: Array, adi: Adi) -> None:
 
 def _verify_residual(dual: Pencil, Z: list[Array], B: Array, C: Array, a: float, tol: float) -> None:
     """The residual of the factor itself, not the iteration's record of it, by the power method."""
-    gain = dual.mass(times(Z, inner(Z, B)))
+    gain = dual.mass(_applied_square(Z, B))
     v, size = np.random.default_rng(2).standard_normal((dual.n, 2)), 0.0
     for _ in range(3):
         v = dual.projected(v / (np.linalg.norm(v) or 1.0))
-        XEv, XAv = np.hsplit(times(Z, inner(Z, [dual.T.mass(v), dual.T.apply(v)])), 2)
+        XEv, XAv = np.hsplit(_applied_square(Z, np.hstack([dual.T.mass(v), dual.T.apply(v)])), 2)
         v = dual.apply(XEv) + dual.mass(XAv) + a * gain @ (gain.T @ v) + dual.projected(C.T @ (C @ v))
         size = float(np.linalg.norm(v))
     scale = np.linalg.norm(C) ** 2 + abs(a) * np.linalg.norm(gain) ** 2
@@ -106,3 +106,11 @@ def _verify_residual(dual: Pencil, Z: list[Array], B: Array, C: Array, a: float,
         raise SolveError(
             f"the low-rank Riccati solution fails its check, with a relative residual of {size / scale:.1e}"
         )
+
+
+def _applied_square(Z: list[Array], X: Array) -> Array:
+    """Z Zᵀ X block by block: for so few columns, putting the blocks side by side would take most of the time."""
+    out = np.zeros(X.shape)
+    for block in Z:
+        add_times(out, block, inner(block, X))
+    return out

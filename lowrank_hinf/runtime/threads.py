@@ -16,7 +16,7 @@ from threadpoolctl import ThreadpoolController
 
 T = TypeVar("T")
 R = TypeVar("R")
-_LEAST_SHARE = 4  # columns for a thread: fewer do not fill a vector register
+LEAST_SHARE = 4  # columns for a thread: fewer do not fill a vector register
 THREADED_WORK = 2**22  # multiplications; less work takes no longer than starting a thread
 
 
@@ -198,8 +198,8 @@ def map_in_order(
 
 def across_columns(work: Callable[[int, int], None], columns: int, work_each: float) -> None:
     """Call work(start, stop) on ranges of columns, one for each thread. No column's result depends on the split."""
-    if columns < 2 * _LEAST_SHARE or columns * work_each < THREADED_WORK or not _may_thread.get():
+    if columns < 2 * LEAST_SHARE or columns * work_each < THREADED_WORK or not _may_thread.get():
         return work(0, columns)
     with own_threads() as (_, threads):
-        parts = min(threads, columns // _LEAST_SHARE)
+        parts = min(threads, columns // LEAST_SHARE)
         Team().run(lambda j: work(columns * j // parts, columns * (j + 1) // parts), range(parts))
