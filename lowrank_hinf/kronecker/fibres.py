@@ -121,16 +121,16 @@ def _add_lane(z: Array, to: int, source: int, apart: int, length: int, real: flo
 
 
 @helper
-def _rotate(z: Array, here: int, entries: int, modes: Array, count: int, tables: Array) -> int:
+def _rotate(z: Array, here: int, entries: int, modes: Array, count: int, tables: Array, halved: int) -> int:
     """Apply each mode's small matrix to the lanes. They alternate between two halves; returns the one in use."""
     run = entries
     for mode in range(count):
-        block, width = modes[mode, 0], modes[mode, 1] + 1
+        block, width, table = modes[mode, 0], modes[mode, 1] + 1, modes[mode, 1] * (mode != halved)
         there, span, run, outer = entries - here, run, run // width, 0
         while outer < entries:
             for t in range(width):
-                for s in range(width):
-                    weight, to, source = tables[block, width - 1, t, s], there + outer + t * run, here + outer + s * run
+                for s in range(table + 1):
+                    weight, to, source = tables[block, table, t, s], there + outer + t * run, here + outer + s * run
                     _add_lane(z, to, source, 2 * entries, run, weight.real, weight.imag, WIDTH if s else 0)
             outer += span
         here = there
@@ -156,24 +156,29 @@ def solve_lanes(
         for i in range(0, count, WIDTH):
             store(z, lane * padded + i, WIDTH, load(x, lanes[depth, lane] + i, count - i))
             store(z, apart + lane * padded + i, WIDTH, zeros())
-    here = _rotate(z, ZERO, entries, modes, mode_count, forward)
+    here, halved = _rotate(z, ZERO, entries, modes, mode_count, forward, mode_count), mode_count
+    for mode in range(mode_count):  # the second lanes of one such mode follow from its first, as the result is real
+        if modes[mode, 1] == 1 and backward[modes[mode, 0], 0, 0, 0] != 0:
+            halved = mode
     for lane in range(lane_count):
-        real, imag, stride, to = shift, 0.0, lane_count, here + lane * padded
+        real, imag, stride, to, needed = shift, 0.0, lane_count, here + lane * padded, True
         for mode in range(mode_count):
             block, repeats = modes[mode, 0], modes[mode, 1]
             stride //= repeats + 1
             t, first, second = lane // stride % (repeats + 1), triangles[block, 0], triangles[block, 1]
             real += (repeats - t) * first.real + t * second.real
             imag += (repeats - t) * first.imag + t * second.imag
-            if t:
+            if t and mode == halved:
+                needed = False
+            elif t and needed:
                 coupling, source = triangles[block, 2], to - stride * padded
                 _add_lane(z, to, source, apart, padded, -t * coupling.real, -t * coupling.imag, ZERO + WIDTH)
-        if length:
+        if needed and length:
             _solve_complex(z, to, apart, length, panels, edges, real, imag)
-        else:
+        elif needed:
             re, im, scale = z[to], z[to + apart], 1 / (real * real + imag * imag)
             z[to], z[to + apart] = (re * real + im * imag) * scale, (im * real - re * imag) * scale
-    here = _rotate(z, here, entries, modes, mode_count, backward)
+    here = _rotate(z, here, entries, modes, mode_count, backward, halved)
     for lane in range(lane_count):
         for i in range(0, count, WIDTH):
             store(x, lanes[depth, lane] + i, count - i, load(z, here + lane * padded + i, WIDTH))

@@ -20,6 +20,7 @@ from .substitution import scratch, substitute
 
 _STEP = 2**15  # entries between two checks on the slab before, and on Ctrl-C
 _UNFOLDED = 2**16  # entries at one time, which stay in the cache
+_LONGEST_EIGENVECTOR = 4  # rounding errors grow by as much, where one lane stands for two
 _PANEL_AN_ORDER = 4  # slabs; a narrower panel within a slab saves less than unfolding costs
 
 
@@ -113,7 +114,11 @@ def _subtract_rows(x: Array, places: Array, rows: Array) -> None:
 
 
 def _block_rotations(M: Array, starts: Array, order: int) -> tuple[Array, Array, Array]:
-    """For each 2 × 2 block D = U R Uᴴ with R lower triangular: R's entries, and how Uᴴ and U act on the lanes."""
+    """For each 2 × 2 block D = U R Uᴴ with R lower triangular: R's entries, and how Uᴴ and U act on the lanes.
+
+    Two real lanes are 2 Re(v y), where y is the first rotated one and v an eigenvector. Unless v is long, that map back
+    stands in the place of no repeats.
+    """
     pairs = np.flatnonzero(np.diff(starts) == 2)
     count = pairs[-1] + 1 if len(pairs) else 1
     triangles = np.zeros((count, 3), complex)
@@ -128,6 +133,10 @@ def _block_rotations(M: Array, starts: Array, order: int) -> tuple[Array, Array,
         adjoint = U.conj().transpose(0, 2, 1)
         triangles[pairs] = (adjoint @ D @ U)[:, [0, 1, 1], [0, 1, 0]]
         forward[pairs], backward[pairs] = _symmetric_powers(adjoint, order), _symmetric_powers(U, order)
+        first, second, coupling = triangles[pairs].T
+        modest = np.abs(coupling) < _LONGEST_EIGENVECTOR * np.abs(first - second)
+        slope = coupling / np.where(modest, first - second, 1.0)
+        backward[pairs, 0, :2, 0] = 2 * modest[:, None] * (U[:, :, 0] + slope[:, None] * U[:, :, 1])
     return triangles, forward, backward
 
 
