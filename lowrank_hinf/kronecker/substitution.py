@@ -9,8 +9,8 @@ import numpy as np
 
 from ..runtime.checks import Array
 from ..runtime.jit import ZERO, helper, lean_kernel
-from ..runtime.simd import WIDTH
-from ..tensors.contraction import add_contraction, add_multiple
+from ..runtime.simd import WIDTH, load, plus_product, store
+from ..tensors.contraction import add_contraction
 from .fibres import solve_lanes, solve_real
 
 
@@ -30,6 +30,23 @@ def _offset(counts: Array, order: int, i: int, repeats: int, seconds: int) -> in
 
 
 @helper
+def _subtract_slabs(
+    x: Array, to: int, gap: int, M: Array, i: int, j: int, slabs: Array, start: int, length: int
+) -> None:
+    """Up to four slabs from j on, times their entries in row i of M and, with a `gap` to its place, in row i + 1."""
+    j1, j2, j3 = j + (j + 1 < i), j + 2 * (j + 2 < i), j + 3 * (j + 3 < i)
+    s0, s1, s2, s3 = slabs[j] + start, slabs[j1] + start, slabs[j2] + start, slabs[j3] + start
+    for second in range(1 + (gap > 0)):
+        row, at = i + second, to + second * gap
+        w0, w1, w2, w3 = -M[row, j], -M[row, j1] * (j1 > j), -M[row, j2] * (j2 > j), -M[row, j3] * (j3 > j)
+        for s in range(0, length, WIDTH):
+            left = length - s
+            total = plus_product(load(x, at + s, left), w0, load(x, s0 + s, left))
+            total = plus_product(plus_product(total, w1, load(x, s1 + s, left)), w2, load(x, s2 + s, left))
+            store(x, at + s, left, plus_product(total, w3, load(x, s3 + s, left)))
+
+
+@helper
 def _update_slabs(
     x: Array, M: Array, counts: Array, order: int, i: int, end: int, done: int, first: int, last: int, stack: Array
 ) -> None:
@@ -41,10 +58,8 @@ def _update_slabs(
         if c >= done:
             second = -1.0 if pair else 0.0
             add_contraction(x, to, gap, -1.0, second, x, counts[order, c], order - 1, ZERO, c + 1, M, i, counts, stack)
-        for j in range(done if done > c else c + 1, i):
-            add_multiple(x, to, -M[i, j], x, counts[order, j] + start, length)
-            if pair:
-                add_multiple(x, to + gap, -M[i + 1, j], x, counts[order, j] + start, length)
+        for j in range(done if done > c else c + 1, i, 4):
+            _subtract_slabs(x, to, gap if pair else 0, M, i, j, counts[order], start, length)
 
 
 @lean_kernel
