@@ -167,3 +167,16 @@ def test_past_energy_marks_what_cancellation_costs_at_high_degree():
 def test_past_energy_of_an_unstable_mode_is_free():
     energy = lh.past_energy(lh.PolynomialSystem(np.diag([1.0, -2]), np.eye(2), [1, 1]), 2, 0.0)
     assert energy.hessian([0, 0]) == pytest.approx(np.diag([0, 4.0]), abs=1e-12)
+
+
+def test_terms_that_are_not_stored_meet_every_other_kind_of_field(monkeypatch):
+    """With a feedthrough, H meets the gradients of its own degree, on either side of a product."""
+    rng, n, identity = np.random.default_rng(0), 6, sp.eye_array(6)
+    A, B, C, _ = random_matrices(0, n)
+    F, H = ({2: lh.FactoredTerm(rng.standard_normal((rows, n)), [identity] * 2)} for rows in (n, len(C)))
+    system, X = lh.PolynomialSystem(A, B, C, F, H=H, D=0.3 * np.ones((len(C), B.shape[1]))), np.eye(n) + 0.3
+    monkeypatch.setattr("lowrank_hinf.tensors.packed_algebra.STORED_BYTES", 0)
+    monkeypatch.setattr("lowrank_hinf.tensors.products._LOW_TILE", 8)
+    monkeypatch.setattr("lowrank_hinf.tensors.products._TILE", 40)
+    found, true = lh.future_energy(system, 6, 0.5).terms(X), lh.exact_terms(system, X, 6, 0.5, tol=1e-10)
+    assert max(error(found[k], true[k]) for k in true) < 1e-8

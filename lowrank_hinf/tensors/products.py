@@ -100,7 +100,8 @@ def _add_group(data: Array, size: int, group: list[Product[Field]]) -> None:
     """Where both degrees are equal, a pair and its mirror image have one place, so they are added up beforehand."""
     weight, low, high = group[0]
     counts = count_table(size, low.degree + high.degree)
-    mirrored = low.degree == high.degree > 1 and not isinstance(high, ProjectedMap)
+    lazy = any(isinstance(field, ProjectedMap) for _, *fields in group for field in fields)
+    mirrored = low.degree == high.degree > 1 and not lazy
     if mirrored:
         group = [(w * (1 + (f is g)), f, g) for w, f, g in group] + [(w, g, f) for w, f, g in group if f is not g]
     low_indices = sorted_indices(size, low.degree)
