@@ -127,6 +127,16 @@ def test_rounds_that_would_share_their_steps_do_not_share_their_error(seed):
     assert max(energy.check(np.random.default_rng(seed).standard_normal((16, 3))).values()) < 1e-9
 
 
+@pytest.mark.parametrize(("masses", "damping", "eta"), [(25, 0.05, 0.0), (40, 0.2, 0.0), (60, 0.5, 0.4)])
+def test_the_harmonics_of_one_swinging_mode_do_not_pass_for_an_error(masses, damping, eta):
+    """The state takes few steps, but its quartic term turns four times as fast."""
+    model = lh.models.duffing_chain(masses, damping)
+    energy = lh.future_energy(model.system, 4, eta, backend=lh.Tucker(1e-5, model.x0))
+    true = term_errors(energy, model.x0)[4]
+    assert energy.report.converged and true < 1e-5
+    assert true / 2 - 1e-8 < energy.report.errors[4] < 2 * true + 1e-6
+
+
 def test_check_of_exact_and_of_spoilt_energies():
     model = lh.models.burgers(7)
     X = draws(sine_states(model.nodes, 1), 4)

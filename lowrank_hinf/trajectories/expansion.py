@@ -14,8 +14,7 @@ The past energy runs in reversed time.
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
-from itertools import islice
-from typing import TypeAlias
+from typing import Literal, TypeAlias
 
 import numpy as np
 
@@ -55,8 +54,9 @@ class Expansion:
 class Expander:
     """Step lengths differ by powers of two, so that factorisations are reused. States are columns.
 
-    With `by_duality`, the highest order is integrated against free responses, and its costate is not found. With
-    `fading` too, late steps are coarser if that is the only order: right for a decay, but not for waves.
+    With `by_duality`, the highest order is integrated against free responses, and its costate is not found. The
+    steps then suit the `motion`: late in a decay they are coarser if that is the only order, and in waves they resolve
+    the harmonics, which no backward sweep is there to see.
     """
 
     def __init__(
@@ -66,7 +66,7 @@ class Expander:
         tol: float,
         nodes: int,
         by_duality: bool,
-        fading: bool = False,
+        motion: Literal["decay", "waves"] | None = None,
     ) -> None:
         self.coordinates, self.equation, self.tol = coordinates, coordinates.quadratic.equation, tol
         self.orders, self.by_duality = orders, by_duality and bool(orders)
@@ -75,7 +75,8 @@ class Expander:
         self.forward, self.backward = Stepper(loop, nodes), Stepper(loop.T, nodes, backwards=True)
         self.mesh = first_mesh(coordinates)
         self.resolved = True
-        self._power = orders[0] + 1 if fading and self.by_duality and not self.swept else 2
+        self._power = orders[0] + 1 if motion == "decay" and self.by_duality and not self.swept else 2
+        self._waves = motion == "waves" and self.by_duality
         self._paths = 2 * len(orders) if len(orders) > 1 else len(self.swept)
 
     def batch_size(self, waiting: int) -> int:
@@ -87,9 +88,9 @@ class Expander:
         most = int(np.clip(budget // bytes_each, 1, _MOST_BATCH))
         return -(-waiting // -(-waiting // most))
 
-    def steps_for(self, X: Array, most: int) -> int:
-        """How many steps the free response takes, counted up to `most`."""
-        return sum(1 for _ in islice(self._free_response(self.coordinates.of(X)), most))
+    def free_path(self, X: Array) -> Iterator[Array]:
+        """The nodal values of the free response, step by step."""
+        return (values for _, values in self._free_response(self.coordinates.of(X)))
 
     def expand(self, X: Array, bends: Series) -> Expansion:
         """With `bends`, the initial state is the series X t + Σ bends[j] t^j, and `products` follow its energy.
@@ -143,7 +144,9 @@ class Expander:
 
     def _free_response(self, start: Array) -> Iterator[tuple[float, Array]]:
         """x₁, step by step, on a mesh that refines the present one."""
-        steps = free_response(self.coordinates, self.forward, start, self.mesh, self.tol, self.orders, self._power)
+        steps = free_response(
+            self.coordinates, self.forward, start, self.mesh, self.tol, self.orders, self._power, self._waves
+        )
         self.mesh = []
         for h, values in steps:
             self.mesh.append(h)

@@ -2,7 +2,7 @@
 
 A step errs by about its length times the square of the jump at its start. That is measured in the Euclidean norm, and
 also by what the nonlinear terms make of it wherever they see much more: in states of small units, or in derivatives.
-A term of degree k decays k times as fast as the state, so the quadrature of that decay limits a step too.
+A term of degree k decays and turns k times as fast as the state, so its quadrature limits a step too.
 """
 
 from collections.abc import Iterator
@@ -54,24 +54,37 @@ class _NonlinearView:
         return self.coordinates.direct_sizes(z, self.orders)
 
 
-class _Decay:
-    """The quadrature of |x|^k for each degree k, with |x| taken to change exponentially over a step."""
+class _Quadrature:
+    """The errors that a step's nodes make in a term of each degree k, relative to the integral of |x|^k so far."""
 
     def __init__(self, stepper: Stepper, degrees: list[int], start: Array) -> None:
-        self.stepper, self.halves = stepper, np.array(degrees)[:, None] / 2
+        self.stepper, self.degrees = stepper, np.array(degrees)
         self.unit = np.maximum(squares(start), _TINY)
         self.total = self._latest = np.zeros((len(degrees), len(self.unit)))
 
-    def step_error(self, h: float, start: Array, end: Array) -> float:
+    def decay_error(self, h: float, start: Array, end: Array) -> float:
+        """With |x| taken to change exponentially over the step."""
         before, after = (np.clip(squares(x) / self.unit, _FADED, 1 / _FADED) for x in (start, end))
-        exponents = self.halves * np.maximum(np.abs(np.log(before / after)), _FADED)
+        exponents = self.degrees[:, None] / 2 * np.maximum(np.abs(np.log(before / after)), _FADED)
         exact, errors = (part.reshape(exponents.shape) for part in self.stepper.decay_integrals(exponents.ravel()))
-        size = h * np.exp(np.clip(self.halves * np.log(np.maximum(before, after)), -_LARGEST_LOG, _LARGEST_LOG))
+        size = h * self._powers(np.maximum(before, after))
         self._latest = self.total + size * exact
         return float((size * errors / self._latest).max(initial=0))
 
+    def wave_error(self, h: float, start: Array, end: Array, values: Array) -> float:
+        """A wave need not show in the norm, but does along the larger end of the step. Call `decay_error` first."""
+        axis = np.where(squares(start) > squares(end), start, end)
+        along = np.einsum("isn,is->sn", values.reshape(*start.shape, -1), axis)
+        along /= np.maximum(np.sqrt(squares(axis)) * np.sqrt(self.unit), _TINY)[:, None]
+        largest = np.maximum(np.abs(along).max(axis=1), _FADED)
+        errors = self.stepper.power_errors(along / largest[:, None], self.degrees)
+        return float((h * self._powers(largest**2) * errors / self._latest).max(initial=0))
+
     def accept(self) -> None:
         self.total = self._latest
+
+    def _powers(self, squared: Array) -> Array:
+        return np.exp(np.clip(np.outer(self.degrees / 2, np.log(squared)), -_LARGEST_LOG, _LARGEST_LOG))
 
 
 def free_response(
@@ -82,17 +95,19 @@ def free_response(
     tol: float,
     orders: list[int],
     power: int,
+    waves: bool,
 ) -> Iterator[tuple[float, Array]]:
     """Yield each step's length and nodal values. Steps of `mesh` are split as needed, and more are added at its end.
 
     If all that is integrated along the response is of this `power` in it, or higher, errors count less as it fades.
+    With `waves`, the steps are short enough for the harmonics in the higher terms.
     """
     loop = coordinates.loop
     shift = loop.shifts.near(coordinates.quadratic.loop.slowest_rate).real
     mean = -shift * loop.solver(shift)(loop.mass(start))
     bound = np.maximum(2 * squares(mean) / shift, _TINY)  # Bessel's inequality bounds ∫|x|² before any step is taken
     view = _NonlinearView(coordinates, _direct(coordinates, orders), mean, 1 / shift)
-    decay = _Decay(stepper, sorted({order + 1 for order in orders[:1] + orders[-1:]}), start)
+    quadrature = _Quadrature(stepper, sorted({order + 1 for order in orders[:1] + orders[-1:]}), start)
     pending, steps = mesh[::-1], 0
     x, total, elapsed = start, np.zeros_like(bound), 0.0
     peak, fade = np.maximum(squares(start), _TINY), np.ones_like(bound)
@@ -100,7 +115,9 @@ def free_response(
         h = pending.pop()
         values, end, jumps = stepper.step(h, x)
         excess = (h * fade * jumps / np.maximum(bound, total)).max() / tol
-        excess = max(excess, decay.step_error(h, x, end) / (_QUADRATURE * tol))
+        excess = max(excess, quadrature.decay_error(h, x, end) / (_QUADRATURE * tol))
+        if excess <= 1 and waves:
+            excess = max(excess, quadrature.wave_error(h, x, end, values) / (_QUADRATURE * tol))
         if excess <= 1 and (view.watching or not steps):
             hidden = view.step_error(h, x, stepper.at_start(values)) / (_HIDDEN * tol)
             view.watching, excess = view.watching or hidden > 1, max(excess, hidden)
@@ -108,7 +125,7 @@ def free_response(
             far_off = excess > 4**stepper.nodes or (excess > _FAR_OFF and not steps)
             pending += [h / 2, h / 4, h / 4] if far_off else [h / 2] * 2
             continue
-        decay.accept()
+        quadrature.accept()
         x, elapsed, total, steps = end, elapsed + h, total + stepper.integral(h, squares(values)), steps + 1
         if steps > MOST_STEPS or not np.isfinite(total).all():
             raise SolveError(

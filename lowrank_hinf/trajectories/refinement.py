@@ -4,6 +4,9 @@ Each round has finer steps and, on a large model, a larger Krylov space. So the 
 measures the whole error of the earlier one, and the later one is far better than that.
 """
 
+from collections.abc import Iterable
+from itertools import islice
+
 import numpy as np
 
 from ..errors import SolveError
@@ -15,7 +18,7 @@ from .expansion import Expander
 from .krylov import KrylovSpaces
 from .reference import Reference, reference_terms
 from .series import Series
-from .stepping import nodes_for
+from .stepping import nodes_for, squares
 
 FINEST = 1e-14
 GAIN = 30  # of accuracy from one round to the next
@@ -26,6 +29,8 @@ _PROJECT_BAND_FROM = 20_000  # states, where it is not, and the gain is in memor
 _MOST_IMPULSES = 32  # inputs; with more, one backward sweep is cheaper than a response to each
 _SAMPLES = 32  # of the nonlinear terms in the first round; later rounds take multiples
 _OSCILLATING = 48  # steps; a decay without oscillation takes fewer, however stiff
+_SWINGS = 4  # reversals that make a response a wave in fewer steps too; a decay with feedback has one or two
+_ALIGNED = 0.5  # the cosine from which a state counts as pointing along or against an earlier one
 _WAVE_NODES = 10  # these follow a wave with about one node a radian, where 4 need five; more lose digits
 _WAVE_SLACK = 1  # the errors of many steps add up
 _WAVE_ROUNDING = 1e-11  # a finer tolerance needs those digits
@@ -126,7 +131,7 @@ class Refinement:
     def _expander(self, coordinates: Coordinates, accuracy: float) -> Expander:
         tol = max(FINEST, accuracy * (_WAVE_SLACK if self.oscillating else _STEP_SLACK))
         nodes = _WAVE_NODES if self.oscillating and tol > _WAVE_ROUNDING else nodes_for(tol)
-        return Expander(coordinates, self.orders, tol, nodes, self.by_duality, fading=not self.oscillating)
+        return Expander(coordinates, self.orders, tol, nodes, self.by_duality, "waves" if self.oscillating else "decay")
 
     def _terms(self, coordinates: Coordinates, accuracy: float) -> Reference:
         reference = reference_terms(self._expander(coordinates, accuracy), self.X, self.degree, bends=self.bends)
@@ -136,12 +141,13 @@ class Refinement:
     def _pilot(self, coordinates: Coordinates, most_flops: float) -> int:
         """Find whether a random combination of the states oscillates, and return the steps that it takes."""
         x = self.X.T @ np.random.default_rng(0).standard_normal((len(self.X), 1))
-        steps = Expander(coordinates, [], _STEP_SLACK * _COARSEST, 4, False).steps_for(x, _OSCILLATING)
-        if steps < _OSCILLATING:
+        rough = Expander(coordinates, [], _STEP_SLACK * _COARSEST, 4, False)
+        steps, swings = _steps_and_swings(islice(rough.free_path(x), _OSCILLATING))
+        if steps < _OSCILLATING and swings < _SWINGS:
             return steps
         self.oscillating = True
         most = int(min(1e9, most_flops / self._step_flops()))
-        steps = self._expander(coordinates, self.accuracy).steps_for(x, most)
+        steps = sum(1 for _ in islice(self._expander(coordinates, self.accuracy).free_path(x), most))
         if steps == most:
             raise SolveError(f"the trajectories oscillate for more than {most} steps, too long to follow")
         return steps
@@ -149,6 +155,19 @@ class Refinement:
     def _step_flops(self) -> float:
         entries = self.X.size * (_WAVE_NODES if self.oscillating else 4)
         return max(1, 2 * len(self.orders) - 1) * (_STEP_FLOPS + _ENTRY_FLOPS * entries)
+
+
+def _steps_and_swings(path: Iterable[Array]) -> tuple[int, int]:
+    """The length of one state's path, and how often it turns against the largest state that it has reached."""
+    steps, swings, peak = 0, 0, 0.0
+    for values in path:
+        steps += 1
+        for state, size in zip(values.T, np.sqrt(squares(values)), strict=True):
+            if size > peak:
+                peak, axis = size, state / size
+            elif peak and state @ axis < -_ALIGNED * size:
+                swings, axis = swings + 1, -axis
+    return steps, swings
 
 
 def _orders(own: list[int], bent: list[int], degree: int) -> list[int]:

@@ -12,6 +12,8 @@ from ..linalg.pencil import Pencil
 from ..linalg.tall import column_dots
 from ..runtime.checks import Array
 
+_OVERSAMPLING = 4  # so many times the nodes integrate a step's polynomial exactly up to its eighth power
+
 
 def nodes_for(tol: float) -> int:
     """The number of nodes that reaches `tol` with the least work, on trajectories that decay without oscillating."""
@@ -32,6 +34,9 @@ class Stepper:
         self.weights, self._times = weights / 2, (points + 1) / 2
         self._at_start, self._at_end = legendre.legval(np.array([-1.0, 1.0]), lagrange).T.copy()
         derivative = 2 * legendre.legval(points, legendre.legder(lagrange)).T
+        finer, finer_weights = legendre.leggauss(_OVERSAMPLING * nodes)
+        self._at_finer = legendre.legval(finer, lagrange)
+        self._moments, self._finer_moments = _moment_weights(points, weights), _moment_weights(finer, finer_weights)
         inflow = self._at_start / self.weights
         poles, vectors = np.linalg.eig(np.outer(inflow, self._at_start) + derivative)
         upper = poles.imag > 0
@@ -74,6 +79,15 @@ class Stepper:
         exact = -np.expm1(-exponents) / exponents
         return exact, np.abs(np.exp(-np.outer(exponents, self._times)) @ self.weights - exact)
 
+    def power_errors(self, samples: Array, degrees: Array) -> Array:
+        """By degree and row of nodal `samples`, the error that the nodes make in the mean of that power of it.
+
+        The error in the first moment counts too, as that in the mean vanishes at some phases of a wave.
+        """
+        powers = degrees[:, None, None]
+        errors = (samples @ self._at_finer) ** powers @ self._finer_moments - samples**powers @ self._moments
+        return np.linalg.norm(errors, axis=2)
+
     def at_start(self, values: Array) -> Array:
         """Where the polynomial of a step starts, which differs from the start given by the jump."""
         return (values.reshape(-1, self.nodes) @ self._at_start).reshape(len(values), -1)
@@ -82,6 +96,10 @@ class Stepper:
         """The integrals of the inner products of two sets of paths, from those between all their nodal values."""
         by_node = products.reshape(-1, self.nodes, products.shape[1] // self.nodes, self.nodes)
         return h * np.diagonal(by_node, axis1=1, axis2=3) @ self.weights
+
+
+def _moment_weights(points: Array, weights: Array) -> Array:
+    return np.column_stack([weights, weights * points]) / 2
 
 
 def squares(columns: Array) -> Array:
