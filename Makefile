@@ -1,4 +1,5 @@
 PYTHON ?= python3
+PYTEST = -m pytest -q --numprocesses 2 --dist worksteal
 
 .PHONY: demo test test-lowest lint benchmarks clean
 
@@ -6,12 +7,12 @@ demo: .venv-demo/installed
 	.venv-demo/bin/lowrank-hinf demo
 
 test: .venv/installed
-	.venv/bin/python -m pytest -q
+	.venv/bin/python $(PYTEST)
 
 test-lowest:
 	$(PYTHON) -m venv .venv-lowest
 	.venv-lowest/bin/python -m pip install --quiet --constraint .ci/lowest.txt --editable ".[test]"
-	.venv-lowest/bin/python -m pytest -q
+	.venv-lowest/bin/python $(PYTEST)
 
 lint: .venv/installed
 	.venv/bin/ruff check .
