@@ -29,7 +29,8 @@ _PROJECT_BAND_FROM = 20_000  # states, where it is not, and the gain is in memor
 _MOST_IMPULSES = 32  # inputs; with more, one backward sweep is cheaper than a response to each
 _SAMPLES = 32  # of the nonlinear terms in the first round; later rounds take multiples
 _OSCILLATING = 48  # steps; a decay without oscillation takes fewer, however stiff
-_SWINGS = 4  # reversals that make a response a wave in fewer steps too; a decay with feedback has one or two
+_SWINGS = 3  # reversals that make a response a wave in fewer steps too; a decay with advection has one or two
+_FAINT_SWING = 0.1  # of the peak; a higher term sees too little of a smaller one for it to count
 _ALIGNED = 0.5  # the cosine from which a state counts as pointing along or against an earlier one
 _WAVE_NODES = 10  # these follow a wave with about one node a radian, where 4 need five; more lose digits
 _WAVE_SLACK = 1  # the errors of many steps add up
@@ -165,7 +166,7 @@ def _steps_and_swings(path: Iterable[Array]) -> tuple[int, int]:
         for state, size in zip(values.T, np.sqrt(squares(values)), strict=True):
             if size > peak:
                 peak, axis = size, state / size
-            elif peak and state @ axis < -_ALIGNED * size:
+            elif size > _FAINT_SWING * peak and state @ axis < -_ALIGNED * size:
                 swings, axis = swings + 1, -axis
     return steps, swings
 
