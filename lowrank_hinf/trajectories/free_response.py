@@ -10,6 +10,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..errors import SolveError
+from ..linalg.tall import column_norms
 from ..runtime.checks import Array
 from .coordinates import Coordinates
 from .stepping import Stepper, squares
@@ -75,7 +76,7 @@ class _Quadrature:
         """A wave need not show in the norm, but does along the larger end of the step. Call `decay_error` first."""
         axis = np.where(squares(start) > squares(end), start, end)
         along = np.einsum("isn,is->sn", values.reshape(*start.shape, -1), axis)
-        along /= np.maximum(np.sqrt(squares(axis)) * np.sqrt(self.unit), _TINY)[:, None]
+        along /= np.maximum(column_norms(axis) * np.sqrt(self.unit), _TINY)[:, None]
         largest = np.maximum(np.abs(along).max(axis=1), _FADED)
         errors = self.stepper.power_errors(along / largest[:, None], self.degrees)
         return float((h * self._powers(largest**2) * errors / self._latest).max(initial=0))

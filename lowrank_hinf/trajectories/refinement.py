@@ -12,13 +12,14 @@ import numpy as np
 from ..errors import SolveError
 from ..hjb.quadratic import Quadratic
 from ..linalg.lowrank import unit_norm
+from ..linalg.tall import column_norms
 from ..runtime.checks import Array
 from .coordinates import Coordinates, Projection
 from .expansion import Expander
 from .krylov import KrylovSpaces
 from .reference import Reference, reference_terms
 from .series import Series
-from .stepping import nodes_for, squares
+from .stepping import nodes_for
 
 FINEST = 1e-14
 GAIN = 30  # of accuracy from one round to the next
@@ -163,7 +164,7 @@ def _steps_and_swings(path: Iterable[Array]) -> tuple[int, int]:
     steps, swings, peak = 0, 0, 0.0
     for values in path:
         steps += 1
-        for state, size in zip(values.T, np.sqrt(squares(values)), strict=True):
+        for state, size in zip(values.T, column_norms(values), strict=True):
             if size > peak:
                 peak, axis = size, state / size
             elif size > _FAINT_SWING * peak and state @ axis < -_ALIGNED * size:

@@ -4,6 +4,7 @@ Nodal values have shape (n, states * nodes), with the nodes of one state side by
 """
 
 from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 from numpy.polynomial import legendre
@@ -34,9 +35,7 @@ class Stepper:
         self.weights, self._times = weights / 2, (points + 1) / 2
         self._at_start, self._at_end = legendre.legval(np.array([-1.0, 1.0]), lagrange).T.copy()
         derivative = 2 * legendre.legval(points, legendre.legder(lagrange)).T
-        finer, finer_weights = legendre.leggauss(_OVERSAMPLING * nodes)
-        self._at_finer = legendre.legval(finer, lagrange)
-        self._moments, self._finer_moments = _moment_weights(points, weights), _moment_weights(finer, finer_weights)
+        self._lagrange, self._moments = lagrange, _moment_weights(points, weights)
         inflow = self._at_start / self.weights
         poles, vectors = np.linalg.eig(np.outer(inflow, self._at_start) + derivative)
         upper = poles.imag > 0
@@ -84,9 +83,15 @@ class Stepper:
 
         The error in the first moment counts too, as that in the mean vanishes at some phases of a wave.
         """
-        powers = degrees[:, None, None]
-        errors = (samples @ self._at_finer) ** powers @ self._finer_moments - samples**powers @ self._moments
+        powers, (at_finer, finer_moments) = degrees[:, None, None], self._finer_rule
+        errors = (samples @ at_finer) ** powers @ finer_moments - samples**powers @ self._moments
         return np.linalg.norm(errors, axis=2)
+
+    @cached_property
+    def _finer_rule(self) -> tuple[Array, Array]:
+        """The map from nodal values to those at more points, and the moments' weights there."""
+        points, weights = legendre.leggauss(_OVERSAMPLING * self.nodes)
+        return legendre.legval(points, self._lagrange), _moment_weights(points, weights)
 
     def at_start(self, values: Array) -> Array:
         """Where the polynomial of a step starts, which differs from the start given by the jump."""
