@@ -5,6 +5,7 @@ import shutil
 
 import numpy as np
 import pytest
+import samples
 from support import ROOT
 from surface import command_surface, python_surface
 
@@ -12,6 +13,7 @@ import lowrank_hinf as lh
 
 DATA = ROOT / "tests/data"
 RELEASES = sorted(DATA.glob("surface_*.json"))
+SAMPLES = sorted(path for path in DATA.glob("files_*/*.*") if path.name != "values.json")
 
 
 def breaks(released, current):
@@ -62,4 +64,17 @@ def test_a_sweep_store_of_format_1_is_reused(tmp_path):
     stored = [json.loads(path.read_text())["row"] for path in store.iterdir()]
     system = lh.PolynomialSystem(-np.eye(2), [1, 0], [1, 1], {2: np.eye(2, 4)})
     table = lh.sweep({"heat": "heat", "own": system}, 8, 4, 0.5, ["auto", lh.Tucker(1e-3)], store=store)
+    assert len(table) == 4 and sorted(row["seconds"] for row in table) == sorted(row["seconds"] for row in stored)
+
+
+@pytest.mark.parametrize("path", SAMPLES, ids=lambda path: f"{path.parent.name}/{path.name}")
+def test_a_released_file_gives_what_its_release_read_from_it(path):
+    released = json.loads((path.parent / "values.json").read_text())[path.name]
+    assert samples.read(path) == pytest.approx(released, rel=1e-9)
+
+
+@pytest.mark.parametrize("released", sorted(DATA.glob("files_*/store")), ids=lambda path: path.parent.name)
+def test_a_released_sweep_store_is_reused(released, tmp_path):
+    stored = [json.loads(path.read_text())["row"] for path in released.iterdir()]
+    table = samples.stored_sweep(shutil.copytree(released, tmp_path / "store"))
     assert len(table) == 4 and sorted(row["seconds"] for row in table) == sorted(row["seconds"] for row in stored)

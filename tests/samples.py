@@ -1,0 +1,76 @@
+"""A sample of each file that a release writes, and what it reads back from them.
+
+Run this file on a release to pin it: ``python tests/samples.py FOLDER``.
+"""
+
+import json
+import sys
+from pathlib import Path
+
+import numpy as np
+
+import lowrank_hinf as lh
+
+
+def systems():
+    """The second is in units far apart, and has every optional part."""
+    plain = lh.models.f8_aircraft().system
+    A, E = [[-4, 4e-3, 0], [-2e3, -1, 1e3], [0, -1e-3, -2]], np.diag([1, 2, 1])
+    F, H = {2: lh.SparseTerm([0], [[0, 1]], [1e-3], (3, 3))}, {2: lh.SparseTerm([0], [[0, 0]], [0.5], (1, 3))}
+    return plain, lh.PolynomialSystem(A, [1, 0, 1], [1, 0, 0], F, E, H=H, D=0.1, J=[1, 0, -1])
+
+
+def write(folder):
+    plain, general = systems()
+    for suffix in ("npz", "mat"):
+        lh.save_system(plain, folder / f"system.{suffix}")
+        lh.save_system(general, folder / f"general_system.{suffix}")
+    results = {
+        "future": lh.future_energy(plain, 4, 1.0),
+        "train": lh.future_energy(plain, 4, 1.0, backend=lh.TensorTrain(rank=2)),
+        "general": lh.past_energy(general, 3, 0.5),
+        "dual": lh.dual_past_energy(general, 3, 0.5),
+        "reach": lh.reach_energy(general, 3, 0.5),
+        "regulator": lh.regulator(plain, 3, np.diag([1, 2, 3]), 0.5, [0.1, 0, 0], r={1: [[0.1, 0, 0]]}),
+        "balancing": lh.balance(plain, 3, 1.0),
+        "reduced": lh.reduce(general, 1, np.sin, (0, 2), degree=3, method="manifold"),
+    }
+    for name, result in results.items():
+        result.save(folder / f"{name}.h5")
+    stored_sweep(folder / "store")
+
+
+def stored_sweep(store):
+    return lh.sweep({"heat": "heat", "own": systems()[1]}, 8, 3, 0.5, ["auto", lh.Tucker(1e-3)], store=store)
+
+
+def point(size):
+    return np.cos(np.arange(1.0, size + 1)) / 10
+
+
+def read(path):
+    """Numbers that depend on all that the file holds."""
+    if path.suffix != ".h5":
+        return _of_system(lh.load_system(path))
+    result = lh.load_result(path)
+    found = [*result.report.errors.values(), result.report.seconds]
+    if isinstance(result, lh.Energy):
+        x = point(result.coefficient(2).shape[0])
+        found += [*result.terms(x).values(), *result.feedback(x), result.hjb_residual(x)]
+    elif hasattr(result, "decode"):
+        found += [*result.decode(point(result.system.n)), *result.encode(point(3)), *_of_system(result.system)]
+    else:
+        found += [*result.sigma_squared.ravel(), *result.hankel_values, *result.state(point(result.modes))]
+    return [float(number) for number in found]
+
+
+def _of_system(system):
+    return [float(term) for term in lh.future_energy(system, 4, 1.0).terms(point(system.n)).values()]
+
+
+if __name__ == "__main__":
+    folder = Path(sys.argv[1])
+    folder.mkdir()
+    write(folder)
+    values = {path.name: read(path) for path in sorted(folder.iterdir()) if path.is_file()}
+    (folder / "values.json").write_text(json.dumps(values, indent=1) + "\n")
