@@ -35,8 +35,13 @@ def cases(folder, scale):
     noted.write_text(plain.read_text().replace("\n", ",baseline\n"))
     yield "Matrix Market", mtx, lambda: lh.load_system(mtx), lambda: scipy.io.mmread(mtx)
     yield "MATLAB v7", mat, lambda: lh.load_system(mat), lambda: scipy.io.loadmat(mat)
-    yield "a plain table", plain, lambda: read_table(plain, np.asarray), lambda: np.loadtxt(plain, delimiter=",")
-    yield "a table with notes", noted, lambda: read_table(noted, np.asarray), None
+    yield (
+        "a plain table",
+        plain,
+        lambda: read_table(plain, lambda columns: columns.values),
+        lambda: np.loadtxt(plain, delimiter=","),
+    )
+    yield "a table with notes", noted, lambda: read_table(noted, lambda columns: columns.values), None
 
 
 if __name__ == "__main__":

@@ -27,7 +27,7 @@ class InfeasibleError(SolveError):
 
 
 class TooLargeError(LowrankHinfError, MemoryError):
-    """The problem does not fit in the memory at hand."""
+    """The problem does not fit in the memory at hand, or would take too long."""
 
 
 class FileAccessError(LowrankHinfError, OSError):

@@ -94,3 +94,12 @@ def test_opinf_refusals():
     ):
         with pytest.raises(lh.InputError, match=match):
             lh.adapters.opinf.from_model(model)
+
+
+def test_a_start_off_the_constraint_in_python_control():
+    system, t = lh.PolynomialSystem(-np.eye(2), [1, 1], [1, 1], J=[1, 0]), np.linspace(0, 20, 21)
+    options = {"solve_ivp_kwargs": {"rtol": 1e-9, "atol": 1e-12}}
+    response = control.input_output_response(lh.adapters.control.system_to_nlsys(system), t, 0, [1, 1], **options)
+    run = lh.simulate(system, [1, 1], (0, 20), t_eval=t)
+    assert pytest.approx(np.hstack([run.outputs, run.states]), abs=1e-7) == response.outputs.T
+    assert run.outputs[:, 0] == pytest.approx(np.exp(-t), abs=1e-7) and abs(response.states[0, -1]) < 1e-7

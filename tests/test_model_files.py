@@ -107,7 +107,27 @@ def test_matlab_4(tmp_path):
 def test_only_the_set_of_a(tmp_path):
     write_set(tmp_path, "heat_{}.mtx.bz2", LINEAR)
     write_set(tmp_path, "beam_{}.mtx", {"M": E})
-    assert lh.load_system(tmp_path).E is None
+    with pytest.warns(lh.ModelWarning, match="beam_M.mtx .*mass matrix"):
+        assert lh.load_system(tmp_path).E is None
+    assert lh.load_system(tmp_path, {"E": "beam_M.mtx"}).E is not None
+
+
+def test_a_file_that_is_named_for_what_it_is_serves_the_model(tmp_path):
+    write_set(tmp_path, "{}.mtx", LINEAR | {"mass_E": E, "quadratic_F2": F[2]})
+    system = lh.load_system(tmp_path)
+    assert error(dense(system.E), E) < 1e-14 and error(dense(system.F[2]), F[2]) < 1e-14
+
+
+@pytest.mark.parametrize("others", [{}, {"F": C, "G": 0 * C, "D": np.zeros((len(C), B.shape[1]))}])
+@pytest.mark.parametrize("output", [None, "identity"])
+def test_the_damping_of_a_textbook_is_not_taken_for_the_output(tmp_path, others, output):
+    variables = {"M": E, "C": 0.1 * E, "K": A @ A.T, "B": B}
+    with pytest.raises(lh.InputError, match="C .* is ambiguous.*--map D=C.*--map C=C"):
+        loaded(tmp_path, variables | others, C=output)
+    assert error(loaded(tmp_path, variables, names={"D": "C"}, C="identity").A[4:, 4:], -0.1 * E) < 1e-14
+    assert not loaded(tmp_path, variables, names={"C": "C"}).A[4:, 4:].any()
+    with pytest.warns(lh.ModelWarning, match="taken for the output"):
+        assert not loaded(tmp_path, variables | {"C": np.eye(4)}).A[4:, 4:].any()
 
 
 def test_a_common_ending_and_a_listed_term(tmp_path):

@@ -1,5 +1,6 @@
 """Models as people have them: structures, operating points, fitted equations and mechanisms."""
 
+import re
 from itertools import combinations_with_replacement
 
 import numpy as np
@@ -8,6 +9,7 @@ import pysindy
 import pytest
 import scipy.sparse as sp
 import sympy
+from sklearn.linear_model import Lasso
 from support import error, random_matrices
 from sympy.physics import mechanics
 from test_systems import term_forms
@@ -19,8 +21,7 @@ x, y = sympy.symbols("x y")
 
 
 def rate(system, state, u):
-    dynamics, X, U = dynamics_of(system), np.reshape(state, (-1, 1)), np.reshape(u, (-1, 1))
-    return dynamics.mass.solve(dynamics.f(X) + dynamics.g(X, U))[:, 0]
+    return lh.adapters.control.system_to_nlsys(system).dynamics(0, np.ravel(state), np.ravel(u))
 
 
 @pytest.mark.parametrize("form", range(6))
@@ -97,6 +98,47 @@ def test_equilibria_that_are_not_there():
         lh.equilibrium(system, constant=[1, 2])
 
 
+def test_each_equation_is_at_rest_by_its_own_measure():
+    with pytest.raises(lh.InputError, match="not an equilibrium"):
+        lh.PolynomialSystem(np.diag([-1e9, -1e-3]), [1, 1]).about([1, 0], constant=[1e9, 1e-3])
+    stiff = lh.PolynomialSystem(np.diag([-1e12, -1e-4]), [1, 1])
+    assert lh.equilibrium(stiff, [1, 0], constant=[1e12, 1e-4]) == pytest.approx([1, 1])
+    assert lh.equilibrium(stiff, [1, 0], constant=[1e12, 1e-24]) == pytest.approx([1, 1e-20], rel=1e-12, abs=0)
+    assert stiff.about([1, 1e-17], constant=[1e12, 0]).x_rest[0] == 1
+
+
+CUBES = lh.SparseTerm([0, 1], [[0, 0, 0], [1, 1, 1]], [-1, -1], (2, 2))
+MOTOR = lh.PolynomialSystem([[0, 1, 0], [0, -0.1, 2], [0, -2, -4]], [0, 0, 1])
+TANKS = [[-0.3, 0.3], [0.1 * 3, -0.1 * 3]]
+
+
+@pytest.mark.parametrize(
+    ("system", "options", "rest"),
+    [
+        (lh.PolynomialSystem(0, 1, F={3: -1}), {"u": 8}, [2]),
+        (lh.PolynomialSystem(0, 1, F={3: -1}), {"u": -8e-30}, [-2e-10]),
+        (lh.PolynomialSystem(np.zeros((2, 2)), np.eye(2), F={3: CUBES}), {"u": [8, -27]}, [2, -3]),
+        (lh.PolynomialSystem.from_second_order(1, 1, 0, 1, F={3: -1}), {"u": 8}, [2, 0]),
+        (MOTOR, {"u": 2, "constant": [0, -1, 0], "guess": [0.7, 1, 1]}, [0.7, 0, 0.5]),
+        (lh.PolynomialSystem(TANKS, [1, -1]), {"u": 0.6}, [1, -1]),
+        (lh.PolynomialSystem(sp.csr_array(TANKS), [1, -1]), {"u": 0.6, "guess": [3, 3]}, [4, 2]),
+        (lh.PolynomialSystem(sp.block_diag([TANKS, -1]), [1, -1, 1], J=[0, 0, 1]), {"u": 0.6}, [1, -1, 0]),
+    ],
+)
+def test_equilibria_where_the_jacobian_is_singular(system, options, rest):
+    found = lh.equilibrium(system, **options)
+    assert found == pytest.approx(rest, rel=1e-7, abs=1e-9 * np.abs(rest).max())
+    assert np.array_equal(system.about(found, options["u"], options.get("constant")).x_rest, found)
+
+
+@pytest.mark.parametrize("system", [MOTOR, lh.PolynomialSystem(TANKS, [1, 0])])
+def test_a_model_that_never_comes_to_rest(system):
+    with pytest.raises(lh.SolveError, match="found no equilibrium"):
+        lh.equilibrium(system, u=1)
+    with pytest.raises(lh.InputError, match="not an equilibrium"):
+        system.about(np.ones(system.n), u=1)
+
+
 @pytest.mark.parametrize("degree", [2, 3])
 def test_one_column_a_monomial(degree):
     listed, state = list(combinations_with_replacement(range(4), degree)), np.array([2.0, 3, 5, 7])
@@ -126,6 +168,16 @@ def test_opinf_with_a_constant():
     )
 
 
+def test_opinf_takes_a_rom_and_one_input_matrix():
+    states, u, rates = samples(0.0)
+    rom = opinf.ROM(opinf.models.ContinuousModel("AHBN")).fit(states, rates, u)
+    assert np.array_equal(lh.adapters.opinf.from_model(rom).A, rom.model.A_.entries)
+    with pytest.raises(lh.InputError, match="inputs of its own"):
+        lh.adapters.opinf.from_model(rom.model, B=[1, 0])
+    with pytest.raises(lh.InputError, match="discrete time"):
+        lh.adapters.opinf.from_model(opinf.ROM(opinf.models.DiscreteModel("A")))
+
+
 def sindy(library, constant=0.0):
     states, u, rates = samples(constant)
     return pysindy.SINDy(pysindy.STLSQ(0.01, 0), library).fit(states.T, t=1, x_dot=rates.T, u=u[:, None])
@@ -141,6 +193,23 @@ def test_pysindy(constant, combined):
     system = lh.adapters.pysindy.from_model(model)
     true = model.predict(system.x_rest[None] + [0.3, 0.2], np.array([[0.5]]))[0]
     assert error(rate(system, [0.3, 0.2], 0.5), true) < 1e-12 and system.x_rest.any() == bool(constant)
+
+
+def test_the_advice_for_a_term_that_is_not_linear_in_the_input_can_be_followed():
+    model = sindy(pysindy.PolynomialLibrary(2))
+    true = model.predict(np.array([[0.3, 0.2]]), np.array([[0.5]]))[0]
+    model.optimizer.coef_[0, -1] = 1
+    with pytest.raises(lh.InputError) as refusal:
+        lh.adapters.pysindy.from_model(model)
+    library = eval(re.search(r"feature_library=(.*\)), which", str(refusal.value))[1], vars(pysindy))
+    assert error(rate(lh.adapters.pysindy.from_model(sindy(library)), [0.3, 0.2], 0.5), true) < 1e-10
+
+
+def test_pysindy_with_one_state_and_a_regressor_of_scikit_learn():
+    state, u = np.random.default_rng(0).standard_normal((2, 200, 1))
+    model = pysindy.SINDy(Lasso(1e-9, fit_intercept=False, tol=1e-12), pysindy.PolynomialLibrary(1, include_bias=False))
+    system = lh.adapters.pysindy.from_model(model.fit(state, t=1, x_dot=3 * u - 2 * state, u=u))
+    assert [system.A.item(), system.B.item()] == pytest.approx([-2, 3])
 
 
 def test_pysindy_refusals():

@@ -1,13 +1,18 @@
 """Reduced models, against pyMOR, the full model, and inputs that they were not given."""
 
 import matplotlib.pyplot as plt
+import mpmath
 import numpy as np
 import pytest
 from pymor.models.iosys import LTIModel
 from pymor.reductors.bt import BTReductor, LQGBTReductor
-from support import ROOT, error, general_system, random_matrices
+from support import ROOT, SHARED, error, general_system, needs_shared, random_matrices
 
 import lowrank_hinf as lh
+from lowrank_hinf.reduction.methods import Candidate
+from lowrank_hinf.reduction.transformation import Embedding
+from lowrank_hinf.reduction.trial import Trial
+from lowrank_hinf.simulation.run import Options
 
 SPAN, TIMES = (0, 3), np.linspace(0, 3, 31)
 SCALAR = lh.PolynomialSystem(-1, 1, 1, {2: 1})
@@ -96,6 +101,9 @@ def test_a_model_that_blows_up_is_marked():
     [
         (SCALAR, {"inputs": lambda t: 0}, lh.InputError, "zero throughout"),
         (SCALAR, {"inputs": [np.sin, lambda t: [1, 2]]}, lh.InputError, r"shape \(1,\)"),
+        (SCALAR, {"inputs": lambda t: 1e-200}, lh.InputError, "no square in float64"),
+        (SCALAR, {"inputs": np.sin, "eta": np.ones(2), "gamma": 2}, lh.InputError, "eta must be"),
+        (SCALAR, {"inputs": np.sin, "integrator": "Euler"}, lh.InputError, "integrator must be"),
         (SCALAR, {"inputs": np.ones(5)}, lh.InputError, "function from time"),
         (SCALAR, {"inputs": lambda t: 5}, lh.SolveError, "full model blew up"),
         (SCALAR, {}, lh.InputError, "needs inputs"),
@@ -125,3 +133,86 @@ def test_the_plot_and_the_file(tmp_path):
         assert error(again.decode([0.1, 0.2]), model.decode([0.1, 0.2])) < 1e-8
         assert error(lh.load_system(path).A, model.system.A) < 1e-8 and len(again.plot().axes) == 2
     plt.close("all")
+
+
+def test_the_error_is_an_integral_and_sees_a_short_pulse():
+    system = lh.PolynomialSystem(np.diag([-1.0, -2000]), [1, 2000], [1, 0.03])
+    report = lh.reduce(system, 1, lambda t: float(1.02 <= t < 1.05)).report
+    assert list(report.errors.values()) == pytest.approx([0.230] * 3, abs=1e-3)
+
+
+def test_the_error_under_a_sine_whose_period_divides_the_plotted_times():
+    system, rate = lh.PolynomialSystem(-np.diag([1.0, 20, 300]), [1, 10, 100], [1, 1, 1]), 2 * np.pi * 12.8
+    model = lh.reduce(system, 1, lambda t: np.sin(rate * t), method="linear", rtol=1e-5)
+    full, small = (transfer(s.A, s.B, s.C, 1j * rate).item() for s in (system, model.system))
+    assert model.report.error == pytest.approx(abs(small / full - 1), rel=0.02)
+
+
+def test_the_integrator_is_passed_on():
+    stiff = lh.PolynomialSystem(np.diag([-1.0, -1e9]), [1, 1e9], [1, 1])
+    assert lh.reduce(stiff, 2, np.sin, SPAN, method="linear").report.error < 1e-7
+    with pytest.raises(lh.SolveError, match="full model was given up.*stiff"):
+        lh.reduce(stiff, 2, np.sin, SPAN, method="linear", integrator="RK23", rtol=1e-3)
+
+
+def test_a_candidate_that_crawls_is_given_up():
+    trial = Trial(SCALAR, lambda t: 0.1 * np.sin(t), SPAN, Options("Radau", 1e-8))
+    trial.run()
+    ringing = lh.PolynomialSystem([[0, 1e4], [-1e4, 0]], [1, 0], [1, 0])
+    result = trial.result(Candidate(ringing, Embedding(np.ones((1, 2)), None, np.ones((1, 2)))))
+    assert result.error == np.inf and "used up its 2000 steps" in result.failure
+
+
+def test_a_diverging_manifold_model_of_burgers_fails_and_another_is_kept():
+    whole = lh.models.burgers(1024, 0.08).system
+    system = lh.PolynomialSystem(whole.A, whole.B @ [0, 1, 1, 0], whole.C[3], whole.F, whole.E)
+    report = lh.reduce(system, 6, lambda t: 0.25 * np.sin(t)).report
+    assert report.method == "gramians" and report.error < 1e-3 and list(report.failures) == ["manifold"]
+
+
+def test_the_order_is_limited_by_the_measured_accuracy_of_the_singular_values():
+    """The Hankel matrix of these poles is a Cauchy matrix, whose eigenvalues mpmath finds to any accuracy."""
+    poles = np.arange(1, 13)
+    with mpmath.workdps(50):
+        true = sorted(
+            map(float, mpmath.eigsy(mpmath.matrix([[mpmath.mpf(1) / int(a + b) for a in poles] for b in poles]))[0])
+        )
+    system = lh.PolynomialSystem(-np.diag(poles), np.ones(12), np.ones(12))
+    values = lh.balance(system, 2, 0.0, modes=2).hankel_values
+    with pytest.raises(lh.InputError, match=r"use at most (\d+)") as refusal:
+        lh.reduce(system, 12, method="linear")
+    most = int(str(refusal.value).split()[-1])
+    with pytest.warns(lh.AccuracyWarning):
+        found = lh.balance(system, 2, 0.0, modes=most).hankel_values
+    assert most >= len(values) and found == pytest.approx(true[::-1][:most], rel=0.01, abs=0)
+
+
+@needs_shared
+@pytest.mark.parametrize(("order", "bound"), [(40, 0.03), (60, 7e-4)])
+def test_high_orders_of_the_beam(order, bound):
+    beam = lh.load_system(SHARED / "models/beam.mat")
+    small, A = lh.reduce(beam, order, method="linear").system, beam.A.toarray()
+    for s in 1j * np.geomspace(0.01, 1000, 30):
+        assert abs(transfer(A, beam.B, beam.C, s) - transfer(small.A, small.B, small.C, s)) < bound
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda: lh.balance(SCALAR, 100, 0.5),
+        lambda: lh.balance(lh.models.heat(2048).system, 8, 0.5, modes=200, backend="tucker"),
+        lambda: lh.reach_energy(lh.models.burgers(4).system, 100, 0.5, np.eye(3)),
+        lambda: lh.reduce(SCALAR, 1, np.sin, degree=100, method="manifold"),
+        lambda: lh.reduce(lh.models.heat(4096).system, 2000, method="linear"),
+        lambda: lh.reduce(lh.models.heat(4096).system, 4, method="manifold", backend="dense"),
+    ],
+)
+def test_what_is_too_costly_is_refused_before_any_solve(call, monkeypatch):
+    monkeypatch.setattr("lowrank_hinf.hjb.solve_quadratic.solve_riccati", None)
+    with pytest.raises(lh.TooLargeError, match="lower the"):
+        call()
+
+
+def test_a_method_that_is_too_costly_leaves_the_others():
+    report = lh.reduce(SCALAR, 1, lambda t: 0.1 * np.sin(t), SPAN, degree=100).report
+    assert report.converged and "too long" in report.failures["manifold"]

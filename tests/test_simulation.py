@@ -112,5 +112,141 @@ def test_a_late_pulse_is_not_stepped_over():
 def test_the_table_of_a_small_system_has_its_jacobian():
     dynamics, x, u = dynamics_of(lh.models.f8_aircraft().system), np.array([0.3, -0.2, 0.5]), np.array([0.7])
     table = RateTable.of(dynamics)
-    differences = [(table(x + step, u) - table(x - step, u)) / 2e-6 for step in 1e-6 * np.eye(3)]
+    differences = [
+        (table((x + step)[:, None], u[:, None]) - table((x - step)[:, None], u[:, None]))[:, 0] / 2e-6
+        for step in 1e-6 * np.eye(3)
+    ]
     assert table.jacobian(x, u) == pytest.approx(np.transpose(differences), abs=1e-7)
+
+
+LAG = lh.PolynomialSystem(-1, 1, 1)
+METHODS = pytest.mark.parametrize("method", ["Radau", "BDF", "RK45"])
+
+
+@METHODS
+@pytest.mark.parametrize("start", np.linspace(4, 6, 7)[::2] + 0.013)
+def test_a_pulse_on_a_ramp(method, start):
+    run = lh.simulate(
+        LAG, 0, (0, 10), t_eval=[start + 1], method=method, inputs=lambda t: 5 * t + (0 <= t - start < 0.05)
+    )
+    assert run.states[0, 0] - 5 * (start + np.exp(-start - 1)) == pytest.approx(0.018862, abs=2e-6)
+
+
+@METHODS
+@pytest.mark.parametrize(
+    ("pulse", "area"),
+    [(lambda t: float(0 < t < 0.011), 0.011), (lambda t: np.exp(-((t / 0.01) ** 2)), 0.01 * np.pi**0.5)],
+)
+@pytest.mark.parametrize("span", [(0, 10), (10, 0)])
+def test_a_narrow_pulse_on_a_wave(method, pulse, area, span):
+    run = lh.simulate(
+        lh.PolynomialSystem(0, 1, 1), 0, span, method=method, inputs=lambda t: 30 * np.cos(t) + pulse(t - 4.37)
+    )
+    assert run.states[-1, 0] * np.sign(span[1] - span[0]) - 30 * np.sin(10) == pytest.approx(area, rel=5e-3)
+
+
+@pytest.mark.parametrize("method", ["Radau", "BDF"])
+@pytest.mark.parametrize(("tau", "start"), [(0.01, 3600), (1e-6, 1)])
+def test_a_fast_lag_under_a_late_step(method, tau, start):
+    system, step = lh.PolynomialSystem(-1 / tau, 1 / tau, 1), lambda t: float(t >= start)
+    run = lh.simulate(system, 0, (0, 2 * start), t_eval=[start + tau], method=method, inputs=step)
+    assert run.states[0, 0] == pytest.approx(1 - np.exp(-1), rel=1e-6)
+
+
+def test_a_held_input_takes_about_a_step_a_sample():
+    held, A = np.random.default_rng(0).standard_normal(201), np.array([[0, 1], [-4, -0.4]])
+    run = lh.simulate(lh.PolynomialSystem(A, [0, 1]), [0, 0], (0, 10), inputs=lambda t: held[int(20 * t)])
+    transition, x = scipy.linalg.expm(0.05 * np.block([[A, np.eye(2)[:, 1:]], [np.zeros(3)]]))[:2], np.zeros(2)
+    for u in held[:200]:
+        x = transition @ [*x, u]
+    assert error(run.states[-1], x) < 1e-8 and len(run.t) < 400
+
+
+def test_an_input_function_may_reuse_its_array():
+    buffer = np.zeros(1)
+
+    def filling(t):
+        buffer[0] = np.sin(t)
+        return buffer
+
+    reused, fresh = (lh.simulate(LAG, 0, (0, np.pi), inputs=u) for u in (filling, np.sin))
+    assert reused.cost == fresh.cost and np.array_equal(reused.inputs, fresh.inputs)
+    assert lh.reduce(LAG, 1, filling, (0, np.pi)).report.error < 1e-7
+
+
+def test_an_unstable_pole_at_the_inverse_of_the_span():
+    run = lh.simulate(lh.PolynomialSystem(1, 1, 1), 0, (0, np.e), inputs=np.sin)
+    assert run.states[-1, 0] == pytest.approx((np.exp(np.e) - np.sin(np.e) - np.cos(np.e)) / 2, rel=1e-8)
+
+
+def test_a_pressure_in_pascals_has_not_blown_up():
+    A = np.array([[-4, 4e-6], [-2.8e9, -1.4]])
+    run = lh.simulate(lh.PolynomialSystem(A, [1, 0], [1, 0]), [0.1, 0], (0, 0.2))
+    assert not run.blew_up and run.cost == pytest.approx(3.018e-4, rel=1e-4) and np.abs(run.states).max() > 1e6
+
+
+def test_a_tiny_start_may_grow_to_a_limit_cycle():
+    system = lh.PolynomialSystem([[0, 1], [-1, 2]], [0, 1], F={3: lh.SparseTerm([1], [[0, 0, 1]], [-2], (2, 2))})
+    run = lh.simulate(system, [1e-12, 0], (0, 40), rtol=1e-6)
+    assert not run.blew_up and np.abs(run.states[:, 0]).max() == pytest.approx(2.02, abs=0.01)
+
+
+@METHODS
+@pytest.mark.parametrize(
+    ("x0", "controller"), [(1, lambda x: np.nan), (0, lambda x: -x / abs(x)), (1, lambda x: np.sqrt(x - 0.5) * 0)]
+)
+def test_a_controller_that_gives_nan_is_named(method, x0, controller):
+    with pytest.raises(lh.InputError, match="controller returned NaN"):
+        lh.simulate(LAG, x0, (0, 5), controller, method=method)
+
+
+@pytest.fixture
+def impatient(monkeypatch):
+    monkeypatch.setattr("lowrank_hinf.simulation.run._PATIENCE", 2000)
+
+
+@pytest.mark.parametrize(
+    ("system", "options", "match"),
+    [
+        (lh.PolynomialSystem(-1e9, 1, 1), {"method": "RK45"}, 'stiff, use "Radau"'),
+        (LAG, {"controller": lambda x: -np.sign(x)}, "chatter"),
+    ],
+)
+def test_a_run_that_crawls_ends_with_a_reason(impatient, system, options, match):
+    with pytest.raises(lh.SolveError, match=match):
+        lh.simulate(system, 1, (0, 10), **options)
+
+
+def test_an_oscillation_that_grows_ever_faster_has_blown_up(impatient):
+    system = lh.PolynomialSystem([[0, 1], [-1, 0.3]], [0, 1], F={3: lh.SparseTerm([1], [[0, 0, 0]], [-1], (2, 2))})
+    assert lh.simulate(system, [1, 0], (0, 1000), rtol=1e-5).blew_up
+
+
+@pytest.mark.parametrize(
+    ("options", "match"),
+    [
+        ({"controller": lambda t: float(t > 1)}, "given as inputs="),
+        ({"controller": np.sin}, "given as inputs="),
+        ({"inputs": lambda t: np.nan if t > 0.5 else 0.0}, "NaN.* at t = 0.5"),
+        ({"inputs": lambda t: [1, [2]]}, "rectangular"),
+        ({"inputs": lambda t, rng=np.random.default_rng(0): rng.random()}, "random numbers"),  # noqa: B008
+        ({"eta": np.ones(2)}, "eta must be"),
+    ],
+)
+def test_misplaced_arguments_get_our_errors(options, match):
+    with pytest.raises(lh.InputError, match=match):
+        lh.simulate(lh.PolynomialSystem(-np.eye(2), [1, 0]), [1, 1], (0, 1), **options)
+
+
+def test_inputs_near_underflow():
+    run = lh.simulate(LAG, 0, (0, 1), inputs=lambda t: 1e-200)
+    assert run.states[-1, 0] == pytest.approx(1e-200 * (1 - np.exp(-1)), rel=1e-8, abs=0)
+
+
+@pytest.mark.parametrize("method", ["Radau", "BDF"])
+def test_a_large_model_with_a_mass_matrix_against_its_modes(method):
+    model = lh.models.burgers(600)
+    system = lh.PolynomialSystem(model.system.A, model.system.B, E=model.system.E)
+    rates, modes = scipy.linalg.eigh(system.A.toarray(), system.E.toarray())
+    run = lh.simulate(system, model.x0, (0, 1), t_eval=[0.37], method=method)
+    assert error(run.states[0], modes @ (np.exp(0.37 * rates) * (modes.T @ (system.E @ model.x0)))) < 1e-7

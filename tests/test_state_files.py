@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 import lowrank_hinf as lh
-from lowrank_hinf.files.arrays import load_states
+from lowrank_hinf.files.arrays import load_matrix, load_signal, load_states
 
 CLEAN = "0.5,-0.001,2\n1.25,0,-3\n"
 STATES = [[0.5, -0.001, 2], [1.25, 0, -3]]
@@ -126,7 +126,6 @@ def test_dashes_for_minus_signs(tmp_path, encoding):
     ("content", "match"),
     [
         ("x =\n   1.0e-03 *\n   0.5  0.25\n   0.1  0.2\n", "scale factor"),
-        ("# values × 10^-3\n0.5 0.25\n", "scale factor"),
         (" Columns 1 through 2\n0.5 0.25\n", "in parts"),
         ("# name: x\n# type: diagonal matrix\n# rows: 2\n# columns: 2\n1\n2\n", "Octave"),
         ("# name: x\n# type: matrix\n1 2\n# name: y\n# type: matrix\n3 4\n", "second variable"),
@@ -135,7 +134,6 @@ def test_dashes_for_minus_signs(tmp_path, encoding):
         ("start: 0.5 0.25\n0.1 0.2\n", "line"),
         ("a,0.5,0.25\nb,0.1,0.2\nmean,0.3,0.225\n", "marked 'mean'"),
         ("0.5 %,0.25 %\n0.1,0.2\n", "line 1"),
-        ("# x2 x1\n0.5 0.25\n", "out of order"),
         (b"\xd0\xcf\x11\xe0" + bytes(600), ".xls"),
         (b"\x89HDF\r\n\x1a\n" + bytes(600), "HDF5"),
     ],
@@ -197,3 +195,54 @@ def test_a_decorated_table_gives_its_states_or_an_error(tmp_path_factory, data, 
     except lh.InputError:
         return
     assert found == X.tolist()
+
+
+@pytest.mark.parametrize(
+    "head",
+    ["# damping factor 0.2", "# states at times 0 and 1", "# x2 x1", "% transposed", "Scaled by 2 runs", "eta = 0.5"],
+)
+@pytest.mark.parametrize("separator", [",", " "])
+def test_a_comment_or_a_title_is_not_interpreted(tmp_path, head, separator):
+    assert read(tmp_path, f"{head}\n{CLEAN.replace(',', separator)}") == STATES
+
+
+@pytest.mark.parametrize("head", ["x1,x2\n0,1", "x y\n0 1", "1,2", "0.0,1.0", "# first\na,b\n2,2"])
+def test_a_first_row_of_whole_numbers_is_a_state(tmp_path, head):
+    first = [float(cell) for cell in head.splitlines()[-1].replace(",", " ").split()]
+    rest = "\n0.5,0.2\n0.1,0.3\n" if "," in head else "\n0.5 0.2\n0.1 0.3\n"
+    assert read(tmp_path, head + rest, 2) == [first, [0.5, 0.2], [0.1, 0.3]]
+
+
+@pytest.mark.parametrize(
+    ("content", "rows"),
+    [
+        ("t,u\n0,1\n0.5,1\n1,1\n", [[0, 1], [0.5, 1], [1, 1]]),
+        ("t,u\n0,1\n2,1\n", [[0, 1], [2, 1]]),
+        ("0,1\n0.5,1.5\n", [[0, 1], [0.5, 1.5]]),
+        ("0,1\n0.0,1.5\n0.5,2.5\n", [[0, 1.5], [0.5, 2.5]]),
+        (",u\n0.0,1.0\n0.5,2.0\n", [[0, 1], [0.5, 2]]),
+        (",0\n0.0,1.0\n0.5,2.0\n1.0,3.0\n", [[0, 1], [0.5, 2], [1, 3]]),
+        (",t,u\n0,0.0,1.0\n1,0.5,2.0\n", [[0, 1], [0.5, 2]]),
+        ("u,time\n1.0,0\n2.0,0.5\n", [[0, 1], [0.5, 2]]),
+        ("u;t [s]\n1,5;0\n2;0,5\n", [[0, 1.5], [0.5, 2]]),
+        ("time,T\n0,300\n1,310\n", [[0, 300], [1, 310]]),
+    ],
+)
+def test_the_header_says_where_the_time_is(tmp_path, content, rows):
+    (tmp_path / "u.csv").write_text(content)
+    assert load_signal(str(tmp_path / "u.csv"), 1).tolist() == rows
+
+
+def test_an_index_is_no_time_beside_a_column_that_is(tmp_path):
+    (tmp_path / "u.csv").write_text(",t,u\n0,0.0,1.0\n1,0.5,2.0\n")
+    with pytest.raises(lh.InputError, match="a time with 2 input"):
+        load_signal(str(tmp_path / "u.csv"), 2)
+
+
+@pytest.mark.parametrize(
+    ("content", "matrix"),
+    [("2,0\n0,1\n", [[2, 0], [0, 1]]), ("0,1\n1,0\n", [[0, 1], [1, 0]]), ("0,1\n2.0,0.0\n0.0,1.0\n", [[2, 0], [0, 1]])],
+)
+def test_the_shape_says_how_a_weight_is_read(tmp_path, content, matrix):
+    (tmp_path / "Q.csv").write_text(content)
+    assert load_matrix(str(tmp_path / "Q.csv"), "Q", lambda shape: shape == (2, 2)).tolist() == matrix

@@ -8,6 +8,7 @@ from ..energy.controller import Controller
 from ..errors import InputError
 from ..runtime.checks import Array
 from ..runtime.extras import import_extra
+from ..systems.scaling import over_rows, times_rows
 from ..systems.system import PolynomialSystem, dynamics_of
 from ..systems.terms import Terms
 from .requirements import require_continuous
@@ -41,6 +42,8 @@ def from_state_space(model: "StateSpace", F: Terms = None, G: Terms = None, H: T
 def system_to_nlsys(system: PolynomialSystem, name: str | None = None) -> "NonlinearIOSystem":
     """An `nlsys` with the inputs u[j], and as outputs the y[i] and then the states x[i], for a controller.
 
+    A start off the system's constraint stands for the state on it, as in `simulate`, and the outputs are of that.
+
     Parameters
     ----------
     system : PolynomialSystem
@@ -51,13 +54,23 @@ def system_to_nlsys(system: PolynomialSystem, name: str | None = None) -> "Nonli
     control.NonlinearIOSystem
     """
     dynamics = dynamics_of(system)
+    scales, mass = dynamics.scaling.states, dynamics.mass
+    # A state of python-control cannot jump onto a constraint, so its part off that fades at the model's own pace.
+    fading = 0.0 if system.J is None else np.divide(*dynamics.pencil().shifts.norms) or 1.0
+
+    def columns(x: Array, u: Array) -> tuple[Array, Array, Array]:
+        """The state on the constraint, its part off that, and the input."""
+        X = over_rows(scales, np.asarray(x, float).reshape(-1, 1))
+        kept = mass.consistent(X)
+        return kept, X - kept, np.asarray(u, float).reshape(-1, 1)
 
     def rate(t: float, x: Array, u: Array, params: object) -> Array:
-        X, U = np.asarray(x, float).reshape(-1, 1), np.asarray(u, float).reshape(-1, 1)
-        return dynamics.mass.solve(dynamics.f(X) + dynamics.g(X, U))[:, 0]
+        X, off, U = columns(x, u)
+        return times_rows(scales, mass.solve(dynamics.f(X) + dynamics.g(X, U)) - fading * off)[:, 0]
 
     def output(t: float, x: Array, u: Array, params: object) -> Array:
-        return np.append(dynamics.outputs(*(np.asarray(v, float).reshape(-1, 1) for v in (x, u))), x)
+        X, _, U = columns(x, u)
+        return np.append(dynamics.outputs(X, U), times_rows(scales, X))
 
     outputs = _signals("y", system.outputs) + _signals("x", system.n)
     return _control.nlsys(

@@ -11,8 +11,10 @@ from ..runtime.extras import import_extra
 from ..systems.equilibrium import at_equilibrium
 from ..systems.system import PolynomialSystem
 from ..systems.terms import SparseTerm
+from .requirements import require_continuous, require_one_B
 
 if TYPE_CHECKING:
+    from opinf import ROM
     from opinf.models import ContinuousModel
     from opinf.operators import OperatorTemplate
 
@@ -29,7 +31,7 @@ _DEGREES = {
 
 
 def from_model(
-    model: "ContinuousModel",
+    model: "ContinuousModel | ROM",
     C: MatrixLike | None = None,
     *,
     B: MatrixLike | None = None,
@@ -39,7 +41,8 @@ def from_model(
 
     Parameters
     ----------
-    model : ContinuousModel
+    model : ContinuousModel, or a ROM of one
+        The state of a ROM's system is the reduced one.
     C : (outputs, n) matrix, by default the identity
     B : (n, m) matrix
         For a model without an input operator.
@@ -51,11 +54,12 @@ def from_model(
     PolynomialSystem
         With a constant operator or a `guess`, that of the deviations from the equilibrium, which is its `x_rest`.
     """
+    if isinstance(model, _opinf.ROM | _opinf.ParametricROM):
+        model = model.model
+    require_continuous("Discrete" in type(model).__name__)
     if not isinstance(model, _opinf.models.ContinuousModel):
-        raise InputError(
-            f"model must be an opinf ContinuousModel, not {type(model).__name__}: discrete time is not supported, and "
-            "a parametric model must first be evaluated at its parameters"
-        )
+        hint = "; evaluate it at its parameters first" if hasattr(model, "evaluate") else ""
+        raise InputError(f"model must be an opinf ContinuousModel or a ROM of one, not {type(model).__name__}{hint}")
     parts: dict[int | str, Array] = {}
     for operator in model.operators:
         role = _role(operator)
@@ -64,11 +68,11 @@ def from_model(
         parts[role] = parts.get(role, 0) + dense(operator.entries)
     n = model.state_dimension
     constant = parts.pop(0, None)
+    require_one_B(B, "B" in parts)
     B, bilinear = parts.pop("B", B), parts.pop("N", None)
-    if B is None:
-        raise InputError("the model has no InputOperator; supply B")
     # opinf multiplies its bilinear operator by u ⊗ x, and we ours by x ⊗ u.
     G = None if bilinear is None else {1: bilinear.reshape(n, -1, n).transpose(0, 2, 1)}
+    assert B is not None
     A = parts.pop(1, np.zeros((n, n)))
     F = {int(p): SparseTerm.from_monomials(entries, n, int(p), "colexicographic") for p, entries in parts.items()}
     return at_equilibrium(PolynomialSystem(A, B, np.eye(n) if C is None else C, F, G=G), constant, guess)

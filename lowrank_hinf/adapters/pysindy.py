@@ -12,7 +12,7 @@ from ..runtime.extras import import_extra
 from ..systems.equilibrium import at_equilibrium
 from ..systems.system import PolynomialSystem
 from ..systems.terms import SparseTerm
-from .requirements import require_continuous
+from .requirements import require_continuous, require_one_B
 
 if TYPE_CHECKING:
     from pysindy import SINDy
@@ -52,14 +52,13 @@ def from_model(
     _require_polynomial(model.feature_library)
     if getattr(model.optimizer, "coef_", None) is None:
         raise InputError("the model has no coefficients; fit it first")
-    coefficients, m = real_array("the model's coefficients", model.coefficients()), model.n_control_features_
+    # scikit-learn's regressors give a vector for a single equation.
+    coefficients = np.atleast_2d(real_array("the model's coefficients", model.coefficients()))
+    m = model.n_control_features_
     n = model.n_features_in_ - m
     if len(coefficients) != n:
         raise InputError(f"the model has {len(coefficients)} equations for {n} states; fit one for each state")
-    if (B is None) == (m == 0):
-        raise InputError(
-            "the model has inputs of its own, so leave B out" if m else "the model has no inputs; supply B"
-        )
+    require_one_B(B, m > 0)
     exponents = _exponents(model.feature_library, n + m)
     affine = np.zeros((n, 1 + n + m))
     affine[:, 0] = getattr(model.optimizer, "intercept_", 0.0)
@@ -67,9 +66,11 @@ def from_model(
     for feature in np.flatnonzero(coefficients.any(axis=0)).tolist():
         of_states, of_inputs = int(exponents[feature, :n].sum()), int(exponents[feature, n:].sum())
         if of_inputs > 1:
+            top = max(1, exponents[:, :n].sum(axis=1).max())
             raise InputError(
                 f"the model's term {model.get_feature_names()[feature]} is not linear in the inputs; refit with "
-                "ParameterizedLibrary(PolynomialLibrary(1), PolynomialLibrary(degree)), which has no such terms"
+                f"feature_library=ParameterizedLibrary(PolynomialLibrary(1), PolynomialLibrary({top}), "
+                f"num_parameters={m}, num_features={n}), which has no such terms"
             )
         if of_states + of_inputs <= 1:
             affine[:, exponents[feature] @ np.arange(1, n + m + 1)] += coefficients[:, feature]

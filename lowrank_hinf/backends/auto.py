@@ -11,7 +11,7 @@ from ..compression.work import TYPICAL_RANK
 from ..compression.workspace import Workspace
 from ..errors import InfeasibleError, SolveError
 from ..hjb.equation import nonzero_degrees
-from ..hjb.work import dense_cost
+from ..hjb.work import AFFORDABLE_FLOPS, dense_cost
 from ..runtime.memory import USABLE, available
 from ..systems.dynamics import Dynamics
 from ..systems.system import PolynomialSystem, dynamics_of
@@ -24,7 +24,6 @@ from .tucker import Tucker
 
 _CHEAP_FLOPS = 1.05e12  # about twenty seconds, which an exact result at every state is worth
 _SHORT_FIBRES = 2  # a flop takes longer where the degree is not far below n
-_AFFORDABLE_FLOPS = 4e13  # about a quarter of an hour, which it is worth where compression fails
 _SEARCH_SHARE = 0.15  # of the dense solve's work, for the attempts and again for the error check
 _USEFUL_RANK = 10  # few models meet a tolerance with less
 _LARGEST_CORE = 5e7  # entries at the typical rank; beyond, the rank that a model needs may be out of reach
@@ -88,7 +87,7 @@ class Auto:
         slowness = 1 + _SHORT_FIBRES * degree / dynamics.dimension
         if slowness * dense.flops <= _CHEAP_FLOPS or dense.flops <= Tucker()._plan(dynamics, min(degree, 4)).flops:
             return Dense(), None
-        return compressed, dense if dense.flops <= _AFFORDABLE_FLOPS and compressed.rank is None else None
+        return compressed, dense if dense.flops <= AFFORDABLE_FLOPS and compressed.rank is None else None
 
     def _compressed(self, dynamics: Dynamics, degree: int) -> Compressed:
         tucker, top = Tucker(**self.options), nonzero_degrees(dynamics, degree)[-1]  # type: ignore[arg-type]

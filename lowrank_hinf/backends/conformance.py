@@ -17,7 +17,7 @@ from ..systems.fingerprint import fingerprint
 from ..systems.system import PolynomialSystem
 from ..trajectories.exact import exact_terms
 from ..trajectories.reference import relative_norm
-from .protocol import Backend, Plan, Problem, Solution, checked_solution, equation_of
+from .protocol import ALL_STATES, Backend, Plan, Problem, Solution, checked_solution, equation_of
 from .registry import BackendLike, resolve
 
 _DEGREE = 4
@@ -68,7 +68,7 @@ def verified_solution(backend: Backend, problem: Problem) -> Solution:
     errors = errors_at(equation, solution.coefficients, equation.arguments(X))
     for k, error in errors.items():
         allowed = max(_IGNORED, _OPTIMISM * solution.errors[k])
-        if error > (allowed if solution.states == "all states" else max(allowed, _IGNORED_ELSEWHERE)):
+        if error > (allowed if solution.states == ALL_STATES else max(allowed, _IGNORED_ELSEWHERE)):
             raise InputError(
                 f"backend {backend.name!r} errs by {error:.1e} at degree {k}, so it seems not to know the "
                 f"{problem.kind} kind, a feedthrough D or a constraint J; use a built-in backend, or build it on "

@@ -56,7 +56,7 @@ class Dense:
             errors |= {k: k * (quadratic.error + quadratic.pole_error) + rounding for k in coefficients}
             errors[2] = max(quadratic.error, quadratic.pole_error)  # the second is that on the least certain mode
             if quadratic.root is not None and len(coefficients) > 1:
-                _add_cancellation(quadratic, quadratic.root, coefficients, errors)
+                _add_cancellation(quadratic, quadratic.root, equation.for_solver(coefficients), errors)
         method = "exact but for rounding, whose effect is estimated"
         return Solution(coefficients, errors, method, errors, shortfall=quadratic.loss_of_digits(max(errors.values())))
 
@@ -70,7 +70,7 @@ def _add_cancellation(
     term may be tiny beside the entries that rounding acts on. Where that could matter, the error is measured.
     """
     X = np.random.default_rng(0).standard_normal((_PROBES, len(root))) * np.linalg.norm(root, axis=1)
-    X, risks = quadratic.equation.solved_at(X), {}
+    X, risks = quadratic.equation.solver_variable(X), {}
     for k in list(coefficients)[1:]:
         core, factor = parts(coefficients[k])
         assert isinstance(core, PackedCore)

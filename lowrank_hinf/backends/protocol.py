@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Protocol, runtime_checkable
 
 import numpy as np
@@ -20,6 +21,7 @@ from ..systems.system import PolynomialSystem
 from ..tensors.packed import PackedCore
 from ..tensors.symmetric import SymmetricTensor, in_state_coordinates, is_finite, zero_tensor
 
+ALL_STATES = "all states"
 _RESIDUAL = 1e-13  # of the Riccati solution that a measurement rests on
 _RESOLUTION = 0.01  # of tol
 
@@ -39,7 +41,7 @@ class Plan:
     backend: str
     nbytes: float
     flops: float
-    states: str = "all states"
+    states: str = ALL_STATES
     note: str = ""
 
     @property
@@ -76,7 +78,7 @@ class Solution:
     errors: Mapping[int, float]
     method: str
     feedback_errors: Mapping[int, float] = field(default_factory=dict)
-    states: str = "all states"
+    states: str = ALL_STATES
     tol: float | None = None
     shortfall: str | None = None
 
@@ -100,6 +102,10 @@ class Problem:
     eta: float
     degree: int
     cost: RunningCost = field(default=NO_COST, repr=False)
+
+    @cached_property
+    def _equation(self) -> Equation:
+        return Equation(self.system, self.kind, self.eta, self.cost)
 
     def recurse(
         self, solver: Callable[[Array, SymmetricTensor], SymmetricTensor | ArrayLike]
@@ -147,11 +153,13 @@ class Backend(Protocol):
 
 
 def equation_of(problem: Problem) -> Equation:
-    return Equation(problem.system, problem.kind, problem.eta, problem.cost)
+    return problem._equation
 
 
 def problem_of(equation: Equation, degree: int) -> Problem:
-    return Problem(equation.system, equation.kind, equation.eta, degree, equation.cost)
+    problem = Problem(equation.system, equation.kind, equation.eta, degree, equation.weights)
+    vars(problem)["_equation"] = equation  # with the scaled model that it has found already
+    return problem
 
 
 def checked_solution(name: str, problem: Problem, solution: object) -> Solution:
@@ -166,9 +174,7 @@ def checked_solution(name: str, problem: Problem, solution: object) -> Solution:
                 f"backend {name!r} must give a SymmetricTensor of shape {(n,) * k} and an error for degree {k}"
             )
         if not is_finite(w):
-            raise SolveError(
-                f"the coefficient of degree {k} overflows float64; rescale the states, or lower the degree"
-            )
+            raise SolveError(f"the coefficient of degree {k} overflows float64; lower the degree")
     errors, shortfall = {k: float(solution.errors[k]) for k in degrees}, solution.shortfall
     if not shortfall and solution.tol is not None and not np.max(list(errors.values())) <= solution.tol:
         shortfall = f"backend {name!r} reached an error of {max(errors.values()):.1e}, above tol={solution.tol:g}"

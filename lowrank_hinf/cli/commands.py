@@ -83,7 +83,7 @@ def _solve(arguments: Namespace) -> Outcome:
     states = read_states(arguments, system)
     backend = configured(arguments.backend, arguments, states)
     say(arguments, f"solving {system!r} on the {plan(system, arguments.degree, backend).backend} backend")
-    energy = solve_kind(arguments.kind, equation, arguments.degree, backend, read_targets(arguments))
+    energy = solve_kind(arguments.kind, equation, arguments.degree, backend, read_targets(arguments, system))
     return _solved(arguments, energy, x0, states)
 
 
@@ -187,7 +187,12 @@ def _compare(arguments: Namespace) -> Outcome:
     backends = {name: configured(name, arguments) for name in arguments.backends}
     states = read_states(arguments, system)
     say(arguments, f"comparing {', '.join(backends)} on {system!r}")
-    options = {"gamma": arguments.gamma, "kind": arguments.kind, "seed": arguments.seed, "of": read_targets(arguments)}
+    options = {
+        "gamma": arguments.gamma,
+        "kind": arguments.kind,
+        "seed": arguments.seed,
+        "of": read_targets(arguments, system),
+    }
     return _tabled(compare(system, arguments.degree, arguments.eta, backends, states, **options), arguments)
 
 

@@ -1,7 +1,9 @@
 """From command-line arguments to a system, states, weights and backends."""
 
+import math
 import os
 from argparse import Namespace
+from functools import partial
 from typing import Literal, NamedTuple
 
 import scipy.sparse as sp
@@ -36,7 +38,7 @@ def read_model(arguments: Namespace, cost: Literal["none", "from the file", "Q i
         return Source(model.system, model.x0, None)
     names = {role: variable or None for role, variable in _pairs("--map", arguments.map, "ROLE=NAME, as in F2=H")}
     sources = {role: source for role in "BC" if (source := getattr(arguments, role))}
-    given = {role: source if source == "identity" else load_matrix(source, role) for role, source in sources.items()}
+    given = {role: source if source == "identity" else partial(_port, source, role) for role, source in sources.items()}
     try:
         loaded = load_model(arguments.model, names, given, arguments.monomials, cost)
     except MissingFileError as error:
@@ -44,6 +46,14 @@ def read_model(arguments: Namespace, cost: Literal["none", "from the file", "Q i
     if arguments.size is not None:
         raise InputError("--size applies to built-in models, not to files")
     return Source(loaded.system, None, loaded)
+
+
+def _port(source: str, role: str, n: int) -> Matrix:
+    """B or C, once the model's size is known. A structure's C may act on the positions alone."""
+    widths = (n,) if role == "B" else (n, n / 2)
+    return load_matrix(
+        source, role, lambda shape: shape[role == "C"] in widths or (1 in shape and max(shape) in widths)
+    )
 
 
 def read_weights(arguments: Namespace, source: Source) -> Weights:
@@ -56,7 +66,7 @@ def read_weights(arguments: Namespace, source: Source) -> Weights:
     q, r = (
         stored
         | {
-            _degree(f"--{letter}", k): load_matrix(file, f"{letter}{k}")
+            _degree(f"--{letter}", k): _term(file, letter, _degree(f"--{letter}", k), source.system)
             for k, file in _pairs(f"--{letter}", getattr(arguments, letter), "DEGREE=FILE")
         }
         for letter, stored in (("q", weights.q), ("r", weights.r))
@@ -70,7 +80,14 @@ def _weight(text: str, role: str, system: PolynomialSystem) -> Matrix | float:
     try:
         return float(text)
     except ValueError:
-        return load_matrix(text, role)
+        n, m = system.n, system.inputs
+        shapes = {"Q": [(n, n), (1, 1)], "R": [(m, m), (1, 1)], "N": [(n, m), (1, 1)]}[role]
+        return load_matrix(text, role, lambda shape: shape in shapes)
+
+
+def _term(source: str, letter: str, degree: int, system: PolynomialSystem) -> Matrix:
+    entries = system.n**degree * (1 if letter == "q" else system.inputs**2)
+    return load_matrix(source, f"{letter}{degree}", lambda shape: math.prod(shape) == entries)
 
 
 def _pairs(option: str, items: list[str], form: str) -> list[tuple[str, str]]:
@@ -91,12 +108,12 @@ def read_states(arguments: Namespace, system: PolynomialSystem) -> Array | None:
         return None
     if getattr(arguments, "kind", None) != "reach":
         return load_states(arguments.states, system.n)
-    L = read_targets(arguments)
+    L = read_targets(arguments, system)
     return load_states(arguments.states, system.outputs if L is None else L.shape[0])
 
 
-def read_targets(arguments: Namespace) -> Matrix | None:
-    return load_matrix(arguments.of, "C") if arguments.of else None
+def read_targets(arguments: Namespace, system: PolynomialSystem) -> Matrix | None:
+    return load_matrix(arguments.of, "C", lambda shape: shape[1] == system.n) if arguments.of else None
 
 
 def configured(name: str, arguments: Namespace, states: Array | None = None) -> Backend:

@@ -103,6 +103,10 @@ def build_parser() -> argparse.ArgumentParser:
     )  # fmt: skip
     reduce.add_argument("--t-span", type=float, nargs=2, metavar=("START", "END"), help="default: the tables' times")
     reduce.add_argument("--method", choices=["auto", "linear", "gramians", "manifold"], default="auto")
+    reduce.add_argument("--rtol", type=float, default=1e-8, help="the tolerance of the simulations (default 1e-8)")
+    reduce.add_argument(
+        "--integrator", choices=["Radau", "BDF", "RK23", "RK45", "DOP853"], default="Radau", help="(default Radau)"
+    )
     _add_weight(reduce, required=False)
     _add_backend(reduce, states=False)
     _add_output(reduce, "an HDF5 file for the result, or a .mat or .npz file for its system alone")

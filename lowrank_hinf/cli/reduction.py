@@ -6,7 +6,7 @@ from dataclasses import asdict
 import numpy as np
 
 from ..errors import InputError
-from ..files.arrays import load_rows
+from ..files.arrays import load_signal
 from ..files.system_file import save_system
 from ..reduction.balance import balance
 from ..reduction.balancing import Balancing
@@ -35,6 +35,7 @@ def run_reduce(arguments: Namespace) -> Outcome:
     say(arguments, f"reducing {system!r} to {arguments.order} states")
     signals = [_interpolated(table) for table in tables.values()] or None
     options = {"method": arguments.method, "gamma": arguments.gamma, "backend": backend}
+    options |= {"rtol": arguments.rtol, "integrator": arguments.integrator}
     model = reduce(system, arguments.order, signals, span, arguments.eta or 0.0, arguments.degree, **options)
     if arguments.output:
         if arguments.output.lower().endswith((".mat", ".npz")):
@@ -58,9 +59,11 @@ def described_reduction(model: ReducedModel) -> Outcome:
 
 
 def _signal_table(source: str, m: int) -> Array:
-    table = load_rows(source, m + 1, f"a time with {m} input(s)", ("inputs", "u"))
+    table = load_signal(source, m)
     if len(table) < 2 or (np.diff(table[:, 0]) <= 0).any():
-        raise InputError(f"the first column of {source} must hold at least two times, in rising order")
+        raise InputError(
+            f"{source} must hold at least two times in rising order, in its first column or in one named t or time"
+        )
     return table
 
 

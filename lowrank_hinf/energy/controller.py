@@ -6,6 +6,7 @@ from numpy.typing import ArrayLike
 from ..hjb.equation import Equation
 from ..runtime.checks import Array, dense, state_batch
 from ..runtime.memory import require
+from ..systems.scaling import over_rows, times_rows
 from ..tensors.contraction import all_monomials
 from ..tensors.indexing import count_table, multiplicities, packed_size, sorted_indices
 from ..tensors.packed import PackedCore, spans
@@ -30,7 +31,9 @@ class Controller:
         self._outputs = {} if equation.feedthrough is None else {p: H for p, H in dynamics.H.items() if p <= degree}
         self._weights = {k: term for k, term in equation.cost.weight_maps.items() if k < degree}
         self._costates = []
-        for factor, cores in groups:
+        self._scaling = dynamics.scaling  # all that is kept here is in the units of the equation's model
+        for given, cores in groups:
+            factor = times_rows(self._scaling.states, given)
             dual = a / 2 * dynamics.mass.solve(factor, transpose=True)
             reach = equation.over_weight(dynamics.B.T @ dual).T
             if 2 in cores:
@@ -43,20 +46,22 @@ class Controller:
     def __call__(self, x: ArrayLike) -> Array:
         """The input for one state (n,), or for a batch (..., n)."""
         X, batch = state_batch("x", x, self.n)
-        return sum(self._parts(self._consistent(X)).values(), np.zeros(1)).reshape(*batch, self.inputs)
+        U = sum(self._parts(self._scaled(X)).values(), np.zeros(1))
+        return times_rows(self._scaling.inputs, U.T).T.reshape(*batch, self.inputs)
 
     def jacobian(self, x: ArrayLike) -> Array:
         """The derivative of the input in the state, of shape (..., inputs, n)."""
         X, batch = state_batch("x", x, self.n)
-        return np.array([self._jacobian(state) for state in self._consistent(X)]).reshape(*batch, self.inputs, self.n)
+        slopes = (over_rows(self._scaling.states, self._jacobian(state).T).T for state in self._scaled(X))
+        return np.array([times_rows(self._scaling.inputs, J) for J in slopes]).reshape(*batch, self.inputs, self.n)
 
     @property
     def _has_terms(self) -> bool:
         """Whether any term of the system or the cost is evaluated. The coefficients keep a constraint by themselves."""
         return bool(self._input_parts or self._outputs or self._weights)
 
-    def _consistent(self, X: Array) -> Array:
-        return self._equation.solved_at(X) if self._has_terms else X
+    def _scaled(self, X: Array) -> Array:
+        return self._equation.solved_at(X) if self._has_terms else over_rows(self._scaling.states, X.T).T
 
     def _parts(self, X: Array) -> dict[int, Array]:
         """By degree, with a row for each state."""

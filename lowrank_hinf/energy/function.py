@@ -9,15 +9,19 @@ from typing import Literal
 from numpy.typing import ArrayLike
 
 from ..backends.compressed import Compressed, compress
-from ..backends.protocol import Problem, Solution, checked_solution, equation_of, problem_of
+from ..backends.protocol import ALL_STATES, Problem, Solution, checked_solution, equation_of, problem_of
 from ..backends.registry import BackendLike, resolve
+from ..compression.backward_error import backward_errors
 from ..compression.checking import errors_at
 from ..errors import InputError, out_of_memory, warn_accuracy
 from ..files.energy_file import write_energy
 from ..files.matlab_export import export_mat
+from ..hjb.quadratic import LOST_DIGITS
 from ..hjb.report import Report, sizes_of
 from ..runtime.memory import format_bytes
 from .polynomial import EnergyPolynomial
+
+_BOTH_FACTORS = 2  # an error in a coefficient enters both factors of a square in the equation
 
 
 class Energy(EnergyPolynomial):
@@ -120,7 +124,9 @@ def run(problem: Problem, solve: Callable[[], tuple[Solution, str]]) -> Energy:
     start = time.perf_counter()
     with out_of_memory("the solve", "lower the degree or the rank, loosen tol, or use a coarser model"):
         answer, name = solve()
-    solution = checked_solution(name, problem, answer)
+        solution = checked_solution(name, problem, answer)
+        if solution.states == ALL_STATES:  # any other was measured against trajectories, at the states that it names
+            solution = _with_residual(name, problem, solution)
     report = Report(
         backend=name,
         errors=dict(solution.errors),
@@ -136,3 +142,18 @@ def run(problem: Problem, solve: Callable[[], tuple[Solution, str]]) -> Energy:
     if solution.shortfall:
         warn_accuracy(solution.shortfall)
     return Energy(equation_of(problem), solution.coefficients, report)
+
+
+def _with_residual(name: str, problem: Problem, solution: Solution) -> Solution:
+    """The errors are raised to what the HJB residual of these very coefficients shows, if that is more."""
+    found, claimed = backward_errors(equation_of(problem), solution.coefficients), solution.errors
+    exposed = {k: e for k, e in found.items() if e > _BOTH_FACTORS * max(claimed[j] for j in found if j <= k)}
+    worst, shortfall = max(exposed, key=exposed.__getitem__, default=None), solution.shortfall
+    if worst and not shortfall and exposed[worst] > (solution.tol or LOST_DIGITS):
+        shortfall = (
+            f"the coefficients from backend {name!r} leave {exposed[worst]:.0e} of the HJB equation at degree {worst}, "
+            f"though their error was put at {claimed[worst]:.0e}; measure it at your states with energy.check, or use "
+            "another backend"
+        )
+    feedback = {k: max(error, exposed.get(k, 0.0)) for k, error in solution.feedback_errors.items()}
+    return replace(solution, errors={**claimed, **exposed}, feedback_errors=feedback, shortfall=shortfall)

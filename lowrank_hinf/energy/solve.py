@@ -10,7 +10,7 @@ from ..backends.protocol import Plan, problem_of
 from ..backends.registry import BackendLike, resolve
 from ..hjb.equation import Equation
 from ..runtime.checks import energy_degree
-from ..systems.system import PolynomialSystem, dynamics_of
+from ..systems.system import PolynomialSystem, checked_system
 from .function import Energy, run
 
 
@@ -107,7 +107,7 @@ def plan(system: PolynomialSystem, degree: int, backend: BackendLike = "auto") -
     -------
     Plan
     """
-    dynamics_of(system)
+    checked_system(system)
     return resolve(backend).plan(system, energy_degree(degree))
 
 

@@ -7,14 +7,17 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..backends.options import states_of, with_options
+from ..backends.protocol import ALL_STATES, Backend
 from ..backends.registry import BackendLike, resolve
+from ..backends.tensor_train import TensorTrain
 from ..compression.error_estimate import FEWEST_DRAWS, METHOD
 from ..compression.states import Deferred, Sampler, States, checked_sampler, checked_states, describe
 from ..errors import muted_warnings, warn_accuracy
 from ..hjb.equation import Equation
 from ..hjb.quadratic import LOST_DIGITS, Quadratic
 from ..hjb.targets import Targets, checked_targets
-from ..runtime.checks import Array
+from ..hjb.work import CALL_FLOPS, require_affordable, series_cost
+from ..runtime.checks import Array, energy_degree
 from ..systems.system import PolynomialSystem
 from .function import Energy
 from .reach import ReachEnergy, measured_errors, reach_sizes, transformed
@@ -58,7 +61,8 @@ def reach_energy(
 
 def solve_reach(equation: Equation, degree: int, backend: BackendLike, of: ArrayLike | None) -> ReachEnergy:
     start, L, chosen = time.perf_counter(), checked_targets(of, equation.model), resolve(backend)
-    states = states_of(chosen)
+    states, degree = states_of(chosen), energy_degree(degree)
+    _require_transform(equation, len(L), degree, chosen)
     chosen, tol = with_options(chosen, states=_costates_for(states, L)), None
     for retries_left in range(_RETRIES, -1, -1):
         with muted_warnings():
@@ -81,6 +85,19 @@ def solve_reach(equation: Equation, degree: int, backend: BackendLike, of: Array
     return ReachEnergy(dual, targets, coefficients, report)
 
 
+def _require_transform(equation: Equation, q: int, degree: int, backend: Backend) -> None:
+    """The Legendre transform has a part for each degree k and each power below k - 2, and multiplies them in pairs."""
+    degrees = equation.degrees(degree)[1:]
+    parts = {k: sum(j <= k for j in degrees) for k in degrees}
+    products = {k: sum(parts[j] * parts.get(k + 2 - j, 0) for j in degrees) / 2 for k in degrees}
+    nbytes, flops = 0.0, CALL_FLOPS * sum(products.values())
+    if degrees and backend.plan(equation.system, degree).backend != TensorTrain.name:
+        nbytes = sum(parts[k] * series_cost(q, k, 1)[0] for k in degrees)
+        flops += sum(products[k] / k * series_cost(q, k, q)[1] for k in degrees)
+    what = f"the reach energy of degree {degree} for {q} quantities"
+    require_affordable(nbytes, flops, what, "lower the degree, or use fewer rows")
+
+
 def _costates_for(states: States, L: Array, widened: bool = False) -> Deferred:
     """The costates of these values of z, which are known once Y is.
 
@@ -89,7 +106,7 @@ def _costates_for(states: States, L: Array, widened: bool = False) -> Deferred:
     given = None if states is None or callable(states) else checked_states("states", states, len(L))
 
     def costates(quadratic: Quadratic) -> Array | Sampler:
-        targets = Targets.of(L, quadratic.factor.dual)
+        targets = Targets.of_dual(L, quadratic)
         if given is not None:
             size = np.linalg.norm(given @ targets.whitening.T) / np.sqrt(given.size)
             others = size * targets.reached_by_noise(np.random.default_rng(0), FEWEST_DRAWS * widened)
@@ -114,14 +131,14 @@ def _inherited_errors(dual: Energy, targets: Targets) -> tuple[dict[int, float] 
     if report.states == _NOISE:  # the lowest nonlinear terms of the two are each other's negatives
         return report.errors if sum(map(bool, report.ranks.values())) <= 2 else None, True
     grown = {k: error * targets.condition ** (k / 2) for k, error in report.errors.items()}
-    return (grown, False) if report.states == "all states" and max(grown.values()) <= _SUSPECT else (None, True)
+    return (grown, False) if report.states == ALL_STATES and max(grown.values()) <= _SUSPECT else (None, True)
 
 
 def _shortfall(dual: Energy, error: float, tol: float | None) -> str | None:
     if tol is not None:
         cause = dual.report.warning or "the terms nearly cancel in the transform; loosen tol"
         return None if error <= tol else f"the reach energy errs by {error:.1e}, above tol={tol:g}: {cause}"
-    if error <= LOST_DIGITS or dual.report.states != "all states":
+    if error <= LOST_DIGITS or dual.report.states != ALL_STATES:
         return dual.report.warning
     return (
         f"the reach energy has lost digits and keeps about {max(0, int(-np.log10(error)))}: the inputs barely move "

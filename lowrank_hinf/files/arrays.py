@@ -1,7 +1,7 @@
 """States and single matrices from .npy, .npz, .mat, Matrix Market and text files, for the command line."""
 
+import re
 import sys
-from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -11,45 +11,75 @@ from ..errors import InputError
 from ..runtime.checks import Array, Matrix, real_array, real_matrix
 from .atomic import as_path, reading
 from .matrix_market import matrix_variable
+from .naming import Fits
 from .sources import format_of, open_variables, refuse_unread_format
-from .tables import read_table
+from .tables import Columns, Shaped, read_table
 from .variables import Variable
 
 _STATE_NAMES = ("states", "x", "x0")
+_TIME_NAMES = r"(?i)(time|zeit|temps|tiempo)s?([\W_].*)?", r"t([\W_].*)?"  # the likelier first; T may be a temperature
+_NUMBERED = "its first row is ambiguous, column numbers or a state; remove it, add a header, or write it with decimals"
 _NOTES = 6  # that one message lists
 
 
 def load_states(source: str, n: int) -> Array:
-    return load_rows(source, n, "a state", _STATE_NAMES)
+    """Rows of n entries. A single one may be a column."""
 
-
-def load_rows(source: str, n: int, what: str, preferred: tuple[str, ...]) -> Array:
-    """Rows of n entries, each of them `what`. A single one may be a column. `preferred` are names of variables."""
-
-    def shaped(matrix: Matrix) -> Array:
-        table = real_array(source, matrix, copy=False)
+    def shaped(columns: Columns) -> Array:
+        table = real_array(source, columns.values, copy=False)
+        numbered = columns.numbered
+        if numbered and table.shape == (n + 1, 1) and n > 1:  # one state as a column, under its number
+            table = table[1:]
         if table.shape == (n, 1) or table.ndim < 2:
-            table = table.reshape((-1, 1) if n == 1 else (1, -1))
-        if table.shape[-1] != n or not table.size:
-            hint = "; each is a row, so transpose it" if len(table) == n else ""
-            raise InputError(f"the table is {' × '.join(map(str, table.shape))}, but {what} has {n} entries{hint}")
-        return table.reshape(-1, n)
+            table, numbered = table.reshape((-1, 1) if n == 1 else (1, -1)), numbered and n == 1
+        return _rows(table, n, "a state", numbered)
 
-    return _load(source, preferred, lambda shape: n in shape or (n == 1 and not shape), shaped)
+    return _load(source, _STATE_NAMES, lambda shape: n in shape or (n == 1 and not shape), shaped)
 
 
-def load_matrix(source: str, role: str) -> Matrix:
-    """Sparse if it is stored so."""
+def load_signal(source: str, m: int) -> Array:
+    """Rows of a time and m inputs. The time is the column that is named so, or else an index, or else the first."""
 
-    def shaped(matrix: Matrix) -> Matrix:
-        return real_matrix(source, matrix) if sp.issparse(matrix) else np.atleast_2d(real_array(source, matrix))
+    def shaped(columns: Columns) -> Array:
+        table, names = np.atleast_2d(real_array(source, columns.values, copy=False)), columns.names or []
+        named = [j for pattern in _TIME_NAMES for j, name in enumerate(names) if re.fullmatch(pattern, name)]
+        if named:
+            table = np.column_stack([table[:, named[0]], np.delete(table, named[0], axis=1)])
+        elif columns.labels is not None and table.shape[1] == m:
+            table = np.column_stack([columns.labels, table])
+        if columns.numbered and table[1, 0] <= 0:  # a row of column numbers, as time cannot stand still
+            table = table[1:]
+        return _rows(table, m + 1, f"a time with {m} input(s)", False)
+
+    return _load(source, ("inputs", "u"), lambda shape: m + 1 in shape, shaped)
+
+
+def load_matrix(source: str, role: str, fits: Fits = lambda shape: True) -> Matrix:
+    """Sparse if it is stored so. Of the readings of a text, only one whose shape `fits` counts."""
+
+    def shaped(columns: Columns) -> Matrix:
+        values = columns.values
+        matrix = real_matrix(source, values) if sp.issparse(values) else np.atleast_2d(real_array(source, values))
+        readings = [part for part in ([matrix, matrix[1:]] if columns.numbered else [matrix]) if fits(part.shape)]
+        if not readings:
+            raise InputError(f"the table is {' × '.join(map(str, matrix.shape))}, which does not fit as {role}")
+        if len(readings) > 1:
+            raise InputError(_NUMBERED)
+        return readings[0]
 
     return _load(source, (role.lower(),), lambda shape: True, shaped)
 
 
-def _load(
-    source: str, preferred: tuple[str, ...], fits: Callable[[tuple[int, ...]], bool], shaped: Callable[[Matrix], Matrix]
-) -> Matrix:
+def _rows(table: Array, n: int, what: str, numbered: bool) -> Array:
+    if table.shape[-1] != n or not table.size:
+        hint = "; each is a row, so transpose it" if len(table) == n else ""
+        raise InputError(f"the table is {' × '.join(map(str, table.shape))}, but {what} has {n} entries{hint}")
+    if numbered:
+        raise InputError(_NUMBERED)
+    return table.reshape(-1, n)
+
+
+def _load(source: str, preferred: tuple[str, ...], fits: Fits, shaped: Shaped) -> Matrix:
     """`source` is a path, or path:variable to pick one of several variables. What is skipped is said on stderr."""
     path, chosen = as_path(source), None
     if not path.exists() and ":" in source and as_path(source.rpartition(":")[0] or source).is_file():
@@ -64,11 +94,11 @@ def _load(
         _say_skipped(path, skipped)
         return values
     if kind == "mtx":
-        return shaped(matrix_variable(path).load())
+        return shaped(Columns(matrix_variable(path).load()))
     with open_variables(path) as variables:
         name = _picked(path, variables, chosen, preferred, fits)
         _say_skipped(path, [] if chosen else [f"the variable {other}" for other in variables if other != name])
-        return shaped(variables[name].load())
+        return shaped(Columns(variables[name].load()))
 
 
 def _picked(
@@ -76,7 +106,7 @@ def _picked(
     variables: dict[str, Variable],
     chosen: str | None,
     preferred: tuple[str, ...],
-    fits: Callable[[tuple[int, ...]], bool],
+    fits: Fits,
 ) -> str:
     """A variable with a preferred name is never passed over for one that merely has a fitting shape."""
     fitting = [name for name, variable in variables.items() if variable.kind == "matrix" and fits(variable.shape)]

@@ -63,7 +63,7 @@ def _write(root: h5py.Group, equation: Equation, coefficients: Mapping[int, Symm
     root.attrs.update(kind=equation.kind, eta=equation.eta, degree=max(coefficients), report=_report_text(report))
     write_system(root, equation.system)
     if equation.kind == "regulator":
-        cost = equation.cost
+        cost = equation.weights
         named = {"Q": cost.Q, "R": cost.R, "N": cost.N}
         named |= {f"{letter}{k}": term for letter in "qr" for k, term in getattr(cost, letter).items()}
         root.create_group("cost").update(flattened(named))

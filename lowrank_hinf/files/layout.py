@@ -12,7 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..runtime.checks import Matrix
-from ..systems.system import PolynomialSystem, dynamics_of
+from ..systems.system import PolynomialSystem, checked_system
 from ..systems.terms import FactoredTerm, SparseTerm
 from .variables import Variable, from_pointers
 
@@ -23,7 +23,7 @@ def flatten(
     system: PolynomialSystem, keep_sparse: Callable[[Matrix], bool] = lambda matrix: False
 ) -> dict[str, Matrix]:
     """`keep_sparse` says which sparse matrices the file format can hold as they are."""
-    dynamics_of(system)
+    checked_system(system)
     named = {letter: getattr(system, letter) for letter in "ABCEDJ"}
     named |= {f"{letter}{degree}": term for letter in "FGH" for degree, term in getattr(system, letter).items()}
     named["x_rest"] = system.x_rest if system.x_rest.any() else None

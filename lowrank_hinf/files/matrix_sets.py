@@ -40,17 +40,33 @@ def read_set(path: Path) -> dict[str, Variable]:
     elif len(models) > 1:
         picks = " or ".join(str(entry) for entry in models.values())
         raise InputError(f"{path} holds several models; name one by any of its files, as {picks}")
-    elif models:  # a file that bears no model's name serves the one that is there
+    elif models:
         (pattern,) = models
-        own_names = {pattern.matrix_of(entry) for entry in found}
-        found = [
-            f
-            for f in found
-            if pattern.matrix_of(f) or (not _last_word(f)[0].before and _last_word(f)[1] not in own_names)
-        ]
+        named = read_listed([entry for entry in found if pattern.matrix_of(entry)])
+        return named | _strays([entry for entry in found if not pattern.matrix_of(entry)], named, pattern)
     if not found:
         raise MissingFileError(f"{path} holds no Matrix Market files" if path.is_dir() else f"{path} does not exist")
     return read_listed(found)
+
+
+def _strays(paths: list[Path], own: dict[str, Variable], pattern: _Pattern) -> dict[str, Variable]:
+    """The other files in a model's folder. One gives the matrix that its name ends in, unless it names another model.
+
+    The rest keep their whole names, so that they earn a warning if they could belong to the model, and can be mapped.
+    """
+    words, found = [_last_word(path)[1] for path in paths], {}
+    size = max(variable.shape[0] for variable in own.values())
+    for path, word in zip(paths, words, strict=True):
+        free, unnamed = word not in own and words.count(word) == 1, not _last_word(path)[0].before
+        try:
+            variable = matrix_variable(path)
+        except InputError:
+            if free and unnamed:
+                raise
+            continue
+        used = free and (unnamed or (not pattern.before and any(length % size == 0 for length in variable.shape)))
+        found[word if used else path.name] = variable
+    return found
 
 
 def read_listed(paths: list[Path]) -> dict[str, Variable]:

@@ -5,6 +5,8 @@ import re
 from collections.abc import Callable, Mapping
 from typing import TypeAlias
 
+import scipy.sparse as sp
+
 from ..errors import InputError
 from .variables import Variable, as_matrix, entries_of, how_to_map, is_placeholder, same_matrix
 
@@ -30,7 +32,9 @@ class Naming:
         )
         self.free = {name: v for name, v in free.items() if names.get(name, name) is not None}
         self.dismissed = {name: v for name, v in free.items() if name not in self.free}
+        self._unwanted = set(self.dismissed)
         self.roles: dict[str, Variable | None] = {}
+        self.doubts: list[str] = []
         self.used: dict[str, str] = {}
         for key, name in names.items():
             role = "E" if key.upper() == "M" else key.upper()
@@ -120,8 +124,26 @@ class Naming:
         size = K.shape[0] if K.shape else 1
         for spelling in "DE":
             self.take("D", [spelling], lambda shape: shape == (size, size))
+        self._refuse_textbook_damping(size)
         self._take_ports(size, (size, 2 * size))
         return size
+
+    def _refuse_textbook_damping(self, size: int) -> None:
+        """In M q'' + C q' + K q, C is the damping, and in our own naming it is the output."""
+        D = self.roles.get("D")
+        if "D" in self.roles and (D is None or D.shape == (size, size)):
+            return
+        candidates = self.free | {name: v for name, v in self.dismissed.items() if name not in self._unwanted}
+        for name in (name for name in "Cc" if name in candidates and candidates[name].shape in ((size, size), ())):
+            variable = candidates[name]
+            doubt = (
+                f"{name} ({variable.describe()}) is ambiguous beside M and K: as the damping, use "
+                f"{how_to_map('D', name)} and supply the output with C= or --C; as the output of an undamped "
+                f"structure, use {how_to_map('C', name)}"
+            )
+            if name not in self.free or (entries_of(variable) - sp.eye_array(size)).count_nonzero():
+                raise InputError(doubt)
+            self.doubts.append(f"{doubt}. As it is the identity, it was taken for the output")
 
     def _take_ports(self, n: int, widths: tuple[int, ...]) -> None:
         self.roles |= {role: supplier(n if role == "B" else widths[-1]) for role, supplier in self.supplied.items()}

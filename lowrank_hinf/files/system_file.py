@@ -2,15 +2,14 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
 
 from ..errors import InputError, ModelWarning, TooLargeError, warn
-from ..runtime.checks import Matrix, MatrixLike, real_matrix
+from ..runtime.checks import Matrix, MatrixLike, real_matrix, vector
 from ..systems.equilibrium import at_equilibrium
-from ..systems.operating_point import vector
 from ..systems.system import PolynomialSystem, resting_at
 from ..systems.terms import MonomialOrder, SparseTerm, Term
 from ..tensors.indexing import packed_size
@@ -25,6 +24,7 @@ from .sources import REDUCED_MODEL, format_of, open_variables
 from .structs import unpack_struct
 from .variables import Variable, entries_of
 
+Given: TypeAlias = MatrixLike | Callable[[int], Matrix]  # a B or a C, or how to read one for n states
 _FREE_SIZE = 10**6  # a declared dimension above this must be backed by stored entries
 # A system with a constraint is of format 2. Its A has another name, so that a reader of format 1 refuses the file.
 _NEWEST, _FORMAT, _CONSTRAINED_A = 2, "lowrank_hinf_format", "A_constrained"
@@ -76,7 +76,7 @@ def load_system(
 def load_model(
     path: PathLike | Sequence[PathLike],
     names: Names | None,
-    given: Mapping[str, MatrixLike | None],
+    given: Mapping[str, Given | None],
     monomials: MonomialOrder | None = None,
     cost: Literal["none", "from the file", "Q is given"] = "none",
 ) -> Loaded:
@@ -102,7 +102,7 @@ def system_from(variables: dict[str, Variable]) -> PolynomialSystem:
 def _model_from(
     variables: dict[str, Variable],
     names: Names,
-    given: Mapping[str, MatrixLike],
+    given: Mapping[str, Given],
     monomials: MonomialOrder | None,
     cost: str,
 ) -> Loaded:
@@ -124,7 +124,8 @@ def _model_from(
     roles = {role: v for role, v in naming.roles.items() if v is not None and role not in COST_ROLES}
     system = _built(roles, size, second_order, monomials)
     unused = {name: v.describe() for name, v in (naming.free | naming.dismissed).items()}
-    warning = leftover_warning(naming.free, (size, n) if second_order else (n,))
+    leftovers = leftover_warning(naming.free, (size, n) if second_order else (n,))
+    warning = ". ".join(filter(None, [*naming.doubts, leftovers])) or None
     return Loaded(
         system, weights, {name: _shown(role, second_order) for name, role in naming.used.items()}, unused, warning
     )
@@ -204,10 +205,12 @@ def save_system(system: PolynomialSystem, path: PathLike) -> None:
             np.savez(file, **arrays)
 
 
-def _supplier(role: str, value: MatrixLike) -> Callable[[int], Variable]:
+def _supplier(role: str, value: Given) -> Callable[[int], Variable]:
     """A function from n to the variable, as the identity's size is known only once A is found."""
     if isinstance(value, str) and value == "identity":
         return lambda n: Variable("matrix", (n, n), lambda: sp.dia_array((np.broadcast_to(1.0, (1, n)), [0]), (n, n)))
+    if callable(value):
+        return lambda n: Variable.holding(value(n))
     matrix = real_matrix(role, value, "column" if role == "B" else "row")
     return lambda n: Variable.holding(matrix)
 

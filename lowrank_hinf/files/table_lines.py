@@ -1,7 +1,4 @@
-"""Which lines and cells of a text table are no data.
-
-A line is skipped only if it surely holds no state and changes the meaning of none. Any doubt is a refusal.
-"""
+"""Which lines and cells of a text table are no data."""
 
 import re
 
@@ -10,29 +7,13 @@ _NO_ERROR = r"(?!N/A|[A-Z/0]+[!?]|#+[,;\t])"  # a spreadsheet's errors, such as 
 _COMMENT = re.compile(
     rf"^\s*(%|#{_NO_ERROR})|(?<=[\s\d,;])#{_NO_ERROR}(?![A-Z]+\s*([,;\t]|$))|(?<=\s)(%+|//)\s*(?=[^\W\d])"
 )
-_LOOSE_NUMBER = r"(?<![\w.])[+-]?(?:\d+(?:\.\d*)?|\.\d+)(?:[eEdD][+-]?\d+)?"
-_RUN = re.compile(rf"{_LOOSE_NUMBER}(?:\W+?{_LOOSE_NUMBER})*")
-_DATE = re.compile(r"\b(\d{4}-\d\d-\d\d|\d\d?[./]\d\d?[./]\d{4}|\d\d?:\d\d(:\d\d)?)")
+_DATE = re.compile(r"\d{4}-\d\d-\d\d|\d\d?[./]\d\d?[./]\d{4}|\d\d?:\d\d")
 _MISSING = re.compile(r"(?i)n/?a|null|none|missing|true|false|#.*|[-?]+")
 _SUMMARY = re.compile(r"(?i)(sum|total|mean|average|avg|std|min|max|median|count)\W*")
-_READ = 1000  # characters of a remark in which a change of meaning is looked for
-_CHANGES_THE_MEANING = {
-    "gives a scale factor; save the numbers themselves": [
-        r"^\s*[\d.]+[eE][+-]?\d+\s*\*\s*$",
-        r"(?i)\b(scal(e|ed|ing)|factor|multipl\w+|divided?|units? of|times)\b\W{0,3}(by|of|is)?\W{0,3}\d",
-        r"(?i)\bin (thousands|millions|percent)",
-        r"(\bx|[×*·])\s*1(0(\^|\*\*|[⁻⁰-⁹¹²³])|(\.0*)?[eE][+-]?\d)|[×*]\s*100|\bx 100",
-    ],
-    "shows the table in parts; save it with one state a line": [r"(?i)^\s*columns? \d+( (through|to|and) \d+)?:?\s*$"],
-    "says that the rows are not the states; save a full table with one state a row": [
-        r"(?i)^\W*(diagonal matrix|permutation matrix|compressed column sparse)|\btransposed\b",
-        r"(?i)\b(each|one) (column is a state|state (per|a|in each) column)",
-    ],
-    "is Octave's text format for something other than one full matrix; save with -v7, or with -ascii": [
-        r"^[#%] type: (?!(global )?(float |u?int\d+ |bool )?(matrix|scalar)\s*$)"
-        r"(\w+ )*(matrix|scalar|\w*range|struct|cell|string)\s*$",
-        r"^[#%] ndims: ",
-    ],
+_OCTAVE_MATRIX = re.compile(r"[#%] type: (global )?(float |u?int\d+ |bool )?(matrix|scalar)\s*")
+_OF_A_DISPLAY = {  # the lines that MATLAB and Octave print above the numbers, and that change their meaning
+    r"[\d.]+[eE][+-]?\d+\s*\*": "gives a scale factor; save the numbers themselves",
+    r"(?i)columns? \d+( (through|to|and) \d+)?:?": "shows the table in parts; save it with one row a line",
 }
 
 
@@ -46,43 +27,46 @@ def without_comment(line: str) -> tuple[str, str]:
     return (line[: match.start()], line[match.start() :]) if match else (line, "")
 
 
-def require_harmless(text: str) -> None:
-    """For anything that is about to be skipped."""
-    for meaning, patterns in _CHANGES_THE_MEANING.items():
-        if any(re.search(pattern, text[:_READ]) for pattern in patterns):
-            raise Doubt(f"{text.strip()[:40]!r} {meaning}")
-    words = re.split(r"\s*[,;\t|]\s*|\s+(?=[^\W\d])", text.strip("#% \t\n").replace('"', ""))
-    names = [match for word in words if (match := re.fullmatch(r"([^\W\d]+)[ _(\[]?(\d{1,9})[)\]]?", word))]
+def require_one_matrix(comments: list[str]) -> None:
+    """Octave's text format keeps its structure in lines that look like comments. No other comment is ever read."""
+    names, types, axes = ([c for c in comments if c[1:].startswith(f" {key}: ")] for key in ("name", "type", "ndims"))
+    if names and types and len(types) > 1:
+        raise Doubt("starts a second variable in Octave's text format; save one, or use -v7")
+    if names and types and (axes or not _OCTAVE_MATRIX.fullmatch(types[0])):
+        raise Doubt("is Octave's text format for something other than one full matrix; save with -v7, or with -ascii")
+
+
+def is_title(cells: list[str], width: int) -> bool:
+    """Whether a line above the data holds none, in a table with that many numbers in a row.
+
+    A damaged first row must not pass for a title. So a line is data if it has the numbers of a row side by side, or the
+    length of a row and half its numbers.
+    """
+    line = " ".join(cells).strip()
+    for pattern, meaning in _OF_A_DISPLAY.items():
+        if re.fullmatch(pattern, line):
+            raise Doubt(f"{line[:40]!r} {meaning}")
+    marks = "".join(_mark(cell) for cell in cells if cell)
+    if "w" not in marks and "n" not in marks:
+        return len(cells) < width or not all(map(_MISSING.fullmatch, cells))  # a rule, such as =====
+    half = len(cells) == width and (2 * marks.count("n") >= width or any(map(_MISSING.fullmatch, cells)))
+    whole = "n" * width in marks if width > 1 else marks.startswith("n")
+    return "w" in marks and not (half or whole)
+
+
+def _mark(cell: str) -> str:
+    """n for what starts like a number, w for a word, and a space for punctuation."""
+    if NUMBER.fullmatch(cell) or (re.match(r"[\[(+-]*[.,]?\d", cell) and not _DATE.match(cell)):
+        return "n"
+    return "w" if re.search(r"\w", cell) else " "
+
+
+def require_in_order(header: list[str]) -> None:
+    """Columns are taken by position, so names such as x3, x1, x2 must not be passed over."""
+    names = [match for cell in header if (match := re.fullmatch(r"([^\W\d]+)[ _(\[]?(\d{1,9})[)\]]?", cell))]
     order = [int(match[2]) for match in names]
-    if len({match[1] for match in names}) == 1 and 2 * len(names) > len(words) and order != sorted(order):
+    if len({match[1] for match in names}) == 1 and 2 * len(names) > len(header) and order != sorted(order):
         raise Doubt("names the columns out of order; sort them, or remove the header")
-
-
-def is_title(line: str, cells: list[str], width: int) -> bool:
-    """Whether a line above the data surely holds none, for a table with that many numbers in a row."""
-    if any(_MISSING.fullmatch(cell) for cell in cells) and len(cells) >= width:
-        return False
-    numbers_alone = sum(
-        bool(re.fullmatch(r"\W*\d[\d.,eEdD+-]*\W*", _DATE.sub("d", cell)) or NUMBER.fullmatch(cell)) for cell in cells
-    )
-    text = _DATE.sub(" date ", line)
-    runs = [re.findall(_LOOSE_NUMBER, run[0]) for run in _RUN.finditer(text)]
-    words, count = len(re.findall(r"[^\W\d]\w*", re.sub(_LOOSE_NUMBER, " ", text))), sum(map(len, runs))
-    if not words:
-        return not re.search(r"\w", text)  # a rule
-    assigned = width == 1 and re.search(r"^\W*\w+\s*[=:]\W*\d\S*\s*$", text)
-    starts_as_data = (
-        re.match(r"\W*(\d*[.,]\d|\d+\W+\d)", text) or sum(bool(re.match(r"\W*\d", cell)) for cell in cells) >= width > 1
-    )
-    delimited = cells != line.split() or any(re.fullmatch(r"\W*\d*\.\d\S*", cell) for cell in cells[1:2])
-    like_a_row = numbers_alone > 0 and (len(cells) == width or (delimited and numbers_alone >= width))
-    too_many = count > words or max(map(len, runs), default=0) >= max(2, width - 1)
-    each_assigned = (
-        width > 1
-        and len(re.findall(rf"[=:]\s*{_LOOSE_NUMBER}", text)) == width
-        and re.search(r"[^\W\d][_\[(]?\d\W*[=:]", text)
-    )
-    return not (assigned or starts_as_data or like_a_row or too_many or each_assigned)
 
 
 def is_label(cell: str) -> bool:

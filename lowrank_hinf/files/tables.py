@@ -7,7 +7,8 @@ of an acceptable shape, that is the table.
 import codecs
 import csv
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import NamedTuple, TypeAlias
 
@@ -16,9 +17,8 @@ import numpy as np
 from ..errors import InputError
 from ..runtime.checks import Array
 from ..runtime.memory import require
-from .table_lines import NUMBER, Doubt, is_label, is_title, require_harmless, without_comment
+from .table_lines import NUMBER, Doubt, is_label, is_title, require_in_order, require_one_matrix, without_comment
 
-Shaped: TypeAlias = Callable[[Array], Array]
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -34,6 +34,21 @@ _SEPARATORS = {";": "semicolons", "\t": "tabs", ",": "commas", "|": "bars", " ":
 _PLAIN_BYTES, _PARSED_BYTES = 8, 60  # of memory for each byte of the file, at worst: by NumPy's parser, and by ours
 _LISTED = 8  # numbers of lines in a note
 _LONGEST_HEAD = 200  # lines above a plain table
+
+
+class Columns(NamedTuple):
+    """The numbers, the `names` that a header gives their columns, and the numeric `labels` of an unnamed index.
+
+    If `numbered`, the first row may be no data, but the numbers of the columns or the size of the rest.
+    """
+
+    values: Array
+    names: list[str] | None = None
+    labels: Array | None = None
+    numbered: bool = False
+
+
+Shaped: TypeAlias = Callable[[Columns], Array]
 
 
 class Table(NamedTuple):
@@ -88,11 +103,12 @@ def _plain(path: Path, shaped: Shaped) -> Table | None:
         values = np.loadtxt(path, delimiter=separator, skiprows=len(head), comments=None, ndmin=2, encoding="utf-8-sig")
         lines, skipped = _uncommented([line.translate(_TYPOGRAPHY) for line in head])
         titles = [_Line(number, text, _cells(text, separator or " ")) for number, text in lines]
-        if not (np.isfinite(values).all() and all(is_title(t.text, t.cells, values.shape[1]) for t in titles)):
+        if not (np.isfinite(values).all() and all(_is_title(title, values.shape[1]) for title in titles)):
             return None
-        if _may_be_a_header(values) or _may_be_numbered(values, titles):
+        if _counts(values) or _has_row_numbers(values, titles):
             return None
-        return Table(shaped(values), skipped + _skipped_titles(titles))
+        names = _names(titles, slice(0, values.shape[1]), values.shape[1])
+        return Table(shaped(Columns(values, names)), skipped + _skipped_titles(titles))
     except ValueError:  # which includes a wrong encoding and a wrong shape
         return None
 
@@ -138,26 +154,39 @@ def _uncommented(text: list[str]) -> tuple[list[tuple[int, str]], list[str]]:
     """The lines that have more than a comment, by their numbers, and the notes on the comments."""
     split = [(number, *without_comment(line)) for number, line in enumerate(text, 1)]
     comments = [(number, comment) for number, _, comment in split if comment]
-    for number, comment in comments:
-        _require_harmless(number, comment)
-    if len(names := [number for number, comment in comments if re.match(r"[#%] name: ", comment)]) > 1:
-        raise _Misread(0, f"line {names[1]} starts a second variable in Octave's text format; save one, or use -v7")
+    with _doubting(comments[-1][0] if comments else 0):
+        require_one_matrix([comment for _, comment in comments])
     numbers = ", ".join(str(number) for number, _ in comments[:_LISTED]) + ", …" * (len(comments) > _LISTED)
     notes = [f"the comment{'s on lines' if len(comments) > 1 else ' on line'} {numbers}"] * bool(comments)
     return [(number, line) for number, line, _ in split if line.strip()], notes
 
 
-def _require_harmless(number: int, text: str) -> None:
+@contextmanager
+def _doubting(number: int) -> Iterator[None]:
     try:
-        require_harmless(text)
+        yield
     except Doubt as doubt:
         raise _Misread(np.inf, f"line {number} {doubt}") from None
 
 
+def _is_title(line: _Line, width: int) -> bool:
+    with _doubting(line.number):
+        return is_title(line.cells, width)
+
+
 def _skipped_titles(titles: list[_Line]) -> list[str]:
-    for title in titles:
-        _require_harmless(title.number, title.text)
     return [f"line {title.number} ({title.text.strip()[:30]!r})" for title in titles]
+
+
+def _names(titles: list[_Line], columns: slice, cell_count: int) -> list[str] | None:
+    """Those of these columns, if the last title has a cell for each, and so is a header."""
+    if not titles or not columns.stop <= len(titles[-1].cells) <= cell_count + 1:
+        return None
+    if titles[-1].cells[0] and any(map(NUMBER.fullmatch, titles[-1].cells)):
+        return None
+    with _doubting(titles[-1].number):
+        require_in_order(titles[-1].cells[columns])
+    return titles[-1].cells[columns]
 
 
 def _cells(line: str, separator: str) -> list[str]:
@@ -187,19 +216,21 @@ def _read(rows: list[_Line], decimal: str, separator: str, shaped: Shaped) -> Ta
     titles, rows, indexed = _below_titles(rows, len(columns), len(last.cells))
     start = 1 if indexed else columns[0]
     stop = max(start + 1, columns[-1] + 1) if separator != " " else len(last.cells)
-    values = _numbers(rows, start, stop, is_number, indexed, separator)
-    if not indexed and start == 0 and _may_be_numbered(values, titles):
-        start, values = 1, values[:, 1:]
+    values, index = _numbers(rows, start, stop, is_number, indexed, separator), None
+    names = _names(titles, slice(start, stop), max(len(row.cells) for row in rows))
+    if indexed and all(is_number(row.cells[0]) for row in rows):
+        index = np.array([_number(row.cells[0]) for row in rows])
+    elif not indexed and start == 0 and _has_row_numbers(values, titles):
+        start, values, names = 1, values[:, 1:], _names(titles, slice(0, stop - 1), stop)
+    whole = [[bool(re.fullmatch(r"\d+", cell)) for cell in row.cells[start:stop]] for row in rows]
+    headed = names is not None and (separator != " " or len(titles[-1].cells) == values.shape[1])
+    numbered = not headed and _counts(values) and all(whole[0]) and (stop - start > 2 or not np.any(whole[1:]))
     try:
-        result = shaped(values)
+        result = shaped(Columns(values, names, index, numbered))
     except InputError as error:
         raise _Misread(values.size + 0.5, str(error)) from None
-    skipped = _skipped_titles(titles)
-    named = bool(titles) and len(titles[-1].cells) >= values.shape[1] > 1 and separator != " "
-    if len(result) > 1 and not (named and rows[0].cells[start] != "0") and _may_be_a_header(values):
-        skipped += _first_row_as_state(rows, start, stop)
-    labelled = any(any(row.cells[:start]) or any(row.cells[stop:]) for row in rows)
-    return Table(result, skipped + ["the labels and notes beside the numbers"] * labelled)
+    labelled = any(any(row.cells[:start]) or any(row.cells[stop:]) for row in rows) and result.size <= values.size
+    return Table(result, _skipped_titles(titles) + (["the labels and notes beside the numbers"] if labelled else []))
 
 
 def _below_titles(rows: list[_Line], width: int, cell_count: int) -> tuple[list[_Line], list[_Line], bool]:
@@ -207,12 +238,23 @@ def _below_titles(rows: list[_Line], width: int, cell_count: int) -> tuple[list[
     for position, row in enumerate(rows[:-1]):
         cornered = len(row.cells) >= cell_count > 1 and not row.cells[0]
         numbered = row.cells[1:] == [str(j) for j in range(len(row.cells) - 1)] and rows[position + 1].cells[0]
-        if cornered and (numbered or is_title(row.text, row.cells[1:], len(row.cells) - 1)):
+        if cornered and (numbered or _is_title(row._replace(cells=row.cells[1:]), len(row.cells) - 1)):
             return rows[: position + 1], rows[position + 1 :], bool(rows[-1].cells[0])
-        if not is_title(row.text, row.cells, width):
-            _require_harmless(row.number, row.text)
+        if not _is_title(row, width) or (len(row.cells) >= cell_count > width and _has_number(row, rows[-1])):
             return rows[:position], rows[position:], False
     return rows[:-1], rows[-1:], False
+
+
+def _has_number(row: _Line, like: _Line) -> bool:
+    """Where the other has one, which tells a labelled row from a header."""
+    return any(
+        all(NUMBER.fullmatch(cell.replace(",", ".")) for cell in pair)
+        for pair in zip(row.cells, like.cells, strict=False)
+    )
+
+
+def _number(cell: str) -> float:
+    return float(cell.replace(",", ".").replace("d", "e").replace("D", "e"))
 
 
 def _numbers(
@@ -226,15 +268,12 @@ def _numbers(
                 raise _Misread(
                     len(values), f"line {number}: " + (f"{cell[:40]!r} is not a number" if cell else "a cell is empty")
                 )
-            values.append(float(cell.replace(",", ".").replace("d", "e").replace("D", "e")))
+            values.append(_number(cell))
             if not np.isfinite(values[-1]):
                 raise _Misread(np.inf, f"line {number}: {cell!r} is NaN or infinite")
         beside = cells[:start] + cells[stop:]
-        try:
+        with _doubting(number) if beside else nullcontext():
             text = all(is_label(cell) or (indexed and not j) for j, cell in enumerate(beside))
-            require_harmless(" ".join(beside)) if any(beside) else None
-        except Doubt as doubt:
-            raise _Misread(np.inf, f"line {number} {doubt}") from None
         if len(cells) < stop or not text or (separator == " " and len(cells) > stop):
             raise _ragged(rows, is_number, len(values))
     commas = [cell for row in rows for cell in row.cells[start:stop] if "," in cell]
@@ -258,29 +297,13 @@ def _ragged(rows: list[_Line], is_number: Callable[[str], bool], score: int) -> 
     )
 
 
-def _may_be_a_header(values: Array) -> bool:
-    """Whether the first row counts the columns from 0 or from 1, or gives the size of the rest."""
-    first, (rows, width) = values[0], values.shape
-    counts = any(np.array_equal(first, start + np.arange(width)) for start in (0, 1))
-    return rows > 1 and (counts or first.tolist() in ([rows - 1, width], [rows - 1]))
+def _counts(values: Array) -> bool:
+    """Whether the first row numbers the columns as pandas does, or gives the size of the rest."""
+    rows, width = values.shape
+    return rows > 1 and values[0].tolist() in (list(range(width)), [rows - 1, width])
 
 
-def _first_row_as_state(rows: list[_Line], start: int, stop: int) -> list[str]:
-    """Raises unless the other rows are written like it. The note is for what doubt remains."""
-    first, *others = ([bool(re.fullmatch(r"[+-]?\d+", cell)) for cell in row.cells[start:stop]] for row in rows)
-    if not all(first):
-        return []
-    from_zero, whole = rows[0].cells[start] == "0", np.array(others)
-    if (from_zero and (len(first) > 2 or not whole.all())) or not whole.any():
-        raise _Misread(
-            np.inf,
-            f"line {rows[0].number} is ambiguous, column numbers or a state; remove it, or write "
-            f"{rows[0].cells[start]}.0",
-        )
-    return [f"nothing of line {rows[0].number}, which was read as a state although it may number the columns"]
-
-
-def _may_be_numbered(values: Array, titles: list[_Line]) -> bool:
+def _has_row_numbers(values: Array, titles: list[_Line]) -> bool:
     """Whether the first column counts the rows, and the header has no name for it, as R writes a table."""
     named = len(titles[-1].cells) if titles else -1
     quoted = bool(titles) and titles[-1].text.lstrip().startswith('"')

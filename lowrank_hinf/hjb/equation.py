@@ -7,11 +7,13 @@ has no Q, N, q or r, and R = I. The regulator has a = -1, and b = 1 unless Q is 
 
 The dual V*(p) solves that of the past energy, with ∇V = p and x = ∇V*(p). In the variable μ = E⁻ᵀp its linear part is
 that of a future energy of the transposed system, and it is solved as such.
+
+Everything here is in the units of `Equation.model`, but for the methods that say that they take or give the user's.
 """
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Literal, TypeAlias
 
 import numpy as np
@@ -20,7 +22,8 @@ from ..errors import InfeasibleError, InputError
 from ..linalg.tall import applied, applied_transposed
 from ..runtime.checks import EPS, Array, dense, real_number
 from ..systems.dynamics import Dynamics
-from ..systems.system import PolynomialSystem, dynamics_of
+from ..systems.scaling import over_rows, times_rows
+from ..systems.system import PolynomialSystem, checked_system, dynamics_of
 from ..tensors.symmetric import SymmetricTensor, with_factors
 from .running_cost import NO_COST, RunningCost
 
@@ -30,15 +33,16 @@ _RESIDUAL_FLOOR = 1e-8  # of the drift's parts: it keeps rounding from counting 
 
 @dataclass(frozen=True, eq=False)
 class Equation:
+    """`system` and `weights` are as the user gave them, and `model` and `cost` the same in the units to compute in."""
+
     system: PolynomialSystem
     kind: str
     eta: float
-    cost: RunningCost = NO_COST
+    weights: RunningCost = NO_COST
 
     @classmethod
     def checked(cls, system: PolynomialSystem, kind: str, eta: float | None, gamma: float | None) -> "Equation":
-        dynamics_of(system)
-        return cls(system, checked_kind(kind), eta_from(eta, gamma))
+        return cls(checked_system(system), checked_kind(kind), eta_from(eta, gamma))
 
     @classmethod
     def of_regulator(cls, system: PolynomialSystem, cost: RunningCost) -> "Equation":
@@ -55,10 +59,13 @@ class Equation:
         """Whether it takes more than f, g, h, E and eta of a past or a future energy."""
         return self.kind not in ("future", "past") or self.system.D is not None or self.system.J is not None
 
-    @property
+    @cached_property
     def model(self) -> Dynamics:
-        """The system as it was given."""
-        return dynamics_of(self.system)
+        return dynamics_of(self.system, self.weights.Q, self.weights.R)
+
+    @cached_property
+    def cost(self) -> RunningCost:
+        return self.weights.scaled(self.model.scaling)
 
     @property
     def primal(self) -> "Equation":
@@ -91,7 +98,7 @@ class Equation:
 
     @property
     def b(self) -> float:
-        return -self.eta if self.kind == "past" else float(self.cost.Q is None)
+        return -self.eta if self.kind == "past" else float(self.weights.Q is None)
 
     @property
     def direction(self) -> float:
@@ -146,22 +153,40 @@ class Equation:
         """Those up to `degree` whose coefficients do not vanish by the structure of the equation."""
         return nonzero_degrees(self.structure, degree, self.primal.a, self.primal.b)
 
+    @cached_property
+    def argument_scales(self) -> Array | None:
+        """The user's argument of the energy, a state or a costate, is this times ours."""
+        states = self.model.scaling.states
+        return 1 / states if self.is_dual and states is not None else states
+
     def solved_at(self, X: Array) -> Array:
-        """The rows of X, which are arguments of the energy, in the variable that is solved in and on the constraint."""
+        """The rows of X, which are the user's arguments, in the variable that is solved in and on the constraint."""
+        return self.solver_variable(over_rows(self.argument_scales, X.T).T)
+
+    def solver_variable(self, X: Array) -> Array:
+        """The same for rows that are in the model's units already."""
         mass = self.dynamics.mass
         return (mass.solve(X.T) if self.is_dual else mass.consistent(X.T)).T
 
     def arguments(self, X: Array) -> Array:
         """The inverse of `solved_at`."""
-        return self.dynamics.mass.apply(X.T).T if self.is_dual else X
+        return times_rows(self.argument_scales, self.dynamics.mass.apply(X.T) if self.is_dual else X.T).T
 
     def for_user(self, coefficients: Mapping[int, SymmetricTensor]) -> dict[int, SymmetricTensor]:
-        """Coefficients in the variable that is solved in, as polynomials in the energy's argument."""
-        return with_factors(coefficients, self.model.mass.solve) if self.is_dual else dict(coefficients)
+        """Coefficients in the variable that is solved in, as polynomials in the user's argument."""
+        return with_factors(coefficients, self.factor_for_user)
+
+    def factor_for_user(self, factor: Array) -> Array:
+        return over_rows(self.argument_scales, self.model.mass.solve(factor) if self.is_dual else factor)
 
     def for_solver(self, coefficients: Mapping[int, SymmetricTensor]) -> dict[int, SymmetricTensor]:
         """The inverse of `for_user`."""
-        return with_factors(coefficients, self.model.mass.apply) if self.is_dual else dict(coefficients)
+        scaled = self.in_model_units(coefficients)
+        return with_factors(scaled, self.model.mass.apply) if self.is_dual else scaled
+
+    def in_model_units(self, coefficients: Mapping[int, SymmetricTensor]) -> dict[int, SymmetricTensor]:
+        """The user's coefficients, as polynomials in our state or costate."""
+        return with_factors(coefficients, partial(times_rows, self.argument_scales))
 
     def linear_v(self, X: Array, costates: Array) -> Array:
         """The part of v that is linear in the states and their costates."""
@@ -184,11 +209,10 @@ class Equation:
         return dots(costates, applied(dynamics.A, X)) + self.a / 2 * dots(v, self.over_weight(v)) + of_state / 2
 
     def feedback(self, X: Array, gradients: Array) -> Array:
-        """The optimal input at the columns of X, where the energy has these gradients."""
+        """The optimal input at the columns of X, where the energy has these gradients. All in the user's units."""
         if self.is_dual:
             return self.primal.feedback(gradients, X)
-        mass = self.dynamics.mass
-        U = self.a * self._v_and_input(mass.consistent(X), mass.solve(gradients, transpose=True))[1]
+        U = times_rows(self.model.scaling.inputs, self.a * self._v_and_input(*self._with_costates(X, gradients))[1])
         if self.cost.weight_maps and np.isnan(U).any():
             raise InfeasibleError(
                 f"R(x) is not positive definite at state {np.argmax(np.isnan(U).any(axis=0))}, so the cost is "
@@ -197,11 +221,10 @@ class Equation:
         return U
 
     def residual(self, X: Array, gradients: Array, relative: bool = False) -> Array:
-        """The equation's right side at the columns of X, or its size relative to that of its summands."""
+        """The equation's right side at the user's X and gradients, or its size relative to that of its summands."""
         if self.is_dual:
             return self.primal.residual(gradients, X, relative)
-        dynamics = self.dynamics
-        X, costates = dynamics.mass.consistent(X), dynamics.mass.solve(gradients, transpose=True)
+        dynamics, (X, costates) = self.dynamics, self._with_costates(X, gradients)
         drift, (v, u) = costates * dynamics.f(X), self._v_and_input(X, costates)
         of_state = self.cost.of_states(X) + (self.b * (dynamics.h(X) ** 2).sum(axis=0) if self.b else 0)
         summands = [drift.sum(axis=0), self.a / 2 * (v * u).sum(axis=0), of_state / 2]
@@ -218,6 +241,11 @@ class Equation:
         total = cost.of_states(X) - ((U * weighted).sum(axis=0) / self.a if self.a else 0)
         total += 0 if cost.N is None else 2 * (U * (cost.N.T @ X)).sum(axis=0)
         return (total + (self.b * (self.model.outputs(X, U) ** 2).sum(axis=0) if self.b else 0)) / 2
+
+    def _with_costates(self, X: Array, gradients: Array) -> tuple[Array, Array]:
+        """From the user's units."""
+        mass, scales = self.model.mass, self.model.scaling.states
+        return mass.consistent(over_rows(scales, X)), mass.solve(times_rows(scales, gradients), transpose=True)
 
     def _v_and_input(self, X: Array, costates: Array) -> tuple[Array, Array]:
         """v, and R(x)⁻¹ v, which is NaN where R(x) is not positive definite."""

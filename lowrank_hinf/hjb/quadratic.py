@@ -124,7 +124,7 @@ class Quadratic:
         cause = (
             "the inputs barely reach some states, so W₂⁻¹ is ill-conditioned; use fewer states or more inputs"
             if self.root is not None
-            else "the Riccati equation or E is ill-conditioned; rescale the states, or move eta away from its limit"
+            else "the Riccati equation or E is ill-conditioned; move eta away from its limit, or add inputs or damping"
         )
         digits = max(0, int(-np.log10(error)))
         return f"the {self.equation.kind} energy has lost digits and keeps about {digits}: {cause}"

@@ -8,7 +8,8 @@ import scipy.sparse as sp
 
 from ..errors import InputError
 from ..runtime.checks import Array, Matrix, MatrixLike, dense, real_matrix
-from ..systems.system import PolynomialSystem, dynamics_of
+from ..systems.scaling import Scaling, scaled_map, scaled_matrix
+from ..systems.system import PolynomialSystem, checked_system
 from ..systems.terms import Term, TermLike, checked_terms, state_map
 from ..tensors.factored import FactoredMap
 
@@ -35,7 +36,7 @@ class RunningCost:
         q: Mapping[int, TermLike] | None = None,
         r: Mapping[int, TermLike] | None = None,
     ) -> "RunningCost":
-        n, m = dynamics_of(system).B.shape
+        n, m = checked_system(system).B.shape
         if isinstance(q, Mapping) and 2 in q:
             raise InputError("the degrees in q start at 3; give the quadratic cost as Q")
         of_state, of_input = checked_terms("q", q, 3, 1, n, ()), checked_terms("r", r, 1, m * m, n, ())
@@ -48,6 +49,20 @@ class RunningCost:
             of_input,
             {k: term.as_field() for k, term in fields.items() if not term.is_zero},
             {k: term for k, term in maps.items() if not term.is_zero},
+        )
+
+    def scaled(self, scaling: Scaling) -> "RunningCost":
+        """The same cost in other units, to compute with: `q` and `r` are left out."""
+        states, inputs = scaling.states, scaling.inputs
+        pairs = None if inputs is None else np.kron(inputs, inputs)
+        return RunningCost(
+            None if self.Q is None else scaled_matrix(states, self.Q, states),
+            None if self.R is None else scaled_matrix(inputs, self.R, inputs),
+            None if self.N is None else scaled_matrix(states, self.N, inputs),
+            {},
+            {},
+            {k: scaled_map(states, field, states) for k, field in self.state_fields.items()},
+            {k: scaled_map(pairs, term, states) for k, term in self.weight_maps.items()},
         )
 
     def of_states(self, X: Array) -> Array:

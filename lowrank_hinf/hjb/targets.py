@@ -8,17 +8,20 @@ from numpy.typing import ArrayLike
 from ..errors import InputError, SolveError
 from ..runtime.checks import Array, dense, real_matrix
 from ..systems.dynamics import Dynamics
+from ..systems.scaling import over_rows, scaled_matrix, times_rows
+from .quadratic import Quadratic
 
 _INDEPENDENT = 1e-13  # rows of unit length whose least singular value is below this are dependent
 _MOVABLE = 1e-7  # the same for their reach; its square, the least eigenvalue of L Y Lᵀ, is then near rounding
 
 
 def checked_targets(of: ArrayLike | None, model: Dynamics) -> Array:
-    name = "C, the default for of," if of is None else "of"
-    L = dense(model.C if of is None else real_matrix("of", of, "row"))
+    """In the user's units."""
+    name, scales = "C, the default for of," if of is None else "of", model.scaling.states
+    L = over_rows(scales, dense(model.C).T).T if of is None else dense(real_matrix("of", of, "row"))
     if L.shape[1] != model.n or not len(L):
         raise InputError(f"of must have {model.n} columns like A, and at least one row, not shape {L.shape}")
-    if len(L) > model.n or _least_singular_value(L) < _INDEPENDENT:
+    if len(L) > model.n or _least_singular_value(scaled_matrix(None, L, scales)) < _INDEPENDENT:
         raise InputError(f"the rows of {name} are zero or linearly dependent, so not every z can be reached; drop some")
     return L
 
@@ -47,6 +50,10 @@ class Targets:
         rotation, values, _ = np.linalg.svd(reach / sizes[:, None], full_matrices=False)
         whitening = (rotation / values).T / sizes
         return cls(L, whitening, L.T @ whitening.T, float(values[0] / values[-1]) ** 2)
+
+    @classmethod
+    def of_dual(cls, L: Array, quadratic: Quadratic) -> "Targets":
+        return cls.of(L, times_rows(quadratic.equation.model.scaling.states, quadratic.factor.dual))
 
     def reached_by_noise(self, rng: np.random.Generator, count: int) -> Array:
         """Rows z with the covariance L Y Lᵀ."""

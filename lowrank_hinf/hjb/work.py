@@ -2,13 +2,31 @@
 
 import scipy.sparse as sp
 
+from ..errors import TooLargeError
 from ..linalg.riccati import dense_riccati_bytes
+from ..runtime.memory import require
 from ..systems.dynamics import Dynamics
 from ..tensors.indexing import packed_size
 from ..tensors.packed_algebra import STORED_BYTES
 from .equation import nonzero_degrees
 
 _HUGE = 10**250  # keeps the estimates within the range of a float
+_PLACING = 5  # what each index of a monomial counts for, when a product is put in its place
+AFFORDABLE_FLOPS = 4e13  # about a quarter of an hour
+CALL_FLOPS = 5e6  # what one small product counts for: a call that is all overhead is refused beyond two minutes
+
+
+def require_affordable(nbytes: float, flops: float, what: str, advice: str) -> None:
+    """Raise `TooLargeError` unless both the memory and the work are within reach."""
+    require(nbytes, what, advice)
+    if flops > AFFORDABLE_FLOPS:
+        raise TooLargeError(f"{what} would take as long as {min(flops, _HUGE):.0e} flops, which is too long; {advice}")
+
+
+def series_cost(size: int, degree: int, width: int) -> tuple[float, float]:
+    """The bytes of a series of this degree in `size` variables with `width` values, and the flops of a product."""
+    pairs = sum(_pairs(size, part, degree) for part in range(1, degree // 2 + 1))
+    return float(min(8 * width * packed_size(size, degree), _HUGE)), float(min(2 * (width + _PLACING * degree) * pairs, _HUGE))
 
 
 def packed_cost(dynamics: Dynamics, degree: int, size: int) -> tuple[float, float]:

@@ -80,10 +80,12 @@ class FactorSum:
 
 def semidefinite_factor(X: Array) -> Array:
     """Z with X = Z Zᵀ and no more columns than X has rank. Scaling first keeps the small entries of a graded X."""
-    d = _scales(np.abs(np.diagonal(X)))
-    values, vectors = np.linalg.eigh(X / np.outer(d, d))
-    if values[0] < -10 * len(X) * EPS * values[-1]:  # scaling has only magnified rounding errors
-        d, (values, vectors) = np.ones(len(X)), np.linalg.eigh(X)
+    roots = np.sqrt(np.abs(np.diagonal(X)))
+    for floor in (EPS, GRAM_RESOLUTION, 1.0):  # a diagonal entry may be mere rounding, which scaling would magnify
+        d = np.maximum(roots, floor * roots.max() or 1.0)
+        values, vectors = np.linalg.eigh(X / np.outer(d, d))
+        if values[0] >= -10 * len(X) * EPS * values[-1]:
+            break
     keep = np.flatnonzero(values > max(EPS * values[-1] / 4, 0))[::-1]
     return d[:, None] * vectors[:, keep] * np.sqrt(values[keep])
 
@@ -91,7 +93,8 @@ def semidefinite_factor(X: Array) -> Array:
 def signed_eigenpairs(X: Array, sizes: Array | None = None) -> tuple[Array, Array, Array]:
     """Scales d, and the eigenpairs of X / (d dᵀ) above rounding. `sizes` are the diagonal before anything cancelled."""
     rows = np.abs(X).max(axis=1, initial=0)
-    d = _scales(np.maximum(np.abs(np.diagonal(X)) if sizes is None else sizes, rows * (rows / (rows.max() or 1.0))))
+    d = np.sqrt(np.maximum(np.abs(np.diagonal(X)) if sizes is None else sizes, rows * (rows / (rows.max() or 1.0))))
+    d = np.maximum(d, EPS * d.max() or 1.0)
     values, vectors = np.linalg.eigh(X / np.outer(d, d))
     keep = np.abs(values) > 4 * np.sqrt(len(X)) * EPS * max(1.0, np.abs(values).max())
     return d, values[keep], vectors[:, keep]
@@ -101,8 +104,3 @@ def signed_factor(X: Array, sizes: Array | None = None) -> tuple[Array, Array | 
     """Z and signs with X = Z diag(signs) Zᵀ. The signs are None if all are positive."""
     d, values, vectors = signed_eigenpairs(X, sizes)
     return d[:, None] * vectors * np.sqrt(np.abs(values)), None if (values > 0).all() else np.sign(values)
-
-
-def _scales(diagonal: Array) -> Array:
-    d = np.sqrt(diagonal)
-    return np.maximum(d, GRAM_RESOLUTION * d.max() or 1.0)

@@ -11,6 +11,10 @@ from .pencil import Pencil
 from .shifts import matrix_norm
 
 
+class SingularMass(InputError):
+    """E has no inverse."""
+
+
 class MassMatrix:
     """E, or the identity for None. `condition` is estimated after scaling rows and columns, so units do not count.
 
@@ -22,7 +26,7 @@ class MassMatrix:
         self._lu: Factorization | None = None
         self.condition = 1.0 if E is None else self._estimate_condition(E)
         if not self.condition < 0.05 / EPS:
-            raise InputError(
+            raise SingularMass(
                 "the mass matrix E is singular to working precision; of the differential-algebraic systems only those "
                 "with a constraint J x = 0 are supported, so give that as J, or eliminate the algebraic states first"
             )

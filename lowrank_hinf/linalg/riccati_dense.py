@@ -56,7 +56,7 @@ def solve_dense_riccati(
     if solution is None:
         raise SolveError(
             "the Riccati equation is too ill-conditioned to solve in float64: the system is nearly unstabilisable, or "
-            "a closed-loop pole lies almost on the imaginary axis; rescale the states, or add inputs or damping"
+            "a closed-loop pole lies almost on the imaginary axis; add inputs or damping"
         )
     back = weight**2 / np.outer(d, d)
     return replace(solution, X=solution.X * back, uncertainty=solution.uncertainty * back)

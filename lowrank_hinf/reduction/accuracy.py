@@ -11,11 +11,12 @@ from math import factorial
 
 import numpy as np
 
+from ..backends.protocol import ALL_STATES
 from ..errors import SolveError
 from ..runtime.checks import Array
 from ..tensors.packed import PackedCore
 from ..tensors.polynomial_map import PolynomialMap
-from ..tensors.substitution import composed
+from ..tensors.substitution import gradient_along, potential
 from ..tensors.symmetric import parts
 from ..trajectories.series import Series
 from .energy_pair import FAINT, EachState, Side, directions
@@ -23,7 +24,6 @@ from .manifold import Manifold
 from .modes import Modes, bounds
 from .transformation import Transformation
 
-EXACT = "all states"
 _RESOLUTION, _SUSPECT = 0.3, 0.1  # of tol
 _UNCERTAINTY = 0.1  # of the change between the last two rounds of trajectories, as in `ErrorEstimator`
 _BENT = 0.5  # the share of the first bend in a state that stands for a curve
@@ -68,7 +68,7 @@ def measure(
     claims = diagonal, products | {2: products[2] - 0.5}
     errors = np.zeros((len(Z), degree - 1))
     for side, curves, claimed, scales in zip(sides, (x, p), claims, (of_W, of_V), strict=True):
-        if side.energy.report.states == EXACT:
+        if side.energy.report.states == ALL_STATES:
             deviations = _confirmed(side, curves, claimed, scales, tol)
         else:
             deviations = _from_trajectories(side, curves, claimed, scales, tol, solved_for == count)
@@ -122,13 +122,16 @@ def _from_coefficients(side: Side, curves: Series, claimed: Series) -> Series:
     """The defect against an exact energy, plus what that energy's own rounding amounts to on these curves."""
     energy, degrees = side.energy, range(2, side.energy.degree + 1)
     terms, noise = {k: np.zeros(len(curves[1])) for k in degrees}, np.zeros((len(curves[1]), energy.degree + 1))
-    for k in (k for k in degrees if energy.coefficient(k).rank):
-        core, factor = parts(energy.coefficient(k))
+    for k in (k for k in degrees if side.coefficients[k].rank):
+        core, factor = parts(side.coefficients[k])
         seen = {j: rows @ factor for j, rows in curves.items()}
         terms[k] += core.values(seen[1]) / 2
-        for higher in (higher for higher in degrees if any(1 < j <= higher - k + 1 for j in seen)):
-            single = (PolynomialMap(1, {j: rows[[s]] for j, rows in seen.items()}) for s in range(len(seen[1])))
-            terms[higher] += [composed(core, curve, higher).data[0] / 2 for curve in single]
+        bent = [higher for higher in degrees if any(1 < j <= higher - k + 1 for j in seen)]
+        for s in range(len(seen[1])) if bent else ():
+            curve = PolynomialMap(1, {j: rows[[s]] for j, rows in seen.items()})
+            gradient = gradient_along(core, curve, range(energy.degree))
+            for higher in bent:
+                terms[higher][s] += potential(curve, gradient, higher).data[0] / 2
         sizes = np.zeros((len(noise), energy.degree))
         for j, rows in curves.items():
             sizes[:, j] = bounds(factor, rows.T) if k == 2 else np.linalg.norm(seen[j], axis=1)
@@ -144,7 +147,7 @@ def _from_trajectories(side: Side, curves: Series, claimed: Series, scales: Seri
     quadratic, degree, estimator = side.quadratic, side.energy.degree, side.estimator
     equation, lengths = quadratic.equation, np.linalg.norm(curves[1], axis=1)
     # The trajectories leave out the product of the line with the last bend, which the quadratic term gives exactly.
-    solved = {j: equation.solved_at(rows) for j, rows in curves.items()}
+    solved = {j: equation.solver_variable(rows) for j, rows in curves.items()}
     known = {k: quadratic.products(solved[1].T, solved[k - 1].T) if k > 2 and k - 1 in curves else 0.0 for k in claimed}
     if not (same and estimator and len(estimator.X) == len(lengths) and all(j in (1, degree - 1) for j in curves)):
         bends = {j: rows / lengths[:, None] ** j for j, rows in solved.items()}

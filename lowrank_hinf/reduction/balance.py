@@ -1,12 +1,12 @@
 """The call that balances a system: two energies, the transformation, and a second try where its error asks for one."""
 
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..backends.options import tolerance_of, with_options
-from ..backends.protocol import Backend
+from ..backends.protocol import ALL_STATES, Backend
 from ..backends.registry import BackendLike, resolve
 from ..errors import SolveError, out_of_memory, warn_accuracy
 from ..hjb.equation import Equation
@@ -14,11 +14,12 @@ from ..runtime.checks import energy_degree, integer
 from ..runtime.progress import progress
 from ..runtime.threads import own_threads
 from ..systems.system import PolynomialSystem
-from .accuracy import EXACT, Accuracy, measure
+from .accuracy import Accuracy, measure
 from .balancing import Balancing, BalancingReport
 from .energy_pair import LinearPart, Side, is_dense, solve_pair
 from .modes import Modes
 from .transformation import Transformation, transformation
+from .work import require_balancing
 
 _EXACT_TOL = 1e-6  # what exact energies are held to, since weak modes lose digits
 _LINEAR_SHARE = 0.01  # of the tolerance, for σ_i²(0) of a mode that is kept unasked: the higher terms lose more
@@ -39,7 +40,7 @@ class _Attempt:
 
     @property
     def exact(self) -> bool:
-        return all(side.energy.report.states == EXACT for side in self.sides)
+        return all(side.energy.report.states == ALL_STATES for side in self.sides)
 
     @property
     def error(self) -> float:
@@ -76,17 +77,22 @@ def balance(
         If two of the singular values are equal, as the expansion is singular there.
     InputError
         If `modes` exceeds the numerical rank, or splits equal singular values.
+    TooLargeError
+        At once, if that degree and those modes would take more memory than there is, or more than about ten minutes.
     """
     start, equation = time.perf_counter(), Equation.checked(system, "future", eta, gamma)
     degree, chosen = energy_degree(degree), resolve(backend)
     asked, dense = None if modes is None else integer("modes", modes, 1), is_dense(chosen, equation, degree)
     nonlinear = len({*equation.degrees(degree), *equation.of_kind("dual").degrees(degree)}) > 1
     tol = _EXACT_TOL if dense else tolerance_of(chosen)
+    require_balancing(equation, asked or 1, degree, chosen)
     with progress("balancing"), out_of_memory("balancing", "use fewer modes, or a lower degree"):
         linear = LinearPart.of(equation, dense)
+        linear = linear.resolving(asked) if asked else linear
         try:
             count = asked or _untied(linear.modes, linear.modes.count(_LINEAR_SHARE * tol))
             linear.modes.require("modes", count)
+            require_balancing(equation, count, degree, chosen)
             if nonlinear:
                 _require_distinct(linear.modes, count)
             best = _best_attempt(linear, count, degree, chosen, tol, shorten=asked is None)
@@ -105,7 +111,8 @@ def balance(
     )
     if warning:
         warn_accuracy(warning)
-    return Balancing(best.found, linear.modes.hankel_values, equation.eta, report)
+    found = replace(best.found, embedding=best.found.embedding.for_user(equation.model.scaling))
+    return Balancing(found, linear.modes.hankel_values, equation.eta, report)
 
 
 def _best_attempt(linear: LinearPart, count: int, degree: int, backend: Backend, tol: float, shorten: bool) -> _Attempt:
@@ -128,7 +135,7 @@ def _best_attempt(linear: LinearPart, count: int, degree: int, backend: Backend,
 
 def _attempt(linear: LinearPart, sides: tuple[Side, Side], count: int, solved_for: int, tol: float) -> _Attempt:
     with own_threads():
-        found, manifold = transformation(linear.modes, count, sides[0].energy, sides[1].energy)
+        found, manifold = transformation(linear.modes, count, sides[0].coefficients, sides[1].coefficients)
         return _Attempt(sides, found, measure(found, manifold, linear.modes, sides, tol, solved_for))
 
 

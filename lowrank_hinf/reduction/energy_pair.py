@@ -1,6 +1,7 @@
 """The future energy and the dual past energy of one system, solved so that each is accurate on every kept mode."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -15,19 +16,26 @@ from ..errors import muted_warnings
 from ..hjb.equation import Equation
 from ..hjb.quadratic import Quadratic
 from ..hjb.solve_quadratic import solve_quadratic
+from ..hjb.subspace import Subspace
+from ..linalg.schur_form import SchurForm
+from ..linalg.sylvester import solve_triangular_sylvester
+from ..linalg.tall import inner
 from ..runtime.checks import Array
 from ..runtime.threads import own_threads
+from ..systems.scaling import times_rows
+from ..tensors.symmetric import SymmetricTensor
 from ..trajectories.series import Series
 from .modes import Modes
 
 FAINT = 0.01  # a term counts as at least this share of what the leading mode's nonlinearity suggests for it
 MIXTURES = 2  # directions that follow the axes, and mix the modes
 _RESIDUAL = 1e-13  # of the low-rank Riccati solutions, whose errors the weak modes magnify
+_STEP_MARGIN = 2  # a Newton step on the modes alone leaves out the states beyond them
 
 
 @dataclass(frozen=True, eq=False)
 class LinearPart:
-    """The two Riccati solutions, and their modes."""
+    """The two Riccati solutions, and their modes. Like all of balancing, they are in the units of the model."""
 
     future: Quadratic
     dual: Quadratic
@@ -40,11 +48,32 @@ class LinearPart:
         future, dual = (solve_quadratic(equation.of_kind(kind), residual) for kind in ("future", "dual"))
         with own_threads():
             reach = dual.factor.dual
-            return cls(future, dual, Modes.of(reach, future.factor_on(reach).Z, dual.error, future.error))
+            modes = Modes.of(reach, future.factor_on(reach).Z, dual.error, future.error, equation.model.scaling.states)
+            return cls(future, dual, modes)
+
+    def resolving(self, count: int) -> "LinearPart":
+        """The same, with the modes' errors measured if their cautious estimates would not let that many be kept."""
+        modes = self.modes
+        if count > len(modes.values) or (count <= len(modes.hankel_values) and not modes.is_tied(count - 1)):
+            return self
+        with own_threads(), np.errstate(all="ignore"):
+            U, L = modes.bases(len(modes.values))
+            L = self.future.equation.model.mass.solve(L, transpose=True)
+            shifts = _newton_step(self.future, U, L) + _newton_step(self.dual, L, U)
+        return replace(self, modes=replace(modes, errors=np.fmin(modes.errors, _STEP_MARGIN * shifts / modes.values)))
 
     def release(self) -> None:
         self.future.loop.release()
         self.dual.loop.release()
+
+
+def _newton_step(quadratic: Quadratic, V: Array, W: Array) -> Array:
+    """By how much a step of Newton's method on the Riccati equation, in this basis, would move the diagonal."""
+    space = Subspace.project(quadratic, V, W)
+    residual, form = quadratic.equation.quadratic_residual(V, space.costates, inner), SchurForm.of(space.closed)
+    step = form.right.T @ (residual + residual.T) @ form.right
+    solve_triangular_sylvester(form.T, form.T, step)
+    return np.abs(np.einsum("ij,ij->i", form.left @ step, form.left))
 
 
 def is_dense(backend: Backend, equation: Equation, degree: int) -> bool:
@@ -74,9 +103,15 @@ class Side:
     energy: Energy
     estimator: EachState | None
 
+    @cached_property
+    def coefficients(self) -> dict[int, SymmetricTensor]:
+        """In the units of the model."""
+        given = {k: self.energy.coefficient(k) for k in range(2, self.energy.degree + 1)}
+        return self.quadratic.equation.in_model_units(given)
+
 
 def solve_side(quadratic: Quadratic, degree: int, backend: Backend, X: Array, count: int) -> Side:
-    """The rows of X are arguments of the energy: first those of `directions`, for that many modes."""
+    """The rows of X are states or costates: first those of `directions`, for that many modes."""
     lengths, made = np.linalg.norm(X, axis=1), []
 
     def estimator(*options: object) -> ErrorEstimator:
@@ -88,7 +123,8 @@ def solve_side(quadratic: Quadratic, degree: int, backend: Backend, X: Array, co
             each.scales[k] = np.maximum(np.abs(sizes), floor)
         return each
 
-    states = Deferred(lambda _: X / lengths[:, None], "the modes", quadratic, estimator)
+    given = times_rows(quadratic.equation.argument_scales, X.T / lengths).T
+    states = Deferred(lambda _: given, "the modes", quadratic, estimator)
     with muted_warnings():  # what is built from the energy is measured in its turn
         energy = solve_energy(quadratic.equation, degree, with_options(backend, states=states))
     return Side(quadratic, energy, made[-1] if made else None)

@@ -22,10 +22,9 @@ _ACCURACY, _NEGLIGIBLE = 1e-8, 1e-7  # of the added Gramians, and of their sourc
 _MOST_COLUMNS = 128
 
 
-def forced_modes(linear: LinearPart, X: Array, U: Array) -> Modes:
-    """From the simulated states and inputs, which are the columns of X and U."""
+def forced_modes(linear: LinearPart, X: Array, U: Array, amplitude: float) -> Modes:
+    """From the simulated states and inputs, which are the columns of X and U, and the inputs' typical size."""
     model, modes, rng = linear.future.equation.model, linear.modes, np.random.default_rng(0)
-    amplitude = float(np.sqrt((U**2).mean(axis=1).sum() / U.any(axis=1).sum()))
     # The white noise that stirs the system as much as these inputs do, over their amplitude.
     noise = np.linalg.norm(inner(modes.view, X)) / np.sqrt(X.shape[1]) / np.linalg.norm(modes.values) / amplitude
     chosen = rng.choice(X.shape[1], _SAMPLES)
@@ -39,7 +38,10 @@ def forced_modes(linear: LinearPart, X: Array, U: Array) -> Modes:
         costates = noise * model.mass.solve(stacked([_draws(view, rng), _draws(view, rng)]), transpose=True)
         sources = _pullbacks(model, X, U, costates, rng.standard_normal((model.C.shape[0], X.shape[1]))) * mean
         view = stacked([modes.view, model.mass.apply(_gramian(adjoint, sources), transpose=True)])
-    return Modes.of(reach, view, linear.dual.error, linear.future.error)
+    forced = Modes.of(reach, view, linear.dual.error, linear.future.error, model.scaling.states)
+    known = min(len(modes.errors), len(forced.errors))  # a value that has only grown is known at least as well
+    forced.errors[:known] = np.minimum(forced.errors[:known], modes.errors[:known])
+    return forced
 
 
 def _draws(factor: Array, rng: np.random.Generator) -> Array:

@@ -9,18 +9,21 @@ the kept modes, the coefficient of the monomial z^J then solves, with means over
 which is regular as long as every kept σ exceeds every dropped one.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import TypeAlias
 
 import numpy as np
 
-from ..energy.function import Energy
 from ..linalg.tall import inner, stacked
 from ..runtime.checks import Array
 from ..tensors.indexing import sorted_indices
 from ..tensors.polynomial_map import PolynomialMap, product
 from ..tensors.substitution import gradient_along
-from ..tensors.symmetric import parts
+from ..tensors.symmetric import SymmetricTensor, parts
 from .modes import Modes
+
+Coefficients: TypeAlias = Mapping[int, SymmetricTensor]
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,8 +46,8 @@ class Manifold:
 class _HigherTerms:
     """The gradient of an energy's terms above degree 2. Its values lie in the columns of `factors`."""
 
-    def __init__(self, energy: Energy) -> None:
-        found = [parts(energy.coefficient(k)) for k in range(3, energy.degree + 1) if energy.coefficient(k).rank]
+    def __init__(self, energy: Coefficients) -> None:
+        found = [parts(w) for k, w in energy.items() if k > 2 and w.rank]
         self.factors = list({id(factor): factor for _, factor in found}.values())
         self.cores = [[core for core, own in found if own is factor] for factor in self.factors]
 
@@ -53,13 +56,13 @@ class _HigherTerms:
         total, start = PolynomialMap(argument.size, {}), len(pairing) - sum(f.shape[1] for f in self.factors)
         for factor, cores in zip(self.factors, self.cores, strict=True):
             rows = slice(start, start := start + factor.shape[1])
-            projected, padding = argument @ pairing[rows].T, ((0, 0), (rows.start, len(pairing) - rows.stop))
+            projected, embedding = argument @ pairing[rows].T, np.eye(len(pairing))[rows] / 2
             for core in cores:
-                total += gradient_along(core, projected, degree).mapped(lambda part, p=padding: np.pad(part / 2, p))  # type: ignore[misc]
+                total += gradient_along(core, projected, range(degree, degree + 1)) @ embedding
         return total
 
 
-def balanced_manifold(modes: Modes, count: int, future: Energy, dual: Energy) -> Manifold:
+def balanced_manifold(modes: Modes, count: int, future: Coefficients, dual: Coefficients) -> Manifold:
     """To one degree less than the energies."""
     of_W, of_dual = _HigherTerms(future), _HigherTerms(dual)
     states, costates = stacked([modes.reach, *of_dual.factors]), stacked([modes.view, *of_W.factors])
@@ -71,7 +74,7 @@ def balanced_manifold(modes: Modes, count: int, future: Energy, dual: Energy) ->
     x, ell = PolynomialMap.linear(U), PolynomialMap.linear(L)
     a, b = PolynomialMap.linear(np.diag(1 / sigma)), PolynomialMap.linear(np.diag(sigma))
     p, w, psi = a @ L.T, b @ L.T, PolynomialMap(count, {})
-    for k in range(2, future.degree):
+    for k in range(2, max(future)):
         X, P = of_dual.along(p, pairing.T, k), of_W.along(x, pairing, k)
         a, b = a - X @ (to_z / sigma), b + P @ to_a
         p_off, w_off = (product("qi,i->q", psi, series, [k]) for series in (a, b))
@@ -87,7 +90,7 @@ def balanced_manifold(modes: Modes, count: int, future: Energy, dual: Energy) ->
                     w_off + PolynomialMap(count, {k: high * part}),
                 )
                 ell += PolynomialMap(count, {k: part / k})
-                psi += ell.only([k] if k < future.degree - 1 else []).jacobian()
+                psi += ell.only([k] if k < max(future) - 1 else []).jacobian()
             x += X + p_off @ Y
         p, w = p + a.only([k]) @ L.T + p_off, w + b.only([k]) @ L.T + w_off
     return Manifold(states, costates, pairing, modes.bases(count)[1], x, p, w, ell)

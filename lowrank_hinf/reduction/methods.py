@@ -16,24 +16,25 @@ from .manifold import balanced_manifold
 from .modes import Modes
 from .projection import own_degree, projected_system
 from .transformation import Embedding
+from .work import require_reduction
 
 _MOST_MONOMIALS = 500  # of one degree; beyond, they cost more in a simulation than its overhead does
 
 
 @dataclass(frozen=True, eq=False)
 class Task:
-    """`samples` are the simulated states and inputs, as columns."""
+    """`samples` are the simulated states and inputs, as columns, and the typical size of an input."""
 
     linear: LinearPart
     order: int
     degree: int
     backend: Backend
-    samples: tuple[Array, Array] | None
+    samples: tuple[Array, Array, float] | None
 
 
 @dataclass(frozen=True, eq=False)
 class Candidate:
-    """`warning` is that of an energy which it rests on."""
+    """`embedding` is in the units of the model, and `warning` is that of an energy which it rests on."""
 
     system: PolynomialSystem
     embedding: Embedding
@@ -60,16 +61,16 @@ def _manifold(task: Task) -> Iterator[Candidate]:
     """From the highest order of the manifold down, since a lower one can hold further from the origin."""
     modes, model = task.linear.modes, task.linear.future.equation.model
     modes.require("order", task.order)
-    future, dual = (side.energy for side in solve_pair(task.linear, task.order, task.degree, task.backend))
-    whole = balanced_manifold(modes, task.order, future, dual)
+    require_reduction(task.linear.future.equation, task.order, task.degree, task.backend, on_manifold=True)
+    future, dual = solve_pair(task.linear, task.order, task.degree, task.backend)
+    whole = balanced_manifold(modes, task.order, future.coefficients, dual.coefficients)
+    warning = future.energy.report.warning or dual.energy.report.warning
     orders = sorted({*whole.x.parts, *whole.ell.parts} - {1}, reverse=True) or [1]
     for top in orders:
         manifold = replace(whole, x=whole.x.only(range(top + 1)), ell=whole.ell.only(range(top + 1)))
         degree = _expansion_degree(own_degree(model), top, task.order)
         system = projected_system(model, manifold.states, manifold.x, manifold.costates, manifold.ell, degree)
-        yield Candidate(
-            system, Embedding.of(manifold, np.ones(task.order)), future.report.warning or dual.report.warning
-        )
+        yield Candidate(system, Embedding.of(manifold, np.ones(task.order)), warning)
 
 
 def _expansion_degree(own: int, top: int, order: int) -> int:

@@ -13,7 +13,7 @@ from ..runtime.checks import Array
 from ..tensors.indexing import multiplicities, positions, sorted_indices
 from ..tensors.packed import PackedCore, spans
 from ..tensors.polynomial_map import WORKING_ENTRIES, PolynomialMap
-from ..tensors.substitution import composed, potential
+from ..tensors.substitution import gradient_along, potential
 
 
 def normal_form(
@@ -33,10 +33,10 @@ def normal_form(
 
 def _known(cores: Mapping[int, PackedCore], weights: Array, T: PolynomialMap, degree: int) -> Array:
     """The entries of this degree of an energy at T, while T lacks its part of one degree less."""
-    total = cores[degree].data + potential(T, T.mapped(lambda part: part * weights), degree).data
+    gradient = T.mapped(lambda part: part * weights)
     for k in (k for k in cores if k < degree and cores[k].data.any()):
-        total += composed(cores[k], T, degree).data
-    return total
+        gradient += gradient_along(cores[k], T, range(degree))
+    return cores[degree].data + potential(T, gradient, degree).data
 
 
 def _least_solution(squares: Array, v: Array, w: Array, degree: int) -> Array:

@@ -10,14 +10,16 @@ from numpy.typing import ArrayLike
 from ..backends.registry import BackendLike, resolve
 from ..errors import InputError, LowrankHinfError, message_of, out_of_memory, warn_accuracy
 from ..hjb.equation import Equation
-from ..runtime.checks import energy_degree, integer
+from ..runtime.checks import energy_degree, integer, real_number
 from ..runtime.progress import progress
+from ..simulation.run import Method, Options
 from ..simulation.signals import Signal
 from ..systems.system import PolynomialSystem
 from .energy_pair import LinearPart, is_dense
 from .methods import METHODS, Task
 from .reduced_model import ReducedModel, ReductionReport
 from .trial import Result, Trial
+from .work import require_reduction
 
 _USELESS = 1.0  # a relative error that the output zero would achieve
 _DENSE_UP_TO = 300  # states; up to here the dense Riccati solver, which resolves weaker modes, takes no time
@@ -34,6 +36,8 @@ def reduce(
     *,
     gamma: float | None = None,
     backend: BackendLike = "auto",
+    rtol: float = 1e-8,
+    integrator: Method = "Radau",
 ) -> ReducedModel:
     """A polynomial system of `order` states with nearly the same outputs, and its error on typical inputs.
 
@@ -50,6 +54,8 @@ def reduce(
     method : str
         "linear" projects on the modes of the linearisation, and "gramians" on those of Gramians that the nonlinear
         terms have added to. "manifold" restricts to the curved manifold of nonlinear balancing. "auto" keeps the best.
+    rtol, integrator : the `rtol` and the `method` of `simulate`, for the full model and for each candidate
+        A candidate that takes over ten times the steps of the full model counts as failed.
 
     Returns
     -------
@@ -57,7 +63,8 @@ def reduce(
         One that blew up comes with an `AccuracyWarning`, and with ``report.converged`` False.
     """
     start = time.perf_counter()
-    equation = Equation.checked(system, "future", None if gamma is not None and eta == 0 else eta, gamma)
+    by_gamma = gamma is not None and (eta is None or real_number("eta", eta) == 0)
+    equation = Equation.checked(system, "future", None if by_gamma else eta, gamma)
     order, degree, chosen = integer("order", order, 1), energy_degree(degree), resolve(backend)
     if not isinstance(method, str) or method not in ("auto", *METHODS):
         raise InputError(f"method must be one of auto, {', '.join(METHODS)}, not {method!r}")
@@ -65,11 +72,12 @@ def reduce(
         raise InputError(f"order={order} exceeds the {system.n} states of the system, and so its numerical rank")
     if inputs is None and method in ("auto", "gramians"):
         raise InputError(f'method "{method}" needs inputs: a function of time, or a list of them, typical of use')
-    trial = None if inputs is None else Trial(system, inputs, t_span)
+    options = Options.checked("integrator", integrator, rtol)
+    require_reduction(equation, order, degree, chosen, method == "manifold")
+    trial = None if inputs is None else Trial(system, inputs, t_span, options)
     with progress("reducing"), out_of_memory("the reduction", "lower the order or the degree"):
-        linear = LinearPart.of(
-            equation, system.n <= _DENSE_UP_TO or (method == "manifold" and is_dense(chosen, equation, degree))
-        )
+        exact = system.n <= _DENSE_UP_TO or (method == "manifold" and is_dense(chosen, equation, degree))
+        linear = LinearPart.of(equation, exact).resolving(order)
         try:
             if method in ("linear", "manifold"):
                 linear.modes.require("order", order)
@@ -78,9 +86,11 @@ def reduce(
                 report = ReductionReport(
                     method, {}, {}, None, not found.warning, found.warning, time.perf_counter() - start
                 )
-                return _announced(ReducedModel(found.system, found.embedding, report, {}))
+                return _announced(
+                    ReducedModel(found.system, found.embedding.for_user(equation.model.scaling), report, {})
+                )
             trial.run()
-            task = Task(linear, order, degree, chosen, trial.samples)
+            task = Task(linear, order, degree, chosen, (*trial.samples, trial.amplitude))
             return _announced(_best(task, trial, list(METHODS) if method == "auto" else [method], start))
         finally:
             linear.release()
@@ -114,7 +124,8 @@ def _best(task: Task, trial: Trial, methods: list[str], start: float) -> Reduced
         seconds=time.perf_counter() - start,
     )
     responses = {"t": trial.t, "full": trial.outputs} | {name: result.outputs for name, result in results.items()}
-    return ReducedModel(best.candidate.system, best.candidate.embedding, report, responses)
+    embedding = best.candidate.embedding.for_user(task.linear.future.equation.model.scaling)
+    return ReducedModel(best.candidate.system, embedding, report, responses)
 
 
 def _announced(model: ReducedModel) -> ReducedModel:

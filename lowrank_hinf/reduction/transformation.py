@@ -5,12 +5,12 @@ from functools import cached_property
 
 import numpy as np
 
-from ..energy.function import Energy
 from ..errors import SolveError
 from ..runtime.checks import EPS, Array
+from ..systems.scaling import Scaling, over_rows, times_rows
 from ..tensors.polynomial_map import PolynomialMap
 from ..tensors.substitution import potential
-from .manifold import Manifold, balanced_manifold
+from .manifold import Coefficients, Manifold, balanced_manifold
 from .modes import Modes
 from .normal_form import normal_form
 
@@ -38,6 +38,9 @@ class Embedding:
             units = np.split(np.eye(len(coefficients)), edges)
             x, basis = PolynomialMap(x.size, dict(zip(x.parts, units, strict=True))), basis @ coefficients.T
         return cls(basis, x, manifold.test / scales)
+
+    def for_user(self, scaling: Scaling) -> "Embedding":
+        return Embedding(times_rows(scaling.states, self.basis), self.x, over_rows(scaling.states, self.test))
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,10 +85,12 @@ class Transformation:
         return self.T.jacobian()
 
 
-def transformation(modes: Modes, count: int, future: Energy, dual: Energy) -> tuple[Transformation, Manifold]:
+def transformation(
+    modes: Modes, count: int, future: Coefficients, dual: Coefficients
+) -> tuple[Transformation, Manifold]:
     manifold, sigma = balanced_manifold(modes, count, future, dual), modes.values[:count]
     roots = np.sqrt(sigma)  # from input-normal coordinates to balanced ones
-    x, degrees = (manifold.x @ manifold.pairing.T).scaled(roots), range(3, future.degree + 1)
+    x, degrees = (manifold.x @ manifold.pairing.T).scaled(roots), range(3, max(future) + 1)
     restricted = [
         {k: potential(x, gradient, k) for k in degrees}
         for gradient in (manifold.p.scaled(roots), manifold.w.scaled(roots))

@@ -100,6 +100,14 @@ def one_state(name: str, value: object, n: int) -> Array:
     return rows[0]
 
 
+def vector(name: str, value: ArrayLike | None, size: int) -> Array:
+    """A row or a column of that many entries; zeros for None."""
+    array = np.zeros(size) if value is None else real_array(name, value)
+    if array.size != size or array.squeeze().ndim > 1:
+        raise InputError(f"{name} must be a vector of {size} entries, not of shape {array.shape}")
+    return array.ravel()
+
+
 def integer(name: str, value: object, least: int) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise InputError(f"{name} must be an integer of at least {least}, not {value!r}")

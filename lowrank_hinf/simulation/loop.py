@@ -1,4 +1,4 @@
-"""A system under feedback and under inputs in time: its rate, its Jacobian and its running cost."""
+"""A system under feedback and under inputs in time: its equations, their Jacobian and the running cost."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -9,89 +9,161 @@ from numpy.typing import ArrayLike
 
 from ..energy.controller import Controller
 from ..energy.function import Energy
-from ..errors import InputError
+from ..errors import InputError, LowrankHinfError, reason_for
 from ..hjb.equation import Equation
 from ..linalg.pencil import Pencil
 from ..runtime.checks import Array, dense, real_number
-from ..systems.system import PolynomialSystem, dynamics_of
+from ..systems.scaling import over_rows, scaled_matrix, times_rows
+from ..systems.system import PolynomialSystem, checked_system
+from .radau import Solver
 from .rate_table import RateTable
-from .signals import Signal, signal_at
+from .signals import ScannedSignal, Stretch
 
 Feedback: TypeAlias = Callable[[Array], ArrayLike]
-_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(4)
 _DIFFERENCES_UP_TO, _DIFFERENCE = 500, 1e-7  # states for which a feedback is differenced, and the relative step
+_INVERSES_UP_TO = 64  # states; up to here, dense inverses take less time than the Python around a sparse solve
+
+
+def cost_equation(
+    system: PolynomialSystem, controller: Feedback | None, eta: float | None, cost: Energy | None
+) -> Equation:
+    """The one whose running cost a simulation integrates."""
+    if isinstance(controller, Energy) or not (controller is None or callable(controller)):
+        raise InputError("controller must be a function from state to input, such as energy.controller()")
+    if not (cost is None or isinstance(cost, Energy)):
+        raise InputError(f"cost must be the result of a solve, whose cost is then integrated, not {cost!r}")
+    equation = Equation(checked_system(system), "future", 1.0)
+    # energy.feedback knows its equation too
+    for name, owner in (("controller", getattr(controller, "__self__", controller)), ("cost", cost)):
+        if isinstance(owner, Controller | Energy):
+            equation = _moved(owner._equation, system, f"{name} is {owner!r}")
+    if eta is not None and equation.kind == "regulator":
+        raise InputError("eta has no part in a regulator's cost; leave it out")
+    return equation if eta is None else replace(equation, eta=real_number("eta", eta))
 
 
 class Loop:
-    """States and inputs are columns."""
+    """States and inputs are columns, in the units of the equation's model. Times count from the start of `stretch`.
 
-    def __init__(
-        self,
-        system: PolynomialSystem,
-        controller: Feedback | None,
-        signal: Signal | None,
-        eta: float | None,
-        cost: Energy | None,
-    ) -> None:
-        self.dynamics, self.controller, self.signal = dynamics_of(system), controller, signal
-        self._table = RateTable.of(self.dynamics)
-        if isinstance(controller, Energy) or not (controller is None or callable(controller)):
-            raise InputError("controller must be a function from state to input, such as energy.controller()")
-        if not (cost is None or isinstance(cost, Energy)):
-            raise InputError(f"cost must be the result of a solve, whose cost is then integrated, not {cost!r}")
-        self.equation = Equation(system, "future", 1.0)
-        # energy.feedback knows its equation too
-        for name, owner in (("controller", getattr(controller, "__self__", controller)), ("cost", cost)):
-            if isinstance(owner, Controller | Energy):
-                self.equation = _moved(owner._equation, system, f"{name} is {owner!r}")
-        if eta is not None:
-            if self.equation.kind == "regulator":
-                raise InputError("eta has no part in a regulator's cost; leave it out")
-            self.equation = replace(self.equation, eta=real_number("eta", eta))
+    `undefined_at` is the latest of the user's states at which the controller gave no finite input, if there was one.
+    """
 
-    def inputs(self, times: Array, X: Array) -> Array:
-        U = self._feedback(X)
-        return U if self.signal is None else U + signal_at(self.signal, times, len(U))
+    def __init__(self, equation: Equation, controller: Feedback | None, signal: ScannedSignal | None) -> None:
+        self.equation, self.dynamics, self.controller, self.signal = equation, equation.model, controller, signal
+        self.stretch = Stretch(0.0, 0.0, -np.inf, np.inf)
+        self.undefined_at: Array | None = None
+        self._table, self._scaling = RateTable.of(self.dynamics), self.dynamics.scaling
+        self._small = self.dynamics.n <= _INVERSES_UP_TO
 
-    def _feedback(self, X: Array) -> Array:
-        m = self.dynamics.B.shape[1]
-        if self.controller is None or not np.isfinite(X).all():
-            return np.zeros((m, X.shape[1]))
-        if isinstance(self.controller, Controller):
-            return self.controller(X.T).T
-        U = [np.asarray(self.controller(x.copy())).ravel() for x in X.T]
-        if any(u.size != m or u.dtype.kind not in "biuf" for u in U):
-            raise InputError(f"controller must return {m} real number(s), not {U[0]!r}")
-        return np.array(U, float).reshape(-1, m).T
+    def forcing(self, times: Array) -> Array:
+        """The part of the input that depends on time."""
+        start, _, earliest, latest = self.stretch
+        return self.signal_at(np.minimum(np.maximum(start + times, earliest), latest))
 
-    def rate(self, t: float, x: Array) -> Array:
-        X = x[:, None]
-        U = self.inputs(np.array([t]), X)
-        if self._table is not None:
-            return self._table(x, U[:, 0])
-        return self.dynamics.mass.solve(self.dynamics.f(X) + self.dynamics.g(X, U))[:, 0]
+    def signal_at(self, times: Array) -> Array:
+        """The same at the user's times."""
+        if self.signal is None:
+            return np.zeros((self.dynamics.B.shape[1], len(times)))
+        return over_rows(self._scaling.inputs, self.signal(times))
 
-    def linearised(self, t: float, x: Array) -> Pencil:
-        X = x[:, None]
-        pencil = self.dynamics.pencil((self._table or self.dynamics).jacobian(x, self.inputs(np.array([t]), X)[:, 0]))
-        if self.controller is not None and hasattr(self.controller, "jacobian"):
-            gain = np.reshape(self.controller.jacobian(x), (-1, len(x)))
-        elif self.controller is not None and len(x) <= _DIFFERENCES_UP_TO:
+    def inputs(self, forcing: Array, X: Array) -> Array:
+        return forcing if self.controller is None else forcing + self._feedback(X)
+
+    def rates(self, forcing: Array, X: Array) -> Array:
+        """x'."""
+        U = self.inputs(forcing, X)
+        return self.dynamics.mass.solve(self._forces(X, U)) if self._table is None else self._table(X, U)
+
+    def forces(self, forcing: Array, X: Array) -> Array:
+        """`mass` times x', up to the force of a constraint."""
+        return self.rates(forcing, X) if self._small else self._forces(X, self.inputs(forcing, X))
+
+    def mass(self, X: Array) -> Array:
+        return X if self._small else self.dynamics.mass.apply(X)
+
+    def linearised(self, forcing: Array, x: Array) -> Callable[[Array], tuple[Solver, Solver]]:
+        if self._small:
+            jacobian, identity = self.jacobian(forcing, x), np.eye(len(x))
+
+            def inverted(shifts: Array) -> tuple[Solver, Solver]:
+                inverses = np.linalg.inv(shifts[:, None, None] * identity - jacobian)
+                return lambda B: (inverses @ B.T[:, :, None])[:, :, 0].T, inverses[0].real.__matmul__
+
+            return inverted
+        pencil = self.pencil(forcing, x)
+
+        def factorised(shifts: Array) -> tuple[Solver, Solver]:
+            pencil.release()
+            first, *others = (pencil.solver(shift if shift.imag else shift.real) for shift in shifts.tolist())
+
+            def each(B: Array) -> Array:
+                columns = (solve(-B[:, [j]]) for j, solve in enumerate(others, 1))
+                return np.hstack([first(-B[:, :1].real), *columns])
+
+            return each, lambda B: first(-B)
+
+        return factorised
+
+    def jacobian(self, forcing: Array, x: Array) -> Array:
+        """Of x', as a dense matrix."""
+        drift, gain = self._slopes(forcing, x)
+        whole = dense(drift) if gain is None else dense(drift) + self.dynamics.g_matrix(x) @ gain
+        return self.dynamics.mass.solve(whole)
+
+    def pencil(self, forcing: Array, x: Array) -> Pencil:
+        drift, gain = self._slopes(forcing, x)
+        pencil = self.dynamics.pencil(drift)
+        return pencil if gain is None else pencil.with_feedback(dense(self.dynamics.g_matrix(x)), gain.T)
+
+    def require_defined(self, x: Array) -> None:
+        """Call the controller once at the start, where a fault can only be its own."""
+        try:
+            self.inputs(np.zeros((self.dynamics.B.shape[1], 1)), x[:, None])
+        except (TypeError, ValueError, IndexError) as error:
+            if isinstance(error, LowrankHinfError):
+                raise
+            raise InputError(
+                f"controller failed on x0, an array of {len(x)} number(s), with {reason_for(error)}; it must take a "
+                "state, and a function of time is given as inputs="
+            ) from error
+        self.refuse_undefined()
+
+    def refuse_undefined(self) -> None:
+        if self.undefined_at is not None:
+            state = np.array2string(self.undefined_at, precision=3, threshold=6)
+            raise InputError(f"controller returned NaN or an infinite input at the state {state}; define it there")
+
+    def _forces(self, X: Array, U: Array) -> Array:
+        return self.dynamics.f(X) + self.dynamics.g(X, U)
+
+    def _slopes(self, forcing: Array, x: Array) -> tuple[Array, Array | None]:
+        """Of f + g u at a fixed u, and of the feedback. Without that, Newton's method converges on shorter steps."""
+        X, controller, gain = x[:, None], self.controller, None
+        drift = (self._table or self.dynamics).jacobian(x, self.inputs(forcing[:, None], X)[:, 0])
+        if controller is not None and hasattr(controller, "jacobian"):
+            given = np.reshape(controller.jacobian(times_rows(self._scaling.states, x).copy()), (-1, len(x)))
+            gain = over_rows(self._scaling.inputs, scaled_matrix(None, given, self._scaling.states))
+        elif controller is not None and len(x) <= _DIFFERENCES_UP_TO:
             step = _DIFFERENCE * (np.abs(x).max() or 1.0)
             gain = (self._feedback(X + step * np.eye(len(x))) - self._feedback(X)) / step
-        else:  # Newton's method still converges without the feedback's part, on shorter steps
-            return pencil
-        return pencil.with_feedback(dense(self.dynamics.g_matrix(x)), gain.T)
+        return drift, gain if gain is not None and np.isfinite(gain).all() else None
 
-    def cost(self, interpolant: Callable[[Array], Array], start: float, end: float) -> float:
-        times = start + (end - start) * (_NODES + 1) / 2
-        X = interpolant(times)
-        return float((end - start) / 2 * _WEIGHTS @ self.equation.running_cost(X, self.inputs(times, X)))
-
-    def response_to(self, peaks: Array, duration: float) -> float:
-        """About how large the state gets under inputs of these sizes."""
-        forcing = dense(self.dynamics.B @ (peaks * np.array([np.ones(len(peaks)), (-1.0) ** np.arange(len(peaks))])).T)
-        return float(np.abs(self.dynamics.pencil().solver(np.e / duration)(forcing)).max())
+    def _feedback(self, X: Array) -> Array:
+        m, states = self.dynamics.B.shape[1], times_rows(self._scaling.states, X).T
+        if self.controller is None or not np.isfinite(states).all():
+            return np.zeros((m, len(states)))
+        if isinstance(self.controller, Controller):
+            return over_rows(self._scaling.inputs, self.controller(states).T)
+        found = [np.array(self.controller(x.copy())).ravel() for x in states]
+        if any(u.size != m or u.dtype.kind not in "biuf" for u in found):
+            raise InputError(
+                f"controller must return {m} real number(s), not {found[0]!r}; it takes a state, and a function of "
+                "time is given as inputs="
+            )
+        U = np.array(found, float).reshape(-1, m)
+        if not np.isfinite(U).all():
+            self.undefined_at = states[~np.isfinite(U).all(axis=1)][0]
+        return over_rows(self._scaling.inputs, U.T)
 
 
 def _moved(equation: Equation, system: PolynomialSystem, what: str) -> Equation:
@@ -100,4 +172,4 @@ def _moved(equation: Equation, system: PolynomialSystem, what: str) -> Equation:
         raise InputError(f"{what}, which has no state feedback, as it comes from costates; use past_energy")
     if (equation.system.n, equation.system.inputs) != (system.n, system.inputs):
         raise InputError(f"{what}, but the system has {system.n} states and {system.inputs} inputs")
-    return replace(equation, system=system)
+    return equation if equation.system is system else replace(equation, system=system)

@@ -9,7 +9,6 @@ from ..systems.dynamics import Dynamics
 from ..tensors.factored import FactoredMap
 
 _MOST_ENTRIES = 2**17  # of the matrix; up to here its product takes less time than the overhead that it saves
-_ONE = np.ones(1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,12 +41,13 @@ class RateTable:
         matrix = np.hstack([dense(M) for M in (dynamics.A, dynamics.B, *(term.L for term, _ in terms))])
         return cls(dynamics.mass.solve(matrix), matrix, np.ascontiguousarray(indices.T))
 
-    def __call__(self, x: Array, u: Array) -> Array:
-        return self.matrix @ np.multiply.reduce(np.concatenate((x, u, _ONE))[self.indices])
+    def __call__(self, X: Array, U: Array) -> Array:
+        """For columns."""
+        return self.matrix @ np.multiply.reduce(np.concatenate((X, U, np.ones((1, X.shape[1]))))[self.indices])
 
     def jacobian(self, x: Array, u: Array) -> Array:
         """Of f(x) + g(x) u in x."""
-        values = np.concatenate((x, u, _ONE))
+        values = np.concatenate((x, u, [1.0]))
         factors, columns = values[self.indices], np.arange(self.indices.shape[1])
         slopes = np.zeros((len(columns), len(values)))
         for place, variables in enumerate(self.indices):

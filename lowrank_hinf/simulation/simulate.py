@@ -1,26 +1,24 @@
 """Simulation of a system, under state feedback and under inputs in time."""
 
 from dataclasses import dataclass
-from typing import Literal
 
 import numpy as np
-import scipy.integrate
 from numpy.typing import ArrayLike
 
 from ..energy.function import Energy
-from ..errors import InputError, SolveError
-from ..runtime.checks import Array, one_state, real_array, real_number, tolerance
+from ..errors import InputError
+from ..runtime.checks import Array, one_state, real_array
 from ..runtime.memory import require
-from ..runtime.progress import progress
 from ..runtime.threads import blas_for
+from ..systems.scaling import times_rows
 from ..systems.system import PolynomialSystem
-from .integrators import implicit_integrator
-from .loop import Feedback, Loop
-from .signals import Signal, checked_span, sampled_signal, shortest_feature
+from .loop import Feedback, Loop, cost_equation
+from .radau import STAGES, Step
+from .run import Method, Options, Run
+from .signals import ScannedSignal, Signal, checked_span
 
-_IMPLICIT, _EXPLICIT = ("Radau", "BDF"), ("RK23", "RK45", "DOP853")
-_FEWEST_STEPS = 50  # under inputs, so that no step passes over what they do
-_SUDDEN = 2  # times the shortest feature of the inputs: a step of this length still has a stage within it
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(STAGES + 1)  # exact for a quadratic cost on a step's polynomial
+_ROWS_A_CHECK = 100  # of the memory at hand
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -51,7 +49,7 @@ def simulate(
     *,
     t_eval: ArrayLike | None = None,
     eta: float | None = None,
-    method: Literal["Radau", "BDF", "RK23", "RK45", "DOP853"] = "Radau",
+    method: Method = "Radau",
     rtol: float = 1e-8,
     atol: float | None = None,
     bound: float | None = None,
@@ -74,40 +72,34 @@ def simulate(
     t_eval : times to report; by default, every step
     eta : the weight in the cost; by default the controller's own, or 1
     method : "Radau", "BDF", "RK23", "RK45" or "DOP853"
-    rtol, atol : the integrator's tolerances; `atol` defaults to rtol / 100 times the size of the state
-        That is the largest entry of x0, or of an estimate of the response to `inputs`.
-    bound : an entry of the state beyond this is a blow-up; by default 1e6 times the larger of 1 and that size
+        "Radau" is of order 9, and keeps a large model sparse. The others are SciPy's. Above 500 states, where BDF
+        would need a dense Jacobian, Radau takes its place.
+    rtol, atol : the integrator's tolerances
+        By default `atol` is rtol / 100 times the size of each state, as x0 and the linear response suggest it.
+    bound : an entry of the state beyond this is a blow-up
+        By default it is 1e6 times that size, or times the size from which the nonlinear terms dominate, if larger.
     inputs : function from time to (m,), optional
-        A pulse that is shorter than a thousandth of `t_span` may be missed.
+        The integrator restarts at its jumps. A pulse that is shorter than 1/4000 of `t_span` may be missed.
     cost : Energy, optional
         Integrate its cost, whatever the controller is.
 
     Returns
     -------
     Simulation
+
+    Raises
+    ------
+    SolveError
+        If the run would take more than about a million steps, as a stiff model does with an explicit method.
+    InputError
+        If the controller or the inputs give NaN.
     """
-    loop, span = Loop(system, controller, inputs, eta, cost), checked_span(t_span)
-    x0 = loop.dynamics.mass.consistent(one_state("x0", x0, system.n).copy())
-    if method not in _IMPLICIT + _EXPLICIT:
-        raise InputError(f"method must be one of {_IMPLICIT + _EXPLICIT}, not {method!r}")
-    rtol, size, longest = tolerance("rtol", rtol, 3e-14), float(np.abs(x0).max()), np.inf
-    if inputs is not None:
-        samples, duration = sampled_signal(inputs, span, system.inputs), abs(span[1] - span[0])
-        size = max(size, loop.response_to(np.abs(samples).max(axis=1), duration))
-        longest = min(duration / _FEWEST_STEPS, _SUDDEN * shortest_feature(samples, span))
-    atol = rtol / 100 * (size or 1.0) if atol is None else real_number("atol", atol)
-    bound = 1e6 * max(1.0, size) if bound is None else real_number("bound", bound)
-    if atol <= 0 or bound <= 0:
-        raise InputError(f"atol and bound must be positive, not {atol} and {bound}")
-    arguments, options = (span[0], x0, span[1]), {"rtol": rtol, "atol": atol, "max_step": longest}
-    with blas_for(system.n), np.errstate(over="ignore", invalid="ignore"):
-        if method in _IMPLICIT:
-            integrator = implicit_integrator(
-                getattr(scipy.integrate, method), loop.rate, loop.linearised, *arguments, **options
-            )
-        else:
-            integrator = getattr(scipy.integrate, method)(loop.rate, *arguments, **options)
-        return _run(loop, integrator, _checked_times(t_eval, span), bound, size)
+    equation, span = cost_equation(system, controller, eta, cost), checked_span(t_span)
+    x0 = equation.solved_at(one_state("x0", x0, system.n).copy()[None])[0]
+    options, times = Options.checked("method", method, rtol, atol, bound), _checked_times(t_eval, span)
+    loop = Loop(equation, controller, None if inputs is None else ScannedSignal(inputs, span, system.inputs))
+    with blas_for(system.n), np.errstate(all="ignore"):
+        return _recorded(Run(loop, x0, span, options), times)
 
 
 def _checked_times(t_eval: ArrayLike | None, span: Array) -> Array | None:
@@ -119,37 +111,37 @@ def _checked_times(t_eval: ArrayLike | None, span: Array) -> Array | None:
     return times
 
 
-def _run(
-    loop: Loop, integrator: scipy.integrate.OdeSolver, t_eval: Array | None, bound: float, start_size: float
-) -> Simulation:
-    rows = [(integrator.t, integrator.y.copy(), 0.0)] if t_eval is None else []
-    times = np.zeros(0) if t_eval is None else t_eval
-    ordered = times * integrator.direction
-    total, blew_up = 0.0, False
-    with progress("simulating", abs(integrator.t_bound - integrator.t)) as advance:
-        while integrator.status == "running" and not blew_up:
-            failure = integrator.step()
-            size = np.abs(integrator.y).max()
-            # Near a blow-up in finite time the steps can fall to rounding before the state reaches the bound.
-            blew_up = bool(not size <= bound or (failure and size > 10 * start_size))
-            if failure and not blew_up:
-                raise SolveError(
-                    f"the integrator failed at t = {integrator.t:.6g}: {failure} Try another method or rtol"
+def _recorded(run: Run, t_eval: Array | None) -> Simulation:
+    loop, direction, total = run.loop, np.sign(run.span[1] - run.span[0]), 0.0
+    rows = [(run.t, run.x0, total)] if t_eval is None else []
+    ordered = np.zeros(0) if t_eval is None else direction * t_eval
+    for step in run:
+        due = direction * ordered[len(rows) : np.searchsorted(ordered, direction * run.t, side="right")]
+        local = np.clip(due - loop.stretch.start, min(step.start, step.end), max(step.start, step.end))
+        costs = total + _costs(loop, step, np.append(local, step.end))
+        total = float(costs[-1])
+        if len(due):
+            rows += zip(due, step.states(local).T, costs, strict=False)
+        if t_eval is None and run.t != rows[-1][0]:
+            rows.append((run.t, step.x, total))
+            if len(rows) % _ROWS_A_CHECK == 0:
+                require(
+                    step.x.nbytes * (len(rows) + 2 * _ROWS_A_CHECK), "the trajectory", "keep fewer times with t_eval"
                 )
-            if failure or not np.isfinite(size):
-                break
-            interpolant, before, now = integrator.dense_output(), integrator.t_old, integrator.t
-            due = times[len(rows) : np.searchsorted(ordered, now * integrator.direction, side="right")]
-            rows += [(t, interpolant(t), total + loop.cost(interpolant, before, t)) for t in due]
-            total += loop.cost(interpolant, before, now)
-            if t_eval is None:
-                rows.append((now, integrator.y.copy(), total))
-                if len(rows) % 100 == 0:
-                    require(integrator.y.nbytes * (len(rows) + 200), "the trajectory", "keep fewer times with t_eval")
-            advance(abs(now - before))
     t, costs = np.array([row[0] for row in rows]), np.array([row[2] for row in rows])
-    states = np.array([row[1] for row in rows]).reshape(len(rows), loop.dynamics.n)
-    message = f"blew up near t = {integrator.t:.6g}" if blew_up else f"reached t = {integrator.t:.6g}"
-    inputs = loop.inputs(t, states.T).T
-    outputs = loop.dynamics.outputs(states.T, inputs.T).T
-    return Simulation(t, states, outputs, inputs, costs, np.inf if blew_up else total, blew_up, message)
+    dynamics = loop.dynamics
+    X = np.array([row[1] for row in rows]).reshape(len(rows), dynamics.n).T
+    U = loop.inputs(loop.signal_at(t), X)
+    states, inputs = times_rows(dynamics.scaling.states, X).T, times_rows(dynamics.scaling.inputs, U).T
+    total = np.inf if run.blew_up else total
+    return Simulation(t, states, dynamics.outputs(X, U).T, inputs, costs, total, run.blew_up, run.message)
+
+
+def _costs(loop: Loop, step: Step, ends: Array) -> Array:
+    """From the start of the step to each of these times."""
+    halves = (ends - step.start) / 2
+    times = (step.start + np.outer(halves, _NODES + 1)).ravel()
+    X = step.states(times)
+    return halves * (
+        loop.equation.running_cost(X, loop.inputs(loop.forcing(times), X)).reshape(len(ends), -1) @ _WEIGHTS
+    )

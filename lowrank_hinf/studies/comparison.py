@@ -104,7 +104,7 @@ def compare(
     elif L is None:
         X = equation.arguments(default_family(solve_quadratic(equation, 1e-10))(rng, _DRAWS))
     else:
-        X = Targets.of(L, solve_quadratic(equation, 1e-10).factor.dual).reached_by_noise(rng, _DRAWS)
+        X = Targets.of_dual(L, solve_quadratic(equation, 1e-10)).reached_by_noise(rng, _DRAWS)
     asked = any(isinstance(backend, Dense) for backend in chosen.values())
     truth = _find_truth(kind, equation, degree, X, asked, L)
     records = []

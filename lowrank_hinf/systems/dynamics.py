@@ -5,17 +5,20 @@ from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
 
+from ..linalg.constraint import Constraint
 from ..linalg.factorization import factor_bytes
 from ..linalg.mass import MassMatrix
 from ..linalg.pencil import Pencil
 from ..runtime.checks import Array, Matrix, dense, transposed
 from ..tensors.factored import FactoredMap
+from .scaling import UNSCALED, Scaling, scaled_map, scaled_matrix
 
 
 @dataclass(frozen=True, eq=False)
 class Dynamics:
-    """G[q][j] is the part of degree q of the column j of g."""
+    """G[q][j] is the part of degree q of the column j of g. `scaling` leads from the user's units to these."""
 
     A: Matrix
     B: Matrix
@@ -25,6 +28,7 @@ class Dynamics:
     G: dict[int, dict[int, FactoredMap]]
     H: dict[int, FactoredMap]
     D: Array | None = None
+    scaling: Scaling = UNSCALED
 
     @property
     def n(self) -> int:
@@ -44,6 +48,37 @@ class Dynamics:
     def input_parts(self) -> list[tuple[int, FactoredMap]]:
         """Each nonlinear part of g, with the input that it multiplies."""
         return [item for parts in self.G.values() for item in parts.items()]
+
+    def largest_coupled(self, sizes: Array) -> Array:
+        """For each state, the largest of these among the states that A, E or J tie to it, and so share its scale."""
+        largest = np.zeros(self._groups.max() + 1)
+        np.maximum.at(largest, self._groups, sizes)
+        return largest[self._groups]
+
+    @cached_property
+    def _groups(self) -> Array:
+        return coupled_groups([self.A, self.mass.E], self.mass.J, self.n)
+
+    def scaled(self, scaling: Scaling, E: Matrix | None, J: Matrix | None) -> "Dynamics":
+        """These terms with that mass matrix and constraint, all in other units."""
+        rows, states, inputs = scaling.equations, scaling.states, scaling.inputs
+        constraint = None if J is None else Constraint(scaled_matrix(None, J, states))
+        mass = MassMatrix(None if E is None else scaled_matrix(rows, E, states), constraint)
+
+        def of_input(j: int) -> Array | None:
+            return rows if inputs is None else inputs[j] * (np.ones(self.n) if rows is None else rows)
+
+        return Dynamics(
+            scaled_matrix(rows, self.A, states),
+            scaled_matrix(rows, self.B, inputs),
+            scaled_matrix(None, self.C, states),
+            mass,
+            {p: scaled_map(rows, term, states) for p, term in self.F.items()},
+            {q: {j: scaled_map(of_input(j), term, states) for j, term in parts.items()} for q, parts in self.G.items()},
+            {p: scaled_map(None, term, states) for p, term in self.H.items()},
+            None if self.D is None else scaled_matrix(None, self.D, inputs),
+            scaling,
+        )
 
     def transposed(self) -> "Dynamics":
         """The linear system Eᵀμ' = Aᵀμ + Cᵀv with the output Bᵀμ + Dᵀv."""
@@ -82,3 +117,11 @@ class Dynamics:
         parts = [part.jacobian(x) for part in self.F.values()]
         parts += [u[j] * part.jacobian(x) for j, part in self.input_parts]
         return sum((sp.csr_array(part) if sp.issparse(self.A) else dense(part) for part in parts), self.A)
+
+
+def coupled_groups(matrices: list[Matrix | None], J: Matrix | None, n: int) -> Array:
+    """A label for each state, which is the same for those that the square matrices or the rows of J connect."""
+    coupled = sum((sp.csr_array(abs(matrix)) for matrix in matrices if matrix is not None), sp.csr_array((n, n)))
+    if J is not None:
+        coupled = sp.block_array([[coupled, sp.csr_array(abs(J).T)], [sp.csr_array(abs(J)), None]])
+    return np.unique(connected_components(sp.csr_matrix(coupled), directed=False)[1][:n], return_inverse=True)[1]

@@ -2,8 +2,8 @@
 
 from numpy.typing import ArrayLike
 
-from ..runtime.checks import Array
-from .operating_point import Forced, vector
+from ..runtime.checks import Array, vector
+from .forced import Forced
 from .system import PolynomialSystem, dynamics_of
 
 
@@ -27,7 +27,8 @@ def equilibrium(
     Returns
     -------
     (n,) array
-        For `PolynomialSystem.about`. It need not be stable. `SolveError` is raised if none is found.
+        For `PolynomialSystem.about`. It need not be stable. Where states of rest are not isolated, as with a free
+        angle, it is the one nearest to `guess`. `SolveError` is raised if none is found.
     """
     return Forced(dynamics_of(system), u, constant).solve(vector("guess", guess, system.n))
 

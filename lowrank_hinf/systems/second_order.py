@@ -6,7 +6,6 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..errors import InputError
-from ..linalg.mass import MassMatrix
 from ..runtime.checks import Matrix, MatrixLike, integer, real_matrix, square_matrix
 from .terms import FactoredTerm, SparseTerm, Term, TermLike, checked_term, term_entries
 
@@ -31,10 +30,6 @@ def first_order(
         raise InputError(f"B must have {size} rows like M, not shape {forces.shape}")
     if not (F is None or isinstance(F, Mapping)):
         raise InputError("F must be a dict from degree to term, such as {3: F3}")
-    try:
-        MassMatrix(mass)
-    except InputError:
-        raise InputError("the mass matrix M is singular; condense the degrees of freedom that have no mass") from None
     identity = sp.eye_array(size)
     A = sp.block_array([[None, identity], [-sp.csr_array(stiffness), -sp.csr_array(damping)]], format="csr")
     E = sp.block_diag([identity, sp.csr_array(mass)], format="csr")

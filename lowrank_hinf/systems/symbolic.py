@@ -15,7 +15,10 @@ from .taylor import Expander, NoSeries, Unknown
 from .terms import SparseTerm
 
 Entries: TypeAlias = dict[int, list[tuple[int, tuple[int, ...], float]]]  # by degree: (row, index, value)
-_ROUNDED_POINT, _ROUNDED_SUM = 1e-10, 1e-14  # of A times the point, and of A: what may be left of f at an equilibrium
+_ROUNDED_POINT, _ROUNDED_SUM = (
+    1e-10,
+    1e-14,
+)  # of A times the point, and of a row of A: what may be left of f at an equilibrium
 
 
 def taylor_expansion(
@@ -39,7 +42,7 @@ def taylor_expansion(
         for q, entries in _expanded(expander, "g", columns[:, j], degree - 1).items():
             of_g[q] += [(row, (*index, j), value) for row, index, value in entries]
     A, x_rest = _matrix(of_f[1], (n, n)), np.array(list(point.values()))
-    allowed = _ROUNDED_POINT * (abs(A) @ np.abs(x_rest)) + _ROUNDED_SUM * abs(A).max()
+    allowed = _ROUNDED_POINT * (abs(A) @ np.abs(x_rest)) + _ROUNDED_SUM * abs(A).sum(axis=1)
     for row, _, value in of_f[0]:
         if abs(value) > allowed[row]:
             raise InputError(

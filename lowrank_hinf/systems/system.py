@@ -1,6 +1,7 @@
 """The polynomial control system."""
 
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 from types import MappingProxyType
 from typing import TYPE_CHECKING, TypeAlias
 
@@ -9,12 +10,13 @@ import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
 from ..errors import InputError
-from ..linalg.constraint import Constraint
-from ..linalg.mass import MassMatrix
-from ..runtime.checks import Array, Matrix, MatrixLike, dense, real_matrix, square_matrix
+from ..linalg.mass import MassMatrix, SingularMass
+from ..runtime.checks import Array, Matrix, MatrixLike, dense, real_matrix, square_matrix, vector
 from ..runtime.extras import import_extra
 from .dynamics import Dynamics
-from .operating_point import Forced, deviations, vector
+from .equilibration import equilibration
+from .forced import Forced
+from .operating_point import deviations
 from .second_order import first_order
 from .terms import Term, TermLike, checked_terms, input_maps, state_map
 
@@ -75,18 +77,23 @@ class PolynomialSystem:
             "H": checked_terms("H", H, 2, p, n, ()),
         }
         self._J = None if J is None else _constraint_matrix(J, n)
-        constraint = None if self._J is None else Constraint(self._J)
-        mass = MassMatrix(None if E is None else square_matrix("E", E, n), constraint)
+        self._E = None if E is None else square_matrix("E", E, n)
         drift = {k: state_map(term, n, k) for k, term in self.F.items()}
         inputs = {k: input_maps(term, n, k, m) for k, term in self.G.items()}
         outputs = {k: state_map(term, n, k) for k, term in self.H.items()}
-        self._dynamics = Dynamics(
-            drift_matrix, input_matrix, output_matrix, mass,
+        self._field = Dynamics(  # f, g and h in the user's units, without E and J
+            drift_matrix, input_matrix, output_matrix, MassMatrix(None),
             {k: part for k, part in drift.items() if not part.is_zero},
             {k: parts for k, parts in inputs.items() if parts},
             {k: part for k, part in outputs.items() if not part.is_zero},
             None if D is None else _feedthrough(D, p, m),
         )  # fmt: skip
+        if not (E is None and self._J is None):
+            _ = self._dynamics  # refuses a singular E, and dependent constraints
+
+    @cached_property
+    def _dynamics(self) -> Dynamics:
+        return self._field.scaled(equilibration(self._field, self._E, self._J), self._E, self._J)
 
     @classmethod
     def from_sympy(
@@ -138,7 +145,13 @@ class PolynomialSystem:
         PolynomialSystem
             With the state ``x = (q, q')``.
         """
-        return cls(*first_order(M, D, K, B, C, F))
+        parts = first_order(M, D, K, B, C, F)
+        try:
+            return cls(*parts)
+        except SingularMass:
+            raise InputError(
+                "the mass matrix M is singular; condense the degrees of freedom that have no mass"
+            ) from None
 
     def about(
         self, x_rest: ArrayLike, u: ArrayLike | None = None, constant: ArrayLike | None = None
@@ -157,9 +170,9 @@ class PolynomialSystem:
         PolynomialSystem
             Sparse and factored terms keep their form.
         """
-        forced, x = Forced(self._dynamics, u, constant), vector("x_rest", x_rest, self.n)
-        forced.require_at_rest(x)
-        A, B, C, terms = deviations(self._dynamics, self._terms, x, forced.u)
+        x, held = vector("x_rest", x_rest, self.n), vector("u", u, self.inputs)
+        Forced(self._dynamics, held, constant).require_at_rest(x)
+        A, B, C, terms = deviations(self._field, self._terms, x, held)
         moved = PolynomialSystem(A, B, C, terms["F"], self.E, terms["G"], terms["H"], self.D, self.J)
         return resting_at(moved, self.x_rest + x)
 
@@ -170,24 +183,24 @@ class PolynomialSystem:
 
     @property
     def A(self) -> Matrix:
-        return self._dynamics.A
+        return self._field.A
 
     @property
     def B(self) -> Matrix:
-        return self._dynamics.B
+        return self._field.B
 
     @property
     def C(self) -> Matrix:
-        return self._dynamics.C
+        return self._field.C
 
     @property
     def E(self) -> Matrix | None:
-        return self._dynamics.mass.E
+        return self._E
 
     @property
     def D(self) -> Array | None:
         """None if it is zero."""
-        return self._dynamics.D
+        return self._field.D
 
     @property
     def J(self) -> Matrix | None:
@@ -232,12 +245,22 @@ def resting_at(system: PolynomialSystem, x_rest: Array) -> PolynomialSystem:
     return system
 
 
-def dynamics_of(system: object) -> Dynamics:
-    """The computing form of a system that a user passed."""
+def checked_system(system: object) -> PolynomialSystem:
     if not isinstance(system, PolynomialSystem):
         hint = "; pass the model's .system" if hasattr(system, "system") else ""
         raise InputError(f"system must be a PolynomialSystem, not {type(system).__name__}{hint}")
-    return system._dynamics
+    return system
+
+
+def dynamics_of(system: object, Q: Matrix | None = None, R: Array | None = None) -> Dynamics:
+    """The computing form of a system that a user passed, in units that suit it and a regulator's weights."""
+    system = checked_system(system)
+    if Q is None and R is None:
+        return system._dynamics
+    scaling = equilibration(system._field, system.E, system.J, Q, R)
+    if scaling.is_trivial and system._dynamics.scaling.is_trivial:
+        return system._dynamics
+    return system._field.scaled(scaling, system.E, system.J)
 
 
 def _feedthrough(value: MatrixLike, outputs: int, m: int) -> Array | None:

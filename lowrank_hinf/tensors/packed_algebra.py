@@ -7,13 +7,14 @@ import numpy as np
 from ..runtime.checks import Array
 from .algebra import Product
 from .factored import FactoredMap
-from .indexing import packed_size
+from .indexing import packed_size, sorted_indices
 from .packed import PackedCore
 from .products import Field, GradientField, IdentityField, StoredField, sum_of_products
 from .projected import ProjectedMap
 from .train_core import TrainCore
 
 STORED_BYTES = 2**26  # a larger term in a full basis is recomputed in blocks: stored, it would outweigh the result
+_STORED_GRADIENT = 2**10  # entries; reading so small a gradient from its core takes far longer than its products
 
 
 class PackedAlgebra:
@@ -40,7 +41,10 @@ class PackedAlgebra:
         return StoredField(lazy.matrix(), term.degree)
 
     def gradient(self, core: PackedCore) -> Field:
-        return GradientField(core)
+        field = GradientField(core)
+        if core.data.size * self.size > _STORED_GRADIENT:
+            return field
+        return StoredField(field.block(0, sorted_indices(self.size, field.degree)), field.degree)
 
     def mixed(self, field: Field, matrix: Array) -> Field:
         if isinstance(field, GradientField):

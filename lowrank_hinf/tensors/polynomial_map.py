@@ -13,6 +13,7 @@ from .indexing import packed_size, positions, sorted_indices
 from .packed import spans
 
 WORKING_ENTRIES = 2**21  # of an intermediate array
+_SMALL_PRODUCT = 2**11  # pairs of entries; a high degree in few variables has millions of such, so overhead counts
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,11 +99,15 @@ def product(subscripts: str, first: PolynomialMap, second: PolynomialMap, degree
         for i in (i for i in first.parts if k - i in second.parts):
             operands = zip((i, k - i), (first.parts[i], second.parts[k - i]), axes.split(","), strict=True)
             (low, short, short_axes), (high, long, long_axes) = sorted(operands, key=lambda operand: operand[0])
-            sizes = dict(zip(short_axes + long_axes, short.shape[1:] + long.shape[1:], strict=True))
             if k not in parts:
+                sizes = dict(zip(short_axes + long_axes, short.shape[1:] + long.shape[1:], strict=True))
                 shape = (packed_size(first.size, k), *(sizes[axis] for axis in result))
                 require(8 * np.prod(shape, dtype=float), f"a series of degree {k} in {first.size} variables")
                 parts[k] = np.zeros(shape)
+            if short.size * long.size <= _SMALL_PRODUCT:
+                pairs = np.einsum(f"Y{short_axes},Z{long_axes}->YZ{result}", short, long)
+                np.add.at(parts[k], _small_merged(first.size, high, low), pairs)
+                continue
             places, step = _merged(first.size, high, low), WORKING_ENTRIES // max(1, len(long) * parts[k][0].size)
             for start, stop in spans(len(short), step):
                 block = short[start:stop]
@@ -118,6 +123,9 @@ def _merged(size: int, high: int, low: int) -> Array:
     longer = sorted_indices(size, high)
     merged = (np.hstack([longer, np.tile(index, (len(longer), 1))]) for index in sorted_indices(size, low))
     return np.array([positions(np.sort(indices), size) for indices in merged])
+
+
+_small_merged = lru_cache(maxsize=4096)(_merged.__wrapped__)
 
 
 @lru_cache(maxsize=32)

@@ -13,19 +13,11 @@ from .symmetric import Core
 from .train_core import TrainCore
 
 
-def gradient_along(core: Core, x: PolynomialMap, degree: int) -> PolynomialMap:
-    """The part of this degree of z -> ∇core(x(z)), for an x without a constant term."""
-    if degree < core.degree - 1:
+def gradient_along(core: Core, x: PolynomialMap, degrees: range) -> PolynomialMap:
+    """The parts of these degrees of z -> ∇core(x(z)), for an x without a constant term."""
+    if not degrees or degrees[-1] < core.degree - 1:
         return PolynomialMap(x.size, {})
-    return _of_train(core, x, degree) if isinstance(core, TrainCore) else _of_packed(core, x, degree)
-
-
-def composed(core: Core, x: PolynomialMap, degree: int) -> PackedCore:
-    """The part of this degree of z -> core(x(z))."""
-    gradient = PolynomialMap(x.size, {})
-    for j in x.parts:
-        gradient += gradient_along(core, x, degree - j)
-    return potential(x, gradient, degree)
+    return _of_train(core, x, degrees) if isinstance(core, TrainCore) else _of_packed(core, x, degrees)
 
 
 def potential(x: PolynomialMap, gradient: PolynomialMap, degree: int) -> PackedCore:
@@ -40,11 +32,11 @@ def potential(x: PolynomialMap, gradient: PolynomialMap, degree: int) -> PackedC
     return sum_of_products(products, x.size)
 
 
-def _of_packed(core: PackedCore, x: PolynomialMap, degree: int) -> PolynomialMap:
+def _of_packed(core: PackedCore, x: PolynomialMap, wanted: range) -> PolynomialMap:
     """Horner's rule: each step contracts one more index with x, and leaves a series of packed tensors."""
     carry = PolynomialMap(x.size, {0: core.data[None]})
     for left in range(core.degree - 1, 0, -1):  # the indices that remain after this step
-        degrees = range(degree - left + 2) if left > 1 else [degree]
+        degrees = range(core.degree - left, wanted[-1] - left + 2) if left > 1 else wanted
         rows, counts = sum(map(len, carry.parts.values())), count_table(core.size, left + 1)
         pieces = []
         for span in spans(packed_size(core.size, left), WORKING_ENTRIES // (rows * core.size)):
@@ -54,8 +46,9 @@ def _of_packed(core: PackedCore, x: PolynomialMap, degree: int) -> PolynomialMap
     return carry.mapped(lambda part: core.degree * part)
 
 
-def _of_train(core: TrainCore, x: PolynomialMap, degree: int) -> PolynomialMap:
+def _of_train(core: TrainCore, x: PolynomialMap, wanted: range) -> PolynomialMap:
     """`plain` is the product of the cores so far with x in each, and `opened` the sum with one index left free."""
+    degree = wanted[-1]
     plain, opened = PolynomialMap(x.size, {0: np.ones((1, 1))}), PolynomialMap(x.size, {})
     for position, block in enumerate(core.train):
         top = degree - (core.degree - 1 - position)
@@ -63,7 +56,7 @@ def _of_train(core: TrainCore, x: PolynomialMap, degree: int) -> PolynomialMap:
         matrices = x.only(range(degree - core.degree + 3)).mapped(partial(_mode, block=block))
         opened = product("ia,ab->ib", opened, matrices, range(top + 1)) + freed.only(range(top + 1))
         plain = product("ib,i->b", freed, x, range(top + 2) if position < core.degree - 1 else [])
-    return opened.only([degree]).mapped(lambda part: part[:, :, 0])
+    return opened.only(wanted).mapped(lambda part: part[:, :, 0])
 
 
 def _first_bond(rows: Array, block: Array) -> Array:

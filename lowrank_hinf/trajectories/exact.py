@@ -10,7 +10,7 @@ from ..hjb.equation import Equation
 from ..hjb.quadratic import Quadratic
 from ..hjb.running_cost import RunningCost
 from ..hjb.solve_quadratic import solve_quadratic
-from ..runtime.checks import Array, MatrixLike, energy_degree, state_batch, tolerance
+from ..runtime.checks import Array, MatrixLike, energy_degree, real_number, state_batch, tolerance
 from ..runtime.threads import own_threads
 from ..systems.system import PolynomialSystem
 from ..systems.terms import TermLike
@@ -56,7 +56,11 @@ def exact_terms(
     dict from degree k to the values of ``½ w_kᵀ x^⊗k``
     """
     if any(weight is not None for weight in (Q, R, N, q, r)) or (isinstance(kind, str) and kind == "regulator"):
-        if kind not in ("future", "regulator") or gamma is not None or eta not in (None, 1):
+        if (
+            kind not in ("future", "regulator")
+            or gamma is not None
+            or (eta is not None and real_number("eta", eta) != 1)
+        ):
             raise InputError("Q, R, N, q and r belong to a regulator, which has no other kind, eta or gamma")
         equation = Equation.of_regulator(system, RunningCost.checked(system, Q, R, N, q, r))
     else:

@@ -34,7 +34,7 @@ class Reference:
     defect: Array
     resolved: bool
     steps: int
-    gradients: dict[int, Array]  # kept only on request
+    gradients: dict[int, Array]  # kept only on request, and in the user's units
 
     def relative_error(self, k: int, values: Array, states: Array | slice = slice(None)) -> float:
         """The root-mean-square error of `values` for the term of degree k, over that of the term."""
@@ -78,7 +78,7 @@ def reference_terms(
             for j, part in expansion.inputs.items():
                 inputs[j + 1][batch] = (part * size**j).T
             for j, costate in expansion.costates.items() if gradients else ():
-                gradient = costate if quadratic.equation.is_dual else dynamics.mass.apply(costate, transpose=True)
+                gradient = quadratic.equation.factor_for_user(dynamics.mass.apply(costate, transpose=True))
                 kept[j + 1][batch] = (gradient * size**j).T
             advance(len(batch))
     values[2] = quadratic.products(X.T, X.T) / 2

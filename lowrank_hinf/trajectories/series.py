@@ -63,7 +63,7 @@ class _Inputs:
         self.equation, self.x, self.mu, self.orders = equation, x, mu, orders
 
     @cached_property
-    def series(self) -> Series:
+    def v(self) -> Series:
         equation, x, mu, D = self.equation, self.x, self.mu, self.equation.feedthrough
         m, count = equation.dynamics.B.shape[1], x[1].shape[1]
         v = {k: equation.dynamics.B.T @ mu[k] if k in mu else np.zeros((m, count)) for k in self.orders}
@@ -74,6 +74,12 @@ class _Inputs:
         for (j, _), column in zip(self.of_G, self.columns, strict=True):
             for k, products in multiply(column, mu, self.orders).items():
                 v[k][j] += products.sum(axis=0)
+        return v
+
+    @cached_property
+    def series(self) -> Series:
+        equation, v = self.equation, dict(self.v)
+        m, count = v[1].shape
         weights: Series = {}
         for expansion in self.of_r:
             accumulate(weights, expansion.value(self.orders))
@@ -124,6 +130,22 @@ def forcing(equation: Equation, x: Series, mu: Series, order: int) -> tuple[Arra
         for expansion in inputs.of_H:
             accumulate(q, expansion.pullback({k: b * value for k, value in y.items()}))
     return r[order], q[order], v
+
+
+def hamiltonian_products(equation: Equation, x: Series, mu: Series, top: int) -> list[tuple[float, Series, Series]]:
+    """The HJB equation along the series x and μ as weighted inner products, whose factors go up to the order `top`."""
+    if equation.is_dual:
+        return hamiltonian_products(equation.primal, mu, x, top)
+    dynamics, cost, inputs = equation.dynamics, equation.cost, _Inputs(equation, x, mu, top)
+    y = {k: dynamics.C @ x[k] for k in x} if equation.b else {}
+    accumulate(y, inputs.outputs)
+    fields = [(1.0, mu, term) for term in dynamics.F.values()] + [(0.5, x, q) for q in cost.state_fields.values()]
+    return [
+        (1.0, mu, {k: dynamics.A @ x[k] for k in x}),
+        (equation.a / 2, inputs.v, inputs.series),
+        (equation.b / 2, y, y) if cost.Q is None else (0.5, x, {k: cost.Q @ x[k] for k in x}),
+        *((weight, left, _Expansion(term, x, top).value(inputs.orders)) for weight, left, term in fields),
+    ]
 
 
 def _add_drift(term: FactoredMap, x: Series, weights: Series, order: int, r: Series, q: Series) -> None:
