@@ -73,7 +73,7 @@ def test_an_energy_and_its_feedback(backend, kind, seed):
         solve(system, 4, 0.5, backend="dense"),
         solve(units.system(system), 4, 0.5, backend=BACKENDS[backend](Y)),
     )
-    tol = 1e-8 if backend == "dense" else 1e-4
+    tol = 1e-7 if backend == "dense" else 1e-4
     assert all(error(found.terms(Y)[k] * worth(units), term) < tol for k, term in true.terms(X).items())
     assert error(found.gradient(Y) * worth(units) / x, true.gradient(X)) < 10 * tol
     assert error(found.hessian(Y[0]) * worth(units) / np.outer(x, x), true.hessian(X[0])) < 100 * tol

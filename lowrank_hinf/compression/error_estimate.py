@@ -25,6 +25,7 @@ _ROUNDING = 1e-11  # no error is resolved below this
 _UNCERTAINTY = 0.1
 _HEADROOM = 2  # the first round errs by about its accuracy, and a third costs more than the first two together
 _SHARED = 10  # times the accuracy of a round: two that happen to agree can still share an error of this size
+_SHARED_AT_WORST = 1000  # the same for a term that nearly cancels, which is ruled out where rounds are cheap
 _UNSETTLED = 0.3  # a term that changes by this much is not known well enough to compare any error with
 _FEEDBACK_RESOLUTION = 10  # times that of the terms, as the feedback's errors are larger by about as much
 _CHEAP_GAIN = 300  # of a round that resolves errors far below tol
@@ -107,7 +108,8 @@ class ErrorEstimator:
                 measured, changes = self._distances(values, inputs), self._changes(values, inputs)
                 suspect = measured[0].max() > _UNSETTLED  # as is any error in a term that cancels to noise
                 cheap = (sharp or suspect) and self.rounds.flops < _CHEAP_FLOPS
-                doubt = np.maximum(changes, _SHARED * self.rounds.accuracy * (changes > 0))
+                shared = (_SHARED_AT_WORST if cheap else _SHARED) * self.rounds.accuracy
+                doubt = np.maximum(changes, shared * (changes > 0))
                 blurred = doubt > np.clip(measured, min(_UNSETTLED, max(_ROUNDING, self.floor)), _UNSETTLED)
                 unresolved = blurred & (changes > self.resolution * np.array([[1], [_FEEDBACK_RESOLUTION]]))
                 if not (

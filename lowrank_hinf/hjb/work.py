@@ -26,7 +26,9 @@ def require_affordable(nbytes: float, flops: float, what: str, advice: str) -> N
 def series_cost(size: int, degree: int, width: int) -> tuple[float, float]:
     """The bytes of a series of this degree in `size` variables with `width` values, and the flops of a product."""
     pairs = sum(_pairs(size, part, degree) for part in range(1, degree // 2 + 1))
-    return float(min(8 * width * packed_size(size, degree), _HUGE)), float(min(2 * (width + _PLACING * degree) * pairs, _HUGE))
+    return float(min(8 * width * packed_size(size, degree), _HUGE)), float(
+        min(2 * (width + _PLACING * degree) * pairs, _HUGE)
+    )
 
 
 def packed_cost(dynamics: Dynamics, degree: int, size: int) -> tuple[float, float]:
