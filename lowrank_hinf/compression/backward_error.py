@@ -26,7 +26,7 @@ def backward_errors(equation: Equation, coefficients: Mapping[int, SymmetricTens
     X /= np.abs(X).max()
     top, errors = max(coefficients), {}
     with np.errstate(all="ignore"):
-        costates = costates_at(equation, equation.for_solver(coefficients), X)
+        costates = _costates(equation, equation.for_solver(coefficients), X)
         costates.setdefault(1, np.zeros(X.T.shape))
         residuals, sizes = np.zeros((2, 2 * top, _PROBES))
         for weight, first, second in hamiltonian_products(equation, {1: X.T}, costates, top - 1):
@@ -40,12 +40,13 @@ def backward_errors(equation: Equation, coefficients: Mapping[int, SymmetricTens
     return errors
 
 
-def costates_at(equation: Equation, coefficients: Mapping[int, SymmetricTensor], X: Array) -> Series:
+def _costates(equation: Equation, coefficients: Mapping[int, SymmetricTensor], X: Array) -> Series:
     """By order, the columns E⁻ᵀ∇V at the rows of X. All is in the variable that is solved in."""
     costates = {}
     for k in (k for k, w in coefficients.items() if w.rank):
         core, factor = parts(coefficients[k])
-        costates[k - 1] = equation.dynamics.mass.solve(factor @ core.gradients(X @ factor).T / 2, transpose=True)
+        gradients = np.vstack([core.gradients(z[None]) for z in X @ factor])  # a batch this small is the slower way
+        costates[k - 1] = equation.dynamics.mass.solve(factor @ gradients.T / 2, transpose=True)
     return costates
 
 

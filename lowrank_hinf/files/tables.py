@@ -223,7 +223,9 @@ def _read(rows: list[_Line], decimal: str, separator: str, shaped: Shaped) -> Ta
     elif not indexed and start == 0 and _has_row_numbers(values, titles):
         start, values, names = 1, values[:, 1:], _names(titles, slice(0, stop - 1), stop)
     whole = [[bool(re.fullmatch(r"\d+", cell)) for cell in row.cells[start:stop]] for row in rows]
-    headed = names is not None and (separator != " " or len(titles[-1].cells) == values.shape[1])
+    # A title of any length would pass for the header of one column, and any word of it for a name among spaces.
+    headed = names is not None and (separator != " " and len(names) > 1 or titles[-1].text.split() == names)
+    headed = headed and any(character.isalpha() for character in titles[-1].text)
     numbered = not headed and _counts(values) and all(whole[0]) and (stop - start > 2 or not np.any(whole[1:]))
     try:
         result = shaped(Columns(values, names, index, numbered))

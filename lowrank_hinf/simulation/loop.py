@@ -81,6 +81,10 @@ class Loop:
     def mass(self, X: Array) -> Array:
         return X if self._small else self.dynamics.mass.apply(X)
 
+    def admissible(self, X: Array) -> Array:
+        constraint = self.dynamics.mass.constraint
+        return X if constraint is None else constraint.project(X)
+
     def linearised(self, forcing: Array, x: Array) -> Callable[[Array], tuple[Solver, Solver]]:
         if self._small:
             jacobian, identity = self.jacobian(forcing, x), np.eye(len(x))

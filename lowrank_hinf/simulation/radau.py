@@ -51,6 +51,9 @@ class Field(Protocol):
 
     def mass(self, X: Array) -> Array: ...
 
+    def admissible(self, X: Array) -> Array:
+        """The nearest columns that keep a constraint."""
+
     def linearised(self, forcing: Array, x: Array) -> Callable[[Array], tuple[Solver, Solver]]:
         """From shifts σ to solvers of (σE - F') x = b: one with a column for each shift, and one for the first."""
 
@@ -112,7 +115,7 @@ class Radau:
 
     def _stages(self, x: Array, h: float, forcing: Array, Z: Array) -> tuple[Array | None, float]:
         """The increments at the nodes by simplified Newton steps from Z, or None; and how fast those contracted."""
-        field, start = self.field, x[:, None]
+        field, start, Z = self.field, x[:, None], self.field.admissible(Z)  # extrapolation would magnify any drift
         assert self._linearised is not None
         if self._solvers is None or self._solvers[0] != h:
             try:
