@@ -27,6 +27,8 @@ from .files.system_file import save_system as save_system
 from .hjb.feasibility import smallest_gamma as smallest_gamma
 from .kronecker.solver import KroneckerSumSolver as KroneckerSumSolver
 from .kronecker.solver import solve_kronecker_sum as solve_kronecker_sum
+from .optimal.solve import optimal_trajectory as optimal_trajectory
+from .optimal.solve import truncation_error as truncation_error
 from .plots.energy import plot_energy as plot_energy
 from .plots.energy import plot_residual as plot_residual
 from .reduction.balance import balance as balance

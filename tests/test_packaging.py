@@ -29,6 +29,7 @@ LAYERS = [
     "files",
     "energy",
     "simulation",
+    "optimal",
     "plots",
     "reduction",
     "studies",

@@ -13,7 +13,37 @@ from ..tensors.packed import PackedCore, spans
 from ..tensors.symmetric import Core
 
 
-class Controller:
+class Law:
+    """A state feedback of ours. It takes batches, has a Jacobian, and knows the cost that it was made for.
+
+    A subclass gives `_inputs` and `_slopes` in the units of the equation's model.
+    """
+
+    def __init__(self, equation: Equation) -> None:
+        self.kind, self.eta, self._equation = equation.kind, equation.eta, equation
+        self.n, self.inputs = equation.dynamics.B.shape
+
+    def __call__(self, x: ArrayLike) -> Array:
+        """The input for one state (n,), or for a batch (..., n)."""
+        (X, batch), scaling = state_batch("x", x, self.n), self._equation.model.scaling
+        U = self._inputs(over_rows(scaling.states, X.T).T)
+        return times_rows(scaling.inputs, U.T).T.reshape(*batch, self.inputs)
+
+    def jacobian(self, x: ArrayLike) -> Array:
+        """The derivative of the input in the state, of shape (..., inputs, n)."""
+        (X, batch), scaling = state_batch("x", x, self.n), self._equation.model.scaling
+        slopes = (over_rows(scaling.states, self._slopes(state).T).T for state in over_rows(scaling.states, X.T).T)
+        return np.array([times_rows(scaling.inputs, J) for J in slopes]).reshape(*batch, self.inputs, self.n)
+
+    def _inputs(self, X: Array) -> Array:
+        """A row for each row of X."""
+        raise NotImplementedError
+
+    def _slopes(self, x: Array) -> Array:
+        raise NotImplementedError
+
+
+class Controller(Law):
     """The optimal input, truncated to `degree` in the state. `Energy.controller` makes one.
 
     A call applies the n × r basis once and then works on the small core. `kind` and `eta` are those of the energy.
@@ -21,8 +51,8 @@ class Controller:
 
     def __init__(self, equation: Equation, groups: list[tuple[Array, dict[int, Core]]], degree: int) -> None:
         dynamics, a = equation.dynamics, equation.a
-        self.degree, self.kind, self.eta, self._equation = degree, equation.kind, equation.eta, equation
-        self.n, self.inputs = dynamics.B.shape
+        super().__init__(equation)
+        self.degree = degree
         self._linear = np.zeros((self.inputs, self.n))
         if equation.cross is not None:
             self._linear += a * equation.over_weight(dynamics.mass.through_consistent(equation.cross).T)
@@ -31,9 +61,8 @@ class Controller:
         self._outputs = {} if equation.feedthrough is None else {p: H for p, H in dynamics.H.items() if p <= degree}
         self._weights = {k: term for k, term in equation.cost.weight_maps.items() if k < degree}
         self._costates = []
-        self._scaling = dynamics.scaling  # all that is kept here is in the units of the equation's model
         for given, cores in groups:
-            factor = times_rows(self._scaling.states, given)
+            factor = times_rows(dynamics.scaling.states, given)
             dual = a / 2 * dynamics.mass.solve(factor, transpose=True)
             reach = equation.over_weight(dynamics.B.T @ dual).T
             if 2 in cores:
@@ -43,25 +72,19 @@ class Controller:
             if self._input_parts:
                 self._costates.append((factor, dual, cores))
 
-    def __call__(self, x: ArrayLike) -> Array:
-        """The input for one state (n,), or for a batch (..., n)."""
-        X, batch = state_batch("x", x, self.n)
-        U = sum(self._parts(self._scaled(X)).values(), np.zeros(1))
-        return times_rows(self._scaling.inputs, U.T).T.reshape(*batch, self.inputs)
+    def _inputs(self, X: Array) -> Array:
+        return sum(self._parts(self._consistent(X)).values(), np.zeros(1))
 
-    def jacobian(self, x: ArrayLike) -> Array:
-        """The derivative of the input in the state, of shape (..., inputs, n)."""
-        X, batch = state_batch("x", x, self.n)
-        slopes = (over_rows(self._scaling.states, self._jacobian(state).T).T for state in self._scaled(X))
-        return np.array([times_rows(self._scaling.inputs, J) for J in slopes]).reshape(*batch, self.inputs, self.n)
+    def _slopes(self, x: Array) -> Array:
+        return self._jacobian(self._consistent(x[None])[0])
 
     @property
     def _has_terms(self) -> bool:
         """Whether any term of the system or the cost is evaluated. The coefficients keep a constraint by themselves."""
         return bool(self._input_parts or self._outputs or self._weights)
 
-    def _scaled(self, X: Array) -> Array:
-        return self._equation.solved_at(X) if self._has_terms else over_rows(self._scaling.states, X.T).T
+    def _consistent(self, X: Array) -> Array:
+        return self._equation.solver_variable(X) if self._has_terms else X
 
     def _parts(self, X: Array) -> dict[int, Array]:
         """By degree, with a row for each state."""

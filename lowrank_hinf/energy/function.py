@@ -119,6 +119,12 @@ class Energy(EnergyPolynomial):
         )
 
 
+def checked_energy(energy: object) -> Energy:
+    if not isinstance(energy, Energy):
+        raise InputError(f"energy must be the result of a solve, not {type(energy).__name__}")
+    return energy
+
+
 def run(problem: Problem, solve: Callable[[], tuple[Solution, str]]) -> Energy:
     """Call a backend for its solution and its name, hold it to the protocol, and warn if it falls short."""
     start = time.perf_counter()

@@ -5,7 +5,7 @@ from numpy.typing import ArrayLike
 
 from ..errors import InputError
 from ..runtime.checks import Array, Values, state_batch, tolerance
-from .function import Energy
+from .function import Energy, checked_energy
 
 _RADII = 2.0 ** (np.arange(-240, 241) / 8)  # 1e-9 to 1e9
 _AT_ONCE = 8
@@ -34,9 +34,7 @@ def validity_radius(energy: Energy, directions: ArrayLike, threshold: float = 1e
 
 
 def unit_directions(energy: object, directions: ArrayLike) -> tuple[Array, tuple[int, ...]]:
-    if not isinstance(energy, Energy):
-        raise InputError(f"energy must be the result of a solve, not {type(energy).__name__}")
-    D, batch = state_batch("directions", directions, energy.coefficient(2).shape[0])
+    D, batch = state_batch("directions", directions, checked_energy(energy).coefficient(2).shape[0])
     if not (len(D) and D.any(axis=1).all()):
         raise InputError("directions must not be empty, and none of them zero")
     return D / np.linalg.norm(D, axis=1, keepdims=True), batch

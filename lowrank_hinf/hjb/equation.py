@@ -234,23 +234,42 @@ class Equation:
         return np.abs(np.sum(summands, axis=0)) / np.where(size > 0, size, 1.0)
 
     def running_cost(self, X: Array, U: Array) -> Array:
-        """The integrand whose optimal integral is the energy, for any inputs."""
+        """For any inputs; its optimal integral is the energy. With μᵀ(f + g u) it is the Hamiltonian."""
         cost = self.cost
-        weighted = U if cost.R is None else cost.R @ U
-        weighted = sum((np.einsum("sij,js->is", R, U) for R in cost.weight_parts(X, len(U)).values()), weighted)
-        total = cost.of_states(X) - ((U * weighted).sum(axis=0) / self.a if self.a else 0)
+        total = cost.of_states(X) - ((U * cost.weighted(X, U)).sum(axis=0) / self.a if self.a else 0)
         total += 0 if cost.N is None else 2 * (U * (cost.N.T @ X)).sum(axis=0)
         return (total + (self.b * (self.model.outputs(X, U) ** 2).sum(axis=0) if self.b else 0)) / 2
+
+    def state_slope(self, X: Array, U: Array, costates: Array) -> Array:
+        """The Hamiltonian's gradient in x, for any inputs. `forcing` has its expansion at the optimal ones."""
+        model, cost, y = self.model, self.cost, self.b * self.model.outputs(X, U)
+        slope = model.pullback(X, U, costates, y) + model.transposes[0] @ costates
+        slope += model.transposes[2] @ y if cost.Q is None else cost.Q @ X
+        if cost.N is not None:
+            slope += cost.N @ U
+        for field in cost.state_fields.values():
+            slope += (field(X) + field.pullback(X, X)) / 2
+        for term in cost.weight_maps.values():
+            slope -= term.pullback(X, (U[:, None] * U).reshape(-1, U.shape[1])) / (2 * self.a)
+        return slope
+
+    def input_slope(self, X: Array, U: Array, costates: Array) -> Array:
+        """The Hamiltonian's gradient in u. For a ≠ 0."""
+        slope, D = self._v(X, costates) - self.cost.weighted(X, U) / self.a, self.feedthrough
+        return slope if D is None else slope + self.b * D.T @ (D @ U)
 
     def _with_costates(self, X: Array, gradients: Array) -> tuple[Array, Array]:
         """From the user's units."""
         mass, scales = self.model.mass, self.model.scaling.states
         return mass.consistent(over_rows(scales, X)), mass.solve(times_rows(scales, gradients), transpose=True)
 
+    def _v(self, X: Array, costates: Array) -> Array:
+        v, D, N = self.dynamics.g_transposed(X, costates), self.feedthrough, self.cost.N
+        return v + (0 if D is None else self.b * D.T @ self.dynamics.h(X)) + (0 if N is None else N.T @ X)
+
     def _v_and_input(self, X: Array, costates: Array) -> tuple[Array, Array]:
         """v, and R(x)⁻¹ v, which is NaN where R(x) is not positive definite."""
-        v, D, N = self.dynamics.g_transposed(X, costates), self.feedthrough, self.cost.N
-        v = v + (0 if D is None else self.b * D.T @ self.dynamics.h(X)) + (0 if N is None else N.T @ X)
+        v = self._v(X, costates)
         if not self.cost.weight_maps:
             return v, self.over_weight(v)
         identity = np.eye(len(v))

@@ -70,6 +70,11 @@ class RunningCost:
         fields = [field(X) for field in self.state_fields.values()] + ([] if self.Q is None else [self.Q @ X])
         return sum((np.einsum("is,is->s", X, field) for field in fields), np.zeros(X.shape[1]))
 
+    def weighted(self, X: Array, U: Array) -> Array:
+        """R(x) u at each column."""
+        parts = self.weight_parts(X, len(U)).values()
+        return sum((np.einsum("sij,js->is", R, U) for R in parts), U if self.R is None else self.R @ U)
+
     def weight_parts(self, X: Array, m: int) -> dict[int, Array]:
         """By degree, the symmetric matrices that R(x) adds to R, of shape (columns, m, m)."""
         parts = {k: term(X).T.reshape(-1, m, m) for k, term in self.weight_maps.items()}

@@ -11,7 +11,6 @@ from ..linalg.gramians import Gramians
 from ..linalg.lowrank import principal_factor
 from ..linalg.tall import inner, stacked, times
 from ..runtime.checks import Array
-from ..systems.dynamics import Dynamics
 from .energy_pair import LinearPart
 from .modes import Modes
 
@@ -36,7 +35,7 @@ def forced_modes(linear: LinearPart, X: Array, U: Array, amplitude: float) -> Mo
     view, adjoint = modes.view, Gramians(linear.future.loop)
     for _ in range(_ROUNDS):
         costates = noise * model.mass.solve(stacked([_draws(view, rng), _draws(view, rng)]), transpose=True)
-        sources = _pullbacks(model, X, U, costates, rng.standard_normal((model.C.shape[0], X.shape[1]))) * mean
+        sources = model.pullback(X, U, costates, rng.standard_normal((model.C.shape[0], X.shape[1]))) * mean
         view = stacked([modes.view, model.mass.apply(_gramian(adjoint, sources), transpose=True)])
     forced = Modes.of(reach, view, linear.dual.error, linear.future.error, model.scaling.states)
     known = min(len(modes.errors), len(forced.errors))  # a value that has only grown is known at least as well
@@ -53,10 +52,3 @@ def _gramian(gramians: Gramians, sources: Array) -> Array:
     if not sources.any():
         return sources[:, :0]
     return gramians.factor(principal_factor(sources, _NEGLIGIBLE), _ACCURACY, _MOST_COLUMNS, adjoint=True)
-
-
-def _pullbacks(model: Dynamics, X: Array, U: Array, costates: Array, outputs: Array) -> Array:
-    """The transposed Jacobians of the nonlinear terms, times these weights."""
-    weighted = [(term, costates) for term in model.F.values()] + [(term, outputs) for term in model.H.values()]
-    weighted += [(term, costates * U[j]) for j, term in model.input_parts]
-    return sum((term.pullback(X, weights) for term, weights in weighted), np.zeros_like(X))

@@ -7,7 +7,7 @@ from typing import TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..energy.controller import Controller
+from ..energy.controller import Law
 from ..energy.function import Energy
 from ..errors import InputError, LowrankHinfError, reason_for
 from ..hjb.equation import Equation
@@ -35,7 +35,7 @@ def cost_equation(
     equation = Equation(checked_system(system), "future", 1.0)
     # energy.feedback knows its equation too
     for name, owner in (("controller", getattr(controller, "__self__", controller)), ("cost", cost)):
-        if isinstance(owner, Controller | Energy):
+        if isinstance(owner, Law | Energy):
             equation = _moved(owner._equation, system, f"{name} is {owner!r}")
     if eta is not None and equation.kind == "regulator":
         raise InputError("eta has no part in a regulator's cost; leave it out")
@@ -153,10 +153,12 @@ class Loop:
         return drift, gain if gain is not None and np.isfinite(gain).all() else None
 
     def _feedback(self, X: Array) -> Array:
+        if isinstance(self.controller, Law) and self.controller._equation.model is self.dynamics:
+            return self.controller._inputs(X.T).T
         m, states = self.dynamics.B.shape[1], times_rows(self._scaling.states, X).T
         if self.controller is None or not np.isfinite(states).all():
             return np.zeros((m, len(states)))
-        if isinstance(self.controller, Controller):
+        if isinstance(self.controller, Law):
             return over_rows(self._scaling.inputs, self.controller(states).T)
         found = [np.array(self.controller(x.copy())).ravel() for x in states]
         if any(u.size != m or u.dtype.kind not in "biuf" for u in found):

@@ -82,7 +82,7 @@ class Dynamics:
 
     def transposed(self) -> "Dynamics":
         """The linear system Eᵀμ' = Aᵀμ + Cᵀv with the output Bᵀμ + Dᵀv."""
-        A, B, C = map(transposed, (self.A, self.C, self.B))
+        A, C, B = self.transposes
         return Dynamics(A, B, C, self.mass.transposed(), {}, {}, {}, None if self.D is None else self.D.T)
 
     def pencil(self, A: Matrix | None = None) -> Pencil:
@@ -104,10 +104,21 @@ class Dynamics:
 
     def g_transposed(self, X: Array, costates: Array) -> Array:
         """g(x)ᵀ times a vector."""
-        out = self.B.T @ costates
+        out = self.transposes[1] @ costates
         for j, part in self.input_parts:
             out[j] += np.einsum("is,is->s", part(X), costates)
         return out
+
+    def pullback(self, X: Array, U: Array, costates: Array, outputs: Array) -> Array:
+        """The gradient in x of the nonlinear terms in  costates · (f + g u) + outputs · h,  at each column."""
+        weighted = [(term, costates) for term in self.F.values()] + [(term, outputs) for term in self.H.values()]
+        weighted += [(term, costates * U[j]) for j, term in self.input_parts]
+        return sum((term.pullback(X, weights) for term, weights in weighted), np.zeros_like(X))
+
+    @cached_property
+    def transposes(self) -> list[Matrix]:
+        """Those of A, B and C."""
+        return [transposed(matrix) for matrix in (self.A, self.B, self.C)]
 
     def g_matrix(self, x: Array) -> Matrix:
         return self.g(x[:, None], np.eye(self.B.shape[1])) if self.G else self.B

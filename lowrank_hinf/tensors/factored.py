@@ -137,15 +137,15 @@ class FactoredMap:
 
     def jacobian(self, x: Array) -> Matrix:
         """The derivative at one state, sparse if the map is."""
-        parts = [sp.diags_array(slope) @ factor for slope, factor in zip(self._slopes(x), self.factors, strict=True)]
+        parts = [sp.diags_array(slope) @ factor for slope, factor in zip(self.slopes(x), self.factors, strict=True)]
         return self.L @ sum(parts[1:], parts[0])
 
     def pullback(self, X: Array, weights: Array) -> Array:
         """The transposed derivative at each column of X, times that column of `weights`."""
         at_points, *factors = self.transposes[0] @ weights, *self.transposes[1:]
-        return np.sum([factor @ (slope * at_points) for slope, factor in zip(self._slopes(X), factors, strict=True)], 0)
+        return reduce(np.add, (P @ (slope * at_points) for slope, P in zip(self.slopes(X), factors, strict=True)))
 
-    def _slopes(self, X: Array) -> list[Array]:
+    def slopes(self, X: Array) -> list[Array]:
         """The derivative of the product in each factor, at the points."""
         at_points, powers = [factor @ X for factor in self.factors], self.powers
         lowered = ([power - (g == f) for g, power in enumerate(powers)] for f in range(len(powers)))

@@ -4,7 +4,7 @@ Nodal values have shape (n, states * nodes), with the nodes of one state side by
 """
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 from numpy.polynomial import legendre
@@ -21,53 +21,72 @@ def nodes_for(tol: float) -> int:
     return 4 if tol >= 1e-7 else 6 if tol >= 1e-10 else 8
 
 
-class Stepper:
-    """The stage equations decouple into one complex solve for each conjugate pair, so `nodes` is even.
+class Tableau:
+    """A step of length 1 solves  E (X `matrix`ᵀ - x₀ `inflow`ᵀ) = F  for its nodal values X. Get one from `tableau`.
 
-    With `backwards`, a step runs from the last node to the first.
+    With `backwards`, it runs from the last node to the first. That step is the adjoint of the forward one.
     """
 
-    def __init__(self, pencil: Pencil, nodes: int, backwards: bool = False) -> None:
-        self.pencil, self.nodes = pencil, nodes
+    def __init__(self, nodes: int, backwards: bool) -> None:
         points, weights = legendre.leggauss(nodes)
         points = -points if backwards else points
-        lagrange = np.linalg.inv(legendre.legvander(points, nodes - 1))
-        self.weights, self._times = weights / 2, (points + 1) / 2
-        self._at_start, self._at_end = legendre.legval(np.array([-1.0, 1.0]), lagrange).T.copy()
-        derivative = 2 * legendre.legval(points, legendre.legder(lagrange)).T
-        self._lagrange, self._moments = lagrange, _moment_weights(points, weights)
-        inflow = self._at_start / self.weights
-        poles, vectors = np.linalg.eig(np.outer(inflow, self._at_start) + derivative)
+        self.lagrange = np.linalg.inv(legendre.legvander(points, nodes - 1))  # from nodal values to Legendre's series
+        self.weights, self.times, self.moments = weights / 2, (points + 1) / 2, _moment_weights(points, weights)
+        self.at_start, self.at_end = legendre.legval(np.array([-1.0, 1.0]), self.lagrange).T.copy()
+        self.inflow = self.at_start / self.weights
+        self.matrix = (
+            np.outer(self.inflow, self.at_start) + 2 * legendre.legval(points, legendre.legder(self.lagrange)).T
+        )
+        poles, vectors = np.linalg.eig(self.matrix)
         upper = poles.imag > 0
-        self._poles, to_poles = poles[upper], np.linalg.inv(vectors)[upper]
-        self._inflow = to_poles @ inflow
+        self.poles, to_poles = poles[upper], np.linalg.inv(vectors)[upper]
+        self.pole_inflow = to_poles @ self.inflow
         # Real matrices that map nodal values to (real, imaginary) pairs and back, so complex arrays are only viewed.
-        self._to_poles = np.stack([to_poles.real, to_poles.imag], axis=2)
-        self._to_nodes = 2 * np.stack([vectors[:, upper].real.T, -vectors[:, upper].imag.T], axis=1).reshape(
+        self.to_poles = np.stack([to_poles.real, to_poles.imag], axis=2)
+        self.to_nodes = 2 * np.stack([vectors[:, upper].real.T, -vectors[:, upper].imag.T], axis=1).reshape(
             nodes, nodes
         )
         # The eigenvectors are ill-conditioned. Unless constants are kept exactly, their rounding adds up over steps.
-        self._to_nodes /= (self._inflow / self._poles).view(float) @ self._to_nodes
+        self.to_nodes /= (self.pole_inflow / self.poles).view(float) @ self.to_nodes
+
+
+tableau = cache(Tableau)
+
+
+class Stepper:
+    """The stage equations decouple into one complex solve for each conjugate pair, so `nodes` is even."""
+
+    def __init__(self, pencil: Pencil, nodes: int, backwards: bool = False) -> None:
+        self.pencil, self.nodes, self._rule = pencil, nodes, tableau(nodes, backwards)
+        self.weights = self._rule.weights
         self._solvers: tuple[float, list[Callable[[Array], Array]]] = (0.0, [])
 
     def step(
         self, h: float, start: Array, forcing: Array | None = None, sign: float = 1.0
     ) -> tuple[Array, Array, Array]:
         """The nodal values, the end value, and each state's squared jump at the start, which estimates the error."""
+        values, end = self.advance(h, start, forcing, sign)
+        return values, end, squares(self.at_start(values) - start)
+
+    def advance(self, h: float, start: Array, forcing: Array | None = None, sign: float = 1.0) -> tuple[Array, Array]:
+        """The nodal values and the end value."""
         if self._solvers[0] != h:
-            shifts = [complex(pole / h) for pole in self._poles]
+            shifts = [complex(pole / h) for pole in self._rule.poles]
             self.pencil.shifts.prepare(shifts)
             self._solvers = h, [self.pencil.solver(shift) for shift in shifts]
         pushed = self.pencil.mass(start)
-        stages = np.empty((*start.shape, len(self._poles)), complex)
+        stages = np.empty((*start.shape, len(self._rule.poles)), complex)
         for j, solve in enumerate(self._solvers[1]):
-            rhs = pushed * (-self._inflow[j] / h)
+            rhs = pushed * (-self._rule.pole_inflow[j] / h)
             if forcing is not None:
-                rhs -= (forcing.reshape(-1, self.nodes) @ (sign * self._to_poles[j])).view(complex).reshape(start.shape)
+                rhs -= (
+                    (forcing.reshape(-1, self.nodes) @ (sign * self._rule.to_poles[j]))
+                    .view(complex)
+                    .reshape(start.shape)
+                )
             stages[:, :, j] = solve(rhs)
-        values = stages.view(float).reshape(-1, self.nodes) @ self._to_nodes
-        values, end = values.reshape(len(start), -1), (values @ self._at_end).reshape(start.shape)
-        return values, end, squares(self.at_start(values) - start)
+        values = stages.view(float).reshape(-1, self.nodes) @ self._rule.to_nodes
+        return values.reshape(len(start), -1), (values @ self._rule.at_end).reshape(start.shape)
 
     def integral(self, h: float, samples: Array) -> Array:
         """For each state, the integral over a step of a scalar given at its nodes."""
@@ -76,7 +95,7 @@ class Stepper:
     def decay_integrals(self, exponents: Array) -> tuple[Array, Array]:
         """For each z, the integral of exp(-z t) from 0 to 1, and the error that the nodes make in it."""
         exact = -np.expm1(-exponents) / exponents
-        return exact, np.abs(np.exp(-np.outer(exponents, self._times)) @ self.weights - exact)
+        return exact, np.abs(np.exp(-np.outer(exponents, self._rule.times)) @ self.weights - exact)
 
     def power_errors(self, samples: Array, degrees: Array) -> Array:
         """By degree and row of nodal `samples`, the error that the nodes make in the mean of that power of it.
@@ -84,18 +103,18 @@ class Stepper:
         The error in the first moment counts too, as that in the mean vanishes at some phases of a wave.
         """
         powers, (at_finer, finer_moments) = degrees[:, None, None], self._finer_rule
-        errors = (samples @ at_finer) ** powers @ finer_moments - samples**powers @ self._moments
+        errors = (samples @ at_finer) ** powers @ finer_moments - samples**powers @ self._rule.moments
         return np.linalg.norm(errors, axis=2)
 
     @cached_property
     def _finer_rule(self) -> tuple[Array, Array]:
         """The map from nodal values to those at more points, and the moments' weights there."""
         points, weights = legendre.leggauss(_OVERSAMPLING * self.nodes)
-        return legendre.legval(points, self._lagrange), _moment_weights(points, weights)
+        return legendre.legval(points, self._rule.lagrange), _moment_weights(points, weights)
 
     def at_start(self, values: Array) -> Array:
         """Where the polynomial of a step starts, which differs from the start given by the jump."""
-        return (values.reshape(-1, self.nodes) @ self._at_start).reshape(len(values), -1)
+        return (values.reshape(-1, self.nodes) @ self._rule.at_start).reshape(len(values), -1)
 
     def integrals_of_pairs(self, h: float, products: Array) -> Array:
         """The integrals of the inner products of two sets of paths, from those between all their nodal values."""

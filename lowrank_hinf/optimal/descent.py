@@ -1,0 +1,152 @@
+"""The optimiser: limited-memory BFGS on the offsets from the linear feedback, with an active set for the limits.
+
+Near the origin the objective is its least value plus ∫ vᵀR v / 2|a|. With that Hessian as the first guess, the method
+starts out as Newton's, and its number of steps does not grow with n.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.linalg.lapack import dtrtrs
+
+from ..errors import SolveError
+from ..runtime.checks import Array
+from ..trajectories.mesh import Transfer
+from ..trajectories.whole import BoundaryProblem, Path, swept_backwards, swept_forwards
+
+_REMEMBERED = 40  # pairs; they are far smaller than a trajectory
+_MOST_STEPS, _MOST_TRIALS = 150, 12  # on one mesh, and in one line search
+_SUFFICIENT = 1e-4  # of the decrease that the slope promises
+_CURVED = 1e-3  # the least cosine between a step and its change of the gradient
+_SWEEP_SHARE, _ROUGHEST = 0.03, 1e-3  # of the relative size of the gradient: the accuracy of a sweep
+_NOISE = 1e-12  # of the objective's size
+_RUNAWAY = 1e3  # an objective that has fallen by this multiple of its first size has no bound
+
+
+class NoTrajectory(SolveError):
+    """From this guess none was found. The message says what went wrong."""
+
+
+@dataclass
+class Tally:
+    """The sweeps of one call, which ends once there have been `most`."""
+
+    most: int
+    sweeps: int = 0
+
+    def add(self) -> None:
+        if self.sweeps >= self.most:
+            raise NoTrajectory(f"{self.most} sweeps were not enough")
+        self.sweeps += 1
+
+
+class Descent:
+    """It remembers the curvature from one mesh to the next. `gap` is the decrease that it still expects."""
+
+    def __init__(self, tally: Tally) -> None:
+        self.tally, self.gap = tally, np.inf
+        self._steps: list[Array] = []
+        self._changes: list[Array] = []
+
+    def move(self, transfer: Transfer) -> None:
+        if self._steps:
+            moved = np.split(transfer(np.vstack(self._steps + self._changes)), 2 * len(self._steps))
+            self._steps, self._changes = moved[: len(self._steps)], moved[len(self._steps) :]
+
+    def minimise(self, problem: BoundaryProblem, guess: Path, goal: float) -> Path:
+        """Until `gap` is below `goal` times the objective's size, or no step lowers the objective."""
+        finest = _SWEEP_SHARE * goal**0.5
+        accuracy = finest if guess.costates.any() else min(finest, _ROUGHEST)
+        self.tally.add()
+        first = swept_forwards(problem, guess, accuracy)
+        if (path := first and swept_backwards(problem, first, accuracy)) is None:
+            raise NoTrajectory("the state blows up")
+        if not guess.costates.any():  # only now can the objective be corrected for what a sweep leaves
+            path = replace(path, objective=(swept_forwards(problem, path, accuracy) or path).objective)
+        start, reach = path, 1.0
+        for _ in range(_MOST_STEPS if problem.equation.a else 0):
+            path, free = _with_active_set(problem, path)
+            direction, slope = self._direction(problem, path, free)
+            self.gap, size = -slope / 2, max(path.size, -slope / 2)
+            if self.gap <= goal * size:
+                return path
+            accuracy = min(_ROUGHEST, max(finest, _SWEEP_SHARE * (self.gap / size) ** 0.5))
+            found, share = self._line_search(problem, path, reach * direction, reach * slope, accuracy)
+            if found is None and self._steps:
+                self._steps, self._changes, reach = [], [], 1.0
+                continue
+            if found is None:
+                return path
+            if found.objective < start.objective - _RUNAWAY * max(start.size, size):
+                raise NoTrajectory("the objective has no bound")
+            curved = self._remember(problem, path, found)
+            path, reach = found, 1.0 if curved else 2 * reach * share
+        self.gap = self.gap if problem.equation.a else 0.0
+        return path
+
+    def _line_search(
+        self, problem: BoundaryProblem, path: Path, direction: Array, slope: float, accuracy: float
+    ) -> tuple[Path | None, float]:
+        share = 1.0
+        for _ in range(_MOST_TRIALS):
+            self.tally.add()
+            trial = swept_forwards(problem, replace(path, offsets=path.offsets + share * direction), accuracy)
+            rise = np.inf if trial is None else trial.objective - path.objective
+            if trial is not None and rise <= _SUFFICIENT * share * slope + _NOISE * path.size:
+                if found := swept_backwards(problem, trial, accuracy):
+                    return found, share
+                rise = np.inf
+            parabola = -slope * share / (2 * (rise - slope * share))
+            share *= 0.3 if rise == np.inf else min(max(parabola, 0.1), 0.5)
+        return None, 0.0
+
+    def _direction(self, problem: BoundaryProblem, path: Path, free: Array | None) -> tuple[Array, float]:
+        """By the compact form of the update (Byrd, Nocedal and Schnabel, 1994), and the objective's slope along it."""
+        assert path.slopes is not None
+        weights = np.broadcast_to(path.mesh.weights if free is None else path.mesh.weights * free, path.slopes.shape)
+        found = newton_step(problem, path.slopes)
+        if self._steps:
+            S, Y = np.array(self._steps), np.array(self._changes)
+            moves = newton_step(problem, Y)
+            S, Y, moves = (part.reshape(len(S), -1) for part in (S, Y * weights, moves))
+            kept = np.einsum("ij,ij->i", S, Y) > 0  # on the inputs that are free now
+            if kept.any():
+                S, Y, moves = S[kept], Y[kept], moves[kept]
+                products = S @ Y.T
+                alphas = dtrtrs(products, S @ (weights * path.slopes).ravel())[0]
+                found = found.ravel() - alphas @ moves
+                found += dtrtrs(products, np.diagonal(products) * alphas - Y @ found, trans=1)[0] @ S
+        direction = -found.reshape(weights.shape) if free is None else -found.reshape(weights.shape) * free
+        return direction, float(np.vdot(direction, weights * path.slopes))
+
+    def _remember(self, problem: BoundaryProblem, before: Path, after: Path) -> bool:
+        """Whether the objective curved upwards along the step. That is in the inputs that the limits let through."""
+        assert before.slopes is not None and after.slopes is not None
+        new, old = (problem.inputs(p.offsets, p.X)[0] - problem.linear.gain @ p.X for p in (after, before))
+        step, change, weights = new - old, after.slopes - before.slopes, after.mesh.weights
+        if np.vdot(step * weights, change) <= _CURVED * -np.vdot(step * weights, before.slopes):
+            return False
+        self._steps, self._changes = (
+            [*self._steps[1 - _REMEMBERED :], step],
+            [*self._changes[1 - _REMEMBERED :], change],
+        )
+        return True
+
+
+def newton_step(problem: BoundaryProblem, slopes: Array) -> Array:
+    """The change of the inputs that these slopes call for near the origin. Under limits each input goes by itself."""
+    equation, R = problem.equation, problem.equation.input_weight
+    if R is None or problem.limits is None:
+        return abs(equation.a) * equation.over_weight(slopes)
+    return abs(equation.a) * slopes / np.diagonal(R)[:, None]
+
+
+def _with_active_set(problem: BoundaryProblem, path: Path) -> tuple[Path, Array | None]:
+    """An input that is pressed against its limit is asked to go that far beyond it, and any other is set free."""
+    if problem.limits is None:
+        return path, None
+    assert path.slopes is not None
+    (lower, upper), U = problem.limits, problem.inputs(path.offsets, path.X)[0]
+    pressed = ((lower >= U) & (path.slopes > 0)) | ((upper <= U) & (path.slopes < 0))
+    wanted = U - pressed * newton_step(problem, path.slopes)
+    return replace(path, offsets=wanted - problem.linear.gain @ path.X), ~pressed

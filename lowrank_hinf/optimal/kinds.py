@@ -1,0 +1,187 @@
+"""Each kind of energy as a boundary-value problem. All of it is in the units of the equation's model.
+
+A future energy or a regulator departs from x, and ends near rest with its quadratic term as the cost to go. The past
+energy does the same backwards in time. The dual and the reach energy start from rest, and arrive at time zero.
+"""
+
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ..energy.controller import Controller
+from ..energy.function import Energy
+from ..energy.reach import ReachEnergy
+from ..errors import SolveError
+from ..hjb.solve_quadratic import solve_quadratic
+from ..runtime.checks import Array
+from ..systems.scaling import over_rows, scaled_matrix, times_rows
+from ..tensors.symmetric import parts
+from ..trajectories.linearised import Linearisation
+from ..trajectories.whole import BoundaryProblem, Path
+
+_GAIN_RESIDUAL = 1e-8  # of the Riccati equation behind an arrival's feedback, which only shapes the search
+_PENALTY = 100  # on the miss of a reach energy's target, whose multiplier then converges by that factor a round
+
+
+class QuadraticTerm:
+    """x -> ½ xᵀW₂x of an energy, with its gradient."""
+
+    def __init__(self, energy: Energy, weight: float = 1.0) -> None:
+        core, factor = parts(energy.coefficient(2))
+        self.factor = times_rows(energy._equation.argument_scales, factor)
+        self.core = weight * core.hessian(np.zeros(core.size)) / 2 if core.size else np.zeros((0, 0))
+
+    def __call__(self, x: Array) -> tuple[float, Array]:
+        weighted = self.core @ (z := x @ self.factor)
+        return float(z @ weighted) / 2, self.factor @ weighted
+
+
+@dataclass(frozen=True, eq=False)
+class _Target:
+    """The augmented Lagrangian  - q · e + `penalty` |e|² / 2  of the miss e = rows x - values."""
+
+    rows: Array
+    values: Array
+    multipliers: Array
+    penalty: float
+
+    def __call__(self, x: Array) -> tuple[float, Array]:
+        miss = self.rows @ x - self.values
+        return float(miss @ (self.penalty * miss / 2 - self.multipliers)), -self.updated(x).multipliers @ self.rows
+
+    def updated(self, x: Array) -> "_Target":
+        return replace(self, multipliers=self.multipliers - self.penalty * (self.rows @ x - self.values))
+
+
+class Kind:
+    """The argument is what the energy takes, in the user's units. If it `arrives`, the open end is the first."""
+
+    arrives = False
+
+    def __init__(self, energy: Energy, limits: tuple[Array, Array] | None) -> None:
+        self.energy, self.equation, self.limits = energy, energy._equation.primal, limits
+
+    @cached_property
+    def linear(self) -> Linearisation:
+        raise NotImplementedError
+
+    def problem(self, argument: Array) -> BoundaryProblem:
+        raise NotImplementedError
+
+    def value(self, problem: BoundaryProblem, path: Path) -> float:
+        raise NotImplementedError
+
+    def gradient(self, problem: BoundaryProblem, path: Path) -> Array:
+        """In the user's units."""
+        raise NotImplementedError
+
+    def beyond(self, path: Path) -> float:
+        """The size of what the open end of the path leaves to the quadratic term."""
+        raise NotImplementedError
+
+    def corrected(self, problem: BoundaryProblem, path: Path) -> tuple[BoundaryProblem, float]:
+        """The problem with better multipliers, if it has any, and by what share the path misses its target."""
+        return problem, 0.0
+
+
+class Departure(Kind):
+    @cached_property
+    def linear(self) -> Linearisation:
+        gain = self.linear_law._slopes(np.zeros(self.equation.model.n))
+        return Linearisation(self.equation.model, gain, self.equation.direction)
+
+    @cached_property
+    def linear_law(self) -> Controller:
+        return self.energy.controller(1)
+
+    @cached_property
+    def _cost_to_go(self) -> QuadraticTerm:
+        return QuadraticTerm(self.energy, self._sign)
+
+    @property
+    def _sign(self) -> float:
+        """The objective over the value: a worst disturbance makes the energy large."""
+        return -1.0 if self.equation.a * self.equation.direction > 0 else 1.0
+
+    def problem(self, argument: Array) -> BoundaryProblem:
+        start = self.equation.solved_at(argument[None])[0]
+        return BoundaryProblem(self.equation, self.linear, start, self._cost_to_go, self.limits)
+
+    def value(self, problem: BoundaryProblem, path: Path) -> float:
+        return self._sign * path.objective
+
+    def gradient(self, problem: BoundaryProblem, path: Path) -> Array:
+        return self.equation.factor_for_user(self.equation.model.mass.apply(path.first_costate, transpose=True))
+
+    def beyond(self, path: Path) -> float:
+        return abs(self._cost_to_go(path.end)[0])
+
+
+class Dual(Kind):
+    """The largest pᵀx(0) less the cost."""
+
+    arrives = True
+
+    @cached_property
+    def linear(self) -> Linearisation:
+        """Under the future energy's feedback, which has the same running cost, and makes an unstable model stable."""
+        model, gain = self.equation.model, np.zeros(self.equation.model.B.shape[::-1])
+        future = self.equation.of_kind("future")
+        with suppress(SolveError):  # no input reaches some unstable mode, which therefore stays at rest
+            gain = future.a * solve_quadratic(future, _GAIN_RESIDUAL).gain.T if future.a else gain
+        return Linearisation(model, gain, 1.0)
+
+    @cached_property
+    def _before(self) -> QuadraticTerm:
+        return QuadraticTerm(self.energy._dual if isinstance(self.energy, ReachEnergy) else self.energy)
+
+    def problem(self, argument: Array) -> BoundaryProblem:
+        costate = times_rows(self.equation.model.scaling.states, argument)
+        return self._arriving(_Target(costate[None], np.zeros(1), np.ones(1), 0.0))
+
+    def value(self, problem: BoundaryProblem, path: Path) -> float:
+        return -path.objective
+
+    def gradient(self, problem: BoundaryProblem, path: Path) -> Array:
+        return times_rows(self.equation.model.scaling.states, path.end)
+
+    def beyond(self, path: Path) -> float:
+        return abs(self._before(self.equation.model.mass.apply(path.first_costate, transpose=True))[0])
+
+    def _arriving(self, target: _Target) -> BoundaryProblem:
+        return BoundaryProblem(
+            self.equation, self.linear, np.zeros(self.equation.model.n), target, None, 1 + target.penalty
+        )
+
+
+class Reach(Dual):
+    """The least cost with L x(0) = z, in the coordinates in which that is ½ |z|² to second order."""
+
+    energy: ReachEnergy
+
+    def problem(self, argument: Array) -> BoundaryProblem:
+        targets = self.energy._targets
+        rows = scaled_matrix(None, targets.costates.T, self.equation.model.scaling.states)
+        return self._arriving(_Target(rows, targets.whitening @ argument, targets.whitening @ argument, _PENALTY))
+
+    def value(self, problem: BoundaryProblem, path: Path) -> float:
+        return path.objective
+
+    def gradient(self, problem: BoundaryProblem, path: Path) -> Array:
+        assert isinstance(problem.end_cost, _Target)
+        return problem.end_cost.updated(path.end).multipliers @ self.energy._targets.whitening
+
+    def corrected(self, problem: BoundaryProblem, path: Path) -> tuple[BoundaryProblem, float]:
+        target = problem.end_cost
+        assert isinstance(target, _Target)
+        miss = np.linalg.norm(target.rows @ path.end - target.values) / np.linalg.norm(target.values)
+        return replace(problem, end_cost=target.updated(path.end)), float(miss)
+
+
+def kind_of(energy: Energy, limits: tuple[Array, Array] | None) -> Kind:
+    """`limits` are two vectors in the user's units."""
+    scales = energy._equation.model.scaling.inputs
+    columns = limits and (over_rows(scales, limits[0])[:, None], over_rows(scales, limits[1])[:, None])
+    return {"dual": Dual, "reach": Reach}.get(energy.kind, Departure)(energy, columns)

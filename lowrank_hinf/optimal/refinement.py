@@ -1,0 +1,154 @@
+"""From a guess to an optimal path whose error is measured: the mesh is refined and extended, and then all is halved."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..runtime.checks import Array
+from ..runtime.memory import require
+from ..trajectories.mesh import NODES, Mesh, Transfer
+from ..trajectories.whole import BoundaryProblem, Path, last_costate
+from .descent import Descent, NoTrajectory, Tally
+from .kinds import Kind
+
+AT_REST = 1e-3  # of the largest state: a departure ends no earlier, since its cost need not see every state
+_MOST_ROUNDS, _MOST_STEPS = 40, 20_000
+_MOST_EXTENSIONS = 10  # in a row that do not halve what lies beyond the horizon
+_STEP_SHARE, _HORIZON_SHARE, _GAP_SHARE = 0.5, 0.1, 0.02  # of tol, on the mesh that is then halved
+_LAST_GAP = 1e-4  # of tol; the gradient errs by about the root of the gap
+_FIRST_GAP, _GAP_GAIN = 1e-3, 0.01  # before any error is known, and of the error that the latest mesh had
+_GAIN_A_HALVING, _MOST_DEPTH, _LAYER_DEPTH = 30, 2, 4  # the order gives 128 at best; a layer at an end is graded
+_LONGER, _CHECK_LONGER = 0.5, 0.25  # of the horizon, to extend it and to measure its error
+_ARRAYS = 20  # of a path's size that a sweep holds
+
+
+@dataclass(frozen=True, eq=False)
+class Optimum:
+    """`error` is relative to the value, and `cause` says what kept it above the tolerance, if anything did."""
+
+    problem: BoundaryProblem
+    path: Path
+    error: float = np.inf
+    cause: str | None = None
+
+
+class Refinement:
+    """One local search. `adapt` may be called again with a finer tolerance."""
+
+    def __init__(self, kind: Kind, problem: BoundaryProblem, guess: Path, tally: Tally) -> None:
+        self.kind, self.problem, self.path, self.descent = kind, problem, guess, Descent(tally)
+        self._error = _FIRST_GAP / _GAP_GAIN
+
+    def adapt(self, tol: float) -> bool:
+        """Whether the estimates of all errors have come below `tol`. Raises `NoTrajectory` if none is found."""
+        least, stalls = np.inf, 0
+        for _ in range(_MOST_ROUNDS):
+            goal = max(_GAP_SHARE * tol, min(_FIRST_GAP, _GAP_GAIN * self._error))
+            miss = self._minimise(goal)
+            errors, scale = step_errors(self.problem, self.path), self._scale
+            self._error, beyond = errors.sum() / scale, self._beyond(tol)
+            if self.descent.gap > _FIRST_GAP * max(scale, self.path.size) / _GAP_GAIN:
+                raise NoTrajectory("the search does not settle")
+            if self._error <= _STEP_SHARE * tol and beyond <= 1:
+                if (goal <= _GAP_SHARE * tol or self.descent.gap <= _GAP_SHARE * tol * scale) and miss**2 <= tol:
+                    return True
+                self._error = 0.0
+                continue
+            if len(self.path.mesh) > _MOST_STEPS / 4:
+                break
+            least, stalls = (beyond, 0) if beyond <= max(1, least / 2) else (least, stalls + 1)
+            if stalls > _MOST_EXTENSIONS or (stalls and beyond > _GAIN_A_HALVING * least > _GAIN_A_HALVING):
+                raise NoTrajectory("the state does not come to rest")
+            if self._error > _STEP_SHARE * tol:
+                self._move(*self.path.mesh.halved(_depths(errors / (_STEP_SHARE * tol * scale), self.kind.arrives)))
+            if beyond > 1:
+                self._move(*self.path.mesh.extended(_LONGER * self.path.mesh.edges[-1], self.kind.arrives))
+        if self._beyond(np.sqrt(tol)) > 1 / AT_REST:
+            raise NoTrajectory("the state does not come to rest")
+        self._minimise(_GAP_SHARE * tol)
+        return False
+
+    def verified(self, tol: float) -> Optimum:
+        """The path on steps half as long and a longer horizon. Its change from the coarser one bounds its error."""
+        while True:
+            adapted = self.adapt(tol)
+            self._trim(tol)
+            before, mesh = self.path.objective - self.descent.gap, self.path.mesh
+            self._move(*mesh.halved(np.ones(len(mesh), int)))
+            self._move(*self.path.mesh.extended(_CHECK_LONGER * mesh.edges[-1], self.kind.arrives))
+            for _ in range(_MOST_ROUNDS):
+                problem = self.problem
+                if (miss := self._minimise(_LAST_GAP * tol)) <= tol:
+                    break
+            of_steps = max(abs(self.path.objective - before), step_errors(problem, self.path).sum())
+            error = (of_steps + self.kind.beyond(self.path) + self.descent.gap) / self._scale + miss**2
+            if error <= tol and miss <= np.sqrt(tol):
+                return Optimum(problem, self.path, error)
+            if self.descent.gap > tol * self._scale / 2 or miss > np.sqrt(tol):
+                return Optimum(
+                    problem, self.path, error, "the optimiser stalled, as rounding or a kink in the cost makes it"
+                )
+            if not adapted or 4 * len(self.path.mesh) > _MOST_STEPS:
+                return Optimum(problem, self.path, error, f"{len(self.path.mesh)} time steps are not enough")
+
+    @property
+    def _scale(self) -> float:
+        """The value, unless that has cancelled."""
+        return max(abs(self.path.objective), 1e-3 * self.path.size) or 1.0
+
+    def _minimise(self, goal: float) -> float:
+        """Returns the miss of a target, for which the problem then has better multipliers."""
+        share = 1.0 if np.isnan(self.path.size) else min(1.0, self._scale / (self.path.size or 1.0))
+        self.path = self.descent.minimise(self.problem, self.path, goal * share)
+        self.problem, miss = self.kind.corrected(self.problem, self.path)
+        return miss
+
+    def _beyond(self, tol: float) -> float:
+        """By what factor the horizon leaves out too much."""
+        excess = self.kind.beyond(self.path) / (_HORIZON_SHARE * tol * self._scale)
+        if self.kind.arrives:
+            return excess
+        return max(excess, (np.abs(self.path.end).max() / (max(AT_REST, tol) * np.abs(self.path.X).max())) ** 2)
+
+    def _trim(self, tol: float) -> None:
+        """A first guess may have taken far longer to come to rest than the optimal path does."""
+        if not self.kind.arrives:
+            sizes = np.abs(self.path.mesh.by_step(self.path.X)).max(axis=(0, 2))
+            moving = np.flatnonzero(sizes > min(_HORIZON_SHARE * tol, AT_REST**2) * sizes.max())
+            if moving[-1] + 2 < len(sizes):
+                self._move(*self.path.mesh.shortened(moving[-1] + 2))
+
+    def _move(self, mesh: Mesh, transfer: Transfer) -> None:
+        what = f"a trajectory of {len(mesh)} steps"
+        require(8 * _ARRAYS * NODES * len(mesh) * len(self.path.X), what, "loosen tol, or use a coarser model")
+        self.path = self.path.moved(mesh, transfer)
+        self.descent.move(transfer)
+
+
+def step_errors(problem: BoundaryProblem, path: Path) -> Array:
+    """What each step is estimated to add to the error of the objective.
+
+    That is the product of the errors in the state and the costate, which their jumps show, and the error of the nodes
+    in the integral of the Hamiltonian, which twice as many nodes show.
+    """
+    mesh, equation = path.mesh, problem.equation
+    jumps = equation.model.mass.apply(mesh.jumps(path.X, problem.start))
+    products = np.abs(jumps * mesh.jumps(path.costates, last_costate(problem, path), backwards=True)).sum(axis=0)
+
+    def hamiltonian(on: Mesh, offsets: Array, X: Array, costates: Array) -> Array:
+        U = problem.inputs(offsets, X)[0]
+        return on.integrals(equation.running_cost(X, U) + np.einsum("is,is->s", costates, problem.rates(X, U)))
+
+    finer = path.moved(*mesh.halved(np.ones(len(mesh), int)))
+    halves = hamiltonian(finer.mesh, finer.offsets, finer.X, finer.costates).reshape(-1, 2).sum(axis=1)
+    return products + np.abs(halves - hamiltonian(mesh, path.offsets, path.X, path.costates))
+
+
+def _depths(excess: Array, arrives: bool) -> Array:
+    """How often to halve each step, for errors that are shares of what all of them together may have."""
+    allowed = 0.5 / max(1, (excess > 1 / len(excess)).sum())
+    levels = np.log(np.maximum(excess / allowed, 1)) / np.log(_GAIN_A_HALVING)
+    depths, pinned = np.minimum(np.ceil(levels), _MOST_DEPTH).astype(int), -1 if arrives else 0
+    if depths[pinned] and excess[pinned] >= excess.max() and len(depths) > 1:
+        depths[pinned] = -min(_LAYER_DEPTH, int(np.ceil(2 * levels[pinned])))
+    return depths

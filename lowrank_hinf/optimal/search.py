@@ -1,0 +1,161 @@
+"""The search among local optima: several first guesses, and continuation from a smaller argument where none serves."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..energy.controller import Law
+from ..errors import SolveError
+from ..runtime.checks import Array
+from ..runtime.progress import annotate
+from ..trajectories.whole import Path
+from .descent import NoTrajectory, Tally
+from .kinds import Departure, Kind
+from .refinement import Optimum, Refinement
+from .starts import Limited, at_rest, simulated
+
+_MOST_SWEEPS = 4000
+_ROUGH = 1e-2  # the tolerance to which each guess is optimised, before the best is chosen
+_DISAGREE = _ROUGH
+_NEAR_SERIES = 0.05  # a result this close to the series is the one that the series expands, and no other is sought
+_STIFFER = 6  # times the linear feedback
+_GENTLER = 0.2, 0.4  # of the largest input so far: the first at which the linear feedback still returns
+_STEEPEST = 6  # the offsets are taken to grow as a power of the argument, up to this one
+_SHRINK, _SMALLEST = 4, 1e-12  # of the argument, until a first guess serves
+_FIRST_GROWTH, _LEAST_GROWTH = 2.0, 1.004  # from one stage of the continuation to the next
+
+
+@dataclass(frozen=True, eq=False)
+class Found:
+    """`starts` has the rough value that each first guess led to, and NaN for one that led nowhere."""
+
+    optimum: Optimum
+    starts: dict[str, float]
+    disagreed: bool
+    sweeps: int
+
+
+class OutOfReach(SolveError):
+    """No trajectory was found. `fraction` is the largest share of the argument that had one."""
+
+    def __init__(self, message: str, fraction: float) -> None:
+        super().__init__(message, fraction)
+        self.fraction = fraction
+
+    def __str__(self) -> str:
+        return str(self.args[0])
+
+
+def search(kind: Kind, argument: Array, tol: float, first_law: Law | None = None) -> Found:
+    """The best local optimum that is found. `first_law` is tried before any other guess."""
+    tally, series, starts = Tally(_MOST_SWEEPS), float(sum(kind.energy.terms(argument).values())), {}
+    found: list[Refinement] = []
+    for name, guess in _guesses(kind, argument, first_law, found):
+        annotate(name)
+        starts[name] = np.nan
+        if local := _settled(kind, argument, guess, tally):
+            starts[name] = float(kind.value(local.problem, local.path))
+            found.append(local)
+            if abs(series - starts[name]) <= _NEAR_SERIES * abs(starts[name]):
+                break
+    values = [value for value in starts.values() if not np.isnan(value)]
+    disagreed = bool(values and np.ptp(values) > _DISAGREE * np.abs(values).max())
+    for local in sorted(found, key=lambda local: local.path.objective):
+        try:
+            return Found(local.verified(tol), starts, disagreed, tally.sweeps)
+        except NoTrajectory:
+            continue
+    optimum = _continued(kind, argument, tol, tally)
+    starts["continuation"] = float(kind.value(optimum.problem, optimum.path))
+    return Found(optimum, starts, disagreed, tally.sweeps)
+
+
+def _guesses(
+    kind: Kind, argument: Array, first_law: Law | None, found: list[Refinement]
+) -> Iterator[tuple[str, Path | None]]:
+    """The later ones depend on what the caller has `found` from the earlier ones."""
+    problem, equation = kind.problem(argument), kind.equation
+    if not isinstance(kind, Departure):
+        yield "rest", at_rest(problem)
+        return
+
+    def best() -> Path | None:
+        return min((local.path for local in found), key=lambda path: path.objective, default=None)
+
+    def under(law: Law, multiple: float = 1.0) -> Path | None:
+        return simulated(problem, Limited(law, kind.limits, multiple), best())
+
+    if first_law is not None:
+        yield "given law", under(first_law)
+    yield "linear feedback", under(kind.linear_law)
+    if equation.a and any(rank for k, rank in kind.energy.report.ranks.items() if k > 2):
+        yield "feedback of the series", under(kind.energy.controller())
+    if equation.a * equation.direction > 0:
+        yield "no input", under(kind.linear_law, 0.0)
+    elif equation.a:
+        yield "stiffer feedback", under(kind.linear_law, _STIFFER)
+        if (path := best()) is None:
+            yield "far stiffer feedback", under(kind.linear_law, _STIFFER**2)
+            return
+        # Rather than fight the drift, it may be cheaper to let it carry the state round.
+        largest = np.abs(problem.inputs(path.offsets, path.X)[0]).max(axis=1, keepdims=True)
+        gentler = (under(Limited(kind.linear_law, (-share * largest, share * largest))) for share in _GENTLER)
+        yield "gentler feedback", next(filter(None, gentler), None)
+
+
+def _settled(kind: Kind, argument: Array, guess: Path | None, tally: Tally) -> Refinement | None:
+    if guess is None:
+        return None
+    local = Refinement(kind, kind.problem(argument), guess, tally)
+    try:
+        return local if local.adapt(_ROUGH) else None
+    except NoTrajectory:
+        return None
+
+
+def _continued(kind: Kind, argument: Array, tol: float, tally: Tally) -> Optimum:
+    """From a fraction of the argument at which a first guess serves, with each stage as the guess for the next."""
+    fraction, local = 1.0, None
+    while local is None and fraction > _SMALLEST and tally.sweeps < tally.most:
+        fraction /= _SHRINK
+        _, guess = next(_guesses(kind, fraction * argument, None, []))
+        local = _settled(kind, fraction * argument, guess, tally)
+    growth, power = _FIRST_GROWTH, 1.0
+    while local is not None and growth >= _LEAST_GROWTH and tally.sweeps < tally.most:
+        annotate(f"continuation, at {fraction:.3g}")
+        ratio, path = min(growth, 1 / fraction), local.path
+        scaled = Path(path.mesh, ratio**power * path.offsets, ratio * path.X, ratio * path.costates)
+        latest = _settled(kind, min(1.0, ratio * fraction) * argument, scaled, tally)
+        if latest is not None and ratio == 1 / fraction:
+            try:
+                return latest.verified(tol)
+            except NoTrajectory:
+                latest = None
+        if latest is None:
+            growth = ratio**0.4
+            continue
+        before, after = (np.sum(stage.offsets**2 @ stage.mesh.weights) for stage in (path, latest.path))
+        power = float(np.clip(np.nan_to_num(np.log(after / before) / np.log(ratio) / 2), 1, _STEEPEST))
+        fraction, local, growth = ratio * fraction, latest, min(_FIRST_GROWTH, ratio**1.5)
+    fraction = 0.0 if local is None else fraction
+    raise OutOfReach(
+        f"{_obstacle(kind)}; one was found only up to {fraction:.3g} times it, so use a smaller one", fraction
+    )
+
+
+def _obstacle(kind: Kind) -> str:
+    if kind.arrives:
+        cause = "the inputs may not reach that far" if kind.energy.kind == "reach" else "the dual may be infinite there"
+        return f"no optimal trajectory from rest was found for this argument: {cause}"
+    if kind.limits is not None:
+        cause = "it may lie beyond what the limited inputs can hold"
+    elif kind.equation.a * kind.equation.direction > 0:
+        cause = "the worst disturbance may have no bound there"
+    elif kind.equation.direction < 0:
+        cause = "the inputs may not reach it"
+    else:
+        cause = (
+            "it may lie beyond what the inputs can steer" if kind.equation.a else "it may not return without an input"
+        )
+    return f"no optimal trajectory between this state and rest was found: {cause}"

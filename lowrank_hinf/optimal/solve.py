@@ -1,0 +1,174 @@
+"""The calls that give an energy's true value at a state, and the error of its series there."""
+
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..energy.function import Energy, checked_energy
+from ..errors import InputError, out_of_memory, warn_accuracy
+from ..runtime.checks import Array, Values, one_state, state_batch, tolerance
+from ..runtime.progress import progress
+from ..runtime.threads import own_threads
+from .kinds import Kind, kind_of
+from .search import Found, OutOfReach, search
+from .trajectory import OptimalTrajectory, Samples, TrajectoryReport
+
+_LEAST_TOL = 1e-12
+_NAMED = 5  # states that a warning lists
+
+
+def optimal_trajectory(
+    energy: Energy, x: ArrayLike, *, limits: tuple[ArrayLike, ArrayLike] | None = None, tol: float = 1e-6
+) -> OptimalTrajectory:
+    """The energy itself at x, not its series, with the trajectory and the input that attain it.
+
+    The optimum is local. Where it is far from the series, several first guesses are tried, and the best result is kept.
+
+    Parameters
+    ----------
+    energy : Energy
+        It names the problem: the system, the kind, eta and the weights. Any degree and backend will do.
+    x : what ``energy(x)`` takes: one state, one costate for the dual, or one value z for a reach energy
+    limits : (lower, upper), optional
+        On the inputs, for a future energy with eta > 0 or a regulator. Each is a scalar or of shape (m,), with
+        lower < 0 < upper, and may be infinite.
+    tol : float
+        For the relative error of the value. The gradient and the trajectory are less accurate, by up to its root.
+
+    Returns
+    -------
+    OptimalTrajectory
+        With an `AccuracyWarning` if it misses `tol`.
+
+    Raises
+    ------
+    SolveError
+        If no trajectory is found. It says up to which fraction of x there was one.
+    """
+    start, kind = time.perf_counter(), kind_of(checked_energy(energy), checked_limits(energy, limits))
+    argument, tol = one_state("x", x, energy._variables), tolerance("tol", tol, _LEAST_TOL)
+    with searching("optimal trajectory"):
+        problem = kind.problem(argument)
+        if is_at_rest(kind, argument):
+            n, m = len(problem.start), energy.system.inputs
+            samples = Samples(np.zeros(1), np.zeros((n, 1)), np.zeros((n, 1)), np.zeros((m, 1)))
+            report = TrajectoryReport(0.0, tol, True, None, {}, False, 0, time.perf_counter() - start)
+            return OptimalTrajectory(0.0, np.zeros(len(argument)), problem, samples, report)
+        found = search(kind, argument, tol)
+        problem, path, warning = found.optimum.problem, found.optimum.path, _shortfall(found, tol)
+        samples, gradient = Samples.of(problem, path), kind.gradient(problem, path)
+    facts = found.starts, found.disagreed, found.sweeps, time.perf_counter() - start
+    report = TrajectoryReport(found.optimum.error, tol, not warning, warning, *facts)
+    if warning:
+        warn_accuracy(warning)
+    return OptimalTrajectory(kind.value(problem, path), gradient, problem, samples, report)
+
+
+def truncation_error(energy: Energy, states: ArrayLike, tol: float = 1e-6) -> Values:
+    """The relative error of the series: ``energy(x) / optimal_trajectory(energy, x).value - 1``.
+
+    `report.errors` covers the terms that an energy has. This also covers those that it leaves out.
+
+    Parameters
+    ----------
+    energy : Energy
+    states : one state (n,) or a batch (..., n), of what the energy takes
+    tol : float
+        For the true values, and so the absolute accuracy of a small result.
+
+    Returns
+    -------
+    float, or (...) array
+        In a batch, a state without a trajectory gives NaN, and all such states together one `AccuracyWarning`. A
+        single one raises `SolveError`.
+    """
+    X, batch = state_batch("states", states, checked_energy(energy)._variables)
+    values = true_values(energy, X, tol, strict=not batch)
+    return relative_errors(sum(energy.terms(X).values()), values).reshape(batch)[()]
+
+
+def relative_errors(series: ArrayLike, values: Array) -> Array:
+    """Zero where both vanish."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.where(series == values, 0.0, series / values - 1)
+
+
+def true_values(energy: Energy, X: Array, tol: float, strict: bool = False) -> Array:
+    """At each row. Unless `strict`, one without a trajectory gives NaN. All that went wrong is said in one warning."""
+    kind, tol, values = kind_of(energy, None), tolerance("tol", tol, _LEAST_TOL), np.zeros(len(X))
+    lost: dict[int, OutOfReach] = {}
+    inaccurate: dict[int, str] = {}
+    with searching("true values"), progress("states", len(X)) as advance:
+        for row, argument in enumerate(X):
+            try:
+                if not is_at_rest(kind, argument):
+                    found = search(kind, argument, tol)
+                    values[row] = kind.value(found.optimum.problem, found.optimum.path)
+                    inaccurate |= {row: text} if (text := _shortfall(found, tol)) else {}
+            except OutOfReach as failure:
+                if strict:
+                    raise
+                values[row], lost[row] = np.nan, failure
+            advance(1)
+    remarks = [
+        f"{len(rows)} of {len(X)} states {what} ({listed(list(rows))}); for the first, {next(iter(rows.values()))}"
+        for rows, what in ((lost, "give NaN"), (inaccurate, "miss tol"))
+        if rows
+    ]
+    if remarks:
+        warn_accuracy(". ".join(remarks))
+    return values
+
+
+def listed(rows: list[int]) -> str:
+    return f"row{'s' if len(rows) > 1 else ''} {', '.join(map(str, rows[:_NAMED]))}{', …' if rows[_NAMED:] else ''}"
+
+
+def is_at_rest(kind: Kind, argument: Array) -> bool:
+    return not (argument.any() and (kind.arrives or kind.problem(argument).start.any()))
+
+
+@contextmanager
+def searching(label: str) -> Iterator[None]:
+    """A trial step may overflow, which only shortens it."""
+    with progress(label), own_threads(), np.errstate(all="ignore"), out_of_memory("the trajectory", "loosen tol"):
+        yield
+
+
+def checked_limits(energy: Energy, limits: tuple[ArrayLike, ArrayLike] | None) -> tuple[Array, Array] | None:
+    """Two vectors of shape (m,), or None if there is no finite limit."""
+    if limits is None:
+        return None
+    require_minimising(energy, "limits apply")
+    try:
+        lower, upper = limits
+        bounds = [
+            np.broadcast_to(np.asarray(b).astype(float, casting="same_kind"), energy.system.inputs)
+            for b in (lower, upper)
+        ]
+    except (TypeError, ValueError):
+        raise InputError(
+            f"limits must be (lower, upper), each a number or of shape ({energy.system.inputs},), not {limits!r}"
+        ) from None
+    if not ((bounds[0] < 0) & (bounds[1] > 0)).all():
+        raise InputError(
+            f"limits must have lower < 0 < upper, as the input is zero at rest, not {limits!r}; for a model about an "
+            "operating point, subtract the input that holds it"
+        )
+    return (bounds[0].copy(), bounds[1].copy()) if np.isfinite(bounds).any() else None
+
+
+def require_minimising(energy: Energy, what: str) -> None:
+    if energy.kind not in ("future", "regulator") or energy.eta <= 0:
+        raise InputError(
+            f"{what} to a future energy with eta > 0 or a regulator, whose input is a control, and not to a "
+            f"{energy.kind} energy with eta={energy.eta:g}"
+        )
+
+
+def _shortfall(found: Found, tol: float) -> str | None:
+    error, cause = found.optimum.error, found.optimum.cause
+    return cause and f"the value of the optimal trajectory errs by {error:.1e}, above tol={tol:g}: {cause}; loosen tol"

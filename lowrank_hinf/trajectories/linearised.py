@@ -1,0 +1,164 @@
+"""The steps of a whole trajectory, linearised about it and solved in order: for a correction of x, or of μ.
+
+With J the Jacobian of f + g u under the feedback, in the direction of the steps, these are
+E δx' = J δx + residual  from δx = 0 at the start, and  - Eᵀδμ' = Jᵀδμ + residual  from δμ = 0 at the end.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Protocol
+
+import numpy as np
+
+from ..linalg.pencil import Pencil
+from ..linalg.tall import column_norms
+from ..runtime.checks import Array, dense
+from ..runtime.memory import require
+from ..systems.dynamics import Dynamics
+from .mesh import FORWARD, NODES, Mesh
+from .stepping import Stepper
+
+_EXACT_UP_TO = 32  # states; up to here, the inverses of all steps take less time than the Python around sparse solves
+_DRIFT = 0.3  # steps share a Jacobian while the integral of its deviation over them stays below this
+
+
+class Linearised(Protocol):
+    """If it `is_exact`, one solve is a step of Newton's method."""
+
+    is_exact: bool
+
+    def solve(self, residual: Array, backwards: bool) -> Array: ...
+
+
+@dataclass(frozen=True, eq=False)
+class Linearisation:
+    """For a system under the feedback u = `gain` x, in the `direction` of time in which that is stable."""
+
+    dynamics: Dynamics
+    gain: Array
+    direction: float
+
+    def about(self, mesh: Mesh, X: Array, U: Array, free: Array | None) -> Linearised:
+        """The feedback acts only on the inputs that are `free` of their limits, by default all."""
+        return (_Inverses if self.dynamics.n <= _EXACT_UP_TO else _Pencils)(self, mesh, X, U, free)
+
+    @cached_property
+    def origin(self) -> Pencil:
+        return self.pencil(None, np.zeros(len(self.gain)), np.ones(len(self.gain)))
+
+    def pencil(self, x: Array | None, u: Array, shares: Array) -> Pencil:
+        """At one state, or at zero, with these shares of the feedback."""
+        dynamics = self.dynamics
+        A, B = (dynamics.A, dynamics.B) if x is None else (dynamics.jacobian(x, u), dynamics.g_matrix(x))
+        pencil, gain = dynamics.pencil(A if self.direction > 0 else -A), self.direction * shares * self.gain.T
+        return pencil.with_feedback(dense(B), np.ascontiguousarray(gain)) if gain.any() else pencil
+
+    def jacobians(self, X: Array, U: Array, free: Array | None) -> Array:
+        """Of a small system, as (column, n, n)."""
+        n, (A, B, patterns) = len(X), self._dense
+        gains = self.gain if free is None else free.T[:, :, None] * self.gain
+        found = np.broadcast_to(A + B @ gains, (X.shape[1], n, n)).copy()
+        terms = [(None, term) for term in self.dynamics.F.values()] + self.dynamics.input_parts
+        for (j, term), pattern in zip(terms, patterns, strict=True):
+            slopes = np.vstack(term.slopes(X))
+            found += ((slopes if j is None else slopes * U[j]).T @ pattern).reshape(-1, n, n)
+            if j is not None:
+                found += term(X).T[:, :, None] * gains[..., j, None, :]
+        return self.direction * found
+
+    @cached_property
+    def inverse_mass(self) -> Array:
+        """Of a small system. Under a constraint it takes a force to the rate that keeps the constraint."""
+        return self.dynamics.mass.solve(np.eye(self.dynamics.n))
+
+    @cached_property
+    def _dense(self) -> tuple[Array, Array, list[Array]]:
+        """A, B and, for each term, the matrix from the slopes at its points to the entries of its Jacobian."""
+        dynamics, patterns = self.dynamics, []
+        for term in [*dynamics.F.values(), *(term for _, term in dynamics.input_parts)]:
+            require(8 * dynamics.n**2 * term.L.shape[1] * len(term.factors), "the Jacobians along a trajectory")
+            parts = [dense(term.L).T[:, :, None] * dense(factor)[:, None] for factor in term.factors]
+            patterns.append(np.vstack(parts).reshape(-1, dynamics.n**2))
+        return dense(dynamics.A), dense(dynamics.B), patterns
+
+
+class _Inverses:
+    """For a small system: each step's matrix with the Jacobian of each node, inverted all at once."""
+
+    is_exact = True
+
+    def __init__(self, of: Linearisation, mesh: Mesh, X: Array, U: Array, free: Array | None) -> None:
+        n, count, self.mesh, self.inverse_mass = len(X), len(mesh), mesh, of.inverse_mass
+        rates = (of.inverse_mass @ of.jacobians(X, U, free)).reshape(count, NODES, n, n)
+        rates *= mesh.lengths[:, None, None, None]
+        matrices = np.empty((count, NODES, n, NODES, n))
+        matrices[:] = FORWARD.matrix[:, None, :, None] * np.eye(n)[:, None]
+        for node in range(NODES):
+            matrices[:, node, :, node] -= rates[:, node]
+        self.inverses = np.linalg.inv(matrices.reshape(count, NODES * n, -1))
+        self.from_start = FORWARD.inflow @ self.inverses.reshape(count, -1, NODES, n)
+        self.to_end = (FORWARD.at_end @ self.inverses.reshape(count, NODES, -1)).reshape(count, n, -1)
+        self.across = FORWARD.inflow @ self.to_end.reshape(count, n, NODES, n)
+
+    def solve(self, residual: Array, backwards: bool) -> Array:
+        mesh, n = self.mesh, len(residual)
+        if not backwards:
+            pushes = (self.inverse_mass @ residual).T.reshape(len(mesh), -1, 1) * mesh.lengths[:, None, None]
+            starts = _recurrence(self.across, self.to_end @ pushes)
+            return (self.inverses @ pushes + self.from_start @ starts).reshape(-1, n).T
+        pushes = (residual * mesh.weights).T.reshape(len(mesh), -1, 1)
+        ends = _recurrence(self.across.mT[::-1], (self.from_start.mT @ pushes)[::-1])[::-1]
+        weighted = (self.inverses.mT @ pushes + self.to_end.mT @ ends).reshape(-1, NODES, n) / FORWARD.weights[:, None]
+        return (weighted.reshape(-1, n) @ self.inverse_mass).T
+
+
+def _recurrence(matrices: Array, sources: Array) -> Array:
+    """x₀ = 0, x₁, … of  x_{k+1} = matrices[k] x_k + sources[k],  without the last; by doubling, to save loops."""
+    states, products, span = np.concatenate([0 * sources[:1], sources[:-1]]), matrices[:-1], 1
+    while span < len(states):  # products[k] takes x_k on by `span` steps
+        states[span:] += products @ states[:-span]
+        products, span = products[span:] @ products[:-span], 2 * span
+    return states
+
+
+class _Pencils:
+    """For any other: runs of steps share one sparse pencil, and the nearly linear ones that at the origin."""
+
+    is_exact = False
+
+    def __init__(self, of: Linearisation, mesh: Mesh, X: Array, U: Array, free: Array | None) -> None:
+        dynamics, self.mesh, self.steppers = of.dynamics, mesh, []
+        means, inputs = mesh.by_step(X) @ FORWARD.weights, mesh.by_step(U) @ FORWARD.weights
+        shares = np.ones(inputs.shape) if free is None else mesh.by_step(free) @ FORWARD.weights
+        # The rate that the nonlinear terms add along the state, by Euler's identity, and that which a limit takes.
+        added = sum(
+            (p * term(means) for p, term in dynamics.F.items()), dynamics.B @ ((shares - 1) * (of.gain @ means))
+        )
+        added = sum(((term.degree + 1) * term(means) * inputs[j] for j, term in dynamics.input_parts), added)
+        rates = column_norms(added) / np.maximum(column_norms(dynamics.mass.apply(means)), np.finfo(float).tiny)
+        for steps, is_linear in _runs(mesh.lengths, rates):
+            x, u, share = (values[:, steps].mean(axis=1) for values in (means, inputs, shares))
+            pencil = of.origin if is_linear else of.pencil(x, u, share)
+            pair = Stepper(pencil, NODES), Stepper(pencil.T, NODES, backwards=True)
+            self.steppers += [pair] * (steps.stop - steps.start)
+
+    def solve(self, residual: Array, backwards: bool) -> Array:
+        forcing, x = self.mesh.by_step(residual), np.zeros((len(residual), 1))
+        found = np.empty(forcing.shape)
+        for k, h in list(enumerate(self.mesh.lengths.tolist()))[:: -1 if backwards else 1]:
+            found[:, k], x = self.steppers[k][backwards].advance(h, x, np.ascontiguousarray(forcing[:, k]))
+        return found.reshape(residual.shape)
+
+
+def _runs(lengths: Array, rates: Array) -> list[tuple[slice, bool]]:
+    """Runs of steps of one length, and whether the Jacobian at the origin serves for each."""
+    order = np.argsort(rates)
+    linear = np.zeros(len(rates), bool)
+    linear[order] = np.cumsum((rates * lengths)[order]) <= _DRIFT
+    runs, start = [], 0
+    for k in range(1, len(rates) + 1):
+        alike = k < len(rates) and lengths[k] == lengths[start] and linear[k] == linear[start]
+        if not (alike and (linear[k] or np.ptp(rates[start : k + 1]) * lengths[start : k + 1].sum() <= 4 * _DRIFT)):
+            runs.append((slice(start, k), bool(linear[start])))
+            start = k
+    return runs
