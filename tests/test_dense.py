@@ -112,7 +112,7 @@ def test_change_of_coordinates_and_mass_matrix(kind, units):
     changed = lh.PolynomialSystem(A @ T, B, C @ T, {p: Fp @ kron_power(T, p) for p, Fp in F.items()}, E=T)
     X = rng.standard_normal((5, 4))
     first, second = ENERGY[kind](lh.PolynomialSystem(A, B, C, F), 5, 0.5), ENERGY[kind](changed, 5, 0.5)
-    assert error(second(np.linalg.solve(T, X.T).T), first(X)) < 1e-9
+    assert error(sum(second.terms(np.linalg.solve(T, X.T).T).values()), sum(first.terms(X).values())) < 1e-9
     assert error(second.feedback(np.linalg.solve(T, X.T).T), first.feedback(X)) < 1e-9
 
 

@@ -42,7 +42,7 @@ def test_every_term_form_gives_the_same_energy(backend):
     ):
         system = lh.PolynomialSystem(A, B, C, F={2: F2, 3: F3}, G={1: G1, 2: G2}, H={2: H2})
         values += [
-            lh.future_energy(system, 4, 0.5, backend=backend)(x),
+            sum(lh.future_energy(system, 4, 0.5, backend=backend).terms(x).values()),
             sum(lh.exact_terms(system, x, 4, 0.5).values()),
         ]
     assert values == pytest.approx([values[0]] * 12, rel=1e-7)

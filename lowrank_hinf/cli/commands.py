@@ -34,6 +34,7 @@ from ..files.atomic import check_writable, write_text
 from ..files.sources import RESULTS, format_of
 from ..files.text import csv_text, json_ready
 from ..hjb.equation import Equation
+from ..optimal.solve import relative_errors, true_values
 from ..reduction.balancing import Balancing
 from ..reduction.loading import load_result
 from ..runtime import progress
@@ -149,10 +150,12 @@ def _evaluate(arguments: Namespace) -> Outcome:
     X = load_states(arguments.file or arguments.states, energy.coefficient(2).shape[0])
     if energy.report.warning:
         warn_accuracy(f"this energy was saved with a warning: {energy.report.warning}")
-    terms = energy.terms(X)
-    data: dict[str, Any] = {"energy": sum(terms.values())} | {
-        f"term{k}": term for k, term in terms.items() if arguments.terms
-    }
+    data: dict[str, Any] = {"energy": energy._series(X) if arguments.true else energy(X)}
+    if arguments.true:
+        data["true"] = true_values(energy, X, arguments.tol)
+        data["truncation_error"] = relative_errors(data["energy"], data["true"])
+    if arguments.terms:
+        data |= {f"term{k}": term for k, term in energy.terms(X).items()}
     extras: dict[str, Callable[[Array], Array]] = {"gradient": energy.gradient, "feedback": energy.feedback}
     extras["residual"] = energy.hjb_residual
     if isinstance(energy, ReachEnergy):

@@ -75,6 +75,7 @@ def build_parser() -> argparse.ArgumentParser:
     where.add_argument("file", nargs="?", metavar="STATES", help=_STATES)
     where.add_argument("--states", metavar="FILE", help="the same, as an option")
     for name, what in (
+        ("true", "the true energy, from an optimal trajectory, and the relative error of the series against it"),
         ("terms", "each degree's term"),
         ("gradient", "the gradient"),
         ("feedback", "the optimal input"),
@@ -85,6 +86,7 @@ def build_parser() -> argparse.ArgumentParser:
     evaluate.add_argument(
         "--check", action="store_true", help="measure each term's error at these states, against optimal trajectories"
     )
+    evaluate.add_argument("--tol", type=float, default=1e-6, help="relative error of the true energy (default 1e-6)")
     _add_output(evaluate, "a .csv or .json file for the values")
 
     balance = command("balance", "compute the singular value functions and the balancing transformation")

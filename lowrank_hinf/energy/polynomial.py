@@ -1,18 +1,23 @@
 """A computed energy as a polynomial: its value and derivatives, and what follows from them."""
 
 from collections.abc import Iterator, Mapping
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..errors import InputError
+from ..errors import InputError, warn_accuracy
+from ..hjb.cost_sign import is_never_negative
 from ..hjb.equation import Equation
 from ..hjb.report import Report
 from ..runtime.checks import Array, Values, integer, state_batch
 from ..runtime.memory import require
+from ..systems.scaling import over_rows, times_rows
 from ..systems.system import PolynomialSystem
 from ..tensors.symmetric import Core, SymmetricTensor, parts
 from .controller import Controller
+
+_ROUNDING, _PROBES = 1e-12, 4  # a negative value is rounding up to this share of the terms at so many other states
 
 
 class EnergyPolynomial:
@@ -60,7 +65,7 @@ class EnergyPolynomial:
         return self._coefficients[self._checked_degree("k", k)]
 
     def __call__(self, x: ArrayLike) -> Values:
-        """The value.
+        """The value of the series. It warns if that is negative where the energy itself cannot be.
 
         Parameters
         ----------
@@ -70,7 +75,10 @@ class EnergyPolynomial:
         -------
         float, or (...) array
         """
-        return np.sum(list(self.terms(x).values()), axis=0)
+        values = self._series(x)
+        if (values < 0).any() if values.ndim else values < 0:
+            self._warn_negative(state_batch("x", x, self._variables)[0], np.ravel(values))
+        return values
 
     def terms(self, x: ArrayLike) -> dict[int, Values]:
         """The terms ½ w_kᵀ x^⊗k of the value.
@@ -177,6 +185,28 @@ class EnergyPolynomial:
         if degree >= self.degree:
             raise InputError(f"a feedback of degree {degree} needs an energy of degree {degree + 1}, not {self.degree}")
         return Controller(self._equation, list(self._by_factor(degree + 1)), degree)
+
+    def _series(self, x: ArrayLike) -> Values:
+        return np.sum(list(self.terms(x).values()), axis=0)
+
+    def _warn_negative(self, X: Array, values: Array) -> None:
+        """Rounding is told by the size of the terms at other states as large."""
+        if not self._never_negative:
+            return
+        worst, scales = int(np.nanargmin(values)), self._equation.argument_scales if self.kind != "reach" else None
+        size = np.abs(over_rows(scales, X[worst])).max()
+        others = times_rows(scales, size * np.random.default_rng(0).uniform(-1, 1, (self._variables, _PROBES))).T
+        if values[worst] < -_ROUNDING * sum(np.abs(term).max() for term in self.terms(others).values()):
+            where = "this state" if len(X) == 1 else f"{(values < 0).sum()} of {len(X)} states"
+            warn_accuracy(
+                f"the series is negative at {where}, down to {values[worst]:.3g}, which this energy cannot be: the "
+                "series does not hold there. truncation_error(energy, x) measures its error, and "
+                "optimal_trajectory(energy, x) gives the true value"
+            )
+
+    @cached_property
+    def _never_negative(self) -> bool:
+        return self.kind == "dual" or is_never_negative(self._equation)
 
     def _gradients(self, X: Array) -> Array:
         out = np.zeros(X.shape)

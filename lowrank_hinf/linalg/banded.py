@@ -9,11 +9,18 @@ from ..runtime.jit import kernel
 from .tall import solve_in_threads
 
 
+def entries_of(matrix: Matrix) -> tuple[Array, Array, Array]:
+    """The rows, the columns and the values of a sparse matrix's nonzero entries."""
+    csr = matrix.tocsr()
+    kept, rows = csr.data != 0, np.repeat(np.arange(csr.shape[0]), np.diff(csr.indptr))
+    return rows[kept], csr.indices[kept], csr.data[kept]
+
+
 def band_storage(matrix: Matrix, width: int, place: Array) -> Array:
     """LAPACK's layout, transposed, of the sparse matrix whose row and column i move to place[i]."""
-    entries = matrix.tocoo()
-    band = np.zeros((entries.shape[0], 3 * width + 1), entries.dtype)
-    band[place[entries.col], 2 * width + place[entries.row] - place[entries.col]] = entries.data
+    rows, columns, values = entries_of(matrix)
+    band = np.zeros((matrix.shape[0], 3 * width + 1), values.dtype)
+    band[place[columns], 2 * width + place[rows] - place[columns]] = values
     return band
 
 

@@ -32,6 +32,10 @@ def is_sparse(matrix: Matrix) -> bool:
     return sp.issparse(matrix) and matrix.nnz <= n * max(_FULLEST * n, WIDEST_BAND)
 
 
+def identity(n: int) -> Matrix:
+    return sp.csr_array((np.ones(n), np.arange(n, dtype=np.int32), np.arange(n + 1, dtype=np.int32)), (n, n))
+
+
 class Family:
     """Factorises the combinations A - shift E of two matrices, whose pattern is analysed once.
 
@@ -69,7 +73,7 @@ class Family:
 def factor_bytes(A: Matrix, E: Matrix | None, J: Matrix | None = None) -> float:
     """An estimate of the size of one real factorisation of A - shift E."""
     n = A.shape[0]
-    mass = sp.eye_array(n, format="csr") if E is None else E
+    mass = identity(n) if E is None else E
     if not (is_sparse(A) and is_sparse(mass)):
         return 8.0 * n * n
     pattern = Pattern.of(A, mass, J)

@@ -1,5 +1,7 @@
 """A mass matrix with its constraint, factorised once and checked for being invertible."""
 
+from functools import cached_property
+
 import numpy as np
 import scipy.sparse as sp
 
@@ -38,14 +40,18 @@ class MassMatrix:
     def J(self) -> Matrix | None:
         return None if self.constraint is None else self.constraint.J
 
+    @cached_property
+    def _transpose(self) -> Matrix:
+        return None if self.E is None else transposed(self.E)
+
     def transposed(self) -> "MassMatrix":
-        return MassMatrix(None if self.E is None else transposed(self.E), self.constraint)
+        return MassMatrix(self._transpose, self.constraint)
 
     def pencil(self, A: Matrix) -> Pencil:
         return Pencil.of(A, self.E, self.constraint)
 
     def apply(self, X: Array, transpose: bool = False) -> Array:
-        return X if self.E is None else (self.E.T if transpose else self.E) @ X
+        return X if self.E is None else (self._transpose if transpose else self.E) @ X
 
     def solve(self, X: Array, transpose: bool = False) -> Array:
         if self.E is None or X.size == 0:

@@ -8,6 +8,7 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from ..runtime.checks import Array, Matrix
+from .banded import entries_of
 from .sparse_lu import minimum_degree
 
 WIDEST_BAND = 16  # up to this half-width a band solver beats a general sparse one
@@ -23,25 +24,37 @@ class Pattern:
     The last rows of a saddle-point matrix belong to its `multipliers`.
     """
 
-    graph: Matrix
-    symmetric: bool
+    matrices: tuple[Matrix, Matrix, Matrix | None]
     width: int
     band_place: Array | slice
-    multipliers: int
 
     @classmethod
     def of(cls, A: Matrix, E: Matrix, J: Matrix | None = None) -> "Pattern":
-        pattern = sp.csr_array(abs(A) + abs(E))
-        if J is not None:
-            pattern = sp.block_array([[pattern + pattern.T, abs(J).T], [abs(J), None]], format="csr")
-        pattern.data[:] = 1
-        entries = pattern.tocoo()
+        given = cls((A, E, J), 0, slice(None))
+        parts = [entries_of(M) for M in ((A, E) if J is None else (given.graph,))]
+        rows, columns = (np.concatenate([part[k] for part in parts]) for k in range(2))
         place: Array | slice = slice(None)
-        width = np.abs(entries.row - entries.col).max(initial=0)
-        if width > WIDEST_BAND:
-            place = np.argsort(reverse_cuthill_mckee(sp.csr_matrix(pattern + pattern.T), symmetric_mode=True))
-            width = np.abs(place[entries.row] - place[entries.col]).max(initial=0)
-        return cls(pattern, (pattern != pattern.T).nnz == 0, int(width), place, 0 if J is None else J.shape[0])
+        if (width := np.abs(rows - columns).max(initial=0)) > WIDEST_BAND:
+            place = np.argsort(reverse_cuthill_mckee(sp.csr_matrix(given.graph + given.graph.T), symmetric_mode=True))
+            width = np.abs(place[rows] - place[columns]).max(initial=0)
+        return cls((A, E, J), int(width), place)
+
+    @cached_property
+    def graph(self) -> Matrix:
+        A, E, J = self.matrices
+        graph = sp.csr_array(abs(A) + abs(E))
+        if J is not None:
+            graph = sp.block_array([[graph + graph.T, abs(J).T], [abs(J), None]], format="csr")
+        graph.data[:] = 1
+        return graph
+
+    @cached_property
+    def symmetric(self) -> bool:
+        return (self.graph != self.graph.T).nnz == 0
+
+    @property
+    def multipliers(self) -> int:
+        return 0 if self.matrices[2] is None else self.matrices[2].shape[0]
 
     @property
     def banded(self) -> bool:

@@ -15,7 +15,8 @@ from .shifts import Shifts
 from .tall import add_applied, add_times, applied, between, inner
 
 _STRONG_COUPLING = 1e3  # Woodbury's formula cancels about as many digits as the coupling is large
-_SIDE_BY_SIDE_FROM = 10_000  # states; a smaller solve takes no longer than waking a thread
+SIDE_BY_SIDE_FROM = 10_000  # states; a smaller solve takes no longer than waking a thread
+_FEW_ENTRIES = 1000  # up to here, working in strips costs more than the products
 _POWER_STEPS = 8  # enough for the slowest rate within a small factor
 _FEWEST_STEPS = 60  # of ADI, before a Schur form is considered: what a stiff spectrum on the real axis takes
 
@@ -111,7 +112,7 @@ class Pencil:
 
     def solve(self, shift: complex, R: Array) -> Array:
         """One use of `solver`. Where neither R nor the feedback has columns for two threads, each takes one."""
-        if self.left is None or self.n < _SIDE_BY_SIDE_FROM or max(R.shape[1], self.left.shape[1]) >= 2 * LEAST_SHARE:
+        if self.left is None or self.n < SIDE_BY_SIDE_FROM or max(R.shape[1], self.left.shape[1]) >= 2 * LEAST_SHARE:
             return self.solver(shift)(R)
         open_loop, sides = partial(self.shifts.factor(shift).solve, transpose=self.transposed), [self.left, R]
         Team().run(lambda j: sides.__setitem__(j, open_loop(sides[j])), range(2))
@@ -130,6 +131,8 @@ class Pencil:
             raise SolveError("the matrix is singular") from None
 
         def corrected(R: Array, X: Array) -> Array:
+            if X.size <= _FEW_ENTRIES:
+                return X + response @ (inverse @ (right.T @ X))
             return add_times(X, response, inverse @ _real_inner(right, X))
 
         def refined(R: Array, X: Array) -> Array:

@@ -4,14 +4,13 @@ from collections.abc import Iterable
 from functools import cached_property
 
 import numpy as np
-import scipy.sparse as sp
 
 from ..errors import SolveError, TooLargeError
 from ..runtime.checks import Matrix, dense, transposed
 from ..runtime.memory import available, format_bytes
 from ..runtime.threads import Team
 from .constraint import Constraint
-from .factorization import Factorization, Family, is_sparse
+from .factorization import Factorization, Family, identity, is_sparse
 
 _GRID = 4.0  # the ratio of neighbouring real shifts: a coarser grid saves factorisations, and costs more steps
 _GRID_ORIGIN = 1.17  # not a round number, which could be a pole of a textbook model
@@ -31,10 +30,13 @@ class Shifts:
         self.constraint = constraint
         self.A: Matrix = A if is_sparse(A) else dense(A)
         self.E: Matrix | None = E if E is None or is_sparse(E) else dense(E)
-        mass = sp.eye_array(A.shape[0], format="csr") if E is None else self.E
+        mass = identity(A.shape[0]) if E is None else self.E
         self.family = Family(self.A, mass, None if constraint is None else constraint.J)
-        self.norms = (matrix_norm(self.A), matrix_norm(mass))
         self._kept: dict[complex, Factorization] = {}
+
+    @cached_property
+    def norms(self) -> tuple[float, float]:
+        return matrix_norm(self.A), matrix_norm(self.family.E)
 
     @cached_property
     def transposes(self) -> list[Matrix]:

@@ -85,6 +85,11 @@ def _substitute_by_columns(
     solved = np.empty(width, x.dtype)
     for step in range(n):
         j = step if downwards else n - 1 - step
+        if width == 1:  # a loop over one column would cost as much as its arithmetic
+            x[j, 0] = only = x[j, 0] * reciprocals[j]
+            for entry in range(np.uint64(starts[j]), np.uint64(starts[j + 1])):
+                x[np.uint64(indices[entry]), 0] -= values[entry] * only
+            continue
         for s in range(width):
             x[j, s] = solved[s] = x[j, s] * reciprocals[j]
         for entry in range(np.uint64(starts[j]), np.uint64(starts[j + 1])):
@@ -102,6 +107,12 @@ def _substitute_by_rows(
     total = np.empty(width, x.dtype)
     for step in range(n):
         j = step if downwards else n - 1 - step
+        if width == 1:
+            only = x[j, 0]
+            for entry in range(np.uint64(starts[j]), np.uint64(starts[j + 1])):
+                only -= values[entry] * x[np.uint64(indices[entry]), 0]
+            x[j, 0] = only * reciprocals[j]
+            continue
         for s in range(width):
             total[s] = x[j, s]
         gather(total, -1.0, indices, values, starts[j], starts[j + 1], x)

@@ -111,6 +111,9 @@ def solve_in_threads(
 
     `work` counts the multiplications for one column. A real solver takes a complex column as two.
     """
+    if rhs.shape[1:] == (1,) and rhs.dtype == dtype and isinstance(into, slice):  # nothing to move or to share out
+        solve_in_place(column := rhs.copy())
+        return column
     source = rhs.reshape(len(rhs), -1)
     split = source.dtype.kind == "c" and dtype.kind != "c"
     source = np.ascontiguousarray(source).view(dtype) if split else source

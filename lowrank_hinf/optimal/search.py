@@ -49,7 +49,7 @@ class OutOfReach(SolveError):
 
 def search(kind: Kind, argument: Array, tol: float, first_law: Law | None = None) -> Found:
     """The best local optimum that is found. `first_law` is tried before any other guess."""
-    tally, series, starts = Tally(_MOST_SWEEPS), float(sum(kind.energy.terms(argument).values())), {}
+    tally, starts = Tally(_MOST_SWEEPS), {}
     found: list[Refinement] = []
     for name, guess in _guesses(kind, argument, first_law, found):
         annotate(name)
@@ -57,7 +57,7 @@ def search(kind: Kind, argument: Array, tol: float, first_law: Law | None = None
         if local := _settled(kind, argument, guess, tally):
             starts[name] = float(kind.value(local.problem, local.path))
             found.append(local)
-            if abs(series - starts[name]) <= _NEAR_SERIES * abs(starts[name]):
+            if _is_near_series(kind, argument, local):
                 break
     values = [value for value in starts.values() if not np.isnan(value)]
     disagreed = bool(values and np.ptp(values) > _DISAGREE * np.abs(values).max())
@@ -69,6 +69,14 @@ def search(kind: Kind, argument: Array, tol: float, first_law: Law | None = None
     optimum = _continued(kind, argument, tol, tally)
     starts["continuation"] = float(kind.value(optimum.problem, optimum.path))
     return Found(optimum, starts, disagreed, tally.sweeps)
+
+
+def _is_near_series(kind: Kind, argument: Array, local: Refinement) -> bool:
+    """In its value and in its gradient along the argument, as one of them alone may be so by chance."""
+    terms, found = kind.energy.terms(argument), (local.problem, local.path)
+    series = np.array([sum(terms.values()), sum(k * term for k, term in terms.items())])
+    true = np.array([kind.value(*found), kind.gradient(*found) @ argument])
+    return bool((np.abs(series - true) <= _NEAR_SERIES * np.abs(true)).all())
 
 
 def _guesses(
@@ -88,7 +96,7 @@ def _guesses(
 
     if first_law is not None:
         yield "given law", under(first_law)
-    yield "linear feedback", under(kind.linear_law)
+    yield "linear feedback", (linear := under(kind.linear_law))
     if equation.a and any(rank for k, rank in kind.energy.report.ranks.items() if k > 2):
         yield "feedback of the series", under(kind.energy.controller())
     if equation.a * equation.direction > 0:
@@ -97,6 +105,7 @@ def _guesses(
         yield "stiffer feedback", under(kind.linear_law, _STIFFER)
         if (path := best()) is None:
             yield "far stiffer feedback", under(kind.linear_law, _STIFFER**2)
+        if path is None or linear is None:
             return
         # Rather than fight the drift, it may be cheaper to let it carry the state round.
         largest = np.abs(problem.inputs(path.offsets, path.X)[0]).max(axis=1, keepdims=True)

@@ -87,7 +87,7 @@ def truncation_error(energy: Energy, states: ArrayLike, tol: float = 1e-6) -> Va
     """
     X, batch = state_batch("states", states, checked_energy(energy)._variables)
     values = true_values(energy, X, tol, strict=not batch)
-    return relative_errors(sum(energy.terms(X).values()), values).reshape(batch)[()]
+    return relative_errors(energy._series(X), values).reshape(batch)[()]
 
 
 def relative_errors(series: ArrayLike, values: Array) -> Array:

@@ -14,10 +14,11 @@ from ..trajectories.mesh import NODES, Mesh
 from ..trajectories.whole import BoundaryProblem, Path
 from .refinement import AT_REST
 
-_ROUGH = Options("Radau", 1e-3)
+_ROUGH = Options("Radau", 1e-2)
+_COARSER = 1.4  # so that the steps of the mesh, which are powers of two, are as long as the simulation's in the mean
 _LONGEST_WAIT = 1e4  # times the slowest time scale, which is that of a period where the damping is light
 _ASTRAY = 5  # times the size or the duration of a known path: a guess that goes further is no rival
-_WINDOW, _LEAST_DECAY, _MOST_WINDOWS = 40, 0.99, 100  # steps over which the largest state must fall to this share
+_WINDOW, _LEAST_DECAY, _MOST_WINDOWS = 28, 0.99, 100  # steps over which the largest state must fall to this share
 _FIRST_HORIZON, _FIRST_HALVINGS = 4, 6  # of an arrival: in slowest time scales, and how far it is graded
 
 
@@ -69,7 +70,7 @@ def simulated(problem: BoundaryProblem, law: Law, known: Path | None = None) -> 
         return None
     direction = problem.linear.direction
     edges = direction * np.array([0.0, *(step.end for step in steps)])
-    mesh = Mesh.following(edges)
+    mesh = Mesh.following(edges, _COARSER)
     parts = np.split(np.minimum(mesh.times, edges[-1]), np.searchsorted(mesh.times, edges[1:-1]))
     X = np.hstack([step.states(direction * times) for step, times in zip(steps, parts, strict=True)])
     return Path(mesh, law._inputs(X.T).T - problem.linear.gain @ X, X, np.zeros(X.shape))

@@ -8,7 +8,8 @@ from numpy.typing import ArrayLike
 
 from ..energy.function import Energy
 from ..energy.validity import unit_directions
-from ..errors import InputError
+from ..errors import InputError, muted_warnings
+from ..optimal.solve import true_values
 from ..runtime.checks import Array, integer, real_number
 from ..runtime.extras import import_extra
 from ..tensors.packed import spans
@@ -16,10 +17,13 @@ from ..tensors.packed import spans
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_TRUE_POINTS, _TRUE_TOL = {1: 13, 2: 9}, 1e-3  # by the number of directions; a figure shows no finer error
+
 
 def plot_energy(
-    energy: Energy, directions: ArrayLike, extent: float = 1.0, *, points: int = 61, ax: "Axes | None" = None
-) -> "Axes":
+    energy: Energy, directions: ArrayLike, extent: float = 1.0, *, points: int = 61, ax: "Axes | None" = None,
+    true: bool | int = False,
+) -> "Axes":  # fmt: skip
     """The energy on the line along one direction, a curve for each degree, or on the plane of two, as contours.
 
     Parameters
@@ -31,12 +35,20 @@ def plot_energy(
         Each axis runs from -extent to extent.
     points : int, along each axis
     ax : matplotlib axes, optional
+    true : bool or int
+        Also draw the true values, from optimal trajectories: as dots on a line, and as contour lines on a plane. A
+        number says at how many points along each axis. True takes 13 on a line, and 9 on a plane.
 
     Returns
     -------
     matplotlib axes
     """
-    return _plot(energy, directions, extent, points, ax, lambda e, X: e(X), "energy", False)
+    count = None if isinstance(true, bool | np.bool_) else integer("true", true, 2)
+    ax = _plot(energy, directions, extent, points, ax, lambda e, X: np.asarray(e._series(X)), "energy", False)
+    if true:
+        D, _ = unit_directions(energy, directions)
+        _add_true_values(ax, energy, D, np.linspace(-extent, extent, count or _TRUE_POINTS[len(D)]))
+    return ax
 
 
 def plot_residual(
@@ -57,6 +69,21 @@ def plot_residual(
         return np.maximum(e.hjb_residual(X, relative=True), 1e-16)
 
     return _plot(energy, directions, extent, points, ax, residual, "relative HJB residual", True)
+
+
+def _add_true_values(ax: "Axes", energy: Energy, D: Array, t: Array) -> None:
+    """A state without a trajectory leaves a gap, and on a line it is marked on the axis."""
+    grid = t[:, None] if len(D) == 1 else np.stack(np.meshgrid(t, t), axis=-1).reshape(-1, 2)
+    with muted_warnings():
+        values = true_values(energy, grid @ D, _TRUE_TOL)
+    if len(D) == 2:
+        ax.clabel(ax.contour(t, t, values.reshape(len(t), -1), colors="white", linewidths=1))
+        ax.set_title("lines: the true energy")
+        return
+    ax.plot(t, values, "ko", markersize=4, label="true")
+    if (lost := t[np.isnan(values)]).size:
+        ax.plot(lost, 0 * lost, "kx", label="no trajectory")
+    ax.legend()
 
 
 def _plot(

@@ -13,8 +13,10 @@ import scipy.sparse as sp
 from ..runtime.checks import Array, Matrix, dense
 from .indexing import multiplicities, sorted_indices
 from .packed import PackedCore, divide_by_multiplicities, monomial_sums, spans
+from .pointwise import add_piece
 
 _POINTS = 2**13  # in a piece: the states that they touch stay in the cache
+_FUSED_COLUMNS, _FUSED_VALUES = 8, 2**16  # with fewer, sparse products are as fast as the kernel, and need no compiling
 
 
 class Piece(NamedTuple):
@@ -133,15 +135,19 @@ class FactoredMap:
 
     def __call__(self, X: Array) -> Array:
         """The values at the columns of X."""
+        if self._is_fused(X):
+            return self._fused(X, None)
         return self.L @ self._product([factor @ X for factor in self.factors], self.powers)
 
     def jacobian(self, x: Array) -> Matrix:
         """The derivative at one state, sparse if the map is."""
-        parts = [sp.diags_array(slope) @ factor for slope, factor in zip(self.slopes(x), self.factors, strict=True)]
+        parts = [_rows_times(slope, factor) for slope, factor in zip(self.slopes(x), self.factors, strict=True)]
         return self.L @ sum(parts[1:], parts[0])
 
     def pullback(self, X: Array, weights: Array) -> Array:
         """The transposed derivative at each column of X, times that column of `weights`."""
+        if self._is_fused(X):
+            return self._fused(X, weights)
         at_points, *factors = self.transposes[0] @ weights, *self.transposes[1:]
         return reduce(np.add, (P @ (slope * at_points) for slope, P in zip(self.slopes(X), factors, strict=True)))
 
@@ -151,10 +157,30 @@ class FactoredMap:
         lowered = ([power - (g == f) for g, power in enumerate(powers)] for f in range(len(powers)))
         return [power * self._product(at_points, rest) for power, rest in zip(powers, lowered, strict=True)]
 
+    def _is_fused(self, X: Array) -> bool:
+        width = X.shape[1] if X.ndim == 2 and isinstance(X, np.ndarray) and X.dtype == np.float64 else 0
+        return width >= _FUSED_COLUMNS and width * self.L.shape[1] >= _FUSED_VALUES and self.is_sparse
+
+    def _fused(self, X: Array, weights: Array | None) -> Array:
+        out = np.zeros((self.L.shape[0] if weights is None else len(X), X.shape[1]))
+        for rows, columns, by_point, factors in self.pieces:
+            place = rows if weights is None else columns
+            part = out[place]
+            add_piece(by_point, factors, self.powers, X[columns], None if weights is None else weights[rows], part)
+            out[place] = part
+        return out
+
     @staticmethod
     def _product(at_points: list[Array], powers: Sequence[int]) -> Array:
         repeated = [values for values, power in zip(at_points, powers, strict=True) for _ in range(power)]
         return reduce(np.multiply, repeated) if repeated else np.ones_like(at_points[0])
+
+
+def _rows_times(weights: Array, matrix: Matrix) -> Matrix:
+    if not (sp.issparse(matrix) and matrix.format == "csr"):
+        return sp.diags_array(weights) @ matrix
+    values = matrix.data * np.repeat(weights, np.diff(matrix.indptr))
+    return sp.csr_array((values, matrix.indices, matrix.indptr), matrix.shape)
 
 
 def _selections(indices: Array, n: int) -> list[Matrix]:

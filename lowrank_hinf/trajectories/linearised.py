@@ -4,7 +4,6 @@ With J the Jacobian of f + g u under the feedback, in the direction of the steps
 E δx' = J δx + residual  from δx = 0 at the start, and  - Eᵀδμ' = Jᵀδμ + residual  from δμ = 0 at the end.
 """
 
-from dataclasses import dataclass
 from functools import cached_property
 from typing import Protocol
 
@@ -18,8 +17,8 @@ from ..systems.dynamics import Dynamics
 from .mesh import FORWARD, NODES, Mesh
 from .stepping import Stepper
 
-_EXACT_UP_TO = 32  # states; up to here, the inverses of all steps take less time than the Python around sparse solves
-_DRIFT = 0.3  # steps share a Jacobian while the integral of its deviation over them stays below this
+_EXACT_UP_TO = 24  # states; up to here, the inverses of all steps take less time than the Python around sparse solves
+_DRIFT = 0.6  # steps share a Jacobian while the integral of its deviation over them stays below this
 
 
 class Linearised(Protocol):
@@ -30,17 +29,21 @@ class Linearised(Protocol):
     def solve(self, residual: Array, backwards: bool) -> Array: ...
 
 
-@dataclass(frozen=True, eq=False)
 class Linearisation:
     """For a system under the feedback u = `gain` x, in the `direction` of time in which that is stable."""
 
-    dynamics: Dynamics
-    gain: Array
-    direction: float
+    def __init__(self, dynamics: Dynamics, gain: Array, direction: float) -> None:
+        self.dynamics, self.gain, self.direction = dynamics, gain, direction
+        self._latest: _Pencils | None = None
 
     def about(self, mesh: Mesh, X: Array, U: Array, free: Array | None) -> Linearised:
         """The feedback acts only on the inputs that are `free` of their limits, by default all."""
-        return (_Inverses if self.dynamics.n <= _EXACT_UP_TO else _Pencils)(self, mesh, X, U, free)
+        if self.dynamics.n <= _EXACT_UP_TO:
+            return _Inverses(self, mesh, X, U, free)
+        if self._latest and self.origin.shifts.family.costly:  # its factors are most of the memory
+            self._latest.release(keeping=self.origin)
+        self._latest = _Pencils(self, mesh, X, U, free)
+        return self._latest
 
     @cached_property
     def origin(self) -> Pencil:
@@ -148,6 +151,13 @@ class _Pencils:
         for k, h in list(enumerate(self.mesh.lengths.tolist()))[:: -1 if backwards else 1]:
             found[:, k], x = self.steppers[k][backwards].advance(h, x, np.ascontiguousarray(forcing[:, k]))
         return found.reshape(residual.shape)
+
+    def release(self, keeping: Pencil) -> None:
+        for forwards, backwards in self.steppers:
+            forwards.release()
+            backwards.release()
+            if forwards.pencil is not keeping:
+                forwards.pencil.release()
 
 
 def _runs(lengths: Array, rates: Array) -> list[tuple[slice, bool]]:

@@ -22,11 +22,11 @@ class Mesh:
         self.weights = np.outer(lengths, FORWARD.weights).ravel()
 
     @classmethod
-    def following(cls, edges: Array) -> "Mesh":
-        """One that covers these rising times, with steps no longer than those between them."""
+    def following(cls, edges: Array, coarser: float = 1.0) -> "Mesh":
+        """One that covers these rising times, with steps up to `coarser` times as long as those between them."""
         gaps, lengths, t = np.diff(edges), [], 0.0
         while t < edges[-1]:
-            lengths.append(2.0 ** np.floor(np.log2(gaps[np.searchsorted(edges, t, "right") - 1])))
+            lengths.append(2.0 ** np.floor(np.log2(coarser * gaps[np.searchsorted(edges, t, "right") - 1])))
             t += lengths[-1]
         return cls(np.array(lengths))
 

@@ -9,12 +9,13 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from ..runtime.checks import Array
-from ..runtime.jit import inlined, kernel
+from ..runtime.jit import kernel
 from ..runtime.threads import THREADED_WORK, map_in_order
 from ..tensors.factored import FactoredMap, Piece
+from ..tensors.pointwise import load, spread
 from .point_series import Monomial
 
-_NONE = -1
+_NONE = -1  # no register, which `spread` passes over
 
 
 class _Program(NamedTuple):
@@ -105,10 +106,10 @@ def _run(
         for f in range(factors):
             start, stop = P_starts[f * points + point], P_starts[f * points + point + 1]
             for j in range(len(x)):
-                _load(registers, f * len(x) + j, P_indices, P_values, start, stop, states, j * x.shape[1])
+                load(registers, f * len(x) + j, P_indices, P_values, start, stop, states, j * x.shape[1])
         start, stop = L_starts[point], L_starts[point + 1]
         for j in range(len(mu)):
-            _load(registers, factors * len(x) + j, L_indices, L_values, start, stop, costates, j * mu.shape[1])
+            load(registers, factors * len(x) + j, L_indices, L_values, start, stop, costates, j * mu.shape[1])
         for step in range(len(steps)):
             target, a, b = np.uint64(steps[step, 0]), np.uint64(steps[step, 1]), np.uint64(steps[step, 2])
             if steps[step, 3]:
@@ -117,38 +118,7 @@ def _run(
             else:
                 for s in range(width):
                     registers[target, s] = registers[a, s] * registers[b, s]
-        _spread(r, 1.0, L_indices, L_values, start, stop, registers, results[0])
+        spread(r, 1.0, L_indices, L_values, start, stop, registers, results[0])
         for f in range(factors):
             start, stop = P_starts[f * points + point], P_starts[f * points + point + 1]
-            _spread(q, powers[f], P_indices, P_values, start, stop, registers, results[f + 1])
-
-
-@inlined
-def _load(
-    registers: Array, register: int, indices: Array, values: Array, start: int, stop: int, x: Array, offset: int
-) -> None:
-    """Set a register to the sum of values[e] * x[offset + indices[e]], two entries a pass."""
-    width, target = np.uint64(x.shape[1]), np.uint64(register)
-    if start == stop:
-        registers[target] = 0.0
-    for e in range(start, stop, 2):
-        second = min(e + 1, stop - 1)
-        a, b = values[e], values[second] * (second > e)
-        i, j = np.uint64(offset + indices[e]), np.uint64(offset + indices[second])
-        if e == start:
-            for s in range(width):
-                registers[target, s] = a * x[i, s] + b * x[j, s]
-        else:
-            for s in range(width):
-                registers[target, s] += a * x[i, s] + b * x[j, s]
-
-
-@inlined
-def _spread(
-    out: Array, weight: float, indices: Array, values: Array, start: int, stop: int, registers: Array, register: int
-) -> None:
-    if register != _NONE:
-        for e in range(start, stop):
-            a, i, source = weight * values[e], np.uint64(indices[e]), np.uint64(register)
-            for s in range(np.uint64(out.shape[1])):
-                out[i, s] += a * registers[source, s]
+            spread(q, powers[f], P_indices, P_values, start, stop, registers, results[f + 1])

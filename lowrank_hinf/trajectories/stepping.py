@@ -9,9 +9,10 @@ from functools import cache, cached_property
 import numpy as np
 from numpy.polynomial import legendre
 
-from ..linalg.pencil import Pencil
+from ..linalg.pencil import SIDE_BY_SIDE_FROM, Pencil
 from ..linalg.tall import column_dots
 from ..runtime.checks import Array
+from ..runtime.threads import Team
 
 _OVERSAMPLING = 4  # so many times the nodes integrate a step's polynomial exactly up to its eighth power
 
@@ -76,17 +77,25 @@ class Stepper:
             self._solvers = h, [self.pencil.solver(shift) for shift in shifts]
         pushed = self.pencil.mass(start)
         stages = np.empty((*start.shape, len(self._rule.poles)), complex)
-        for j, solve in enumerate(self._solvers[1]):
+
+        def solve(j: int) -> None:
             rhs = pushed * (-self._rule.pole_inflow[j] / h)
             if forcing is not None:
-                rhs -= (
-                    (forcing.reshape(-1, self.nodes) @ (sign * self._rule.to_poles[j]))
-                    .view(complex)
-                    .reshape(start.shape)
-                )
-            stages[:, :, j] = solve(rhs)
+                pairs = forcing.reshape(-1, self.nodes) @ (sign * self._rule.to_poles[j])
+                rhs -= pairs.view(complex).reshape(start.shape)
+            stages[:, :, j] = self._solvers[1][j](rhs)
+
+        if start.shape[1] == 1 and len(start) >= SIDE_BY_SIDE_FROM:  # more columns are split among threads instead
+            Team().run(solve, range(stages.shape[2]))
+        else:
+            for j in range(stages.shape[2]):
+                solve(j)
         values = stages.view(float).reshape(-1, self.nodes) @ self._rule.to_nodes
         return values.reshape(len(start), -1), (values @ self._rule.at_end).reshape(start.shape)
+
+    def release(self) -> None:
+        """Let go of the factors. A later step finds them again."""
+        self._solvers = 0.0, []
 
     def integral(self, h: float, samples: Array) -> Array:
         """For each state, the integral over a step of a scalar given at its nodes."""

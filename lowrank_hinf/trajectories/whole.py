@@ -13,6 +13,7 @@ import numpy as np
 
 from ..hjb.equation import Equation
 from ..runtime.checks import Array
+from ..runtime.threads import Team
 from ..tensors.packed import spans
 from .linearised import Linearisation, Linearised
 from .mesh import BACKWARD, FORWARD, NODES, Mesh, Transfer
@@ -26,7 +27,7 @@ _LONGEST_MOVE, _HOPELESS = (
 )  # of the largest state: a correction is cut to the first, and given up at the second
 _ROUNDING = 1e-9  # corrections this small that no longer fall are rounding, as on a fine mesh
 _REMEMBERED = 4  # corrections, for Anderson's acceleration
-_ENTRIES = 2**18  # of the states that are evaluated at one time, so that their values at the points stay in the cache
+_ENTRIES, _LEAST_COLUMNS = 2**18, 24  # evaluated at one time: few enough for the cache, and enough for vector units
 
 
 class EndCost(Protocol):
@@ -159,8 +160,12 @@ def in_batches(function: Callable[..., Array], *arrays: Array) -> Array:
     if n * count <= _ENTRIES:
         return function(*arrays)
     found = np.empty((n, count))
-    for start, stop in spans(count, max(2 * NODES, _ENTRIES // n)):
-        found[:, start:stop] = function(*(np.ascontiguousarray(array[:, start:stop]) for array in arrays))
+
+    def fill(span: tuple[int, int]) -> None:
+        with np.errstate(all="ignore"):  # a trial may overflow, and each thread has its own setting
+            found[:, slice(*span)] = function(*(np.ascontiguousarray(array[:, slice(*span)]) for array in arrays))
+
+    Team().run(fill, list(spans(count, max(_LEAST_COLUMNS, min(count // 2 + 1, _ENTRIES // n)))))
     return found
 
 
