@@ -1,6 +1,6 @@
 """The factorisations of A - shift E, which the Riccati solver, the Gramians and the error check all share."""
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from functools import cached_property
 
 import numpy as np
@@ -20,6 +20,7 @@ _MOST_KEPT = 64  # a stiff model takes about twenty shifts, and `exact_terms` th
 _LONG_BAND = 20_000  # states; from here even a band's factors are worth reusing, where a real shift will do
 _UNCOUNTED = 2**24  # bytes; up to here, asking the system for its memory costs more than a factorisation
 MEMORY_SHARE = 1 / 3  # of the memory and address space at hand
+_COMPLEX_ENTRY = 40  # bytes, with its index and twice over, as the count of entries is an estimate
 _RESERVED = 6  # while it works, SuperLU reserves up to this many times the size of the factors
 
 
@@ -71,9 +72,10 @@ class Shifts:
     def prepare(self, shifts: Iterable[complex]) -> None:
         """Factorise the shifts that are about to be used side by side, where that pays and memory allows."""
         missing = [shift for shift in dict.fromkeys(shifts) if shift not in self._kept]
-        if len(missing) < 2 or not (self.family.costly and self._kept):
+        if len(missing) < 2 or not (self.family.costly and (self._kept or self.family.pattern)):
             return
-        if len(missing) * _RESERVED * max(lu.nbytes for lu in self._kept.values()) > available():
+        expected = 0.0 if self._kept or not self.family.pattern else _COMPLEX_ENTRY * self.family.pattern.factor_entries
+        if len(missing) * _RESERVED * max((lu.nbytes for lu in self._kept.values()), default=expected) > available():
             return
         found: dict[complex, Factorization] = {}
         try:
@@ -83,8 +85,8 @@ class Shifts:
         for shift in missing:
             self._keep(shift, found[shift])
 
-    def release(self) -> None:
-        self._kept.clear()
+    def release(self, keeping: Collection[complex] = ()) -> None:
+        self._kept = {shift: lu for shift, lu in self._kept.items() if shift in keeping}
 
     def _factorised(self, shift: complex) -> Factorization:
         try:

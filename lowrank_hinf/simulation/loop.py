@@ -98,6 +98,7 @@ class Loop:
 
         def factorised(shifts: Array) -> tuple[Solver, Solver]:
             pencil.release()
+            pencil.shifts.prepare(shift for shift in shifts.tolist() if shift.imag)
             first, *others = (pencil.solver(shift if shift.imag else shift.real) for shift in shifts.tolist())
 
             def each(B: Array) -> Array:

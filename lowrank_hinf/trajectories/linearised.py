@@ -18,7 +18,7 @@ from .mesh import FORWARD, NODES, Mesh
 from .stepping import Stepper
 
 _EXACT_UP_TO = 24  # states; up to here, the inverses of all steps take less time than the Python around sparse solves
-_DRIFT = 0.6  # steps share a Jacobian while the integral of its deviation over them stays below this
+_DRIFT = 1.0  # steps share a Jacobian while the integral of its deviation over them stays below this
 
 
 class Linearised(Protocol):
@@ -40,9 +40,9 @@ class Linearisation:
         """The feedback acts only on the inputs that are `free` of their limits, by default all."""
         if self.dynamics.n <= _EXACT_UP_TO:
             return _Inverses(self, mesh, X, U, free)
-        if self._latest and self.origin.shifts.family.costly:  # its factors are most of the memory
-            self._latest.release(keeping=self.origin)
-        self._latest = _Pencils(self, mesh, X, U, free)
+        before, self._latest = self._latest, _Pencils(self, mesh, X, U, free)
+        if before and self.origin.shifts.family.costly:  # its factors are most of the memory
+            before.release(self.origin, keeping=self._latest.shifts_of(self.origin))
         return self._latest
 
     @cached_property
@@ -152,11 +152,17 @@ class _Pencils:
             found[:, k], x = self.steppers[k][backwards].advance(h, x, np.ascontiguousarray(forcing[:, k]))
         return found.reshape(residual.shape)
 
-    def release(self, keeping: Pencil) -> None:
+    def shifts_of(self, pencil: Pencil) -> set[complex]:
+        steps = zip(self.steppers, self.mesh.lengths, strict=True)
+        return {shift for (stepper, _), h in steps if stepper.pencil is pencil for shift in stepper.shifts(h)}
+
+    def release(self, origin: Pencil, keeping: set[complex]) -> None:
+        """All its factors, but for those of the origin at these shifts."""
+        origin.shifts.release(keeping)
         for forwards, backwards in self.steppers:
             forwards.release()
             backwards.release()
-            if forwards.pencil is not keeping:
+            if forwards.pencil is not origin:
                 forwards.pencil.release()
 
 

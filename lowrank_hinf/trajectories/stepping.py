@@ -41,6 +41,9 @@ class Tableau:
         poles, vectors = np.linalg.eig(self.matrix)
         upper = poles.imag > 0
         self.poles, to_poles = poles[upper], np.linalg.inv(vectors)[upper]
+        if backwards:  # its poles are the same but for rounding, and with equal ones it shares their factorisations
+            forward = tableau(nodes, False).poles
+            self.poles = forward[np.abs(self.poles[:, None] - forward).argmin(axis=1)]
         self.pole_inflow = to_poles @ self.inflow
         # Real matrices that map nodal values to (real, imaginary) pairs and back, so complex arrays are only viewed.
         self.to_poles = np.stack([to_poles.real, to_poles.imag], axis=2)
@@ -72,8 +75,7 @@ class Stepper:
     def advance(self, h: float, start: Array, forcing: Array | None = None, sign: float = 1.0) -> tuple[Array, Array]:
         """The nodal values and the end value."""
         if self._solvers[0] != h:
-            shifts = [complex(pole / h) for pole in self._rule.poles]
-            self.pencil.shifts.prepare(shifts)
+            self.pencil.shifts.prepare(shifts := self.shifts(h))
             self._solvers = h, [self.pencil.solver(shift) for shift in shifts]
         pushed = self.pencil.mass(start)
         stages = np.empty((*start.shape, len(self._rule.poles)), complex)
@@ -92,6 +94,9 @@ class Stepper:
                 solve(j)
         values = stages.view(float).reshape(-1, self.nodes) @ self._rule.to_nodes
         return values.reshape(len(start), -1), (values @ self._rule.at_end).reshape(start.shape)
+
+    def shifts(self, h: float) -> list[complex]:
+        return [complex(pole / h) for pole in self._rule.poles]
 
     def release(self) -> None:
         """Let go of the factors. A later step finds them again."""
