@@ -20,7 +20,7 @@ lint: .venv/installed
 	.venv/bin/mypy
 
 benchmarks: .venv/installed
-	for name in dense defaults dual tucker train solvers reduction regulator trajectory files; do .venv/bin/python experiments/benchmark_$$name.py || exit 1; done
+	for name in dense defaults dual tucker train solvers reduction regulator trajectory fit files; do .venv/bin/python experiments/benchmark_$$name.py || exit 1; done
 
 .venv-demo/installed: pyproject.toml
 	$(PYTHON) -m venv .venv-demo

@@ -26,3 +26,27 @@ OSCILLATOR_WEIGHTS = {"Q": np.diag([0.5, 1]), "R": 4}
 def oscillator():
     """Van der Pol's: x₁' = x₂, x₂' = 2 (1 - x₁²) x₂ - x₁ + 1.5 u. Its limit is |u| ≤ 1."""
     return lh.PolynomialSystem([[0, 1], [-1, 2]], [0, 1.5], F={3: lh.SparseTerm([1], [[0, 0, 1]], [-2], (2, 2))})
+
+
+class PatchStates:
+    """A mean between -2.5 and 2.5, and six cosines with normal coefficients of size 1 / k."""
+
+    def __init__(self, nodes):
+        self.modes = np.cos(np.outer(np.arange(1, 7), np.pi * (nodes + 1) / 2)) / np.arange(1, 7)[:, None]
+
+    def __call__(self, rng, count):
+        return rng.uniform(-2.5, 2.5, (count, 1)) + rng.standard_normal((count, 6)) @ self.modes
+
+
+class HeatStates:
+    """Eight sines on [0, 30] with normal coefficients of size 0.3 / k^1.5."""
+
+    def __init__(self, nodes):
+        self.modes = 0.3 * np.sin(np.outer(np.arange(1, 9), np.pi * nodes / 30)) / np.arange(1, 9)[:, None] ** 1.5
+
+    def __call__(self, rng, count):
+        return rng.standard_normal((count, 8)) @ self.modes
+
+
+def box(*sizes):
+    return lambda rng, count: rng.uniform(-1, 1, (count, len(sizes))) * sizes

@@ -125,7 +125,7 @@ def header(*cells):
 
 
 def verdict(value, limit):
-    return f"{value:.2g} (target {limit:g}{'' if value <= limit else ', MISSED'})"
+    return f"{value:.3g} (target {limit:g}{'' if value <= limit else ', MISSED'})"
 
 
 def save(figure, name):

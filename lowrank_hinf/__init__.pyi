@@ -24,6 +24,7 @@ from .errors import SolveError as SolveError
 from .errors import TooLargeError as TooLargeError
 from .files.system_file import load_system as load_system
 from .files.system_file import save_system as save_system
+from .fitting.fit import fit_controller as fit_controller
 from .hjb.feasibility import smallest_gamma as smallest_gamma
 from .kronecker.solver import KroneckerSumSolver as KroneckerSumSolver
 from .kronecker.solver import solve_kronecker_sum as solve_kronecker_sum

@@ -50,3 +50,8 @@ def test_cavity_example():
     assert abs(cavity.system.J @ runs["quadratic"].states.T).max() < 1e-9
     assert runs["quadratic"].cost < runs["linear"].cost < runs["no feedback"].cost
     assert runs["quadratic"].cost == pytest.approx(value(0.1 * cavity.stirred), rel=0.02)
+
+
+def test_predictive_control_example():
+    excess = runpy.run_path(str(ROOT / "examples/predictive_control.py"))["excess"]
+    assert 0 < excess["energy", 10] <= excess["none", 30] < 0.01 < 0.05 < excess["none", 10]

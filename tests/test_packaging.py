@@ -30,6 +30,7 @@ LAYERS = [
     "energy",
     "simulation",
     "optimal",
+    "fitting",
     "plots",
     "reduction",
     "studies",

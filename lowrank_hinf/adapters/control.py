@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..energy.controller import Controller
+from ..energy.controller import Law
 from ..errors import InputError
 from ..runtime.checks import Array
 from ..runtime.extras import import_extra
@@ -78,20 +78,22 @@ def system_to_nlsys(system: PolynomialSystem, name: str | None = None) -> "Nonli
     )
 
 
-def controller_to_nlsys(controller: Controller, name: str | None = None) -> "NonlinearIOSystem":
+def controller_to_nlsys(controller: Law, name: str | None = None) -> "NonlinearIOSystem":
     """A static `nlsys` from the x[i] to the u[j], which `control.interconnect` joins to the system by these names.
 
     Parameters
     ----------
-    controller : from `Energy.controller`
+    controller : from `Energy.controller` or `fit_controller`
     name : str, optional
 
     Returns
     -------
     control.NonlinearIOSystem
     """
-    if not isinstance(controller, Controller):
-        raise InputError(f"controller must come from energy.controller(), not be a {type(controller).__name__}")
+    if not isinstance(controller, Law):
+        raise InputError(
+            f"controller must come from energy.controller() or fit_controller, not be a {type(controller).__name__}"
+        )
     inputs, outputs = _signals("x", controller.n), _signals("u", controller.inputs)
     return _control.nlsys(None, lambda t, x, u, params: controller(u), inputs=inputs, outputs=outputs, name=name, dt=0)
 

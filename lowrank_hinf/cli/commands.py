@@ -33,6 +33,8 @@ from ..files.arrays import load_states
 from ..files.atomic import check_writable, write_text
 from ..files.sources import RESULTS, format_of
 from ..files.text import csv_text, json_ready
+from ..fitting.controller import FittedController
+from ..fitting.fit import fit_controller
 from ..hjb.equation import Equation
 from ..optimal.solve import relative_errors, true_values
 from ..reduction.balancing import Balancing
@@ -127,6 +129,8 @@ def _info(arguments: Namespace) -> Outcome:
         result = load_result(arguments.model)
         if isinstance(result, Energy):
             return *_described(result), 0
+        if isinstance(result, FittedController):
+            return _described_controller(result)
         return described_balancing(result) if isinstance(result, Balancing) else described_reduction(result)
     system, _, file = read_model(arguments)
     if file is None:
@@ -183,6 +187,23 @@ def _checked(energy: Energy, X: Array) -> dict[int, float]:
             f"{energy.report.states}; solve again with --states"
         )
     return errors
+
+
+def _fit(arguments: Namespace) -> Outcome:
+    energy = load_energy(arguments.energy)
+    X = load_states(arguments.file or arguments.states, energy.coefficient(2).shape[0])
+    limits = arguments.limits and tuple(np.squeeze(np.transpose(arguments.limits)))
+    with _executor(arguments) as executor:
+        law = fit_controller(energy, X, limits, arguments.tol, arguments.seed, executor)
+    if arguments.output:
+        law.save(arguments.output)
+        say(arguments, f"wrote {arguments.output}")
+    return _described_controller(law)
+
+
+def _described_controller(law: FittedController) -> Outcome:
+    data = {"kind": "controller", "system": system_facts(law.system), "limits": law._given_limits}
+    return data | {"report": asdict(law.report)}, f"{law!r} of {law.system!r}\n{law.report!r}", 0
 
 
 def _compare(arguments: Namespace) -> Outcome:
@@ -242,6 +263,7 @@ _COMMANDS = {
     "plan": _plan,
     "info": _info,
     "evaluate": _evaluate,
+    "fit": _fit,
     "balance": run_balance,
     "reduce": run_reduce,
     "compare": _compare,

@@ -71,9 +71,7 @@ def build_parser() -> argparse.ArgumentParser:
 
     evaluate = command("evaluate", "evaluate a saved energy at states")
     evaluate.add_argument("energy", help="a file written by solve")
-    where = evaluate.add_mutually_exclusive_group(required=True)
-    where.add_argument("file", nargs="?", metavar="STATES", help=_STATES)
-    where.add_argument("--states", metavar="FILE", help="the same, as an option")
+    _add_state_file(evaluate)
     for name, what in (
         ("true", "the true energy, from an optimal trajectory, and the relative error of the series against it"),
         ("terms", "each degree's term"),
@@ -88,6 +86,18 @@ def build_parser() -> argparse.ArgumentParser:
     )
     evaluate.add_argument("--tol", type=float, default=1e-6, help="relative error of the true energy (default 1e-6)")
     _add_output(evaluate, "a .csv or .json file for the values")
+
+    fit = command("fit", "fit a feedback to optimal trajectories from your states, and save it")
+    fit.add_argument("energy", help="a file written by regulator, or by solve for a future energy with eta > 0")
+    _add_state_file(fit)
+    fit.add_argument(
+        "--limits", type=float, nargs=2, action="append", metavar=("LOWER", "UPPER"),
+        help="on all inputs, or once for each input; either may be infinite, as in --limits -inf 2",
+    )  # fmt: skip
+    fit.add_argument("--tol", type=float, default=1e-2, help="the mean cost above the optimum (default 0.01)")
+    fit.add_argument("--seed", type=int, default=0, help="seed of the choice among the states (default 0)")
+    _add_executor(fit)
+    _add_output(fit, "an HDF5 file for the controller")
 
     balance = command("balance", "compute the singular value functions and the balancing transformation")
     _add_model(balance)
@@ -127,9 +137,7 @@ def build_parser() -> argparse.ArgumentParser:
     _add_kind(sweep)
     _add_backend(sweep, ["auto"], states=False)
     sweep.add_argument("--store", metavar="FOLDER", help="keep each finished case here, and resume from it")
-    where = sweep.add_mutually_exclusive_group()
-    where.add_argument("--workers", type=int, metavar="N", help="run on N local processes")
-    where.add_argument("--scheduler", metavar="ADDRESS", help="run on the Dask cluster of this scheduler")
+    _add_executor(sweep)
     _add_output(sweep, "a .csv or .json file for the table")
 
     command("demo", "print the heat model's energy table, exact and compressed")
@@ -149,6 +157,12 @@ def _add_model(parser: argparse.ArgumentParser, text: str = _MODEL) -> None:
         "--monomials", choices=["lexicographic", "colexicographic"],
         help="the order of the columns in terms that have one for each distinct monomial",
     )  # fmt: skip
+
+
+def _add_state_file(parser: argparse.ArgumentParser) -> None:
+    where = parser.add_mutually_exclusive_group(required=True)
+    where.add_argument("file", nargs="?", metavar="STATES", help=_STATES)
+    where.add_argument("--states", metavar="FILE", help="the same, as an option")
 
 
 def _add_kind(parser: argparse.ArgumentParser) -> None:
@@ -183,6 +197,12 @@ def _add_backend(parser: argparse.ArgumentParser, several: list[str] | None = No
     parser.add_argument("--seed", type=int, default=0, help="seed of the random states (default 0)")
     if states:
         parser.add_argument("--states", metavar="FILE", help=f"where the error is measured: {_STATES}")
+
+
+def _add_executor(parser: argparse.ArgumentParser) -> None:
+    where = parser.add_mutually_exclusive_group()
+    where.add_argument("--workers", type=int, metavar="N", help="run on N local processes")
+    where.add_argument("--scheduler", metavar="ADDRESS", help="run on the Dask cluster of this scheduler")
 
 
 def _add_output(parser: argparse.ArgumentParser, text: str) -> None:

@@ -35,7 +35,7 @@ def write_energy(
     reach: Reach | None = None,
 ) -> None:
     with sealed_file(path, ENERGY, 2 if equation.is_general else 1) as root:
-        _write(root, equation, coefficients, report)
+        write_energy_to(root, equation, coefficients, report)
         if reach is not None:
             root["reach/of"] = reach[0]
             root["reach"].attrs["report"] = _report_text(reach[1])
@@ -43,7 +43,7 @@ def write_energy(
 
 def read_energy(path: PathLike) -> tuple[Equation, dict[int, SymmetricTensor], Report, Reach | None]:
     with opened(path, ENERGY) as root:
-        return _read(root)
+        return energy_from(root)
 
 
 def _report_text(report: Report) -> str:
@@ -59,7 +59,9 @@ def _report(text: str, coefficients: Mapping[int, SymmetricTensor]) -> Report:
     return Report(**facts, **sizes_of(coefficients))
 
 
-def _write(root: h5py.Group, equation: Equation, coefficients: Mapping[int, SymmetricTensor], report: Report) -> None:
+def write_energy_to(
+    root: h5py.Group, equation: Equation, coefficients: Mapping[int, SymmetricTensor], report: Report
+) -> None:
     root.attrs.update(kind=equation.kind, eta=equation.eta, degree=max(coefficients), report=_report_text(report))
     write_system(root, equation.system)
     if equation.kind == "regulator":
@@ -95,7 +97,7 @@ def _equation(root: h5py.Group) -> Equation:
     return Equation.of_regulator(system, cost)
 
 
-def _read(root: h5py.Group) -> tuple[Equation, dict[int, SymmetricTensor], Report, Reach | None]:
+def energy_from(root: h5py.Group) -> tuple[Equation, dict[int, SymmetricTensor], Report, Reach | None]:
     groups, degree = members(root), int(root.attrs["degree"])
     equation = _equation(root)
     if not 2 <= degree <= MOST_DEGREE:

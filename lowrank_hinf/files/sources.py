@@ -15,7 +15,7 @@ from .numpy_files import npy_variable, read_npz
 from .variables import Variable
 
 MAGIC = b"lowrank_hinf "
-RESULTS = ENERGY, BALANCING, REDUCED_MODEL = "energy", "balancing", "reduced model"
+RESULTS = ENERGY, BALANCING, REDUCED_MODEL, CONTROLLER = "energy", "balancing", "reduced model", "controller"
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 _UNREAD = {
     _HDF5: "a plain HDF5 file",

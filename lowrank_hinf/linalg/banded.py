@@ -37,9 +37,9 @@ class BandedLU:
         self.nbytes = self.lu.nbytes + self.pivots.nbytes
 
     def solve(self, rhs: Array, transpose: bool = False) -> Array:
-        substitute = _solve_transposed if transpose else _solve_banded
+        in_place = substitute_transposed if transpose else substitute
         return solve_in_threads(
-            lambda x: substitute(self.lu, self.pivots, self.width, x),
+            lambda x: in_place(self.lu, self.pivots, self.width, x),
             rhs,
             self.lu.dtype,
             self.place,
@@ -49,7 +49,7 @@ class BandedLU:
 
 
 @kernel
-def _solve_banded(lu: Array, pivots: Array, width: int, x: Array) -> None:
+def substitute(lu: Array, pivots: Array, width: int, x: Array) -> None:
     n, columns = x.shape
     for j in range(n):
         if pivots[j] != j:
@@ -71,7 +71,7 @@ def _solve_banded(lu: Array, pivots: Array, width: int, x: Array) -> None:
 
 
 @kernel
-def _solve_transposed(lu: Array, pivots: Array, width: int, x: Array) -> None:
+def substitute_transposed(lu: Array, pivots: Array, width: int, x: Array) -> None:
     n, columns = x.shape
     for j in range(n):
         for d in range(1, min(2 * width, j) + 1):

@@ -124,11 +124,7 @@ class Pencil:
         """From the open loop's `response` to `left`, a function of R and of its solution X that adds the feedback."""
         right = self.right
         assert right is not None
-        coupling = _real_inner(right, response)
-        try:
-            inverse = -np.linalg.inv(np.eye(len(coupling)) + coupling)
-        except np.linalg.LinAlgError:
-            raise SolveError("the matrix is singular") from None
+        inverse, is_strong = capacitance_inverse(right, response)
 
         def corrected(R: Array, X: Array) -> Array:
             if X.size <= _FEW_ENTRIES:
@@ -140,7 +136,7 @@ class Pencil:
             rest = R - self.apply(X) + shift * self.mass(X)
             return X + corrected(rest, open_loop(rest))
 
-        return refined if np.abs(coupling).max(initial=0) > _STRONG_COUPLING else corrected
+        return refined if is_strong else corrected
 
     def schur_form(self) -> SchurForm:
         if self.shifts.constraint is None:
@@ -159,6 +155,16 @@ class Pencil:
             x = solve(self.mass(x / np.linalg.norm(x)))
             growth.append(np.linalg.norm(x))
         return float(np.exp(-np.mean(np.log(growth[2:]))))
+
+
+def capacitance_inverse(right: Array, response: Array) -> tuple[Array, bool]:
+    """-(I + rightᵀ response)⁻¹ of Woodbury's formula, and whether that cancels so much that it needs refining."""
+    coupling = _real_inner(right, response)
+    try:
+        inverse = -np.linalg.inv(np.eye(len(coupling)) + coupling)
+    except np.linalg.LinAlgError:
+        raise SolveError("the matrix is singular") from None
+    return inverse, np.abs(coupling).max(initial=0) > _STRONG_COUPLING
 
 
 def _real_inner(real: Array, X: Array) -> Array:

@@ -14,6 +14,7 @@ from ..energy.controller import Controller
 from ..energy.function import Energy
 from ..energy.reach import ReachEnergy
 from ..errors import SolveError
+from ..hjb.equation import Equation
 from ..hjb.solve_quadratic import solve_quadratic
 from ..runtime.checks import Array
 from ..systems.scaling import over_rows, scaled_matrix, times_rows
@@ -182,6 +183,11 @@ class Reach(Dual):
 
 def kind_of(energy: Energy, limits: tuple[Array, Array] | None) -> Kind:
     """`limits` are two vectors in the user's units."""
-    scales = energy._equation.model.scaling.inputs
-    columns = limits and (over_rows(scales, limits[0])[:, None], over_rows(scales, limits[1])[:, None])
-    return {"dual": Dual, "reach": Reach}.get(energy.kind, Departure)(energy, columns)
+    chosen = {"dual": Dual, "reach": Reach}.get(energy.kind, Departure)
+    return chosen(energy, limit_columns(energy._equation, limits))
+
+
+def limit_columns(equation: Equation, limits: tuple[Array, Array] | None) -> tuple[Array, Array] | None:
+    """From two vectors in the user's units."""
+    scales = equation.model.scaling.inputs
+    return limits and (over_rows(scales, limits[0])[:, None], over_rows(scales, limits[1])[:, None])

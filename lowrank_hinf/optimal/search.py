@@ -13,7 +13,7 @@ from ..trajectories.whole import Path
 from .descent import NoTrajectory, Tally
 from .kinds import Departure, Kind
 from .refinement import Optimum, Refinement
-from .starts import Limited, at_rest, simulated
+from .starts import Limited, at_rest, respond
 
 _MOST_SWEEPS = 4000
 _ROUGH = 1e-2  # the tolerance to which each guess is optimised, before the best is chosen
@@ -47,23 +47,30 @@ class OutOfReach(SolveError):
         return str(self.args[0])
 
 
-def search(kind: Kind, argument: Array, tol: float, first_law: Law | None = None) -> Found:
-    """The best local optimum that is found. `first_law` is tried before any other guess."""
+def search(
+    kind: Kind, argument: Array, tol: float, given: Path | None = None, thorough: bool = True, verify: bool = True
+) -> Found:
+    """The best local optimum that is found, with a `given` guess first. Unless `thorough`, the first that is found.
+
+    Without `verify`, its error is only estimated to be below `tol`, in half the time.
+    """
     tally, starts = Tally(_MOST_SWEEPS), {}
     found: list[Refinement] = []
-    for name, guess in _guesses(kind, argument, first_law, found):
+    for name, guess in _guesses(kind, argument, given, found):
         annotate(name)
         starts[name] = np.nan
         if local := _settled(kind, argument, guess, tally):
             starts[name] = float(kind.value(local.problem, local.path))
             found.append(local)
-            if _is_near_series(kind, argument, local):
+            if not thorough or _is_near_series(kind, argument, local):
                 break
     values = [value for value in starts.values() if not np.isnan(value)]
     disagreed = bool(values and np.ptp(values) > _DISAGREE * np.abs(values).max())
     for local in sorted(found, key=lambda local: local.path.objective):
         try:
-            return Found(local.verified(tol), starts, disagreed, tally.sweeps)
+            settled = not verify and local.adapt(tol)
+            optimum = Optimum(local.problem, local.path) if settled else local.verified(tol)
+            return Found(optimum, starts, disagreed, tally.sweeps)
         except NoTrajectory:
             continue
     optimum = _continued(kind, argument, tol, tally)
@@ -80,7 +87,7 @@ def _is_near_series(kind: Kind, argument: Array, local: Refinement) -> bool:
 
 
 def _guesses(
-    kind: Kind, argument: Array, first_law: Law | None, found: list[Refinement]
+    kind: Kind, argument: Array, given: Path | None, found: list[Refinement]
 ) -> Iterator[tuple[str, Path | None]]:
     """The later ones depend on what the caller has `found` from the earlier ones."""
     problem, equation = kind.problem(argument), kind.equation
@@ -92,10 +99,10 @@ def _guesses(
         return min((local.path for local in found), key=lambda path: path.objective, default=None)
 
     def under(law: Law, multiple: float = 1.0) -> Path | None:
-        return simulated(problem, Limited(law, kind.limits, multiple), best())
+        return respond(problem, Limited(law, kind.limits, multiple), known=best()).path()
 
-    if first_law is not None:
-        yield "given law", under(first_law)
+    if given is not None:
+        yield "given", given
     yield "linear feedback", (linear := under(kind.linear_law))
     if equation.a and any(rank for k, rank in kind.energy.report.ranks.items() if k > 2):
         yield "feedback of the series", under(kind.energy.controller())

@@ -1,6 +1,7 @@
 """First guesses for a trajectory: a rough simulation under some feedback, or rest."""
 
 from contextlib import suppress
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -10,15 +11,16 @@ from ..runtime.checks import Array
 from ..simulation.loop import Loop
 from ..simulation.radau import Step
 from ..simulation.run import Options, Run
+from ..simulation.simulate import step_costs
 from ..trajectories.mesh import NODES, Mesh
 from ..trajectories.whole import BoundaryProblem, Path
 from .refinement import AT_REST
 
-_ROUGH = Options("Radau", 1e-2)
+_ROUGH = 1e-2  # the tolerance of a simulation that is only a first guess
 _COARSER = 1.4  # so that the steps of the mesh, which are powers of two, are as long as the simulation's in the mean
 _LONGEST_WAIT = 1e4  # times the slowest time scale, which is that of a period where the damping is light
 _ASTRAY = 5  # times the size or the duration of a known path: a guess that goes further is no rival
-_WINDOW, _LEAST_DECAY, _MOST_WINDOWS = 28, 0.99, 100  # steps over which the largest state must fall to this share
+_WINDOW, _LEAST_DECAY, _MOST_WINDOWS = 28, 0.99, 100  # steps over which the state or its energy must fall to this share
 _FIRST_HORIZON, _FIRST_HALVINGS = 4, 6  # of an arrival: in slowest time scales, and how far it is graded
 
 
@@ -38,42 +40,65 @@ class Limited(Law):
         return self.multiple * free.T * self.law._slopes(x)
 
 
-def steps_to_rest(
-    problem: BoundaryProblem, loop: Loop, options: Options, at_rest: float, known: Path | None = None
-) -> list[Step] | None:
-    """Until the state has fallen to that share of its largest. None if it blows up, cycles or stays elsewhere.
+@dataclass(frozen=True, eq=False)
+class Response:
+    """The steps under a law, and whether they `returned` to rest."""
 
-    With a `known` path, also if it goes far beyond that in size or in time.
+    problem: BoundaryProblem
+    loop: Loop
+    steps: list[Step]
+    returned: bool
+    rtol: float
+
+    @property
+    def cost(self) -> float:
+        """Infinite unless it returned."""
+        if not self.returned:
+            return np.inf
+        running = sum(step_costs(self.loop, step, np.array([step.end]))[0] for step in self.steps)
+        return float(running + self.problem.end_cost(self.steps[-1].x)[0])
+
+    def path(self) -> Path | None:
+        """As a first guess, if it returned."""
+        if not self.returned:
+            return None
+        steps, linear = self.steps, self.problem.linear
+        edges = linear.direction * np.array([0.0, *(step.end for step in steps)])
+        mesh = Mesh.following(edges, _COARSER * _finer(self.rtol))
+        parts = np.split(np.minimum(mesh.times, edges[-1]), np.searchsorted(mesh.times, edges[1:-1]))
+        X = np.hstack([step.states(linear.direction * times) for step, times in zip(steps, parts, strict=True)])
+        U = self.loop.inputs(self.loop.forcing(mesh.times), X)
+        return Path(mesh, U - linear.gain @ X, X, np.zeros(X.shape))
+
+
+def respond(problem: BoundaryProblem, law: Law, rtol: float = _ROUGH, known: Path | None = None) -> Response:
+    """Until the state is at rest, blows up, cycles or stays elsewhere.
+
+    With a `known` path, also until it goes far beyond that in size or in time.
     """
     longest = _LONGEST_WAIT / problem.linear.origin.slowest_rate if known is None else _ASTRAY * known.mesh.edges[-1]
     largest = np.inf if known is None else _ASTRAY * np.abs(known.X).max()
-    steps, sizes = [], [np.abs(problem.start).max()]
-    window = int(_WINDOW * (_ROUGH.rtol / options.rtol) ** (1 / 6))  # as the steps shorten with the tolerance
-    span, budget = np.array([0.0, problem.linear.direction * longest]), _MOST_WINDOWS * window
+    loop, steps, peak = Loop(problem.equation, law, None), [], np.abs(problem.start).max()
+    window, before, latest = int(_WINDOW * _finer(rtol)), np.full(2, np.inf), np.zeros(2)
+    span = np.array([0.0, problem.linear.direction * longest])
     with suppress(SolveError):
-        for step in Run(loop, problem.start, span, options, budget):
+        for step in Run(loop, problem.start, span, Options("Radau", rtol), _MOST_WINDOWS * window):
             steps.append(step)
-            sizes.append(np.abs(step.x).max())
-            if sizes[-1] <= at_rest * max(sizes):
-                return steps
-            compared = len(steps) > window and len(steps) % window == 0
-            if sizes[-1] > largest or (
-                compared and max(sizes[-window:]) > _LEAST_DECAY * max(sizes[-2 * window : -window])
-            ):
+            peak = max(peak, size := np.abs(step.x).max())
+            if size <= AT_REST / 2 * peak:
+                return Response(problem, loop, steps, True, rtol)
+            # The state may grow for long on its way to rest, but near the origin the quadratic energy only falls.
+            latest = np.maximum(latest, [size, abs(problem.end_cost(step.x)[0])])
+            compared = len(steps) % window == 0
+            if size > largest or (compared and (latest >= _LEAST_DECAY * before).all()):
                 break
-    return None
+            before, latest = (latest, np.zeros(2)) if compared else (before, latest)
+    return Response(problem, loop, steps, False, rtol)
 
 
-def simulated(problem: BoundaryProblem, law: Law, known: Path | None = None) -> Path | None:
-    """The path under this law, if that brings the state to rest."""
-    if (steps := steps_to_rest(problem, Loop(problem.equation, law, None), _ROUGH, AT_REST / 2, known)) is None:
-        return None
-    direction = problem.linear.direction
-    edges = direction * np.array([0.0, *(step.end for step in steps)])
-    mesh = Mesh.following(edges, _COARSER)
-    parts = np.split(np.minimum(mesh.times, edges[-1]), np.searchsorted(mesh.times, edges[1:-1]))
-    X = np.hstack([step.states(direction * times) for step, times in zip(steps, parts, strict=True)])
-    return Path(mesh, law._inputs(X.T).T - problem.linear.gain @ X, X, np.zeros(X.shape))
+def _finer(rtol: float) -> float:
+    """How many steps a simulation takes for each of a rough one."""
+    return (_ROUGH / rtol) ** (1 / 6)
 
 
 def at_rest(problem: BoundaryProblem) -> Path:

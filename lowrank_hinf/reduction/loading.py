@@ -7,14 +7,15 @@ from ..energy.loading import load_energy
 from ..files.atomic import PathLike, as_path
 from ..files.hdf5 import members, read_dataset
 from ..files.sealed import opened, read_array, stored_variables
-from ..files.sources import BALANCING, REDUCED_MODEL, format_of
+from ..files.sources import BALANCING, CONTROLLER, REDUCED_MODEL, format_of
 from ..files.system_file import system_from
+from ..fitting.controller import FittedController, load_controller
 from .balancing import Balancing, BalancingReport
 from .reduced_model import ReducedModel, ReductionReport
 from .storage import read_embedding, read_transformation
 
 
-def load_result(path: PathLike) -> Energy | Balancing | ReducedModel:
+def load_result(path: PathLike) -> Energy | Balancing | ReducedModel | FittedController:
     """Read whatever a result's `save` wrote.
 
     Parameters
@@ -23,10 +24,12 @@ def load_result(path: PathLike) -> Energy | Balancing | ReducedModel:
 
     Returns
     -------
-    Energy, Balancing or ReducedModel
+    Energy, Balancing, ReducedModel or FittedController
         A truncated, altered or newer file raises `InputError`.
     """
     kind = format_of(as_path(path))
+    if kind == CONTROLLER:
+        return load_controller(path)
     if kind not in (BALANCING, REDUCED_MODEL):
         return load_energy(path)
     with opened(path, kind) as root:

@@ -118,7 +118,7 @@ def _recorded(run: Run, t_eval: Array | None) -> Simulation:
     for step in run:
         due = direction * ordered[len(rows) : np.searchsorted(ordered, direction * run.t, side="right")]
         local = np.clip(due - loop.stretch.start, min(step.start, step.end), max(step.start, step.end))
-        costs = total + _costs(loop, step, np.append(local, step.end))
+        costs = total + step_costs(loop, step, np.append(local, step.end))
         total = float(costs[-1])
         if len(due):
             rows += zip(due, step.states(local).T, costs, strict=False)
@@ -137,7 +137,7 @@ def _recorded(run: Run, t_eval: Array | None) -> Simulation:
     return Simulation(t, states, dynamics.outputs(X, U).T, inputs, costs, total, run.blew_up, run.message)
 
 
-def _costs(loop: Loop, step: Step, ends: Array) -> Array:
+def step_costs(loop: Loop, step: Step, ends: Array) -> Array:
     """From the start of the step to each of these times."""
     halves = (ends - step.start) / 2
     times = (step.start + np.outer(halves, _NODES + 1)).ravel()

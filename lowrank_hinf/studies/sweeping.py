@@ -2,18 +2,18 @@
 
 import os
 from collections.abc import Generator, Iterable, Mapping
-from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future, as_completed
 from contextlib import closing
 from itertools import product
-from typing import TYPE_CHECKING, Literal, TypeAlias
+from typing import Literal, TypeAlias
 
 from ..energy.kinds import equation_kind
-from ..errors import InputError, message_of, reason_for
+from ..errors import InputError, reason_for
 from ..files.atomic import PathLike
 from ..files.system_file import load_system
 from ..models.catalogue import CATALOGUE, takes_size
 from ..models.model import Model
 from ..runtime.checks import energy_degree, integer, real_number
+from ..runtime.executors import AnyExecutor, completed, executor_failure, require_executor
 from ..runtime.progress import progress
 from ..systems.fingerprint import fingerprint
 from ..systems.system import PolynomialSystem
@@ -21,9 +21,6 @@ from .cases import Case, Finished, Source
 from .comparison import Backends, labelled_backends
 from .store import Store
 from .table import Table
-
-if TYPE_CHECKING:
-    from distributed import Client
 
 Models: TypeAlias = Source | PathLike | Iterable[Source | PathLike] | Mapping[str, Source | PathLike]
 
@@ -37,7 +34,7 @@ def sweep(
     *,
     kind: Literal["future", "past", "dual", "reach"] = "future",
     store: PathLike | None = None,
-    executor: "Executor | Client | None" = None,
+    executor: "AnyExecutor | None" = None,
 ) -> Table:
     """Solve every combination of models, sizes, degrees, values of eta and backends.
 
@@ -62,8 +59,7 @@ def sweep(
     """
     equation_kind(kind)
     cases = _cases(models, sizes, degrees, etas, backends, kind)
-    if executor is not None and not hasattr(executor, "submit"):
-        raise InputError(f"executor must be a concurrent.futures executor or a Dask Client, not {executor!r}")
+    require_executor(executor)
     kept = Store(store)
     rows = {case: row for case in cases if (row := kept.rows_for(case.labels).get(case.digest or ""))}
     waiting = {case: frozenset(kept.rows_for(case.labels)) for case in cases if case not in rows}
@@ -133,35 +129,18 @@ def _label(model: object) -> str:
 
 
 def _finished(
-    cases: dict[Case, frozenset[str]], executor: "Executor | Client | None"
+    cases: dict[Case, frozenset[str]], executor: "AnyExecutor | None"
 ) -> Generator[tuple[Case, Finished], None, None]:
     """In the order in which they finish. Each case comes with the digests that need no solve."""
     if executor is None:
         yield from ((case, case.run(known, False)) for case, known in cases.items())
         return
-    pool = executor.get_executor(pure=False) if hasattr(executor, "get_executor") else executor
-    futures: dict[Future[Finished], Case] = {}
-    try:
-        for case, known in cases.items():
-            try:
-                futures[pool.submit(Case.run, case, known, True)] = case
-            except Exception as error:
-                yield case, Finished(None, case.failed(_executor_failure(error)))
-        for future in as_completed(futures):
-            try:
-                outcome = future.result()
-            except Exception as error:
-                outcome = Finished(None, futures[future].failed(_executor_failure(error)))
-            yield futures[future], outcome
-    finally:
-        for future in futures:
-            future.cancel()
+    jobs = {case: (case, known, True) for case, known in cases.items()}
+    with closing(completed(executor, Case.run, jobs)) as outcomes:
+        for case, outcome in outcomes:
+            yield case, Finished(None, case.failed(_reason(outcome))) if isinstance(outcome, Exception) else outcome
 
 
-def _executor_failure(error: Exception) -> str:
-    again = "the same sweep with a store runs only what is missing"
-    if isinstance(error, CancelledError):
-        return f"the executor cancelled the case, as it does when its scheduler is lost or it is shut down; {again}"
-    if isinstance(error, BrokenExecutor):
-        return f"a worker was lost, perhaps for want of memory ({message_of(error)}); {again}"
-    return reason_for(error)
+def _reason(error: Exception) -> str:
+    cause = executor_failure(error)
+    return f"{cause}; the same sweep with a store runs only what is missing" if cause else reason_for(error)

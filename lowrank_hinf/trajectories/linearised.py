@@ -9,13 +9,13 @@ from typing import Protocol
 
 import numpy as np
 
+from ..linalg.chain import Chain
 from ..linalg.pencil import Pencil
 from ..linalg.tall import column_norms
 from ..runtime.checks import Array, dense
 from ..runtime.memory import require
 from ..systems.dynamics import Dynamics
-from .mesh import FORWARD, NODES, Mesh
-from .stepping import Stepper
+from .mesh import BACKWARD, FORWARD, NODES, Mesh
 
 _EXACT_UP_TO = 24  # states; up to here, the inverses of all steps take less time than the Python around sparse solves
 _DRIFT = 1.0  # steps share a Jacobian while the integral of its deviation over them stays below this
@@ -130,7 +130,8 @@ class _Pencils:
     is_exact = False
 
     def __init__(self, of: Linearisation, mesh: Mesh, X: Array, U: Array, free: Array | None) -> None:
-        dynamics, self.mesh, self.steppers = of.dynamics, mesh, []
+        dynamics, self.runs = of.dynamics, []
+        self._chains: dict[bool, list[tuple[slice, Chain]]] = {}
         means, inputs = mesh.by_step(X) @ FORWARD.weights, mesh.by_step(U) @ FORWARD.weights
         shares = np.ones(inputs.shape) if free is None else mesh.by_step(free) @ FORWARD.weights
         # The rate that the nonlinear terms add along the state, by Euler's identity, and that which a limit takes.
@@ -142,28 +143,27 @@ class _Pencils:
         for steps, is_linear in _runs(mesh.lengths, rates):
             x, u, share = (values[:, steps].mean(axis=1) for values in (means, inputs, shares))
             pencil = of.origin if is_linear else of.pencil(x, u, share)
-            pair = Stepper(pencil, NODES), Stepper(pencil.T, NODES, backwards=True)
-            self.steppers += [pair] * (steps.stop - steps.start)
+            self.runs.append((steps, float(mesh.lengths[steps.start]), pencil))
 
     def solve(self, residual: Array, backwards: bool) -> Array:
-        forcing, x = self.mesh.by_step(residual), np.zeros((len(residual), 1))
-        found = np.empty(forcing.shape)
-        for k, h in list(enumerate(self.mesh.lengths.tolist()))[:: -1 if backwards else 1]:
-            found[:, k], x = self.steppers[k][backwards].advance(h, x, np.ascontiguousarray(forcing[:, k]))
-        return found.reshape(residual.shape)
+        rule, x = BACKWARD if backwards else FORWARD, np.zeros(len(residual))
+        if backwards not in self._chains:
+            self._chains[backwards] = [(steps, rule.chain(P.T if backwards else P, h)) for steps, h, P in self.runs]
+        stages = rule.decoupled(residual)
+        for steps, chain in self._chains[backwards][:: -1 if backwards else 1]:
+            x = chain.run(x, stages[steps], backwards)
+        return rule.coupled(stages)
 
     def shifts_of(self, pencil: Pencil) -> set[complex]:
-        steps = zip(self.steppers, self.mesh.lengths, strict=True)
-        return {shift for (stepper, _), h in steps if stepper.pencil is pencil for shift in stepper.shifts(h)}
+        return {shift for _, h, own in self.runs if own is pencil for shift in FORWARD.shifts(h)}
 
     def release(self, origin: Pencil, keeping: set[complex]) -> None:
         """All its factors, but for those of the origin at these shifts."""
         origin.shifts.release(keeping)
-        for forwards, backwards in self.steppers:
-            forwards.release()
-            backwards.release()
-            if forwards.pencil is not origin:
-                forwards.pencil.release()
+        self._chains = {}
+        for *_, pencil in self.runs:
+            if pencil is not origin:
+                pencil.release()
 
 
 def _runs(lengths: Array, rates: Array) -> list[tuple[slice, bool]]:

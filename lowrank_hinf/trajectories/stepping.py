@@ -9,6 +9,7 @@ from functools import cache, cached_property
 import numpy as np
 from numpy.polynomial import legendre
 
+from ..linalg.chain import Chain
 from ..linalg.pencil import SIDE_BY_SIDE_FROM, Pencil
 from ..linalg.tall import column_dots
 from ..runtime.checks import Array
@@ -53,6 +54,22 @@ class Tableau:
         # The eigenvectors are ill-conditioned. Unless constants are kept exactly, their rounding adds up over steps.
         self.to_nodes /= (self.pole_inflow / self.poles).view(float) @ self.to_nodes
 
+    def shifts(self, h: float) -> list[complex]:
+        return [complex(pole / h) for pole in self.poles]
+
+    def chain(self, pencil: Pencil, h: float) -> Chain:
+        """Equal steps of one state, which turn the result of `decoupled` into the argument of `coupled`."""
+        return Chain(pencil, self.shifts(h), -self.pole_inflow / h, (self.to_nodes @ self.at_end).view(complex).conj())
+
+    def decoupled(self, forcing: Array) -> Array:
+        """From the nodal values of some steps to the right sides of their solves, of shape (steps, poles, n)."""
+        pairs = forcing.reshape(-1, len(self.weights)) @ -np.hstack(list(self.to_poles))
+        return np.ascontiguousarray(pairs.view(complex).reshape(len(forcing), -1, len(self.poles)).transpose(1, 2, 0))
+
+    def coupled(self, solutions: Array) -> Array:
+        pairs = np.ascontiguousarray(solutions.transpose(2, 0, 1)).view(float)
+        return (pairs.reshape(-1, len(self.weights)) @ self.to_nodes).reshape(len(pairs), -1)
+
 
 tableau = cache(Tableau)
 
@@ -69,13 +86,8 @@ class Stepper:
         self, h: float, start: Array, forcing: Array | None = None, sign: float = 1.0
     ) -> tuple[Array, Array, Array]:
         """The nodal values, the end value, and each state's squared jump at the start, which estimates the error."""
-        values, end = self.advance(h, start, forcing, sign)
-        return values, end, squares(self.at_start(values) - start)
-
-    def advance(self, h: float, start: Array, forcing: Array | None = None, sign: float = 1.0) -> tuple[Array, Array]:
-        """The nodal values and the end value."""
         if self._solvers[0] != h:
-            self.pencil.shifts.prepare(shifts := self.shifts(h))
+            self.pencil.shifts.prepare(shifts := self._rule.shifts(h))
             self._solvers = h, [self.pencil.solver(shift) for shift in shifts]
         pushed = self.pencil.mass(start)
         stages = np.empty((*start.shape, len(self._rule.poles)), complex)
@@ -93,10 +105,8 @@ class Stepper:
             for j in range(stages.shape[2]):
                 solve(j)
         values = stages.view(float).reshape(-1, self.nodes) @ self._rule.to_nodes
-        return values.reshape(len(start), -1), (values @ self._rule.at_end).reshape(start.shape)
-
-    def shifts(self, h: float) -> list[complex]:
-        return [complex(pole / h) for pole in self._rule.poles]
+        values, end = values.reshape(len(start), -1), (values @ self._rule.at_end).reshape(start.shape)
+        return values, end, squares(self.at_start(values) - start)
 
     def release(self) -> None:
         """Let go of the factors. A later step finds them again."""

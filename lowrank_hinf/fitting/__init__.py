@@ -1,0 +1,1 @@
+"""A feedback that is fitted to optimal trajectories, and so holds where the series does not."""

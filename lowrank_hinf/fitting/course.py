@@ -1,0 +1,117 @@
+"""What the fit keeps of an optimal trajectory, and the coordinates in which such trajectories differ."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.integrate import cumulative_trapezoid
+
+from ..optimal.trajectory import Samples
+from ..runtime.checks import Array
+from ..trajectories.whole import BoundaryProblem
+from .correction import distances
+
+_POINTS = 28  # of a trajectory, at equal distances along it
+_KEPT, _GRADIENTS = 1e-4, 4  # the share to which its states are compressed, and the directions kept of its gradients
+_BEYOND = 1.5  # times a limit: an input that is wanted beyond that is at its limit all the same
+_MOST_COORDINATES, _LEAST_SHARE = 16, 1e-4  # of the largest singular value
+_NEIGHBOURS = 6  # samples, between which a steep rise of the cost is looked for
+_SKETCH, _PASSES = 32, 3  # columns and passes of the subspace iteration
+
+
+@dataclass(frozen=True, eq=False)
+class Course:
+    """Its states are the rows of `places` `directions`ᵀ, and the optimal input is the linear one plus `offsets`.
+
+    A small error δ in the input at a state raises the cost by its `weight` times δᵀR δ / 2|a|, as a share of `value`.
+    `to_go` is the cost from each state on, and `emphasis` multiplies the weights in a fit.
+    """
+
+    value: float
+    directions: Array
+    places: Array
+    gradients: Array
+    offsets: Array
+    weights: Array
+    to_go: Array
+    emphasis: float = 1.0
+
+    @classmethod
+    def of(cls, problem: BoundaryProblem, samples: Samples, value: float) -> "Course":
+        wanted = samples.wanted
+        if problem.limits is not None:
+            wanted = np.clip(wanted, *(_BEYOND * limit for limit in problem.limits))
+        offsets = wanted - problem.linear.gain @ samples.X
+        covered = np.append(0, np.cumsum(_moves(samples.X) + _moves(wanted)))
+        picked = np.unique(np.searchsorted(covered, np.linspace(0, 1, _POINTS + 1, endpoint=False) * covered[-1]))
+        times, picked = samples.times[np.append(0, picked)], picked[:-1]
+        directions, places = _factored(samples.X[:, picked], _POINTS)
+        gradients = problem.equation.model.mass.apply(samples.costates[:, picked], transpose=True)
+        weights = (times[2:] - times[:-2]) / (2 * abs(value) or 1.0)
+        rates = problem.equation.running_cost(samples.X, problem.inputs(offsets, samples.X)[0])
+        to_go = value - cumulative_trapezoid(rates, samples.times, initial=0)[picked]
+        return cls(value, directions, places, _factored(gradients, _GRADIENTS)[0], offsets[:, picked].T, weights, to_go)
+
+    def coordinates(self, basis: Array) -> Array:
+        return self.places @ (self.directions.T @ basis)
+
+
+def _moves(columns: Array) -> Array:
+    """From each to the next, as a share of all."""
+    moves = np.linalg.norm(np.diff(columns), axis=0)
+    return moves / (moves.sum() or 1.0)
+
+
+def _factored(columns: Array, most: int) -> tuple[Array, Array]:
+    """U S and V of a truncated singular value decomposition."""
+    squares, V = np.linalg.eigh(columns.T @ columns)
+    V = V[:, squares > _KEPT**2 * squares[-1]][:, -most:]
+    return columns @ V, V
+
+
+def least_known(Y: Array, courses: list[Course], basis: Array, is_odd: bool, count: int) -> list[int]:
+    """The rows of Y where a law is likely to do worst, as they are far from all samples or between very different ones.
+
+    The second sort finds the thin strips from which only a strong and early input avoids a costly detour.
+    """
+
+    def gaps(known: Array) -> Array:
+        return np.minimum(distances(Y, known), distances(Y, -known)) if is_odd else distances(Y, known)
+
+    to_samples = gaps(np.vstack([course.coordinates(basis) for course in courses]))
+    around = np.concatenate([course.to_go for course in courses])[np.argsort(to_samples, axis=1)[:, :_NEIGHBOURS]]
+    rises, nearest = (
+        np.ptp(around, axis=1) / (np.abs(around).max(axis=1) + np.median(np.abs(around))),
+        to_samples.min(axis=1),
+    )
+    taken = list(np.argsort(-rises)[: count // 2])
+    for _ in range(count - len(taken)):
+        nearest = np.minimum(nearest, gaps(Y[taken]).min(axis=1))
+        taken.append(nearest.argmax())
+    return sorted({int(row) for row in taken})
+
+
+def balanced_basis(courses: list[Course], gain: Array, rng: np.random.Generator) -> Array:
+    """The W of the coordinates Wᵀx that balance the states against the gradients and the rows of the linear feedback.
+
+    With states X and gradients Y as columns, and YᵀX = U Σ Vᵀ, it is Y U Σ^(-1/2). That does not depend on the units.
+    """
+
+    def by_states(M: Array) -> Array:
+        return sum((course.directions @ (course.directions.T @ M) for course in courses), np.zeros(M.shape))
+
+    of_gradients = sum(np.sum((course.gradients.T @ course.directions) ** 2) for course in courses) * len(courses)
+    rows = gain.T * np.sqrt(of_gradients / (np.vdot(gain.T, by_states(gain.T)) or 1.0))
+    blocks = [course.gradients for course in courses] + [rows]
+    ends = np.cumsum([block.shape[1] for block in blocks])
+
+    def combined(U: Array) -> Array:
+        return sum(map(np.matmul, blocks, np.split(U, ends[:-1])), np.zeros(1))
+
+    images = rng.standard_normal((ends[-1], min(_SKETCH, ends[-1], len(rows))))
+    for _ in range(_PASSES):
+        U = np.linalg.qr(images)[0]
+        moved = by_states(W := combined(U))
+        images = np.vstack([block.T @ moved for block in blocks])
+    squares, vectors = np.linalg.eigh(U.T @ images)
+    kept = np.flatnonzero(squares > _LEAST_SHARE**2 * squares[-1])[::-1][:_MOST_COORDINATES]
+    return W @ vectors[:, kept] / squares[kept] ** 0.25

@@ -1,0 +1,121 @@
+"""The call that fits a feedback, and compares it with the linear one and the series."""
+
+import time
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..compression.states import States
+from ..energy.controller import Law
+from ..energy.function import Energy, checked_energy
+from ..errors import out_of_memory, warn_accuracy
+from ..optimal.solve import checked_limits, require_minimising
+from ..runtime.checks import Array, integer, tolerance
+from ..runtime.executors import AnyExecutor, require_executor
+from ..runtime.progress import progress
+from .controller import FittedController
+from .report import Excess, FitReport, percent
+from .supply import supply_of
+from .training import Training
+from .trials import Bench, Trial, excess
+
+_LEAST_TOL = 1e-6
+_NOISE = 0.01  # of tol: a simpler law that is no further above the best one is as good
+_NAMED = 5
+
+
+def fit_controller(
+    energy: Energy,
+    states: States,
+    limits: tuple[ArrayLike, ArrayLike] | None = None,
+    tol: float = 1e-2,
+    seed: int = 0,
+    executor: "AnyExecutor | None" = None,
+) -> FittedController:
+    """A state feedback that is fitted to optimal trajectories, so that its cost is near the optimum at your states.
+
+    It is the linear feedback plus a correction, which vanishes to second order at the origin and fades far from the
+    states. If the linear feedback or the energy's series does better, that is returned instead.
+
+    Parameters
+    ----------
+    energy : Energy
+        A future energy with eta > 0, or a regulator. It names the problem, so degree 2 will do.
+    states : (count, n) array, or a function (rng, count) -> (count, n)
+        The initial states that the law is for, at their true size. A third of an array is kept back to judge the law.
+        With fewer than 24 states, the report holds for those states only.
+    limits : (lower, upper), optional
+        On the inputs, as for `optimal_trajectory`. The law keeps them at every state.
+    tol : float
+        The share by which the cost may be above the optimal one in the mean. At worst it may be five times that.
+    seed : int
+    executor : a `concurrent.futures.Executor` or a Dask `Client`, optional
+        For the trajectories. The result does not depend on it.
+
+    Returns
+    -------
+    FittedController
+        With an `AccuracyWarning` if it misses `tol`, or if some states have no optimal trajectory.
+
+    Raises
+    ------
+    SolveError
+        If none of the states has one.
+    """
+    start = time.perf_counter()
+    require_minimising(checked_energy(energy), "fit_controller applies")
+    bounds, tol = checked_limits(energy, limits), tolerance("tol", tol, _LEAST_TOL)
+    require_executor(executor)
+    draws, choices = map(np.random.default_rng, np.random.SeedSequence(integer("seed", seed, 0)).spawn(2))
+    training = Training(Bench(energy, bounds, tol, executor), supply_of(states, energy._equation, draws), tol, choices)
+    with progress("fit"), out_of_memory("the fit", "use a coarser model, or loosen tol"):
+        law, judges = training.run()
+        laws: dict[str, Law] = {"linear": training.linear}
+        if len(energy._equation.degrees(energy.degree)) > 1:
+            laws["series"] = energy.controller()
+        judged = _judged(training, laws, judges)
+    figures = {name: Excess.of(judged[name]) for name in ("fitted", *laws)}
+    best, unreachable = _best(figures, tol), training.supply.names(np.array(list(training.lost.values())))
+    warning = _shortfall(figures[best], tol, len(judges), unreachable, training)
+    facts = training.supply.description(len(judges)), unreachable, training.bench.count, tol, not warning, warning
+    report = FitReport(best, figures, *facts, time.perf_counter() - start)
+    if warning:
+        warn_accuracy(warning)
+    return FittedController(energy, laws.get(best, law), bounds, report, judged)
+
+
+def _judged(training: Training, laws: dict[str, Law], judges: list[Trial]) -> dict[str, Array]:
+    """The size of each state, and each law's excess. A law that beats the optimum shows that to be a local one."""
+    X = np.array([trial.state for trial in judges])
+    costs = {"fitted": [trial.cost for trial in judges]}
+    costs |= {name: training.bench.costs(X, training.limited(law), f"{name} feedback") for name, law in laws.items()}
+    least = np.min([[trial.course.value for trial in judges if trial.course], *costs.values()], axis=0)
+    excesses = {name: np.array(list(map(excess, of_law, least))) for name, of_law in costs.items()}
+    return {"size": np.linalg.norm(X, axis=1)} | excesses
+
+
+def _best(figures: dict[str, Excess], tol: float) -> str:
+    def rank(name: str) -> tuple[int, bool, float]:
+        found, handicap = figures[name], ("linear", "series", "fitted").index(name) * _NOISE * tol
+        return found.failures, not found.within(tol), found.mean + handicap
+
+    return min(figures, key=rank)
+
+
+def _shortfall(figures: Excess, tol: float, judges: int, unreachable: list[str], training: Training) -> str | None:
+    remarks = []
+    if not figures.within(tol):
+        fails = f", and it does not bring {figures.failures} of {judges} states to rest" if figures.failures else ""
+        more = "" if training.supply.renewed else ", or give more"
+        remarks.append(
+            f"after {training.bench.count} trajectories the law misses tol={tol:g}: its cost is "
+            f"{percent(figures.mean)} above the optimum in the mean and {percent(figures.worst)} at worst{fails}; "
+            f"loosen tol, or use smaller or less varied states{more}"
+        )
+    if unreachable:
+        named = ", ".join(unreachable[:_NAMED]) + (", …" if unreachable[_NAMED:] else "")
+        remarks.append(
+            f"{len(unreachable)} state(s) have no optimal trajectory, so the law does not serve them ({named}); "
+            f"for the first, {training.reason}"
+        )
+    return ". ".join(remarks) or None

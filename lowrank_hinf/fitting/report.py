@@ -1,0 +1,92 @@
+"""How far above the optimal cost a fitted controller is, beside the laws that it competes with."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..runtime.checks import Array
+
+WORST_SHARE = 5  # of tol: what the worst state may have
+
+
+@dataclass(frozen=True)
+class Excess:
+    """A law's cost over the optimal one, minus 1, at the states that it brings to rest; `failures` counts others."""
+
+    mean: float
+    median: float
+    worst: float
+    failures: int
+
+    @classmethod
+    def of(cls, excesses: Array) -> "Excess":
+        kept = excesses[np.isfinite(excesses)]
+        figures = [float(f(kept)) if len(kept) else np.inf for f in (np.mean, np.median, np.max)]
+        return cls(figures[0], figures[1], figures[2], len(excesses) - len(kept))
+
+    def within(self, tol: float) -> bool:
+        return not self.failures and self.mean <= tol and self.worst <= WORST_SHARE * tol
+
+
+@dataclass(frozen=True, repr=False)
+class FitReport:
+    """The cost of a fitted controller on the full model, as the share by which it is above the optimal cost.
+
+    Attributes
+    ----------
+    law : "fitted", "linear" or "series"
+        The best of them, which the controller is. "series" is the energy's own feedback, if that is not linear.
+    mean, median, worst, failures : the figures of that law; a failure is a state that it does not bring to rest
+    laws : the same four figures for each law, by its name
+    states : where they were measured
+    unreachable : the names of the states that have no optimal trajectory, and are left out of the figures
+    trajectories : how many optimal trajectories were computed
+    tol : the tolerance asked for
+    converged : False if the call came with an `AccuracyWarning`, whose text is `warning`
+    seconds : the time that the call took
+    """
+
+    law: str
+    laws: dict[str, Excess]
+    states: str
+    unreachable: list[str]
+    trajectories: int
+    tol: float
+    converged: bool
+    warning: str | None
+    seconds: float
+
+    @property
+    def mean(self) -> float:
+        return self.laws[self.law].mean
+
+    @property
+    def median(self) -> float:
+        return self.laws[self.law].median
+
+    @property
+    def worst(self) -> float:
+        return self.laws[self.law].worst
+
+    @property
+    def failures(self) -> int:
+        return self.laws[self.law].failures
+
+    def __repr__(self) -> str:
+        lines = [
+            f"cost above the optimum on {self.states}",
+            f"{'law':8}{'mean':>10}{'median':>10}{'worst':>10}  failures",
+        ]
+        for name, excess in self.laws.items():
+            figures = "".join(f"{percent(share):>10}" for share in (excess.mean, excess.median, excess.worst))
+            lines.append(f"{name:8}{figures}{excess.failures:10}{'  (returned)' if name == self.law else ''}")
+        if self.law != "fitted":
+            lines.append(f"the {self.law} feedback was at least as good as the fit, so the controller is that feedback")
+        verdict = "converged" if self.converged else f"NOT converged: {self.warning}"
+        return "\n".join(
+            [*lines, f"tol={self.tol:g}, {self.trajectories} trajectories, {self.seconds:.3g} s, {verdict}"]
+        )
+
+
+def percent(share: float) -> str:
+    return "-" if not np.isfinite(share) else f"{share:.3%}" if share < 0.1 else f"{share:,.0%}"

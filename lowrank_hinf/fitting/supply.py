@@ -1,0 +1,106 @@
+"""Where the states of a fit come from: those that shape the law, and those that judge it."""
+
+from typing import Protocol
+
+import numpy as np
+
+from ..compression.states import Sampler, States, checked_sampler, checked_states
+from ..errors import InputError
+from ..hjb.equation import Equation
+from ..runtime.checks import Array
+
+JUDGES = 80  # if none of so many states fails, then fewer than 4% do, with a confidence of 95%
+_FEW = 24  # given states: with fewer, a third is too few to judge by, and the rest too few to fit to
+_SMALLER = 0.85, 0.6, 0.35  # multiples of few states, so that some trajectories can be left out to choose the kernel
+
+
+class Supply(Protocol):
+    """States are rows, in the user's units. If the judges are `renewed`, those that have served may shape the law."""
+
+    renewed: bool
+
+    def candidates(self, count: int) -> Array:
+        """About so many to choose from, for shaping the law."""
+
+    def probes(self, count: int) -> Array:
+        """Typical ones to try the law on, which may then shape it."""
+
+    def judges(self) -> Array: ...
+
+    def description(self, count: int) -> str:
+        """Of so many judges."""
+
+    def names(self, X: Array) -> list[str]:
+        """For those that the user gave or drew, and not for those that the fit made up."""
+
+
+class Drawn:
+    renewed = True
+
+    def __init__(self, draw: Sampler, equation: Equation, rng: np.random.Generator) -> None:
+        self._draw, self._equation, self._rng = draw, equation, rng
+
+    def candidates(self, count: int) -> Array:
+        X = np.array(self._draw(self._rng, count))
+        return X[_moving(self._equation, X, "what states(rng, count) returns")]
+
+    probes = candidates
+
+    def judges(self) -> Array:
+        return self.candidates(JUDGES)
+
+    def description(self, count: int) -> str:
+        return f"{count} fresh draws from the given state function"
+
+    def names(self, X: Array) -> list[str]:
+        return [np.array2string(x, precision=3, threshold=4, edgeitems=2) for x in X]
+
+
+class Given:
+    """A third of the states only judge, unless there are few."""
+
+    renewed = False
+
+    def __init__(self, X: Array, equation: Equation, rng: np.random.Generator) -> None:
+        self._rows = {X[row].tobytes(): row for row in np.flatnonzero(_moving(equation, X, "states"))[::-1].tolist()}
+        X = X[rng.permutation(list(self._rows.values()))]
+        self._is_few, self._rng, self._next = len(X) < _FEW, rng, 0
+        held = min(JUDGES, len(X) // 3)
+        self._judges, self._pool = (X, X) if self._is_few else (X[:held], X[held:])
+
+    def candidates(self, count: int) -> Array:
+        if self._is_few:
+            return np.vstack([multiple * self._pool for multiple in (1, *_SMALLER)])
+        return self._pool[self._rng.permutation(len(self._pool))[:count]]
+
+    def probes(self, count: int) -> Array:
+        rows = (self._next + np.arange(min(count, len(self._pool)))) % len(self._pool)
+        self._next = rows[-1] + 1
+        return self._pool[rows]
+
+    def judges(self) -> Array:
+        return self._judges
+
+    def description(self, count: int) -> str:
+        if not self._is_few:
+            return f"{count} of the given states that did not shape the law"
+        return f"the {'given state' if count == 1 else f'{count} given states'} only, which also shaped the law"
+
+    def names(self, X: Array) -> list[str]:
+        return [f"row {self._rows[x.tobytes()]}" for x in X]
+
+
+def supply_of(states: States, equation: Equation, rng: np.random.Generator) -> Supply:
+    n = equation.system.n
+    if states is None:
+        raise InputError("states must be an array of typical states or a function (rng, count), as their size matters")
+    if callable(states):
+        return Drawn(checked_sampler(states, n), equation, rng)
+    return Given(checked_states("states", states, n).copy(), equation, rng)
+
+
+def _moving(equation: Equation, X: Array, name: str) -> Array:
+    """Which rows are not at rest. There every law is optimal."""
+    if not (moving := equation.solved_at(X).any(axis=1)).any():
+        raise InputError(f"{name} is all zero once it is on the constraint; give typical states")
+    return np.asarray(moving)
