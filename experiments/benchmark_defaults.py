@@ -1,16 +1,20 @@
-"""The whole cost of a solve at degree 4 on the default states. Name cases on the command line to run only those.
+"""The whole cost of a solve at degree 4 on the default states, unless stated. Name cases on the command line to run only those.
 
 RADI is the time that pyMOR's RADIRiccatiSolver takes in the same run for the Riccati equation alone, at 1e-10. It is
-stopped once it has taken a tenth longer than the solve, and at least a minute. The beam needs the SLICOT file
+stopped once the target is met by a tenth, and at least a minute. The beam needs the SLICOT file
 beam.mat, whose path the environment variable BEAM gives.
 """
 
 import multiprocessing
 import os
 import time
+import warnings
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
+from hard_models import LowModes, brusselator, fitzhugh_nagumo, membrane, network, shear_flow
 from harness import dgemm_rate, header, isolated, peak_gb, row, selected, timed, verdict, warm_up
 
 import lowrank_hinf as lh
@@ -42,24 +46,49 @@ def ring(n):
     return lh.PolynomialSystem(0.7 * difference - sp.eye_array(n), points.T, points, F)
 
 
-# The system, eta, tol, and the targets: in RADI or in seconds at 100 Gflop/s, and in GB.
+def hard(build, insulated=None):
+    """With `insulated`, on the 16 lowest modes of the mesh."""
+    return Case(lambda: build().system, states=None if insulated is None else lambda: LowModes(build(), insulated))
+
+
+class Case(NamedTuple):
+    """The targets are in RADI or in seconds at 100 Gflop/s, and in GB."""
+
+    system: Callable
+    eta: float = 1.0
+    tol: float = 1e-4
+    radi: float | None = None
+    seconds: float | None = None
+    gb: float | None = None
+    states: Callable | None = None
+
+
 CASES = {
-    "heat, n = 131,071": (lambda: lh.models.heat(2**17).system, 0.5, 1e-5, 1.5, None, 1.5),
-    "Allen–Cahn, n = 25,921": (lambda: lh.models.allen_cahn_2d(160).system, 1.0, 1e-4, 1, None, None),
-    "Allen–Cahn, n = 103,041": (lambda: lh.models.allen_cahn_2d(320).system, 1.0, 1e-5, 1, None, 4),
-    "cube, n = 13,824": (lambda: lh.models.reaction_diffusion_3d(24).system, 1.0, 1e-4, 1, None, None),
-    "cube, n = 103,823": (lambda: lh.models.reaction_diffusion_3d(47).system, 1.0, 1e-4, 1, None, 12),
-    "string, cubic foundation": (lambda: string(300, False), 1.0, 1e-4, None, 12, 1),
-    "string, cubic springs": (lambda: string(300, True), 1.0, 1e-4, None, 12, 1),
-    "beam": (beam, 0.5, 1e-4, None, 40, 1),
+    "heat, n = 131,071": Case(lambda: lh.models.heat(2**17).system, 0.5, 1e-5, radi=1, gb=1.5),
+    "Allen–Cahn, n = 25,921": Case(lambda: lh.models.allen_cahn_2d(160).system, radi=1),
+    "Allen–Cahn, n = 103,041": Case(lambda: lh.models.allen_cahn_2d(320).system, tol=1e-5, radi=0.5, gb=4),
+    "Allen–Cahn, n = 1,002,001": Case(lambda: lh.models.allen_cahn_2d(1000).system, seconds=600, gb=18),
+    "cube, n = 13,824": Case(lambda: lh.models.reaction_diffusion_3d(24).system, radi=1),
+    "cube, n = 103,823": Case(lambda: lh.models.reaction_diffusion_3d(47).system, seconds=60, gb=6),
+    "shear flow, low modes": hard(shear_flow, False)._replace(radi=2.5),
+    "Brusselator, low modes": hard(brusselator, True)._replace(radi=2.5),
+    "shear flow, default": hard(shear_flow)._replace(seconds=30),
+    "Brusselator, default": hard(brusselator)._replace(seconds=30),
+    "FitzHugh–Nagumo, default": hard(fitzhugh_nagumo)._replace(seconds=30),
+    "membrane, default": hard(membrane)._replace(seconds=30),
+    "network, default": hard(network)._replace(seconds=30),
+    "string, cubic foundation": Case(lambda: string(300, False), seconds=12, gb=1),
+    "string, cubic springs": Case(lambda: string(300, True), seconds=12, gb=1),
+    "beam": Case(beam, 0.5, seconds=40, gb=1),
 }
 
 
 def solve(name):
     warm_up()
-    build, eta, tol = CASES[name][:3]
-    system, backend = build(), lh.Tucker(tol)
-    energy, seconds = timed(lambda: lh.future_energy(system, 4, eta, backend=backend))
+    warnings.simplefilter("ignore", lh.AccuracyWarning)  # the table shows why the search stopped
+    case = CASES[name]
+    system, backend = case.system(), lh.Tucker(case.tol, case.states and case.states())
+    energy, seconds = timed(lambda: lh.future_energy(system, 4, case.eta, backend=backend))
     return energy.report, seconds, peak_gb(), lh.plan(system, 4, lh.Tucker(rank=energy.report.rank)).nbytes / 1e9
 
 
@@ -77,7 +106,7 @@ def radi(name, pipe):
 
 
 def against_radi(name, seconds, target):
-    context, limit = multiprocessing.get_context("spawn"), max(60, 1.1 * seconds)
+    context, limit = multiprocessing.get_context("spawn"), max(60, 1.1 * seconds / min(1, target))
     ours, theirs = context.Pipe()
     process = context.Process(target=radi, args=(name, theirs))
     process.start()
@@ -101,7 +130,7 @@ def switch():
 
 if __name__ == "__main__":
     header("case", "rank", "reported error", "seconds", "time", "peak GB", "plan, GB")
-    for name, (*_, in_radi, in_seconds, in_gb) in CASES.items():
+    for name, (*_, in_radi, in_seconds, in_gb, _) in CASES.items():
         if selected(name) and (name != "beam" or "BEAM" in os.environ):
             rate, (report, seconds, peak, planned) = dgemm_rate(), isolated(solve, name)
             if in_radi:
@@ -112,7 +141,7 @@ if __name__ == "__main__":
             row(
                 name,
                 report.rank,
-                f"{max(report.errors.values()):.1e}",
+                f"{max(report.errors.values()):.1e} ({report.stop})",
                 f"{seconds:.3g}",
                 cost,
                 memory,

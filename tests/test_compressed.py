@@ -11,7 +11,8 @@ import lowrank_hinf as lh
 from lowrank_hinf.backends.auto import Auto
 from lowrank_hinf.compression.basis import Basis
 from lowrank_hinf.compression.packed_format import PackedFormat
-from lowrank_hinf.compression.search import Reason, Stop
+from lowrank_hinf.compression.search import Stop
+from lowrank_hinf.hjb.report import Reason
 from lowrank_hinf.tensors.ordered_train import ordered_train
 from lowrank_hinf.tensors.packed import PackedCore
 from lowrank_hinf.tensors.shears import shear

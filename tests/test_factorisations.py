@@ -1,5 +1,6 @@
 """Shifted solves, their shared cache, and the Gramians that are built on them."""
 
+import multiprocessing
 import pickle
 import sys
 from collections import Counter
@@ -14,8 +15,10 @@ import lowrank_hinf as lh
 from lowrank_hinf.linalg import tall
 from lowrank_hinf.linalg.factorization import Family
 from lowrank_hinf.linalg.gramians import Gramians
+from lowrank_hinf.linalg.ldlt import Ldlt
 from lowrank_hinf.linalg.pencil import Pencil
 from lowrank_hinf.linalg.shifts import Shifts
+from lowrank_hinf.linalg.sparse_lu import SparseLU
 from lowrank_hinf.runtime.checks import dense
 
 CUBE = lh.models.reaction_diffusion_3d(14).system
@@ -39,9 +42,10 @@ def test_sparse_solves_with_many_columns(A, shift):
 
 def test_nested_dissection_is_used_on_solid_meshes_and_is_optional(monkeypatch):
     assert family(lh.models.allen_cahn_2d(50).system.A).pattern.dissection is None
-    dissected = family(CUBE.A).factor(2.0)
+    A = CUBE.A + sp.triu(CUBE.A, 1) / 10
+    dissected = family(A).factor(2.0)
     monkeypatch.setitem(sys.modules, "pymetis", None)
-    plain, rhs = family(CUBE.A).factor(2.0), np.ones((CUBE.n, 1))
+    plain, rhs = family(A).factor(2.0), np.ones((CUBE.n, 1))
     assert dissected.nbytes < 0.9 * plain.nbytes and error(dissected.solve(rhs), plain.solve(rhs)) < 1e-12
 
 
@@ -69,10 +73,59 @@ def test_a_solve_factorises_few_real_shifts_and_none_twice(monkeypatch):
 def test_the_cache_keeps_within_its_share_of_the_memory(monkeypatch):
     shifts, limit = Shifts(CUBE.A, None), 6e7
     monkeypatch.setattr("lowrank_hinf.linalg.shifts.available", lambda: limit - shifts.nbytes)
-    for shift in range(2, 14):
+    for shift in range(2, 24):
         shifts.factor(float(shift))
         assert shifts.nbytes <= limit / 3
-    assert 13.0 in shifts and 12.0 in shifts and 2.0 not in shifts
+    assert 23.0 in shifts and 22.0 in shifts and 2.0 not in shifts
+
+
+def test_where_the_factors_do_not_all_fit_fewer_shifts_are_used_and_none_over_and_over(monkeypatch):
+    model, counts, factor = lh.models.allen_cahn_2d(40), Counter(), Family.factor
+    each = Family(model.system.A, model.system.E).factor(2.0).nbytes
+
+    def counted(self, shift):
+        counts[shift] += self.A.shape[0] == model.system.n
+        return factor(self, shift)
+
+    monkeypatch.setattr(Family, "factor", counted)
+    monkeypatch.setattr("lowrank_hinf.linalg.shifts._UNCOUNTED", 0)
+    monkeypatch.setattr(Shifts, "_budget", lambda self: 5.5 * each)
+    energy = lh.future_energy(model.system, 4, 1.0, backend=lh.Tucker(states=model.x0))
+    assert max(counts.values()) <= 2 and counts.total() < 16, counts
+    assert max(energy.check(model.x0).values()) < 1e-4
+
+
+def test_symmetric_matrices_get_half_the_entries_and_one_analysis():
+    symmetric, other = family(CUBE.A), family(CUBE.A + sp.triu(CUBE.A, 1) * 1e-9)
+    analysis, factors = symmetric.analysis, [symmetric.factor(shift) for shift in (2.0, 3 + 1j)]
+    assert all(isinstance(lu, Ldlt) for lu in factors) and symmetric.analysis is analysis
+    assert isinstance(lu := other.factor(2.0), SparseLU) and factors[0].nbytes < 0.7 * lu.nbytes
+
+
+@pytest.mark.parametrize("diagonal", [0.0, 1e-13, 1e-7, 3.0])
+def test_an_unstable_or_failed_ldlt_falls_back(diagonal):
+    rng = np.random.default_rng(0)
+    half = sp.random(1500, 1500, 0.002, "csr", float, 1) + sp.eye_array(1500, format="csr")[rng.permutation(1500)]
+    A, b = sp.block_array([[None, half], [half.T, None]]) + diagonal * sp.eye_array(3000), rng.standard_normal(3000)
+    x = family(A).factor(0.0).solve(b)
+    assert np.abs(A @ x - b).max() < 1e-11 * np.abs(x).max()
+
+
+def test_a_singular_symmetric_matrix_is_an_error():
+    with pytest.raises(lh.SolveError, match="singular"):
+        family(sp.block_diag([CUBE.A, [[0.0]]])).factor(0.0)
+
+
+def solved_on_the_cube():
+    return family(CUBE.A).factor(2.0).solve(np.ones(CUBE.n))
+
+
+@pytest.mark.skipif("fork" not in multiprocessing.get_all_start_methods(), reason="needs fork")
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+def test_a_forked_child_factorises_after_its_parent_has():
+    expected = solved_on_the_cube()
+    with multiprocessing.get_context("fork").Pool(1) as pool:
+        assert error(pool.apply_async(solved_on_the_cube).get(60), expected) < 1e-12
 
 
 def test_a_refused_allocation_empties_the_cache_and_then_names_a_way_out(monkeypatch):
@@ -86,7 +139,7 @@ def test_a_refused_allocation_empties_the_cache_and_then_names_a_way_out(monkeyp
 
     monkeypatch.setattr(Family, "factor", refusing)
     assert shifts.factor(3.0) and 2.0 not in shifts
-    with pytest.raises(lh.TooLargeError, match="LU factors .* coarser model"):
+    with pytest.raises(lh.TooLargeError, match="factors .* coarser model"):
         shifts.factor(4.0)
 
 

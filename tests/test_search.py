@@ -9,16 +9,17 @@ from support import ring, sine_states, string, term_errors
 import lowrank_hinf as lh
 from lowrank_hinf.backends import auto
 from lowrank_hinf.compression.packed_format import PackedFormat
-from lowrank_hinf.compression.search import Reason, Setting, search
+from lowrank_hinf.compression.preparation import Request, prepared
+from lowrank_hinf.compression.search import Setting, search
 from lowrank_hinf.compression.train_format import TrainFormat
-from lowrank_hinf.compression.workspace import Request, Workspace
 from lowrank_hinf.hjb.equation import Equation
+from lowrank_hinf.hjb.report import Reason
 
 HEAT = lh.models.heat(256)
 
 
 def workspace(tol, states=HEAT.x0):
-    return Workspace(Request(Equation(HEAT.system, "future", 0.5), 4, tol, states, 0))
+    return prepared(Request(Equation(HEAT.system, "future", 0.5), 4, tol, states, 0))
 
 
 @pytest.fixture
@@ -55,6 +56,7 @@ def test_a_search_that_stops_early_returns_its_best_attempt(ranks, monkeypatch):
 def test_auto_switches_early_where_nothing_compresses(ranks, monkeypatch):
     monkeypatch.setattr(auto, "_CHEAP_FLOPS", 0)
     system = ring(100)
+    monkeypatch.setattr("lowrank_hinf.compression.default_states._mesh_modes", lambda *arguments: None)
     plan = lh.plan(system, 4)
     assert plan.backend == "tucker" and "dense takes over" in plan.note
     energy = lh.future_energy(system, 4, 1.0)
@@ -107,7 +109,7 @@ def test_a_solve_refuses_at_once_exactly_if_its_plan_does_not_fit(backend, degre
         raise Started
 
     memory(3e7 if backend == "tucker" else 1.5e9)
-    monkeypatch.setattr("lowrank_hinf.backends.compressed.Workspace", start)
+    monkeypatch.setattr("lowrank_hinf.backends.compressed.prepared", start)
     system = lh.models.heat(64).system
     fits = lh.plan(system, degree, backend).fits
     assert fits == (degree < 100)

@@ -55,7 +55,7 @@ class Auto:
     name: ClassVar[str] = "auto"
 
     def plan(self, system: PolynomialSystem, degree: int) -> Plan:
-        first, fallback = self._choose(dynamics_of(system), degree)
+        first, fallback = self.choice(dynamics_of(system), degree)
         plan = first.plan(system, degree)
         notes = ["chosen automatically", plan.note]
         if isinstance(first, _PackedFirst):
@@ -69,7 +69,7 @@ class Auto:
 
     def solve_and_name(self, problem: Problem) -> tuple[Solution, str]:
         """The solution, and the name of the backend that it came from."""
-        first, fallback = self._choose(equation_of(problem).structure, problem.degree)
+        first, fallback = self.choice(equation_of(problem).structure, problem.degree)
         solution: Solution | None
         if isinstance(first, Dense) or fallback is None:
             solution = first.solve(problem)
@@ -78,7 +78,7 @@ class Auto:
         as_trains = any(w.train_ranks for w in solution.coefficients.values())
         return solution, TensorTrain.name if as_trains else first.name
 
-    def _choose(self, dynamics: Dynamics, degree: int) -> tuple[Dense | Compressed, Plan | None]:
+    def choice(self, dynamics: Dynamics, degree: int) -> tuple[Dense | Compressed, Plan | None]:
         """The backend to try first, and the plan of the dense one if that may take over."""
         dense = Plan(Dense.name, *dense_cost(dynamics, degree))
         compressed = self._compressed(dynamics, degree)

@@ -7,10 +7,13 @@ from typing import ClassVar
 import numpy as np
 
 from ..compression.error_estimate import METHOD
-from ..compression.search import Attempt, Outcome, Reason, Setting, Stop
-from ..compression.states import Deferred, States, describe
+from ..compression.preparation import DEFAULT_TOL, Request, prepared
+from ..compression.search import Attempt, Outcome, Setting, Stop
+from ..compression.states import States, describe
 from ..compression.work import optional_bytes, setup_cost
-from ..compression.workspace import DEFAULT_TOL, Request, Workspace
+from ..compression.workspace import Workspace
+from ..hjb.equation import Equation
+from ..hjb.report import Reason, Scope
 from ..hjb.solve_quadratic import refuse_singular_past
 from ..runtime.checks import integer, real_array, tolerance
 from ..runtime.memory import available, require
@@ -19,7 +22,7 @@ from ..runtime.threads import own_threads
 from ..systems.dynamics import Dynamics
 from ..systems.system import PolynomialSystem, dynamics_of
 from ..tensors.symmetric import SymmetricTensor
-from .protocol import Plan, Problem, Solution, equation_of
+from .protocol import Plan, Problem, Solution, checker_of, equation_of
 
 FIXED_RANK = Stop(Reason.FIXED_RANK, "raise rank")
 _LEAST_TOL = 1e-13
@@ -38,7 +41,7 @@ class CoreCost:
 @dataclass(frozen=True, eq=False, repr=False)
 class Compressed:
     tol: float | None = None
-    states: States | Deferred = None
+    states: States = None
     rank: int | None = None
     seed: int = 0
 
@@ -50,7 +53,7 @@ class Compressed:
             object.__setattr__(self, "rank", integer("rank", self.rank, 1))
         if self.tol is not None or self.rank is None:
             object.__setattr__(self, "tol", tolerance("tol", DEFAULT_TOL if self.tol is None else self.tol, _LEAST_TOL))
-        if not (self.states is None or callable(self.states) or isinstance(self.states, Deferred)):
+        if not (self.states is None or callable(self.states)):
             object.__setattr__(self, "states", real_array("states", self.states))
         integer("seed", self.seed, 0)
 
@@ -62,7 +65,7 @@ class Compressed:
         setup, costs = setup_cost(dynamics, degree), self._core_costs(dynamics, degree)
         free = available() - setup[0]
         cores = next((cost for cost in costs if cost.nbytes <= free), costs[-1])
-        note = f"figures for {cores.ranks}" + ", as memory allows no more" * (cores is not costs[0])
+        note = f"figures for {cores.ranks}" + ("" if cores is costs[0] else ", as memory allows no more")
         note += "; " + _UNKNOWN.format("" if self.rank else f"the rank that tol={self.tol:g} needs, ")
         needed = setup[0] + cores.nbytes
         return Plan(
@@ -71,6 +74,11 @@ class Compressed:
 
     def solve(self, problem: Problem) -> Solution:
         return compress(self, problem)
+
+    def _require_memory(self, equation: Equation, degree: int) -> None:
+        least = self._core_costs(equation.structure, degree)[-1]
+        what = f"a compressed solve at {equation.dynamics.n} states and degree {degree}, with {least.ranks},"
+        require(setup_cost(equation.structure, degree)[0] + least.nbytes, what, self._way_out)
 
     def _core_costs(self, dynamics: Dynamics, degree: int) -> list[CoreCost]:
         """From the typical ranks down to the least that are of any use."""
@@ -81,8 +89,10 @@ class Compressed:
 
     def __repr__(self) -> str:
         options = [f"{name}={value:g}" for name in ("tol", "rank") if (value := getattr(self, name)) is not None]
-        options += [f"states=<{describe(self.states)}>"] * (self.states is not None)
-        options += [f"seed={self.seed}"] * bool(self.seed)
+        if self.states is not None:
+            options.append(f"states=<{describe(self.states)}>")
+        if self.seed:
+            options.append(f"seed={self.seed}")
         return f"{type(self).__name__}({', '.join(options)})"
 
 
@@ -95,11 +105,10 @@ def compress(
     """Solve `problem`, or project the coefficients `source` that solve it already, within about `most_flops`."""
     equation, degree = equation_of(problem), problem.degree
     refuse_singular_past(equation)
-    least = backend._core_costs(equation.structure, degree)[-1]
-    what = f"a compressed solve at {equation.dynamics.n} states and degree {degree}, with {least.ranks},"
-    require(setup_cost(equation.structure, degree)[0] + least.nbytes, what, backend._way_out)
+    backend._require_memory(equation, degree)
     with progress(backend.name):
-        workspace = Workspace(Request(equation, degree, backend.tol, backend.states, backend.seed, source), most_flops)
+        request = Request(equation, degree, backend.tol, backend.states, backend.seed, source, checker_of(problem))
+        workspace = prepared(request, most_flops)
         try:
             with own_threads():
                 outcome = (
@@ -107,7 +116,7 @@ def compress(
                 )
                 return _solution(backend, workspace, outcome)
         finally:
-            if not workspace.lent:
+            if request.checker is None:
                 workspace.quadratic.loop.release()
 
 
@@ -125,7 +134,7 @@ def _solution(backend: Compressed, workspace: Workspace, outcome: Outcome) -> So
         cause = outcome.stop.advice
         if estimator.floor > tol:
             cause = "rounding in the Riccati equation of this model allows no better"
-        elif workspace.truncation > tol:
+        elif workspace.w2.error > tol:
             cause = "the quadratic term is of full rank, and these states span too much of it; give smoother ones"
         elif not errors.resolved:
             cause = "the trajectories that measure it are themselves no more accurate; use the dense backend"
@@ -134,9 +143,9 @@ def _solution(backend: Compressed, workspace: Workspace, outcome: Outcome) -> So
             f"the error reached is {errors.largest:.1e} at degree {worst} and rank {best.rank}, above tol={tol:g}: "
             f"{cause}, or loosen tol"
         )
-    method = METHOD + f", at {len(estimator.X)} states that did not shape the basis" * workspace.draws
-    coefficients, states = (
-        workspace.equation.for_user(best.coefficients),
-        describe(backend.states, workspace.equation.is_dual),
-    )
-    return Solution(coefficients, errors.terms, method, errors.feedback, states, tol, shortfall)
+    method, scope = METHOD, Scope.GIVEN
+    if estimator.draws:
+        method, scope = f"{METHOD}, at {len(estimator.X)} states that did not shape the basis", Scope.DRAWN
+    coefficients, reason = workspace.equation.for_user(best.coefficients), outcome.stop.reason
+    states = describe(backend.states, workspace.equation.is_dual)
+    return Solution(coefficients, errors.terms, method, errors.feedback, states, tol, shortfall, scope, reason)

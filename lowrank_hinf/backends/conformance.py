@@ -7,17 +7,18 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..compression.checking import errors_at
+from ..compression.default_states import default_states
 from ..compression.error_estimate import FEWEST_DRAWS, METHOD
-from ..compression.states import default_family
 from ..errors import ConformanceError, InfeasibleError, InputError, muted_warnings, reason_for
 from ..hjb.equation import Equation, Kind
+from ..hjb.report import Scope
 from ..hjb.solve_quadratic import solve_quadratic
 from ..runtime.checks import tolerance
 from ..systems.fingerprint import fingerprint
 from ..systems.system import PolynomialSystem
 from ..trajectories.exact import exact_terms
 from ..trajectories.reference import relative_norm
-from .protocol import ALL_STATES, Backend, Plan, Problem, Solution, checked_solution, equation_of
+from .protocol import Backend, Plan, Problem, Solution, checked_solution, equation_of
 from .registry import BackendLike, resolve
 
 _DEGREE = 4
@@ -64,11 +65,11 @@ def verified_solution(backend: Backend, problem: Problem) -> Solution:
     solution = checked_solution(backend.name, problem, backend.solve(problem))
     if solution.method == METHOD:  # `Problem.measured` has seen all the parts
         return solution
-    X = default_family(solve_quadratic(equation, _RESIDUAL))(np.random.default_rng(0), FEWEST_DRAWS)
+    X = default_states(solve_quadratic(equation, _RESIDUAL), np.random.default_rng(0), FEWEST_DRAWS)
     errors = errors_at(equation, solution.coefficients, equation.arguments(X))
     for k, error in errors.items():
         allowed = max(_IGNORED, _OPTIMISM * solution.errors[k])
-        if error > (allowed if solution.states == ALL_STATES else max(allowed, _IGNORED_ELSEWHERE)):
+        if error > (allowed if solution.scope is Scope.ALL else max(allowed, _IGNORED_ELSEWHERE)):
             raise InputError(
                 f"backend {backend.name!r} errs by {error:.1e} at degree {k}, so it seems not to know the "
                 f"{problem.kind} kind, a feedthrough D or a constraint J; use a built-in backend, or build it on "

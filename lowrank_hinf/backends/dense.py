@@ -7,7 +7,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from ..compression.error_estimate import ErrorEstimator
+from ..compression.error_estimate import Checker
 from ..errors import SolveError
 from ..hjb.quadratic import LOST_DIGITS, Quadratic
 from ..hjb.recursion import exact_coefficients
@@ -80,7 +80,7 @@ def _add_cancellation(
         risks[k] = k * EPS * typical / max(float(np.median(np.abs(values))), EPS * typical, 1e-300)
     if max(risks.values()) > _SUSPECT:
         with suppress(SolveError):  # if the trajectories cannot be followed, the estimate stands
-            measured = ErrorEstimator(quadratic, X, max(risks), _SUSPECT).errors(coefficients, max(risks)).terms
+            measured = Checker(quadratic).estimator(X, max(risks), _SUSPECT).errors(coefficients, max(risks)).terms
             risks = {k: min(_SAMPLE_MARGIN * measured[k], _ESTIMATE_MARGIN * risk) for k, risk in risks.items()}
     for k, risk in risks.items():
         errors[k] += risk

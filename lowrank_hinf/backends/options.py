@@ -3,8 +3,9 @@
 from dataclasses import replace
 from typing import cast
 
-from ..compression.states import Deferred, States
-from ..compression.workspace import DEFAULT_TOL
+from ..compression.preparation import DEFAULT_TOL
+from ..compression.states import States
+from ..hjb.equation import Equation
 from .auto import Auto
 from .compressed import Compressed
 from .protocol import Backend
@@ -17,9 +18,16 @@ def with_options(backend: Backend, **options: object) -> Backend:
     return replace(backend, **options) if isinstance(backend, Compressed) else backend  # type: ignore[arg-type]
 
 
+def will_compress(backend: Backend, equation: Equation, degree: int) -> bool:
+    """Whether it is one of ours that begins with a compressed solve. One that would not fit is refused at once."""
+    first = backend.choice(equation.structure, degree)[0] if isinstance(backend, Auto) else backend
+    if isinstance(first, Compressed):
+        first._require_memory(equation, degree)
+    return isinstance(first, Compressed)
+
+
 def states_of(backend: Backend) -> States:
-    states = _option(backend, "states")
-    return None if isinstance(states, Deferred) else cast(States, states)
+    return cast(States, _option(backend, "states"))
 
 
 def tolerance_of(backend: Backend) -> float:

@@ -8,11 +8,12 @@ from typing import Protocol, runtime_checkable
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..compression.error_estimate import METHOD, ErrorEstimator
+from ..compression.error_estimate import METHOD, Checker
 from ..compression.states import checked_states
 from ..errors import InputError, SolveError
 from ..hjb.equation import Equation
 from ..hjb.recursion import exact_coefficients
+from ..hjb.report import Reason, Scope
 from ..hjb.running_cost import NO_COST, RunningCost
 from ..hjb.solve_quadratic import solve_quadratic
 from ..runtime.checks import Array
@@ -22,7 +23,6 @@ from ..tensors.packed import PackedCore
 from ..tensors.symmetric import SymmetricTensor, in_state_coordinates, is_finite, zero_tensor
 
 ALL_STATES = "all states"
-_RESIDUAL = 1e-13  # of the Riccati solution that a measurement rests on
 _RESOLUTION = 0.01  # of tol
 
 
@@ -72,6 +72,7 @@ class Solution:
     states : for which states they hold
     tol : the tolerance that the errors are held to, if any
     shortfall : if the result is less accurate than it should be, the cause and a way out; it becomes a warning
+    scope, stop : as in a report; by default the scope is "all" unless `states` is given
     """
 
     coefficients: Mapping[int, SymmetricTensor]
@@ -81,6 +82,8 @@ class Solution:
     states: str = ALL_STATES
     tol: float | None = None
     shortfall: str | None = None
+    scope: Scope | None = None
+    stop: Reason | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -129,10 +132,8 @@ class Problem:
 
     def measured(self, coefficients: Mapping[int, SymmetricTensor], states: ArrayLike, tol: float = 1e-4) -> Solution:
         """A `Solution` whose errors are measured at the rows of `states`, against optimal trajectories."""
-        X = checked_states("states", states, self.system.n)
-        equation = equation_of(self)
-        quadratic = solve_quadratic(equation, _RESIDUAL)
-        estimator = ErrorEstimator(quadratic, equation.solved_at(X), self.degree, _RESOLUTION * tol)
+        X, equation = checked_states("states", states, self.system.n), equation_of(self)
+        estimator = Checker.of(equation).estimator(equation.solved_at(X), self.degree, _RESOLUTION * tol)
         errors = estimator.errors(equation.for_solver(coefficients), self.degree, sharp=True)
         return Solution(coefficients, errors.terms, METHOD, errors.feedback, f"the {len(X)} states measured", tol)
 
@@ -156,9 +157,14 @@ def equation_of(problem: Problem) -> Equation:
     return problem._equation
 
 
-def problem_of(equation: Equation, degree: int) -> Problem:
+def checker_of(problem: Problem) -> Checker | None:
+    return vars(problem).get("_checker")
+
+
+def problem_of(equation: Equation, degree: int, checker: Checker | None = None) -> Problem:
+    """A compressed backend builds on the Riccati solution of a `checker`, and measures with that."""
     problem = Problem(equation.system, equation.kind, equation.eta, degree, equation.weights)
-    vars(problem)["_equation"] = equation  # with the scaled model that it has found already
+    vars(problem).update(_equation=equation, _checker=checker)  # with the scaled model that it has found already
     return problem
 
 
@@ -181,6 +187,6 @@ def checked_solution(name: str, problem: Problem, solution: object) -> Solution:
     feedback_errors = {k: float(error) for k, error in sorted(solution.feedback_errors.items())}
     if problem.kind == "dual":  # it has no feedback law
         feedback_errors = {}
-    return replace(
-        solution, coefficients=coefficients, errors=errors, feedback_errors=feedback_errors, shortfall=shortfall
-    )
+    scope = Scope(solution.scope or (Scope.ALL if solution.states == ALL_STATES else Scope.GIVEN))
+    solution = replace(solution, coefficients=coefficients, errors=errors, feedback_errors=feedback_errors)
+    return replace(solution, shortfall=shortfall, scope=scope)

@@ -8,14 +8,12 @@ from numpy.typing import ArrayLike
 from ..errors import warn_accuracy
 from ..hjb.equation import Equation
 from ..hjb.quadratic import LOST_DIGITS
-from ..hjb.solve_quadratic import solve_quadratic
 from ..runtime.progress import progress
 from ..tensors.symmetric import SymmetricTensor
 from ..trajectories.series import Series
-from .error_estimate import ErrorEstimator, Errors
+from .error_estimate import Checker, ErrorEstimator, Errors
 from .states import checked_states
 
-_RESIDUAL = 1e-13  # of the Riccati solution, which is found anew and so checks the quadratic term too
 _FIRST_ACCURACY = 1.0  # the rounds start as coarse as they can, since the error may be large
 _RESOLUTION = 1e-9  # where trajectories are costly, a smaller error is only bounded
 
@@ -39,7 +37,7 @@ def errors_along(equation: Equation, curves: Series, values: Series) -> dict[int
 def _estimator(equation: Equation, curves: Series, degree: int) -> ErrorEstimator:
     bends = {j: equation.solved_at(rows) for j, rows in curves.items()}
     X = bends.pop(1)
-    estimator = ErrorEstimator(solve_quadratic(equation, _RESIDUAL), X, degree, _FIRST_ACCURACY, bends=bends)
+    estimator = Checker.of(equation).estimator(X, degree, _FIRST_ACCURACY, bends=bends)
     estimator.resolution = _RESOLUTION
     return estimator
 

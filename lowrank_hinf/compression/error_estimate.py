@@ -5,7 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..hjb.equation import Equation
 from ..hjb.quadratic import Quadratic
+from ..hjb.solve_quadratic import solve_quadratic
 from ..linalg.tall import inner, times
 from ..runtime.checks import Array
 from ..runtime.progress import progress
@@ -16,6 +18,7 @@ from ..trajectories.refinement import GAIN, Refinement
 from ..trajectories.series import Series, input_series
 
 METHOD = "measured against the terms from optimal trajectories of the full model"
+FINE_RESIDUAL = 1e-13  # of a Riccati solution that serves any tolerance
 FEWEST_DRAWS = 8  # with fewer, one unlucky draw decides
 _DRAWS_FLOPS = 5e10  # a round of oscillating trajectories that would cost more than about a second gets fewer draws
 _CHEAP_FLOPS = 2e10  # rounds of up to this cost are added until even an error far below `tol` is resolved
@@ -51,30 +54,14 @@ class Errors:
 
 
 class ErrorEstimator:
-    """Measures at the rows of X, and refines the trajectories whenever an error above `resolution` needs it.
+    """Measures at the rows of `X`, and refines the trajectories whenever an error above `resolution` needs it.
 
-    With `draws`, X stands for a family, and only its first rows are used if trajectories are costly.
+    Those rows are the caller's states over `unit`. Get one from a `Checker`.
     """
 
-    def __init__(
-        self,
-        quadratic: Quadratic,
-        X: Array,
-        degree: int,
-        resolution: float,
-        draws: bool = False,
-        most_flops: float = np.inf,
-        bends: Series | None = None,
-    ) -> None:
-        self.quadratic, self.resolution, self.draws = quadratic, resolution, draws
-        self.unit = np.abs(X).max() or 1.0  # every term is homogeneous, and its powers must not overflow
-        X, bends = X / self.unit, {j: rows / self.unit**j for j, rows in (bends or {}).items()}
-        with own_threads(), progress("checking the error"):
-            self.rounds = Refinement(quadratic, X, degree, resolution / _HEADROOM, most_flops, bends)
-            if draws and self.rounds.oscillating:
-                self.rounds.keep_first(max(FEWEST_DRAWS, int(len(X) * _DRAWS_FLOPS / self.rounds.flops)))
-            self.rounds.refine()
-            self.rounds.refine()
+    def __init__(self, rounds: Refinement, unit: float, resolution: float, draws: bool) -> None:
+        self.rounds, self.quadratic = rounds, rounds.quadratic
+        self.unit, self.resolution, self.draws = unit, resolution, draws
 
     @property
     def X(self) -> Array:
@@ -91,7 +78,7 @@ class ErrorEstimator:
 
     def term_error(self, k: int, values: Array) -> float:
         reference = self.reference
-        ordinary = np.argsort(-np.abs(reference.values[k]))[self.draws * (len(values) // _OUTLIERS) :]
+        ordinary = np.argsort(-np.abs(reference.values[k]))[len(values) // _OUTLIERS if self.draws else 0 :]
         return max(
             reference.relative_error(k, values), reference.relative_error(k, values, ordinary) / _OUTLIER_DISCOUNT
         )
@@ -147,3 +134,41 @@ class ErrorEstimator:
             values[k] = (gradients * Z).sum(axis=1) / k
             costates[k - 1] = equation.dynamics.mass.solve(times(factor, gradients.T), transpose=True)
         return values, {j + 1: part.T for j, part in input_series(equation, {1: columns}, costates, degree - 1).items()}
+
+
+class Checker:
+    """A Riccati solution, and the one place where an error estimator is set up on it."""
+
+    def __init__(self, quadratic: Quadratic) -> None:
+        self.quadratic = quadratic
+
+    @classmethod
+    def of(cls, equation: Equation) -> "Checker":
+        """With a solution that is found anew, and so checks the quadratic term too."""
+        return cls(solve_quadratic(equation, FINE_RESIDUAL))
+
+    def estimator(
+        self,
+        X: Array,
+        degree: int,
+        resolution: float,
+        draws: bool = False,
+        most_flops: float = np.inf,
+        bends: Series | None = None,
+    ) -> ErrorEstimator:
+        """At the rows of X or, with `bends`, along curves. It has run two rounds, whose difference verifies them.
+
+        With `draws`, X stands for a family, and only its first rows are used if trajectories are costly.
+        """
+        unit = np.abs(X).max() or 1.0  # every term is homogeneous, and its powers must not overflow
+        X, bends = X / unit, {j: rows / unit**j for j, rows in (bends or {}).items()}
+        with own_threads(), progress("checking the error"):
+            rounds = Refinement(self.quadratic, X, degree, resolution / _HEADROOM, most_flops, bends)
+            if draws and rounds.oscillating:
+                rounds.keep_first(max(FEWEST_DRAWS, int(len(X) * _DRAWS_FLOPS / rounds.flops)))
+            rounds.refine()
+            rounds.refine()
+        return self._on(rounds, unit, resolution, draws)
+
+    def _on(self, rounds: Refinement, unit: float, resolution: float, draws: bool) -> ErrorEstimator:
+        return ErrorEstimator(rounds, unit, resolution, draws)

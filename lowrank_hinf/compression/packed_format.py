@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 
 from ..hjb.recursion import higher_terms
+from ..hjb.report import Reason
 from ..hjb.subspace import Subspace
 from ..hjb.work import dense_cost, packed_cost
 from ..kronecker.packed import solve_packed
@@ -10,7 +11,7 @@ from ..runtime.memory import USABLE, available, format_bytes, require
 from ..systems.dynamics import Dynamics
 from ..tensors.packed_algebra import PackedAlgebra
 from ..tensors.symmetric import Core
-from .search import Attempt, Reason, Setting, Stop
+from .search import Attempt, Setting, Stop
 from .workspace import Workspace
 
 MOST_FLOPS = 5e12  # no single attempt runs longer than a few minutes unless `rank` asks for it

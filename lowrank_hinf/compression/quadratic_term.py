@@ -5,6 +5,7 @@ directions of the trajectories, and its error at a state is the square of the di
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,12 +24,19 @@ _MARGIN = 2  # the search for a rank is not to find this term near the goal
 _MOST_DIRECTIONS = 600
 
 
+class QuadraticTerm(NamedTuple):
+    """`error` is that which its truncation causes."""
+
+    tensor: SymmetricTensor
+    error: float
+
+
 def quadratic_term(
     quadratic: Quadratic, gramians: Gramians, states: Callable[[int], Array], estimator: ErrorEstimator, goal: float
-) -> tuple[SymmetricTensor, float]:
-    """The tensor, and the error that its truncation causes. ``states(count)`` gives rows like those of interest."""
+) -> QuadraticTerm:
+    """``states(count)`` gives rows like those of interest."""
     if not quadratic.is_implicit:
-        return gram_tensor(quadratic.factor.Z, quadratic.factor.signs), 0.0
+        return QuadraticTerm(gram_tensor(quadratic.factor.Z, quadratic.factor.signs), 0.0)
     loop, B = quadratic.loop, dense(quadratic.equation.dynamics.B)
     impulses = quadratic.equation.dynamics.mass.solve(B)
     with progress("quadratic term"):
@@ -43,4 +51,4 @@ def quadratic_term(
             tensor = gram_tensor(factor.Z, factor.signs)
             if (error := estimator.term_error(2, tensor(estimator.X) / 2)) <= goal / _MARGIN:
                 break
-    return tensor, error
+    return QuadraticTerm(tensor, error)

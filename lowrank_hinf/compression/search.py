@@ -6,12 +6,12 @@ the format's own rounding if that is what limits the error, until it has a reaso
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from enum import Enum, auto
 from typing import Protocol
 
 import numpy as np
 
 from ..errors import SolveError, TooLargeError
+from ..hjb.report import Reason
 from ..hjb.subspace import Subspace
 from ..runtime.progress import annotate
 from ..tensors.symmetric import Core, SymmetricTensor
@@ -27,23 +27,10 @@ _FEEDBACK_SLACK, _FEEDBACK_EXCESS = 15, 10
 _WEIGHT_POWER = 1.5  # errors fall about as the weight of the first direction left out, to the inverse of this power
 _LEAST_GROWTH, _MOST_GROWTH = 2, 20  # of the cost from one attempt to the next, so that the last outweighs the rest
 _QUICK_FLOPS, _CAREFUL_GROWTH = 1e11, 4  # beyond a few seconds, an overshoot costs more than another attempt
-_STEEPEST = 7  # that cost is taken to grow at least as the rank to the power degree + 1, up to this one
+_STEEPEST = 7  # that cost is taken to grow at least as the rank to the power degree - 1, up to this one
 _FULL_SHARE = 0.7  # of n; a basis beyond this saves too little beside the full one, which is exact
 _SOURCE_RANKS = 2  # a projection to this multiple of a tensor's own rank has nothing more to gain
 _HOPEFUL_POWER = 4  # no error has been seen to fall faster than this power of the rank, once it falls slowly
-
-
-class Reason(Enum):
-    """Why a search stopped."""
-
-    CONVERGED = auto()
-    FIXED_RANK = auto()
-    FULL_BASIS = auto()
-    STALLED = auto()
-    BASIS_EXHAUSTED = auto()
-    SOURCE_EXHAUSTED = auto()
-    LIMIT = auto()  # of memory or work
-    FAILED = auto()
 
 
 @dataclass(frozen=True)
@@ -56,6 +43,11 @@ class Stop:
 
 _STALLED = Stop(
     Reason.STALLED, "the error falls too slowly with the rank, as it does for rough states; give smoother ones"
+)
+_ROUGH = Stop(
+    Reason.ROUGH_STATES,
+    "the default states do not compress, as nothing in this model smooths them enough; give the states that you care "
+    "about, such as a few disturbances or low modes, by Tucker(states=…) or --states",
 )
 _NO_BASIS = Stop(Reason.BASIS_EXHAUSTED, "the basis cannot grow further; give smoother states")
 _NO_SOURCE = Stop(Reason.SOURCE_EXHAUSTED, "the energy being compressed is no more accurate than that; solve it anew")
@@ -186,7 +178,8 @@ def _after(form: Format, state: _State, latest: Attempt) -> _State:
 def _verdict(form: Format, state: _State) -> Stop | None:
     """A reason to stop that the attempts so far give, whatever the next one would be."""
     workspace, best, latest = form.workspace, state.best, state.latest
-    settling = state.stalls >= _ENRICH_AT or form.is_costly(latest)
+    patience = 1 if form.flops(latest.rank) > _QUICK_FLOPS else _ENRICH_AT
+    settling = state.stalls >= patience or form.is_costly(latest)
     if _excess(form, best) <= 1 or (settling and best.error <= max(workspace.goal, workspace.tol / _SETTLING_MARGIN)):
         return Stop(Reason.CONVERGED)
     source_rank = max(w.rank for w in workspace.source.values()) if workspace.source else workspace.n
@@ -199,7 +192,7 @@ def _next_setting(form: Format, state: _State) -> Setting | Stop:
     workspace, latest = form.workspace, state.latest
     full = latest.rank == workspace.n
     if state.stalls >= _MOST_STALLS or not (full or _has_hope(form, state)):
-        return _last_resort(form, latest, _STALLED)
+        return _last_resort(form, latest, _STALLED if workspace.interest.most_rank == np.inf else _ROUGH)
     blamed = full or form.limits_error(latest)
     roundings = form.tightened(latest) if blamed or state.stalls else latest.setting.roundings
     tighter = roundings != latest.setting.roundings
@@ -232,14 +225,18 @@ def _wider(form: Format, state: _State) -> tuple[int, Stop | None]:
 def _grown(form: Format, rank: int, factor: float) -> int:
     """The rank at which an attempt costs that many times more, and at least one pair of poles more than now."""
     power = np.log2(form.flops(2 * rank) / form.flops(rank))
-    return max(rank + 2, int(rank * factor ** (1 / max(power, min(form.degree + 1, _STEEPEST)))))
+    return max(rank + 2, int(rank * factor ** (1 / max(power, min(form.degree - 1, _STEEPEST)))))
 
 
 def _has_hope(form: Format, state: _State) -> bool:
     """False if attempts are costly already, and even a fast fall of the error would end beyond the limits."""
     rank = state.latest.rank
     hoped = int(min(form.workspace.n, rank * _excess(form, state.best) ** (1 / _HOPEFUL_POWER)))
-    return not (form.is_costly(state.latest) and form.limit(hoped))
+    return not (form.is_costly(state.latest) and _limit(form, hoped))
+
+
+def _limit(form: Format, rank: int) -> Stop | None:
+    return _ROUGH if rank > form.workspace.interest.most_rank else form.limit(rank)
 
 
 def _within_limits(form: Format, rank: int) -> tuple[int, Stop | None]:
@@ -248,6 +245,6 @@ def _within_limits(form: Format, rank: int) -> tuple[int, Stop | None]:
     if form.full_basis and rank > _FULL_SHARE * n:
         return n, None
     rank = min(rank, max(1, n - 1))
-    while rank > 2 and (found := form.limit(rank)):
+    while rank > 2 and (found := _limit(form, rank)):
         rank, limit = rank - 1, found
     return rank, limit

@@ -50,7 +50,7 @@ def allowed_error(workspace: Workspace, attempt: Attempt) -> float:
 
 def sample_batches(workspace: Workspace, factor: Array) -> Array:
     """States of interest, as (batch, state, coordinate). Of a family, the measuring ones stay unseen."""
-    if not workspace.draws:
+    if not workspace.estimator.draws:
         return workspace.estimator.X[None] @ factor
     spread = workspace.basis.start.T @ factor
     return np.random.default_rng(0).standard_normal((_BATCHES, _BATCH, len(spread))) @ spread

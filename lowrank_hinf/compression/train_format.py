@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from ..hjb.recursion import higher_terms
+from ..hjb.report import Reason
 from ..hjb.subspace import Subspace
 from ..kronecker.doubling import solve_train
 from ..runtime.checks import Array
@@ -12,7 +13,7 @@ from ..runtime.memory import USABLE, available, format_bytes
 from ..tensors.symmetric import Core
 from ..tensors.train_algebra import TrainAlgebra
 from ..tensors.train_core import TrainCore
-from .search import Attempt, Reason, Setting, Stop
+from .search import Attempt, Setting, Stop
 from .work import train_bytes, train_flops
 from .workspace import Workspace
 

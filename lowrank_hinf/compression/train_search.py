@@ -3,9 +3,10 @@
 The recursion on trains needs ranks of several times those of its result, so it is the slower wherever both run.
 """
 
+from ..hjb.report import Reason
 from ..tensors.indexing import packed_size
 from .packed_format import PackedFormat
-from .search import Outcome, Reason, Setting, attempt, first_rank, search
+from .search import Outcome, Setting, attempt, first_rank, search
 from .shrinking import shrunk
 from .train_format import TrainFormat
 from .work import TYPICAL_RANK

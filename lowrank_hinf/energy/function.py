@@ -9,7 +9,7 @@ from typing import Literal
 from numpy.typing import ArrayLike
 
 from ..backends.compressed import Compressed, compress
-from ..backends.protocol import ALL_STATES, Problem, Solution, checked_solution, equation_of, problem_of
+from ..backends.protocol import Problem, Solution, checked_solution, equation_of, problem_of
 from ..backends.registry import BackendLike, resolve
 from ..compression.backward_error import backward_errors
 from ..compression.checking import errors_at
@@ -17,7 +17,7 @@ from ..errors import InputError, out_of_memory, warn_accuracy
 from ..files.energy_file import write_energy
 from ..files.matlab_export import export_mat
 from ..hjb.quadratic import LOST_DIGITS
-from ..hjb.report import Report, sizes_of
+from ..hjb.report import Report, Scope, sizes_of
 from ..runtime.memory import format_bytes
 from .polynomial import EnergyPolynomial
 
@@ -131,7 +131,7 @@ def run(problem: Problem, solve: Callable[[], tuple[Solution, str]]) -> Energy:
     with out_of_memory("the solve", "lower the degree or the rank, loosen tol, or use a coarser model"):
         answer, name = solve()
         solution = checked_solution(name, problem, answer)
-        if solution.states == ALL_STATES:  # any other was measured against trajectories, at the states that it names
+        if solution.scope is Scope.ALL:  # any other was measured against trajectories, at the states that it names
             solution = _with_residual(name, problem, solution)
     report = Report(
         backend=name,
@@ -142,6 +142,8 @@ def run(problem: Problem, solve: Callable[[], tuple[Solution, str]]) -> Energy:
         tol=solution.tol,
         converged=not solution.shortfall,
         warning=solution.shortfall,
+        scope=solution.scope or Scope.GIVEN,
+        stop=solution.stop,
         seconds=time.perf_counter() - start,
         **sizes_of(solution.coefficients),
     )

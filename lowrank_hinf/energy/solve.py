@@ -8,6 +8,7 @@ from ..backends.conformance import verified_solution
 from ..backends.dense import Dense
 from ..backends.protocol import Plan, problem_of
 from ..backends.registry import BackendLike, resolve
+from ..compression.error_estimate import Checker
 from ..hjb.equation import Equation
 from ..runtime.checks import energy_degree
 from ..systems.system import PolynomialSystem, checked_system
@@ -111,8 +112,8 @@ def plan(system: PolynomialSystem, degree: int, backend: BackendLike = "auto") -
     return resolve(backend).plan(system, energy_degree(degree))
 
 
-def solve_energy(equation: Equation, degree: int, backend: BackendLike) -> Energy:
-    problem = problem_of(equation, energy_degree(degree))
+def solve_energy(equation: Equation, degree: int, backend: BackendLike, checker: Checker | None = None) -> Energy:
+    problem = problem_of(equation, energy_degree(degree), checker)
     chosen = resolve(backend)
     if isinstance(chosen, Auto):
         return run(problem, partial(chosen.solve_and_name, problem))

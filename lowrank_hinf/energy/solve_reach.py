@@ -6,15 +6,17 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..backends.options import states_of, with_options
-from ..backends.protocol import ALL_STATES, Backend
+from ..backends.options import states_of, tolerance_of, will_compress, with_options
+from ..backends.protocol import Backend
 from ..backends.registry import BackendLike, resolve
 from ..backends.tensor_train import TensorTrain
-from ..compression.error_estimate import FEWEST_DRAWS, METHOD
-from ..compression.states import Deferred, Sampler, States, checked_sampler, checked_states, describe
-from ..errors import muted_warnings, warn_accuracy
+from ..compression.error_estimate import FEWEST_DRAWS, METHOD, Checker
+from ..compression.preparation import quadratic_for
+from ..compression.states import Sampler, States, checked_sampler, checked_states, describe
+from ..errors import muted_warnings, out_of_memory, warn_accuracy
 from ..hjb.equation import Equation
-from ..hjb.quadratic import LOST_DIGITS, Quadratic
+from ..hjb.quadratic import LOST_DIGITS
+from ..hjb.report import Scope
 from ..hjb.targets import Targets, checked_targets
 from ..hjb.work import CALL_FLOPS, require_affordable, series_cost
 from ..runtime.checks import Array, energy_degree
@@ -63,22 +65,33 @@ def solve_reach(equation: Equation, degree: int, backend: BackendLike, of: Array
     start, L, chosen = time.perf_counter(), checked_targets(of, equation.model), resolve(backend)
     states, degree = states_of(chosen), energy_degree(degree)
     _require_transform(equation, len(L), degree, chosen)
-    chosen, tol = with_options(chosen, states=_costates_for(states, L)), None
+    states = states if states is None or callable(states) else checked_states("states", states, len(L))
+    checker, tol = None, None
     for retries_left in range(_RETRIES, -1, -1):
-        with muted_warnings():
-            dual = solve_energy(equation, degree, chosen)
+        with muted_warnings(), out_of_memory("the solve", "loosen tol, or use a coarser model"):
+            if will_compress(chosen, equation, degree):
+                checker = Checker(quadratic_for(equation, tolerance_of(chosen)))
+                costates = _costates(states, Targets.of_dual(L, checker.quadratic), widened=retries_left < _RETRIES)
+                chosen = with_options(chosen, states=costates)
+            dual = solve_energy(equation, degree, chosen, checker)
+        if checker:
+            checker.quadratic.loop.release()
         tol = tol or dual.report.tol
         targets, coefficients = transformed(dual, L)
-        inherited, measured = _inherited_errors(dual, targets)
+        inherited, measured = _inherited_errors(dual, targets, checker is not None)
         errors = inherited or measured_errors(dual, targets, coefficients, _values(states, targets))
         if not (tol and dual.report.converged and retries_left) or max(errors.values()) <= tol:
             break
         finer = tol * max(dual.report.errors.values()) / max(errors.values()) / _RETRY_MARGIN
-        chosen = with_options(chosen, tol=max(finer, _FINEST_TOL), states=_costates_for(states, L, widened=True))
+        chosen = with_options(chosen, tol=max(finer, _FINEST_TOL))
     warning = _shortfall(dual, max(errors.values()), tol)
     where = _NOISE if states is None else describe(states)
     report = replace(dual.report, errors=errors, tol=tol, converged=not warning, warning=warning)
-    report = replace(report, method=METHOD, states=where) if measured else replace(report, states="all values")
+    scope = Scope.DRAWN if states is None or callable(states) else Scope.GIVEN
+    if measured:
+        report = replace(report, method=METHOD, states=where, scope=scope)
+    else:
+        report = replace(report, states="all values")
     report = replace(report, seconds=time.perf_counter() - start, **reach_sizes(dual, coefficients))
     if warning:
         warn_accuracy(warning)
@@ -98,23 +111,16 @@ def _require_transform(equation: Equation, q: int, degree: int, backend: Backend
     require_affordable(nbytes, flops, what, "lower the degree, or use fewer rows")
 
 
-def _costates_for(states: States, L: Array, widened: bool = False) -> Deferred:
-    """The costates of these values of z, which are known once Y is.
-
-    The transform bends each away from its line, so `widened` adds others of their size to an array of them.
-    """
-    given = None if states is None or callable(states) else checked_states("states", states, len(L))
-
-    def costates(quadratic: Quadratic) -> Array | Sampler:
-        targets = Targets.of_dual(L, quadratic)
-        if given is not None:
-            size = np.linalg.norm(given @ targets.whitening.T) / np.sqrt(given.size)
-            others = size * targets.reached_by_noise(np.random.default_rng(0), FEWEST_DRAWS * widened)
-            return targets.linear_costates(np.vstack([given, others]))
-        draw = checked_sampler(states, len(L)) if callable(states) else targets.reached_by_noise
+def _costates(states: States, targets: Targets, widened: bool) -> Array | Sampler:
+    """Those of these values of z. The transform bends each away from its line, so `widened` adds others to an array."""
+    q = len(targets.L)
+    if states is None or callable(states):
+        draw = targets.reached_by_noise if states is None else checked_sampler(states, q)
         return lambda rng, count: targets.linear_costates(draw(rng, count))
-
-    return Deferred(costates, _NOISE)
+    given = np.asarray(states)
+    size = np.linalg.norm(given @ targets.whitening.T) / np.sqrt(given.size)
+    others = size * targets.reached_by_noise(np.random.default_rng(0), FEWEST_DRAWS if widened else 0)
+    return targets.linear_costates(np.vstack([given, others]))
 
 
 def _values(states: States, targets: Targets) -> Array:
@@ -125,20 +131,23 @@ def _values(states: States, targets: Targets) -> Array:
     return checked_sampler(states, q)(rng, _DRAWS) if callable(states) else checked_states("states", states, q)
 
 
-def _inherited_errors(dual: Energy, targets: Targets) -> tuple[dict[int, float] | None, bool]:
-    """The errors, if the dual's own tell them, and whether they are or must be measured."""
+def _inherited_errors(dual: Energy, targets: Targets, aimed: bool) -> tuple[dict[int, float] | None, bool]:
+    """The errors, if the dual's own tell them, and whether they are or must be measured.
+
+    A compressed dual was `aimed` at the costates of the values of interest, unless it is a plug-in's.
+    """
     report = dual.report
-    if report.states == _NOISE:  # the lowest nonlinear terms of the two are each other's negatives
+    if aimed and report.scope is not Scope.ALL:  # the lowest nonlinear terms of the two are each other's negatives
         return report.errors if sum(map(bool, report.ranks.values())) <= 2 else None, True
     grown = {k: error * targets.condition ** (k / 2) for k, error in report.errors.items()}
-    return (grown, False) if report.states == ALL_STATES and max(grown.values()) <= _SUSPECT else (None, True)
+    return (grown, False) if report.scope is Scope.ALL and max(grown.values()) <= _SUSPECT else (None, True)
 
 
 def _shortfall(dual: Energy, error: float, tol: float | None) -> str | None:
     if tol is not None:
         cause = dual.report.warning or "the terms nearly cancel in the transform; loosen tol"
         return None if error <= tol else f"the reach energy errs by {error:.1e}, above tol={tol:g}: {cause}"
-    if error <= LOST_DIGITS or dual.report.states != ALL_STATES:
+    if error <= LOST_DIGITS or dual.report.scope is not Scope.ALL:
         return dual.report.warning
     return (
         f"the reach energy has lost digits and keeps about {max(0, int(-np.log10(error)))}: the inputs barely move "

@@ -9,7 +9,7 @@ import h5py
 import numpy as np
 
 from ..hjb.equation import Equation
-from ..hjb.report import Report, sizes_of
+from ..hjb.report import Reason, Report, Scope, sizes_of
 from ..hjb.running_cost import RunningCost
 from ..hjb.targets import checked_targets
 from ..runtime.checks import MOST_DEGREE, Array
@@ -38,7 +38,7 @@ def write_energy(
         write_energy_to(root, equation, coefficients, report)
         if reach is not None:
             root["reach/of"] = reach[0]
-            root["reach"].attrs["report"] = _report_text(reach[1])
+            _write_report(root["reach"], reach[1])
 
 
 def read_energy(path: PathLike) -> tuple[Equation, dict[int, SymmetricTensor], Report, Reach | None]:
@@ -46,12 +46,16 @@ def read_energy(path: PathLike) -> tuple[Equation, dict[int, SymmetricTensor], R
         return energy_from(root)
 
 
-def _report_text(report: Report) -> str:
-    return json.dumps({key: value for key, value in asdict(report).items() if key not in sizes_of({})})
+def _write_report(group: h5py.Group, report: Report) -> None:
+    """The scope and the reason stand apart, as version 0.2 refuses a report with keys that it does not know."""
+    facts = {key: value for key, value in asdict(report).items() if key not in sizes_of({})}
+    group.attrs.update(scope=str(facts.pop("scope")), stop=str(facts.pop("stop") or ""), report=json.dumps(facts))
 
 
-def _report(text: str, coefficients: Mapping[int, SymmetricTensor]) -> Report:
-    facts = json.loads(text)
+def _report(group: h5py.Group, coefficients: Mapping[int, SymmetricTensor]) -> Report:
+    facts = json.loads(group.attrs["report"])
+    facts["scope"] = Scope(group.attrs["scope"]) if "scope" in group.attrs else _earlier_scope(facts["states"])
+    facts["stop"] = Reason(stop) if (stop := group.attrs.get("stop")) else None
     for key in ("errors", "feedback_errors"):
         facts[key] = {int(k): float(error) for k, error in facts[key].items()}
     if len(facts["errors"]) != len(coefficients):
@@ -59,10 +63,18 @@ def _report(text: str, coefficients: Mapping[int, SymmetricTensor]) -> Report:
     return Report(**facts, **sizes_of(coefficients))
 
 
+def _earlier_scope(states: str) -> Scope:
+    """Up to version 0.2 it was only in words."""
+    if states in ("all states", "all values"):
+        return Scope.ALL
+    return Scope.DRAWN if states.startswith(("the default", "fresh draws", "the values that noise")) else Scope.GIVEN
+
+
 def write_energy_to(
     root: h5py.Group, equation: Equation, coefficients: Mapping[int, SymmetricTensor], report: Report
 ) -> None:
-    root.attrs.update(kind=equation.kind, eta=equation.eta, degree=max(coefficients), report=_report_text(report))
+    root.attrs.update(kind=equation.kind, eta=equation.eta, degree=max(coefficients))
+    _write_report(root, report)
     write_system(root, equation.system)
     if equation.kind == "regulator":
         cost = equation.weights
@@ -113,8 +125,8 @@ def energy_from(root: h5py.Group) -> tuple[Equation, dict[int, SymmetricTensor],
     reach = None
     if "reach" in groups:
         L = checked_targets(read_array(members(groups["reach"])["of"]), equation.model)
-        reach = L, _report(groups["reach"].attrs["report"], coefficients)
-    return equation, coefficients, _report(root.attrs["report"], coefficients), reach
+        reach = L, _report(groups["reach"], coefficients)
+    return equation, coefficients, _report(root, coefficients), reach
 
 
 def _core(group: h5py.Group, k: int, rank: int) -> Core:

@@ -2,9 +2,32 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from enum import StrEnum
 
 from ..runtime.memory import format_bytes
 from ..tensors.symmetric import SymmetricTensor, parts
+
+
+class Scope(StrEnum):
+    """Where errors hold: at every state, at the states that were given, or on draws from a family."""
+
+    ALL = "all"
+    GIVEN = "given"
+    DRAWN = "drawn"
+
+
+class Reason(StrEnum):
+    """Why a search for a rank stopped."""
+
+    CONVERGED = "converged"
+    FIXED_RANK = "fixed rank"
+    FULL_BASIS = "full basis"
+    STALLED = "stalled"
+    ROUGH_STATES = "rough states"
+    BASIS_EXHAUSTED = "basis exhausted"
+    SOURCE_EXHAUSTED = "source exhausted"
+    LIMIT = "limit"  # of memory or work
+    FAILED = "failed"
 
 
 @dataclass(frozen=True, repr=False)
@@ -18,7 +41,9 @@ class Report:
     train_ranks : by degree, the ranks of the train, for the coefficients in that form
     errors, feedback_errors : by degree k, the relative error of the term, and of the feedback's part of degree k - 1
     method : how the errors were found
-    states : for which states they hold
+    states : for which states they hold, in words
+    scope : the same as data: "all", "given" or "drawn"
+    stop : why the search for a rank stopped, such as "converged", "stalled" or "limit"; None if there was none
     tol : the tolerance asked for, if any
     converged : False if the solve came with an `AccuracyWarning`, whose text is `warning`
     nbytes : the size of the coefficients
@@ -37,6 +62,8 @@ class Report:
     warning: str | None
     nbytes: int
     seconds: float
+    scope: Scope = Scope.GIVEN
+    stop: Reason | None = None
 
     @property
     def rank(self) -> int:
@@ -48,7 +75,7 @@ class Report:
         lines = [
             f"{self.backend} backend, {format_bytes(self.nbytes)}, {self.seconds:.3g} s, {verdict}",
             f"errors on {self.states}" + (f" (tol={self.tol:g})" if self.tol else "") + f": {self.method}",
-            "degree  rank    error  feedback" + "  train ranks" * bool(self.train_ranks),
+            "degree  rank    error  feedback" + ("  train ranks" if self.train_ranks else ""),
         ]
         for k, rank in self.ranks.items():
             feedback = f"{self.feedback_errors[k]:.1e}" if k in self.feedback_errors else "-"

@@ -1,6 +1,7 @@
-"""LU factorisations with one interface: dense, banded (after reordering) and general sparse."""
+"""Factorisations with one interface: dense, banded (after reordering), symmetric sparse and general sparse."""
 
 import warnings
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
@@ -10,6 +11,7 @@ import scipy.sparse as sp
 from ..errors import SolveError
 from ..runtime.checks import Array, Matrix, dense
 from .banded import BandedLU, band_storage
+from .ldlt import Analysis, is_suitable
 from .ordering import WIDEST_BAND, Pattern
 from .sparse_lu import SparseLU
 
@@ -50,16 +52,28 @@ class Family:
             place = np.arange(A.shape[0])[self.pattern.band_place]
             self.bands = [band_storage(M, self.pattern.width, place) for M in (A, E)]
 
+    def __getstate__(self) -> dict[str, object]:
+        return {name: value for name, value in vars(self).items() if name != "analysis"}
+
     @property
     def costly(self) -> bool:
         """Whether factorising costs many solves, so that shifts are worth reusing."""
         return not self.bands and self.A.shape[0] > _COSTLY_FROM
+
+    @cached_property
+    def analysis(self) -> Analysis | None:
+        """For LDLᵀ, if that applies and pays."""
+        if not (self.pattern and self.costly and self.J is None and is_suitable(self.A, self.E)):
+            return None
+        return Analysis(self.A, self.E, self.pattern.solid)
 
     def factor(self, shift: complex) -> Factorization:
         """Raises `SolveError` if the matrix is exactly singular."""
         pattern, lu = self.pattern, None
         if pattern is not None and self.bands:
             return BandedLU(self.bands[0] - shift * self.bands[1], pattern.width, pattern.band_place)
+        if self.analysis and (ldlt := self.analysis.factor(shift)):
+            return ldlt
         matrix = np.asarray(dense(self.A) - shift * self.E) if pattern is None else self.A - shift * self.E
         matrix = matrix if self.J is None else _saddle(matrix, self.J)
         if pattern is not None:

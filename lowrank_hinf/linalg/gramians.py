@@ -55,7 +55,7 @@ def _iterate(adi: Adi, total: FactorSum, accuracy: float, steps: int, slow_shift
     found, gram = 0.0, inner(adi.residual)
     negligible = accuracy**2 * np.trace(gram)
     with progress("Gramians") as advance:
-        while adi.steps < steps:
+        while adi.steps < steps * adi.pencil.shifts.stride:
             squares, directions = np.linalg.eigh(gram)
             keep = squares > negligible / len(squares)
             if not keep.any():

@@ -61,6 +61,10 @@ class Pattern:
         return self.width <= WIDEST_BAND and not self.multipliers
 
     @property
+    def solid(self) -> bool:
+        return self.width**2 >= _SOLID_FROM * self.graph.shape[0]
+
+    @property
     def factor_entries(self) -> float:
         """The entries of L and U, within a factor of about two on meshes. The bandwidth stands for the separator."""
         n = self.graph.shape[0]
@@ -87,7 +91,7 @@ class Pattern:
     @cached_property
     def dissection(self) -> Array | None:
         """A nested-dissection order, where that pays and the optional pymetis is installed."""
-        if not self.symmetric or self.width**2 < _SOLID_FROM * self.graph.shape[0]:
+        if not self.symmetric or not self.solid:
             return None
         try:
             from pymetis import CSRAdjacency, nested_dissection

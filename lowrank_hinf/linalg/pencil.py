@@ -8,11 +8,10 @@ import numpy as np
 
 from ..errors import SolveError
 from ..runtime.checks import EPS, Array, Matrix
-from ..runtime.threads import LEAST_SHARE, Team
 from .constraint import Constraint
 from .schur_form import SchurForm
 from .shifts import Shifts
-from .tall import add_applied, add_times, applied, between, inner
+from .tall import add_applied, add_times, applied, between, inner, stacked
 
 _STRONG_COUPLING = 1e3  # Woodbury's formula cancels about as many digits as the coupling is large
 SIDE_BY_SIDE_FROM = 10_000  # states; a smaller solve takes no longer than waking a thread
@@ -107,16 +106,26 @@ class Pencil:
         open_loop = partial(self.shifts.factor(shift).solve, transpose=self.transposed)
         if self.left is None:
             return open_loop
-        correct = self._woodbury(shift, open_loop, open_loop(self.left))
+        response = self.shifts.response(shift, self.transposed, self.left)
+        correct = self._woodbury(
+            shift, open_loop, self._kept(shift, open_loop(self.left)) if response is None else response
+        )
         return lambda R: correct(R, open_loop(R))
 
     def solve(self, shift: complex, R: Array) -> Array:
-        """One use of `solver`. Where neither R nor the feedback has columns for two threads, each takes one."""
-        if self.left is None or self.n < SIDE_BY_SIDE_FROM or max(R.shape[1], self.left.shape[1]) >= 2 * LEAST_SHARE:
+        """One use of `solver`. A feedback that is new shares the pass over the factors with R."""
+        known = self.left is None or self.shifts.response(shift, self.transposed, self.left) is not None
+        if known or not self.shifts.family.costly or R.dtype.kind == "c":
             return self.solver(shift)(R)
-        open_loop, sides = partial(self.shifts.factor(shift).solve, transpose=self.transposed), [self.left, R]
-        Team().run(lambda j: sides.__setitem__(j, open_loop(sides[j])), range(2))
-        return self._woodbury(shift, open_loop, sides[0])(R, sides[1])
+        assert self.left is not None
+        open_loop = partial(self.shifts.factor(shift).solve, transpose=self.transposed)
+        X, response = map(np.ascontiguousarray, np.hsplit(open_loop(stacked([R, self.left])), [R.shape[1]]))
+        return self._woodbury(shift, open_loop, self._kept(shift, response))(R, X)
+
+    def _kept(self, shift: complex, response: Array) -> Array:
+        assert self.left is not None
+        self.shifts.keep_response(shift, self.transposed, self.left, response)
+        return response
 
     def _woodbury(
         self, shift: complex, open_loop: Callable[[Array], Array], response: Array

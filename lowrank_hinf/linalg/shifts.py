@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from ..errors import SolveError, TooLargeError
-from ..runtime.checks import Matrix, dense, transposed
+from ..runtime.checks import Array, Matrix, dense, transposed
 from ..runtime.memory import available, format_bytes
 from ..runtime.threads import Team
 from .constraint import Constraint
@@ -16,16 +16,22 @@ _GRID = 4.0  # the ratio of neighbouring real shifts: a coarser grid saves facto
 _GRID_ORIGIN = 1.17  # not a round number, which could be a pole of a textbook model
 _OFF_POLE = 1.03  # the exact mirror image of a stabilised pole would be a pole of A
 _REAL_ENOUGH = 1.7  # up to this ratio of imaginary to real part, real shifts damp more for the work of a complex one
+_WIDEST_STRIDE = 8  # beyond that, an iteration would take longer than factorising anew
 _MOST_KEPT = 64  # a stiff model takes about twenty shifts, and `exact_terms` three for each length of step
 _LONG_BAND = 20_000  # states; from here even a band's factors are worth reusing, where a real shift will do
 _UNCOUNTED = 2**24  # bytes; up to here, asking the system for its memory costs more than a factorisation
 MEMORY_SHARE = 1 / 3  # of the memory and address space at hand
+_RESPONSE_SHARE = 0.25
 _COMPLEX_ENTRY = 40  # bytes, with its index and twice over, as the count of entries is an estimate
-_RESERVED = 6  # while it works, SuperLU reserves up to this many times the size of the factors
+_RESERVED, _RESERVED_SYMMETRIC = 6, 2  # times the size of the factors, while SuperLU or rslab works
 
 
 class Shifts:
-    """Feedback and transposition leave the factorisations valid. The least recently used one is dropped first."""
+    """Feedback and transposition leave the factorisations valid.
+
+    Where they do not all fit, every other shift leaves the grid for good. An iteration then takes a third more steps,
+    where it would otherwise compute each factorisation anew in every cycle.
+    """
 
     def __init__(self, A: Matrix, E: Matrix | None, constraint: Constraint | None = None) -> None:
         self.constraint = constraint
@@ -34,6 +40,11 @@ class Shifts:
         mass = identity(A.shape[0]) if E is None else self.E
         self.family = Family(self.A, mass, None if constraint is None else constraint.J)
         self._kept: dict[complex, Factorization] = {}
+        self._responses: dict[tuple[complex, bool], tuple[Array, Array]] = {}
+        self.stride = 1  # of the grid
+
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"_kept": {}, "_responses": {}}  # not all factors can be pickled
 
     @cached_property
     def norms(self) -> tuple[float, float]:
@@ -56,7 +67,7 @@ class Shifts:
         if imaginary < _REAL_ENOUGH * real:
             real, imaginary = abs(ideal), 0.0
         if self.family.costly or (not imaginary and self.A.shape[0] > _LONG_BAND):
-            real = _GRID_ORIGIN * _GRID ** round(np.log(real / _GRID_ORIGIN) / np.log(_GRID))
+            real = self._on_grid(real)
             imaginary = real * round(imaginary / real)
         else:
             real *= _OFF_POLE
@@ -69,17 +80,32 @@ class Shifts:
             self._keep(shift, self._factorised(shift))
         return self._kept[shift]
 
+    def response(self, shift: complex, transpose: bool, columns: Array) -> Array | None:
+        """The solution for this very array, if it was kept."""
+        given, response = self._responses.get((shift, transpose), (None, None))
+        return response if given is columns else None
+
+    def keep_response(self, shift: complex, transpose: bool, columns: Array, response: Array) -> None:
+        """For as long as the factors, if it is small beside them. A feedback needs it in every solve."""
+        if shift in self._kept and response.nbytes <= _RESPONSE_SHARE * self._kept[shift].nbytes:
+            self._responses[shift, transpose] = columns, response
+
     def prepare(self, shifts: Iterable[complex]) -> None:
         """Factorise the shifts that are about to be used side by side, where that pays and memory allows."""
-        missing = [shift for shift in dict.fromkeys(shifts) if shift not in self._kept]
-        if len(missing) < 2 or not (self.family.costly and (self._kept or self.family.pattern)):
+        missing, family = [shift for shift in dict.fromkeys(shifts) if shift not in self._kept], self.family
+        if len(missing) < 2 or not (family.costly and (self._kept or family.pattern)):
             return
-        expected = 0.0 if self._kept or not self.family.pattern else _COMPLEX_ENTRY * self.family.pattern.factor_entries
-        if len(missing) * _RESERVED * max((lu.nbytes for lu in self._kept.values()), default=expected) > available():
+        each: float
+        if family.analysis:
+            each, reserved = max(map(family.analysis.nbytes, missing)), _RESERVED_SYMMETRIC
+        else:
+            expected = _COMPLEX_ENTRY * family.pattern.factor_entries if family.pattern else 0.0
+            each, reserved = max((lu.nbytes for lu in self._kept.values()), default=expected), _RESERVED
+        if self.nbytes + len(missing) * each > self._budget() or len(missing) * reserved * each > available():
             return
         found: dict[complex, Factorization] = {}
         try:
-            Team().run(lambda shift: found.update({shift: self.family.factor(shift)}), missing)
+            Team().run(lambda shift: found.update({shift: family.factor(shift)}), missing)
         except (SolveError, MemoryError):  # `factor` deals with these when the shift is used
             return
         for shift in missing:
@@ -87,6 +113,7 @@ class Shifts:
 
     def release(self, keeping: Collection[complex] = ()) -> None:
         self._kept = {shift: lu for shift, lu in self._kept.items() if shift in keeping}
+        self._responses = {key: pair for key, pair in self._responses.items() if key[0] in keeping}
 
     def _factorised(self, shift: complex) -> Factorization:
         try:
@@ -94,18 +121,32 @@ class Shifts:
         except MemoryError:
             if not self._kept:
                 raise TooLargeError(
-                    f"the LU factors of a matrix of {self.A.shape[0]} states do not fit in the "
-                    f"{format_bytes(available())} available; use a coarser model or, for a solid mesh, install pymetis"
+                    f"the factors of a matrix of {self.A.shape[0]} states do not fit in the "
+                    f"{format_bytes(available())} available; use a coarser model"
                 ) from None
         self.release()
         return self._factorised(shift)
 
     def _keep(self, shift: complex, lu: Factorization) -> None:
         self._kept[shift] = lu
-        held = self.nbytes
-        budget = MEMORY_SHARE * (held + available()) if held > _UNCOUNTED else held
-        while len(self._kept) > 1 and (held > budget or len(self._kept) > _MOST_KEPT):
-            held -= self._kept.pop(next(iter(self._kept))).nbytes
+        budget = self._budget() if self.nbytes > _UNCOUNTED else np.inf
+        while len(self._kept) > 1 and (self.nbytes > budget or len(self._kept) > _MOST_KEPT):
+            others = [other for other in self._kept if other != shift]  # from the least recently used on
+            spare = [other for other in others if not self._is_on_grid(other)]
+            if not spare and self.nbytes > budget and self._is_on_grid(shift) and self.stride < _WIDEST_STRIDE:
+                self.stride *= 2
+            else:
+                self.release(self._kept.keys() - {(spare or others)[0]})
+
+    def _budget(self) -> float:
+        return MEMORY_SHARE * (self.nbytes + available())
+
+    def _on_grid(self, real: float) -> float:
+        place = self.stride * round(np.log(real / _GRID_ORIGIN) / np.log(_GRID) / self.stride)
+        return _GRID_ORIGIN * _GRID**place
+
+    def _is_on_grid(self, shift: complex) -> bool:
+        return shift.real > 0 and shift.real == self._on_grid(shift.real)
 
 
 def matrix_norm(matrix: Matrix) -> float:

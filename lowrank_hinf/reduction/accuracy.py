@@ -8,18 +8,19 @@ W on the axis plus σ_i² times that of V.
 from contextlib import suppress
 from dataclasses import dataclass
 from math import factorial
+from typing import cast
 
 import numpy as np
 
-from ..backends.protocol import ALL_STATES
 from ..errors import SolveError
+from ..hjb.report import Scope
 from ..runtime.checks import Array
 from ..tensors.packed import PackedCore
 from ..tensors.polynomial_map import PolynomialMap
 from ..tensors.substitution import gradient_along, potential
 from ..tensors.symmetric import parts
 from ..trajectories.series import Series
-from .energy_pair import FAINT, EachState, Side, directions
+from .energy_pair import FAINT, EachChecker, EachState, Side, directions
 from .manifold import Manifold
 from .modes import Modes, bounds
 from .transformation import Transformation
@@ -68,7 +69,7 @@ def measure(
     claims = diagonal, products | {2: products[2] - 0.5}
     errors = np.zeros((len(Z), degree - 1))
     for side, curves, claimed, scales in zip(sides, (x, p), claims, (of_W, of_V), strict=True):
-        if side.energy.report.states == ALL_STATES:
+        if side.energy.report.scope is Scope.ALL:
             deviations = _confirmed(side, curves, claimed, scales, tol)
         else:
             deviations = _from_trajectories(side, curves, claimed, scales, tol, solved_for == count)
@@ -151,7 +152,8 @@ def _from_trajectories(side: Side, curves: Series, claimed: Series, scales: Seri
     known = {k: quadratic.products(solved[1].T, solved[k - 1].T) if k > 2 and k - 1 in curves else 0.0 for k in claimed}
     if not (same and estimator and len(estimator.X) == len(lengths) and all(j in (1, degree - 1) for j in curves)):
         bends = {j: rows / lengths[:, None] ** j for j, rows in solved.items()}
-        estimator = EachState(quadratic, bends.pop(1), degree, _RESOLUTION * tol, bends=bends)
+        made = EachChecker(quadratic).estimator(bends.pop(1), degree, _RESOLUTION * tol, bends=bends)
+        estimator = cast(EachState, made)
     units = {k: (lengths * estimator.unit) ** k for k in claimed}
     values = {k: (claimed[k] - known[k]) / units[k] for k in claimed}
     estimator.scales = {k: scales[k] / units[k] for k in claimed}

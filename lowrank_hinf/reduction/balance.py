@@ -6,10 +6,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..backends.options import tolerance_of, with_options
-from ..backends.protocol import ALL_STATES, Backend
+from ..backends.protocol import Backend
 from ..backends.registry import BackendLike, resolve
 from ..errors import SolveError, out_of_memory, warn_accuracy
 from ..hjb.equation import Equation
+from ..hjb.report import Scope
 from ..runtime.checks import energy_degree, integer
 from ..runtime.progress import progress
 from ..runtime.threads import own_threads
@@ -40,7 +41,7 @@ class _Attempt:
 
     @property
     def exact(self) -> bool:
-        return all(side.energy.report.states == ALL_STATES for side in self.sides)
+        return all(side.energy.report.scope is Scope.ALL for side in self.sides)
 
     @property
     def error(self) -> float:

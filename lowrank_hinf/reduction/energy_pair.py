@@ -8,8 +8,7 @@ import numpy as np
 from ..backends.dense import Dense
 from ..backends.options import with_options
 from ..backends.protocol import Backend
-from ..compression.error_estimate import ErrorEstimator
-from ..compression.states import Deferred
+from ..compression.error_estimate import FINE_RESIDUAL, Checker, ErrorEstimator
 from ..energy.function import Energy
 from ..energy.solve import solve_energy
 from ..errors import muted_warnings
@@ -24,12 +23,12 @@ from ..runtime.checks import Array
 from ..runtime.threads import own_threads
 from ..systems.scaling import times_rows
 from ..tensors.symmetric import SymmetricTensor
+from ..trajectories.refinement import Refinement
 from ..trajectories.series import Series
 from .modes import Modes
 
 FAINT = 0.01  # a term counts as at least this share of what the leading mode's nonlinearity suggests for it
 MIXTURES = 2  # directions that follow the axes, and mix the modes
-_RESIDUAL = 1e-13  # of the low-rank Riccati solutions, whose errors the weak modes magnify
 _STEP_MARGIN = 2  # a Newton step on the modes alone leaves out the states beyond them
 
 
@@ -44,7 +43,7 @@ class LinearPart:
     @classmethod
     def of(cls, equation: Equation, exact: bool) -> "LinearPart":
         """With `exact`, by the dense solver."""
-        residual = None if exact else _RESIDUAL
+        residual = None if exact else FINE_RESIDUAL  # the weak modes magnify its errors
         future, dual = (solve_quadratic(equation.of_kind(kind), residual) for kind in ("future", "dual"))
         with own_threads():
             reach = dual.factor.dual
@@ -95,6 +94,33 @@ class EachState(ErrorEstimator):
         return float((np.abs(values - self.reference.values[k]) / np.maximum(self.scales[k], 1e-300)).max())
 
 
+class EachChecker(Checker):
+    """`latest` is the last estimator that it has set up."""
+
+    latest: EachState | None = None
+
+    def _on(self, rounds: Refinement, unit: float, resolution: float, draws: bool) -> EachState:
+        self.latest = EachState(rounds, unit, resolution, draws)
+        return self.latest
+
+
+class _ModeChecker(EachChecker):
+    """For `count` modes, whose directions had these `lengths` before they were scaled to 1."""
+
+    def __init__(self, quadratic: Quadratic, lengths: Array, count: int) -> None:
+        super().__init__(quadratic)
+        self.lengths, self.count = lengths, count
+
+    def _on(self, rounds: Refinement, unit: float, resolution: float, draws: bool) -> EachState:
+        each = super()._on(rounds, unit, resolution, draws)
+        values, each.scales = each.reference.values, {}
+        for k, sizes in each.reference.scales.items():
+            nonlinearity = np.abs(sizes) / np.maximum(values[2], 1e-300) * self.lengths ** (k - 2)
+            floor = FAINT * nonlinearity[[0, self.count]].max() * values[2] / self.lengths ** (k - 2)
+            each.scales[k] = np.maximum(np.abs(sizes), floor)
+        return each
+
+
 @dataclass(frozen=True, eq=False)
 class Side:
     """One energy, and the trajectories that measured it, if any did. These start from rows of unit length."""
@@ -112,22 +138,11 @@ class Side:
 
 def solve_side(quadratic: Quadratic, degree: int, backend: Backend, X: Array, count: int) -> Side:
     """The rows of X are states or costates: first those of `directions`, for that many modes."""
-    lengths, made = np.linalg.norm(X, axis=1), []
-
-    def estimator(*options: object) -> ErrorEstimator:
-        made.append(each := EachState(*options))  # type: ignore[arg-type]
-        values, each.scales = each.reference.values, {}
-        for k, sizes in each.reference.scales.items():
-            nonlinearity = np.abs(sizes) / np.maximum(values[2], 1e-300) * lengths ** (k - 2)
-            floor = FAINT * nonlinearity[[0, count]].max() * values[2] / lengths ** (k - 2)
-            each.scales[k] = np.maximum(np.abs(sizes), floor)
-        return each
-
-    given = times_rows(quadratic.equation.argument_scales, X.T / lengths).T
-    states = Deferred(lambda _: given, "the modes", quadratic, estimator)
+    checker = _ModeChecker(quadratic, np.linalg.norm(X, axis=1), count)
+    states = times_rows(quadratic.equation.argument_scales, X.T / checker.lengths).T
     with muted_warnings():  # what is built from the energy is measured in its turn
-        energy = solve_energy(quadratic.equation, degree, with_options(backend, states=states))
-    return Side(quadratic, energy, made[-1] if made else None)
+        energy = solve_energy(quadratic.equation, degree, with_options(backend, states=states), checker)
+    return Side(quadratic, energy, checker.latest)
 
 
 def solve_pair(

@@ -110,6 +110,12 @@ def one_thread() -> Iterator[None]:
         _may_thread.reset(token)
 
 
+def thread_count() -> int:
+    """How many threads a library that starts its own may use here."""
+    with serial_blas() as count:
+        return count if _may_thread.get() else 1
+
+
 def blas_for(n: int, small: int = 20_000) -> AbstractContextManager[object]:
     """On small matrices the thread pools of NumPy's and SciPy's BLAS cost more in waiting than they gain."""
     return serial_blas() if n < small else nullcontext()

@@ -11,8 +11,9 @@ from ..backends.compressed import Compressed
 from ..backends.dense import Dense
 from ..backends.protocol import Backend
 from ..backends.registry import BackendLike, resolve
+from ..compression.default_states import default_states
 from ..compression.packed_format import MOST_FLOPS
-from ..compression.states import States, checked_sampler, checked_states, default_family
+from ..compression.states import States, checked_sampler, checked_states
 from ..energy.function import Energy
 from ..energy.kinds import equation_kind, solve_kind
 from ..errors import InputError, TooLargeError, muted_warnings, reason_for, warn_accuracy
@@ -102,7 +103,7 @@ def compare(
     elif states is not None:
         X = checked_states("states", states, size)
     elif L is None:
-        X = equation.arguments(default_family(solve_quadratic(equation, 1e-10))(rng, _DRAWS))
+        X = equation.arguments(default_states(solve_quadratic(equation, 1e-10), rng, _DRAWS))
     else:
         X = Targets.of_dual(L, solve_quadratic(equation, 1e-10)).reached_by_noise(rng, _DRAWS)
     asked = any(isinstance(backend, Dense) for backend in chosen.values())

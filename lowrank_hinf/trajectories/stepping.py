@@ -39,12 +39,10 @@ class Tableau:
         self.matrix = (
             np.outer(self.inflow, self.at_start) + 2 * legendre.legval(points, legendre.legder(self.lagrange)).T
         )
-        poles, vectors = np.linalg.eig(self.matrix)
-        upper = poles.imag > 0
+        # A backward step is a forward one on the mirrored nodes. With the very same poles it shares the factors.
+        poles, vectors = np.linalg.eig(tableau(nodes, False).matrix if backwards else self.matrix)
+        upper, vectors = poles.imag > 0, vectors[::-1] if backwards else vectors
         self.poles, to_poles = poles[upper], np.linalg.inv(vectors)[upper]
-        if backwards:  # its poles are the same but for rounding, and with equal ones it shares their factorisations
-            forward = tableau(nodes, False).poles
-            self.poles = forward[np.abs(self.poles[:, None] - forward).argmin(axis=1)]
         self.pole_inflow = to_poles @ self.inflow
         # Real matrices that map nodal values to (real, imaginary) pairs and back, so complex arrays are only viewed.
         self.to_poles = np.stack([to_poles.real, to_poles.imag], axis=2)

@@ -1,0 +1,87 @@
+"""The steps before the first attempt of a compressed solve: the Riccati equation, the states, and the error check."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..hjb.equation import Equation
+from ..hjb.quadratic import Quadratic
+from ..hjb.solve_quadratic import solve_quadratic
+from ..linalg.gramians import Gramians
+from ..runtime.threads import own_threads
+from ..tensors.symmetric import SymmetricTensor
+from .default_states import default_interest
+from .error_estimate import FEWEST_DRAWS, FINE_RESIDUAL, Checker
+from .quadratic_term import quadratic_term
+from .states import Interest, States, given_interest
+from .workspace import Workspace, reach_accuracy
+
+DEFAULT_TOL = 1e-4
+
+# The goal lies below tol. An error on a few draws must hold on the next ones too, and their tails grow with the degree.
+_GIVEN_MARGIN, _DRAWN_MARGIN, _LARGEST_MARGIN = 1.2, 2.5, 10
+_TAILS_FROM, _TAIL_GROWTH = 10, 5  # the margin grows beyond this degree, with this power of it
+_FLOOR_MARGIN = 1.5  # the goal stays this far above the error of the Riccati solution, which no rank can lower
+_MOST_DRAWS, _DRAWN_ENTRIES = 24, 2**20  # for the check: fewer draws the longer they are
+
+# The Riccati residual is relative to |C|², and a state of interest may have 1e-3 of the largest energy.
+_RESIDUAL_SHARE, _FINEST_RESIDUAL, _COARSEST_RESIDUAL = 1e-4, 1e-14, 1e-9
+_IMPLICIT_SHARE = 0.02  # of tol, where the cost weighs every state alike
+_FLOOR_SHARE = 0.1  # of tol; if the Riccati solution errs by more at the states, it is solved again
+
+_GRAMIAN_STEPS = 250
+
+
+@dataclass(frozen=True, eq=False)
+class Request:
+    """What to compress. With `source`, the cores are projections of these coefficients, and no recursion runs.
+
+    A caller that has solved the Riccati equation already brings it in a `checker`.
+    """
+
+    equation: Equation
+    degree: int
+    tol: float | None
+    states: States
+    seed: int
+    source: Mapping[int, SymmetricTensor] | None = None
+    checker: Checker | None = None
+
+
+def prepared(request: Request, most_flops: float = np.inf) -> Workspace:
+    """With `most_flops`, an error check that would cost more raises `SolveError`."""
+    equation, degree, tol = request.equation, request.degree, request.tol or DEFAULT_TOL
+    rng, held_out = np.random.default_rng(request.seed).spawn(2)
+    count = int(np.clip(_DRAWN_ENTRIES // equation.structure.dimension, FEWEST_DRAWS, _MOST_DRAWS))
+    given = given_interest(equation, request.states, held_out, count)  # a mistake shows before any long work
+    checker = request.checker or Checker(quadratic_for(equation, tol))
+    gramians = Gramians(checker.quadratic.loop, _GRAMIAN_STEPS)
+    interest = given or default_interest(checker.quadratic, gramians, held_out, count, reach_accuracy(tol))
+    goal = _goal(tol, degree, interest)
+    options = interest.measured, degree, min(goal, tol / _DRAWN_MARGIN), interest.draw is not None, most_flops
+    estimator = checker.estimator(*options)
+    if estimator.floor > _FLOOR_SHARE * tol and _is_improvable(checker.quadratic):
+        checker.quadratic = solve_quadratic(equation, _FINEST_RESIDUAL)
+        estimator, gramians = checker.estimator(*options), Gramians(checker.quadratic.loop, _GRAMIAN_STEPS)
+    with own_threads():
+        w2 = quadratic_term(checker.quadratic, gramians, lambda count: interest.samples(rng, count), estimator, goal)
+    goal = max(goal, _FLOOR_MARGIN * max(estimator.floor, w2.error))
+    source = request.source and equation.for_solver(request.source)
+    return Workspace(degree, tol, goal, interest, estimator, gramians, w2, source, rng)
+
+
+def quadratic_for(equation: Equation, tol: float) -> Quadratic:
+    """As accurate as a compressed solve to `tol` usually needs it."""
+    residual = float(np.clip(tol * _RESIDUAL_SHARE, _FINEST_RESIDUAL, _COARSEST_RESIDUAL))
+    return solve_quadratic(equation, residual, min(tol, DEFAULT_TOL) * _IMPLICIT_SHARE)
+
+
+def _goal(tol: float, degree: int, interest: Interest) -> float:
+    if interest.draw is None:
+        return tol / _GIVEN_MARGIN
+    return tol / min(_DRAWN_MARGIN * max(1, degree / _TAILS_FROM) ** _TAIL_GROWTH, _LARGEST_MARGIN)
+
+
+def _is_improvable(quadratic: Quadratic) -> bool:
+    return quadratic.open_loop is not None and quadratic.error > FINE_RESIDUAL

@@ -1,0 +1,50 @@
+"""The default family on models whose resolvent does not smooth, and what a report says as data."""
+
+import runpy
+from pathlib import Path
+
+import numpy as np
+import pytest
+from rescaling import Units
+from support import term_errors
+
+import lowrank_hinf as lh
+
+MODELS = runpy.run_path(str(Path(__file__).parents[1] / "experiments/hard_models.py"))
+
+
+@pytest.mark.parametrize(
+    ("name", "size", "insulated"),
+    [("fitzhugh_nagumo", 200, True), ("shear_flow", 24, False), ("brusselator", 14, True)],
+)
+def test_it_converges_and_serves_at_low_modes_of_the_mesh(name, size, insulated):
+    model = MODELS[name](size)
+    energy = lh.future_energy(model.system, 4, 1.0, backend="tucker")
+    assert (energy.report.stop, energy.report.scope) == ("converged", "drawn") and energy.report.rank < 100
+    assert max(energy.check(MODELS["LowModes"](model, insulated)(np.random.default_rng(0), 6)).values()) < 0.02
+
+
+def test_a_field_in_other_units():
+    model, units = MODELS["fitzhugh_nagumo"](150), Units(np.repeat([1e3, 1e-6], 150), time=1e3)
+    energy = lh.future_energy(units.system(model.system), 4, 1.0, backend="tucker")
+    X = MODELS["LowModes"](model, True)(np.random.default_rng(0), 3) / units.states
+    assert max(term_errors(energy, X).values()) < 0.02
+
+
+def test_where_nothing_smooths_it_says_what_to_give(monkeypatch):
+    for limit in ("_WHITE_RANK", "_MESH_RANK"):
+        monkeypatch.setattr(f"lowrank_hinf.compression.default_states.{limit}", 24)
+    model = MODELS["network"](400)
+    with pytest.warns(lh.AccuracyWarning, match="default states do not compress.*Tucker\\(states="):
+        energy = lh.future_energy(model.system, 4, 1.0, backend="tucker")
+    assert energy.report.stop == "rough states" and energy.report.rank <= 24, energy.report
+    assert lh.future_energy(model.system, 4, 1.0, backend=lh.Tucker(1e-2, model.x0)).report.converged
+
+
+def test_the_scope_and_the_reason_are_data_and_are_saved(tmp_path):
+    model = lh.models.heat(32)
+    expected = {lh.Dense(): ("all", None), lh.Tucker(states=model.x0, rank=4): ("given", "fixed rank")}
+    for backend, facts in expected.items():
+        (energy := lh.future_energy(model.system, 4, 0.5, backend=backend)).save(tmp_path / "energy.h5")
+        for report in (energy.report, lh.load_energy(tmp_path / "energy.h5").report):
+            assert (report.scope, report.stop) == facts
