@@ -1,4 +1,4 @@
-"""The whole cost of a solve at degree 4 on the default states, unless stated. Name cases on the command line to run only those.
+"""The whole cost of a solve at degree 4, on the default states unless stated. Name cases to run only those.
 
 RADI is the time that pyMOR's RADIRiccatiSolver takes in the same run for the Riccati equation alone, at 1e-10. It is
 stopped once the target is met by a tenth, and at least a minute. The beam needs the SLICOT file

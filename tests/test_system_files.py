@@ -130,7 +130,7 @@ def test_h_and_n(tmp_path, extra, names, letter, expected):
         (LINEAR | {"G": F[3]}, "--map F3=G"),
         (LINEAR | {"E": E, "M": 2 * E}, "E and M are ambiguous"),
         (LINEAR | {"D": np.eye(3)}, "D must have shape"),
-        (LINEAR | {"M": np.ones((4, 4))}, "mass matrix E is singular"),
+        (LINEAR | {"M": np.ones((4, 4)), "J": np.ones((1, 4))}, "mass matrix E is singular"),
         (LINEAR | {"Ts": 0.1}, "discrete time"),
         (LINEAR | {"A": A + 1j}, "A has complex"),
         (LINEAR | {"B": "text"}, "B must be a numeric matrix"),

@@ -11,7 +11,7 @@ from ..linalg.mass import MassMatrix
 from ..linalg.riccati import solve_riccati
 from ..runtime.checks import Array, real_array, square_matrix, tolerance
 from ..runtime.extras import import_extra
-from ..systems.system import PolynomialSystem
+from ..systems.system import PolynomialSystem, of_any_mass
 from ..systems.terms import Terms
 from .requirements import require_continuous
 
@@ -70,6 +70,8 @@ def from_lti_model(
 ) -> PolynomialSystem:
     """A system with the linear part of an `LTIModel`, and these polynomial terms.
 
+    A singular E goes the way of `PolynomialSystem.from_descriptor`, and a `ModelWarning` says that the states changed.
+
     Parameters
     ----------
     model : pymor.models.iosys.LTIModel
@@ -86,7 +88,7 @@ def from_lti_model(
         raise InputError(f"the model has the parameters {dict(model.parameters)}; give their values as mu")
     A, B, C, D, E = model.to_abcde_matrices(mu=None if mu is None else model.parameters.parse(mu))
     require_continuous(model.sampling_time != 0)
-    return PolynomialSystem(A, B, C, F, E, G, H, D)
+    return of_any_mass(A, B, C, F, E, G, H, D)
 
 
 def _solve(equation: "_Equation", sign: float, tol: float) -> "VectorArray":

@@ -119,6 +119,7 @@ def build_parser() -> argparse.ArgumentParser:
     reduce.add_argument(
         "--integrator", choices=["Radau", "BDF", "RK23", "RK45", "DOP853"], default="Radau", help="(default Radau)"
     )
+    reduce.add_argument("--match-dc", action="store_true", help="make the linear gain at zero frequency exact")
     _add_weight(reduce, required=False)
     _add_backend(reduce, states=False)
     _add_output(reduce, "an HDF5 file for the result, or a .mat or .npz file for its system alone")

@@ -35,7 +35,7 @@ def run_reduce(arguments: Namespace) -> Outcome:
     say(arguments, f"reducing {system!r} to {arguments.order} states")
     signals = [_interpolated(table) for table in tables.values()] or None
     options = {"method": arguments.method, "gamma": arguments.gamma, "backend": backend}
-    options |= {"rtol": arguments.rtol, "integrator": arguments.integrator}
+    options |= {"rtol": arguments.rtol, "integrator": arguments.integrator, "match_dc": arguments.match_dc}
     model = reduce(system, arguments.order, signals, span, arguments.eta or 0.0, arguments.degree, **options)
     if arguments.output:
         if arguments.output.lower().endswith((".mat", ".npz")):

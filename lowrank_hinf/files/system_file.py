@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from ..errors import InputError, ModelWarning, TooLargeError, warn
 from ..runtime.checks import Matrix, MatrixLike, real_matrix, vector
 from ..systems.equilibrium import at_equilibrium
-from ..systems.system import PolynomialSystem, resting_at
+from ..systems.system import PolynomialSystem, of_any_mass, resting_at
 from ..systems.terms import MonomialOrder, SparseTerm, Term
 from ..tensors.indexing import packed_size
 from .atomic import PathLike, as_path, replacing
@@ -53,7 +53,8 @@ def load_system(
 
     It understands the cell arrays f, g, h and the matrices A, B, C, D, E or M, J, F2, ..., G1, ..., H2, ..., and for a
     structure M, D, K, in either letter case and also inside a struct. Another variable whose shape could make it part
-    of the model earns a `ModelWarning`.
+    of the model earns a `ModelWarning`. So does a singular E, as `PolynomialSystem.from_descriptor` then changes the
+    states.
 
     Parameters
     ----------
@@ -160,8 +161,20 @@ def _built(
             values["E"], values.get("D"), values["K"], values["B"], values["C"], terms["F"]
         )
     else:
-        E, D, J = (values.get(role) for role in "EDJ")
-        system = PolynomialSystem(values["A"], values["B"], values["C"], terms["F"], E, terms["G"], terms["H"], D, J)
+        parts = (
+            values["A"],
+            values["B"],
+            values["C"],
+            terms["F"],
+            values.get("E"),
+            terms["G"],
+            terms["H"],
+            values.get("D"),
+        )
+        if {"J", "CONSTANT", "X_REST"} & values.keys():  # these belong to the states as they are
+            system = PolynomialSystem(*parts, values.get("J"))
+        else:
+            system = of_any_mass(*parts)
     if "CONSTANT" in values:
         return at_equilibrium(system, values["CONSTANT"], values.get("X_REST"))
     return resting_at(system, vector("x_rest", values.get("X_REST"), system.n))

@@ -29,8 +29,8 @@ class MassMatrix:
         self.condition = 1.0 if E is None else self._estimate_condition(E)
         if not self.condition < 0.05 / EPS:
             raise SingularMass(
-                "the mass matrix E is singular to working precision; of the differential-algebraic systems only those "
-                "with a constraint J x = 0 are supported, so give that as J, or eliminate the algebraic states first"
+                "the mass matrix E is singular to working precision; PolynomialSystem.from_descriptor eliminates "
+                "algebraic equations of index 1, and those of the form J x = 0 can be given as J"
             )
 
     def __getstate__(self) -> dict[str, object]:

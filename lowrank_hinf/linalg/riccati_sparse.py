@@ -12,7 +12,7 @@ from .pencil import Pencil
 from .stability import Mode, eigenvector, unstable_mode
 from .tall import add_times, inner
 
-_MOST_MODES = 60
+MOST_MODES = 60
 _SCHUR_FORMS = 3  # what the dense solver costs from a good start
 _MOST_COLUMNS = 3000
 _BATCH = 320  # columns before the factor is first compressed: for a few outputs, once at the end is enough
@@ -73,13 +73,13 @@ def _iterate(adi: Adi, total: FactorSum, tol: float, steps: int) -> None:
 
 def _stabilise(adi: Adi, total: FactorSum, B: Array) -> int:
     """Mirror the closed loop's unstable modes, which leaves the residual as it is. Returns how many there were."""
-    for count in range(_MOST_MODES):
+    for count in range(MOST_MODES):
         mode = unstable_mode(adi.pencil)
         if mode is None:
             return count
         _require_movable(mode, B, adi)
         total.add(adi.extend(mode.V, mode.S, np.zeros((adi.residual.shape[1], len(mode.S)))))
-    raise SolveError(f"the low-rank Riccati solver handles up to {_MOST_MODES} unstable modes, and there are more")
+    raise SolveError(f"the low-rank Riccati solver handles up to {MOST_MODES} unstable modes, and there are more")
 
 
 def _require_movable(mode: Mode, B: Array, adi: Adi) -> None:

@@ -6,7 +6,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..backends.protocol import Backend
+from ..errors import InfeasibleError
 from ..runtime.checks import Array
+from ..systems.dynamics import Dynamics
 from ..systems.system import PolynomialSystem
 from ..tensors.indexing import packed_size
 from ..tensors.polynomial_map import PolynomialMap
@@ -15,7 +17,9 @@ from .forced_gramians import forced_modes
 from .manifold import balanced_manifold
 from .modes import Modes
 from .projection import own_degree, projected_system
+from .steady_gain import steady_bases
 from .transformation import Embedding
+from .unstable import Unstable
 from .work import require_reduction
 
 _MOST_MONOMIALS = 500  # of one degree; beyond, they cost more in a simulation than its overhead does
@@ -25,11 +29,13 @@ _MOST_MONOMIALS = 500  # of one degree; beyond, they cost more in a simulation t
 class Task:
     """`samples` are the simulated states and inputs, as columns, and the typical size of an input."""
 
-    linear: LinearPart
+    model: Dynamics
+    linear: LinearPart | Unstable
     order: int
     degree: int
     backend: Backend
-    samples: tuple[Array, Array, float] | None
+    match_dc: bool
+    samples: tuple[Array, Array, float] | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,28 +47,51 @@ class Candidate:
     warning: str | None = None
 
 
+def linear_bases(task: Task) -> tuple[Array, Array]:
+    return (
+        task.linear.bases(task.order) if isinstance(task.linear, Unstable) else _leading(task.linear.modes, task.order)
+    )
+
+
+def energies_of(task: Task, method: str) -> LinearPart:
+    """Their quadratic terms, on which all methods but the linear one build."""
+    if isinstance(task.linear, Unstable):
+        raise InfeasibleError(
+            f'method "{method}" needs the energies, which are infinite at eta=0 as the model is not stable; use '
+            'method="linear", which keeps the unstable modes, or eta > 0'
+        )
+    return task.linear
+
+
+def _leading(modes: Modes, order: int) -> tuple[Array, Array]:
+    modes.require("order", order)
+    return modes.bases(order)
+
+
 def _linear(task: Task) -> Iterator[Candidate]:
-    yield _flat(task, task.linear.modes)
+    yield _flat(task, *linear_bases(task), own_degree(task.model))
 
 
 def _gramians(task: Task) -> Iterator[Candidate]:
     assert task.samples is not None
-    yield _flat(task, forced_modes(task.linear, *task.samples))
+    modes = forced_modes(energies_of(task, "gramians"), *task.samples)
+    yield _flat(task, *_leading(modes, task.order), own_degree(task.model))
 
 
-def _flat(task: Task, modes: Modes) -> Candidate:
-    modes.require("order", task.order)
-    model, (U, L) = task.linear.future.equation.model, modes.bases(task.order)
-    identity = PolynomialMap.linear(np.eye(task.order))
-    return Candidate(projected_system(model, U, identity, L, identity, own_degree(model)), Embedding(U, identity, L))
+def _flat(task: Task, U: Array, L: Array, degree: int) -> Candidate:
+    model, identity, tests = task.model, PolynomialMap.linear(np.eye(task.order)), L
+    if task.match_dc:
+        U, tests, D = steady_bases(model, U, L)
+        model = replace(model, D=D)
+    return Candidate(projected_system(model, U, identity, tests, identity, degree), Embedding(U, identity, L))
 
 
 def _manifold(task: Task) -> Iterator[Candidate]:
     """From the highest order of the manifold down, since a lower one can hold further from the origin."""
-    modes, model = task.linear.modes, task.linear.future.equation.model
-    modes.require("order", task.order)
-    require_reduction(task.linear.future.equation, task.order, task.degree, task.backend, on_manifold=True)
-    future, dual = solve_pair(task.linear, task.order, task.degree, task.backend)
+    linear, model = energies_of(task, "manifold"), task.model
+    (modes := linear.modes).require("order", task.order)
+    require_reduction(linear.future.equation, task.order, task.degree, task.backend, on_manifold=True)
+    future, dual = solve_pair(linear, task.order, task.degree, task.backend)
     whole = balanced_manifold(modes, task.order, future.coefficients, dual.coefficients)
     warning = future.energy.report.warning or dual.energy.report.warning
     orders = sorted({*whole.x.parts, *whole.ell.parts} - {1}, reverse=True) or [1]
@@ -70,7 +99,11 @@ def _manifold(task: Task) -> Iterator[Candidate]:
         manifold = replace(whole, x=whole.x.only(range(top + 1)), ell=whole.ell.only(range(top + 1)))
         degree = _expansion_degree(own_degree(model), top, task.order)
         system = projected_system(model, manifold.states, manifold.x, manifold.costates, manifold.ell, degree)
-        yield Candidate(system, Embedding.of(manifold, np.ones(task.order)), warning)
+        embedding = Embedding.of(manifold, np.ones(task.order))
+        if task.match_dc:
+            steady = _flat(task, embedding.basis @ embedding.x.parts[1].T, embedding.test, 1).system
+            system = PolynomialSystem(steady.A, steady.B, steady.C, system.F, None, system.G, system.H, steady.D)
+        yield Candidate(system, embedding, warning)
 
 
 def _expansion_degree(own: int, top: int, order: int) -> int:

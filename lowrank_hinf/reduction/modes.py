@@ -57,9 +57,9 @@ class Modes:
         """Whether mode i cannot be told from the next."""
         return bool(self.gaps[i] <= max(_EQUAL, self.errors[i]))
 
-    def require(self, name: str, count: int) -> None:
-        """Refuse a number of modes beyond the numerical rank, or one that splits a pair."""
-        rank = len(self.hankel_values)
+    def require(self, name: str, count: int, others: int = 0) -> None:
+        """Refuse a number of modes beyond the numerical rank, or one that splits a pair. It includes some `others`."""
+        rank = len(self.hankel_values) + others
         if not rank:
             raise SolveError(
                 "to first order no input reaches any output, so the numerical rank is 0 and there is no mode to balance"
@@ -69,10 +69,10 @@ class Modes:
                 f"{name}={count} exceeds the numerical rank {rank}: the further Hankel singular values are lost in "
                 f"rounding, as the inputs barely reach those states or the outputs barely see them; use at most {rank}"
             )
-        if self.is_tied(count - 1):
+        if self.is_tied(last := count - others - 1):
             raise InputError(
-                f"{name}={count} splits the equal singular values {count} and {count + 1}, both "
-                f"{self.values[count - 1]:.6g}, so it is undefined which mode to keep; keep both, or neither"
+                f"{name}={count} splits the equal singular values {last + 1} and {last + 2}, both "
+                f"{self.values[last]:.6g}, so it is undefined which mode to keep; keep both, or neither"
             )
 
     def bases(self, count: int) -> tuple[Array, Array]:

@@ -2,13 +2,14 @@
 
 import time
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ..backends.registry import BackendLike, resolve
-from ..errors import InputError, LowrankHinfError, message_of, out_of_memory, warn_accuracy
+from ..errors import InfeasibleError, InputError, LowrankHinfError, message_of, out_of_memory, warn_accuracy
 from ..hjb.equation import Equation
 from ..runtime.checks import energy_degree, integer, real_number
 from ..runtime.progress import progress
@@ -16,9 +17,10 @@ from ..simulation.run import Method, Options
 from ..simulation.signals import Signal
 from ..systems.system import PolynomialSystem
 from .energy_pair import LinearPart, is_dense
-from .methods import METHODS, Task
+from .methods import METHODS, Task, energies_of, linear_bases
 from .reduced_model import ReducedModel, ReductionReport
 from .trial import Result, Trial
+from .unstable import Unstable
 from .work import require_reduction
 
 _USELESS = 1.0  # a relative error that the output zero would achieve
@@ -38,6 +40,7 @@ def reduce(
     backend: BackendLike = "auto",
     rtol: float = 1e-8,
     integrator: Method = "Radau",
+    match_dc: bool = False,
 ) -> ReducedModel:
     """A polynomial system of `order` states with nearly the same outputs, and its error on typical inputs.
 
@@ -49,13 +52,16 @@ def reduce(
         Typical of use. The full model is simulated once on each, from rest. Other inputs are not covered. "linear" and
         "manifold" also work without any, and then have no measured error.
     t_span : (start, end)
-    eta, gamma : as for `future_energy`; an unstable system needs eta > 0
+    eta, gamma : as for `future_energy`
+        At eta = 0, unstable and integrating modes are kept exactly and the rest is balanced, by the method "linear".
     degree, backend : those of the energies behind "manifold"
     method : str
         "linear" projects on the modes of the linearisation, and "gramians" on those of Gramians that the nonlinear
         terms have added to. "manifold" restricts to the curved manifold of nonlinear balancing. "auto" keeps the best.
     rtol, integrator : the `rtol` and the `method` of `simulate`, for the full model and for each candidate
         A candidate that takes over ten times the steps of the full model counts as failed.
+    match_dc : bool
+        Make the linear part's gain at zero frequency exact, by singular perturbation. That adds a feedthrough.
 
     Returns
     -------
@@ -72,28 +78,42 @@ def reduce(
         raise InputError(f"order={order} exceeds the {system.n} states of the system, and so its numerical rank")
     if inputs is None and method in ("auto", "gramians"):
         raise InputError(f'method "{method}" needs inputs: a function of time, or a list of them, typical of use')
+    if not isinstance(match_dc, bool | np.bool_):
+        raise InputError(f"match_dc must be True or False, not {match_dc!r}")
     options = Options.checked("integrator", integrator, rtol)
     require_reduction(equation, order, degree, chosen, method == "manifold")
     trial = None if inputs is None else Trial(system, inputs, t_span, options)
     with progress("reducing"), out_of_memory("the reduction", "lower the order or the degree"):
         exact = system.n <= _DENSE_UP_TO or (method == "manifold" and is_dense(chosen, equation, degree))
-        linear = LinearPart.of(equation, exact).resolving(order)
+        task = Task(equation.model, _linear_part(equation, exact, order), order, degree, chosen, bool(match_dc))
         try:
-            if method in ("linear", "manifold"):
-                linear.modes.require("order", order)
+            if method in ("gramians", "manifold"):
+                energies_of(task, method)
+            if method in ("linear", "manifold") or isinstance(task.linear, Unstable):
+                linear_bases(task)  # refuses the order before any simulation
             if trial is None:
-                found = next(METHODS[method](Task(linear, order, degree, chosen, None)))
-                report = ReductionReport(
-                    method, {}, {}, None, not found.warning, found.warning, time.perf_counter() - start
-                )
-                return _announced(
-                    ReducedModel(found.system, found.embedding.for_user(equation.model.scaling), report, {})
-                )
+                return _announced(_unmeasured(task, method, start))
             trial.run()
-            task = Task(linear, order, degree, chosen, (*trial.samples, trial.amplitude))
+            task = replace(task, samples=(*trial.samples, trial.amplitude))
             return _announced(_best(task, trial, list(METHODS) if method == "auto" else [method], start))
         finally:
-            linear.release()
+            if isinstance(task.linear, LinearPart):
+                task.linear.release()
+
+
+def _linear_part(equation: Equation, exact: bool, order: int) -> LinearPart | Unstable:
+    try:
+        return LinearPart.of(equation, exact).resolving(order)
+    except InfeasibleError:
+        if equation.eta:
+            raise
+    return Unstable.of(equation.model, order)
+
+
+def _unmeasured(task: Task, method: str, start: float) -> ReducedModel:
+    found = next(METHODS[method](task))
+    report = ReductionReport(method, {}, {}, None, not found.warning, found.warning, time.perf_counter() - start)
+    return ReducedModel(found.system, found.embedding.for_user(task.model.scaling), report, {})
 
 
 def _best(task: Task, trial: Trial, methods: list[str], start: float) -> ReducedModel:
@@ -106,7 +126,8 @@ def _best(task: Task, trial: Trial, methods: list[str], start: float) -> Reduced
         except LowrankHinfError as error:
             refusals[name] = error
     if not results:
-        raise refusals.get("gramians") or next(iter(refusals.values()))  # that one has the highest rank to offer
+        highest = refusals.get("gramians") if isinstance(task.linear, LinearPart) else None  # in its rank
+        raise highest or next(iter(refusals.values()))
     method = min(results, key=lambda name: results[name].error)
     best, warning = results[method], None
     if best.error >= _USELESS:
@@ -124,7 +145,7 @@ def _best(task: Task, trial: Trial, methods: list[str], start: float) -> Reduced
         seconds=time.perf_counter() - start,
     )
     responses = {"t": trial.t, "full": trial.outputs} | {name: result.outputs for name, result in results.items()}
-    embedding = best.candidate.embedding.for_user(task.linear.future.equation.model.scaling)
+    embedding = best.candidate.embedding.for_user(task.model.scaling)
     return ReducedModel(best.candidate.system, embedding, report, responses)
 
 

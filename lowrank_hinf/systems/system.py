@@ -9,16 +9,17 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
-from ..errors import InputError
+from ..errors import InputError, ModelWarning, warn
 from ..linalg.mass import MassMatrix, SingularMass
-from ..runtime.checks import Array, Matrix, MatrixLike, dense, real_matrix, square_matrix, vector
+from ..runtime.checks import Array, Matrix, MatrixLike, dense, real_matrix, square_matrix, state_batch, vector
 from ..runtime.extras import import_extra
+from .descriptor import CHANGED, Unknowns, eliminated
 from .dynamics import Dynamics
 from .equilibration import equilibration
 from .forced import Forced
 from .operating_point import deviations
 from .second_order import first_order
-from .terms import Term, TermLike, checked_terms, input_maps, state_map
+from .terms import Term, TermLike, Terms, checked_terms, input_maps, state_map
 
 if TYPE_CHECKING:
     from sympy import Expr, MatrixBase
@@ -49,6 +50,7 @@ class PolynomialSystem:
     """
 
     _x_rest: Array | None = None
+    _unknowns: Unknowns | None = None
 
     def __init__(
         self,
@@ -153,6 +155,86 @@ class PolynomialSystem:
                 "the mass matrix M is singular; condense the degrees of freedom that have no mass"
             ) from None
 
+    @classmethod
+    def from_descriptor(
+        cls,
+        A: MatrixLike,
+        B: MatrixLike,
+        C: MatrixLike | None = None,
+        F: Mapping[int, TermLike] | None = None,
+        E: MatrixLike | None = None,
+        D: MatrixLike | None = None,
+    ) -> "PolynomialSystem":
+        """The descriptor model ``E w' = A w + sum F_p w^⊗p + B u``, ``y = C w + D u``, where E may be singular.
+
+        Its algebraic equations must be linear and of index 1. They are eliminated exactly, which makes A dense, so
+        there may be at most 5,000 differential states.
+
+        Parameters
+        ----------
+        A, B, C, F, E, D : as for `PolynomialSystem`, on all unknowns w
+
+        Returns
+        -------
+        PolynomialSystem
+            Its states are the unknowns whose columns of E are not zero, in their order, if E is invertible without its
+            zero rows and columns. `unknowns` and `states_of` lead from the states to w and back.
+        """
+        try:
+            system = cls(A, B, C, F, E, D=D)
+            identity = sp.eye_array(system.n, format="csr")
+            unknowns = Unknowns(identity, np.zeros(system.B.shape), identity)
+        except SingularMass:
+            parts, unknowns = eliminated(cls(A, B, C, F, D=D)._field, square_matrix("E", E))
+            system = cls(*parts)
+        system._unknowns = unknowns
+        return system
+
+    def unknowns(self, x: ArrayLike, u: ArrayLike | None = None) -> Array:
+        """All unknowns of the descriptor model that this system came from.
+
+        Parameters
+        ----------
+        x : (n,) or (..., n) array
+        u : (m,) or (..., m) array
+            It may be left out if no unknown follows the input at once.
+
+        Returns
+        -------
+        (..., unknowns) array
+        """
+        (X, batch), maps = state_batch("x", x, self.n), self._descriptor
+        if u is None and maps.U.any():
+            raise InputError("some algebraic unknowns follow the input at once, so give u too")
+        U, of_inputs = state_batch("u", np.zeros(self.inputs) if u is None else u, self.inputs)
+        if of_inputs not in ((), batch):
+            raise InputError(f"u must be one input, or one for each state, not of shape {(*of_inputs, self.inputs)}")
+        return (maps.X @ X.T + maps.U @ U.T).T.reshape(*batch, len(maps.U))
+
+    def states_of(self, w: ArrayLike) -> Array:
+        """The states at these unknowns of the descriptor model that this system came from.
+
+        Parameters
+        ----------
+        w : (unknowns,) or (..., unknowns) array
+            Only E w counts, so they need not satisfy the algebraic equations.
+
+        Returns
+        -------
+        (..., n) array
+        """
+        W, batch = state_batch("w", w, len(self._descriptor.U))
+        return (self._descriptor.states @ W.T).T.reshape(*batch, self.n)
+
+    @property
+    def _descriptor(self) -> Unknowns:
+        if self._unknowns is None:
+            raise InputError(
+                "this system did not come from a descriptor model, or was saved since, and a file keeps only its "
+                "states; use the system that from_descriptor or load_system makes of the original model"
+            )
+        return self._unknowns
+
     def about(
         self, x_rest: ArrayLike, u: ArrayLike | None = None, constant: ArrayLike | None = None
     ) -> "PolynomialSystem":
@@ -174,6 +256,7 @@ class PolynomialSystem:
         Forced(self._dynamics, held, constant).require_at_rest(x)
         A, B, C, terms = deviations(self._field, self._terms, x, held)
         moved = PolynomialSystem(A, B, C, terms["F"], self.E, terms["G"], terms["H"], self.D, self.J)
+        moved._unknowns = self._unknowns
         return resting_at(moved, self.x_rest + x)
 
     @property
@@ -234,9 +317,31 @@ class PolynomialSystem:
     def __repr__(self) -> str:
         parts = [f"n={self.n}", f"inputs={self.inputs}", f"outputs={self.outputs}"]
         parts += [f"{letter}={list(terms)}" for letter, terms in self._terms.items() if terms]
-        parts += ["sparse" if sp.issparse(self.A) else "dense"] + ["mass matrix"] * (self.E is not None)
-        parts += ["feedthrough"] * (self.D is not None) + ([] if self.J is None else [f"constraints={self.J.shape[0]}"])
+        parts += ["sparse" if sp.issparse(self.A) else "dense"] + ([] if self.E is None else ["mass matrix"])
+        parts += [] if self.D is None else ["feedthrough"]
+        parts += [] if self.J is None else [f"constraints={self.J.shape[0]}"]
         return f"PolynomialSystem({', '.join(parts)})"
+
+
+def of_any_mass(
+    A: MatrixLike,
+    B: MatrixLike,
+    C: MatrixLike | None,
+    F: Terms,
+    E: MatrixLike | None,
+    G: Terms,
+    H: Terms,
+    D: MatrixLike | None,
+) -> PolynomialSystem:
+    """For a model that came from elsewhere: with a singular E it is a descriptor model, and a warning says so."""
+    try:
+        return PolynomialSystem(A, B, C, F, E, G, H, D)
+    except SingularMass:
+        if G or H:
+            raise InputError("the mass matrix E is singular, and a descriptor model can have no terms G or H") from None
+    system = PolynomialSystem.from_descriptor(A, B, C, F, E, D)
+    warn(CHANGED.format(len(system._descriptor.U) - system.n, system.n), ModelWarning)
+    return system
 
 
 def resting_at(system: PolynomialSystem, x_rest: Array) -> PolynomialSystem:
