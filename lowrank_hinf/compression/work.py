@@ -7,7 +7,7 @@ from ..hjb.solve_quadratic import needs_dense_riccati
 from ..hjb.work import dense_riccati_cost
 from ..linalg.factorization import is_sparse
 from ..linalg.gramians import SCHUR_ARRAYS
-from ..linalg.shifts import MEMORY_SHARE
+from ..linalg.shifts import MEMORY_SHARE, TYPICAL_FACTORS
 from ..runtime.memory import available
 from ..systems.dynamics import Dynamics
 from ..trajectories.expansion import BATCH_BYTES
@@ -15,7 +15,7 @@ from ..trajectories.expansion import BATCH_BYTES
 TYPICAL_RANK = 32  # what `plan` assumes; the true rank is known only once the error is measured
 _VECTORS, _VECTORS_A_DEGREE = 500, 250  # of length n at the peak, as measured on the heat and Allen–Cahn models
 _WORKING_BYTES = 2**23  # strips, tiles and small matrices
-_FEWEST_FACTORS, _TYPICAL_FACTORS = 2, 14  # sparse LU factorisations that are held at one time
+_FEWEST_FACTORS = 2  # sparse factorisations that are held at one time
 _TYPICAL_DENSE_FACTORS = 50  # a full A is small, and all its complex factors fit
 _BATCH_VECTORS, _SCHUR_BYTES = 1200, 2**24
 _FLOPS_A_STATE = 3e6
@@ -37,7 +37,7 @@ def optional_bytes(dynamics: Dynamics, needed: float) -> float:
     That is more factorisations, wider batches of trajectories, and the Schur form of a small model that oscillates.
     """
     n = dynamics.n
-    factors = _TYPICAL_FACTORS if is_sparse(dynamics.A) else _TYPICAL_DENSE_FACTORS
+    factors = TYPICAL_FACTORS if is_sparse(dynamics.A) else _TYPICAL_DENSE_FACTORS
     wanted = (factors - _FEWEST_FACTORS) * dynamics.factor_bytes + min(BATCH_BYTES, 8 * n * _BATCH_VECTORS)
     wanted += min(_SCHUR_BYTES, 8 * SCHUR_ARRAYS * n * n / 2)
     return float(np.clip(MEMORY_SHARE * (available() - needed), 0, wanted))

@@ -21,6 +21,7 @@ _MOST_KEPT = 64  # a stiff model takes about twenty shifts, and `exact_terms` th
 _LONG_BAND = 20_000  # states; from here even a band's factors are worth reusing, where a real shift will do
 _UNCOUNTED = 2**24  # bytes; up to here, asking the system for its memory costs more than a factorisation
 MEMORY_SHARE = 1 / 3  # of the memory and address space at hand
+TYPICAL_FACTORS = 14  # that a stiff model takes; if so many will not fit, the grid is thinned from the start
 _RESPONSE_SHARE = 0.25
 _COMPLEX_ENTRY = 40  # bytes, with its index and twice over, as the count of entries is an estimate
 _RESERVED, _RESERVED_SYMMETRIC = 6, 2  # times the size of the factors, while SuperLU or rslab works
@@ -67,6 +68,8 @@ class Shifts:
         if imaginary < _REAL_ENOUGH * real:
             real, imaginary = abs(ideal), 0.0
         if self.family.costly or (not imaginary and self.A.shape[0] > _LONG_BAND):
+            if self.stride == 1 and not self._kept and (analysis := self.family.analysis):
+                self.stride = 2 if TYPICAL_FACTORS * analysis.nbytes(1.0) > self._budget() else 1
             real = self._on_grid(real)
             imaginary = real * round(imaginary / real)
         else:
