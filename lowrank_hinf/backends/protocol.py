@@ -57,7 +57,7 @@ class Plan:
             f"work      {self.flops:.2g} flops",
             f"accuracy  on {self.states}",
         ]
-        return "\n".join(lines + [f"note      {self.note}"] * bool(self.note))
+        return "\n".join(lines + ([f"note      {self.note}"] if self.note else []))
 
 
 @dataclass(frozen=True)

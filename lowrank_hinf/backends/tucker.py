@@ -21,8 +21,8 @@ class Tucker(Compressed):
     tol : float, default 1e-4
         For each degree, the root-mean-square error of the term over the states, relative to the term's own.
     states : array or function, optional
-        An array (..., n): `tol` holds at these states. A function ``(rng, count) -> (count, n)``: it holds on fresh
-        draws. By default, a family of smooth and input-reachable states.
+        An array (..., n): `tol` holds at these states. A function ``(rng, count) -> (count, n)``: it holds on a
+        sample of new draws. By default, a family of smooth and input-reachable states.
     rank : int, optional
         Fixes the size of the basis. The error is still measured, and held to `tol` only if that is given too.
     seed : int

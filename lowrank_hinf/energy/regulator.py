@@ -46,6 +46,12 @@ def regulator(
     ------
     InfeasibleError
         If the cost is unbounded below, or the system cannot be stabilised.
+
+    Examples
+    --------
+    >>> value = lh.regulator(lh.PolynomialSystem(A=0, B=1), degree=2, Q=4, R=1)
+    >>> print(value.controller()(1.0))
+    [-2.]
     """
     cost = RunningCost.checked(system, Q, R, N, q, r)
     return solve_energy(Equation.of_regulator(system, cost), degree, backend)

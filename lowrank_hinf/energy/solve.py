@@ -45,6 +45,13 @@ def future_energy(
         If gamma is too small, or the system cannot be stabilised.
     TooLargeError
         If the backend needs more memory than there is.
+
+    Examples
+    --------
+    >>> system = lh.PolynomialSystem(A=-1, B=1, C=1, F={3: -1})  # x' = -x - x³ + u, y = x
+    >>> energy = lh.future_energy(system, degree=4, eta=1.0)
+    >>> print(f"{energy.terms(1.0)[2]:.4f}")  # the LQR cost, (√2 - 1) / 2
+    0.2071
     """
     return solve_energy(Equation.checked(system, "future", eta, gamma), degree, backend)
 
@@ -69,6 +76,12 @@ def past_energy(
     Returns
     -------
     Energy
+
+    Examples
+    --------
+    >>> system = lh.PolynomialSystem(A=-1, B=1, C=1, F={3: -1})  # x' = -x - x³ + u, y = x
+    >>> print(f"{lh.past_energy(system, degree=4, eta=0.0)(1.0):.4f}")  # x² + x⁴ / 2
+    1.5000
     """
     return solve_energy(Equation.checked(system, "past", eta, gamma), degree, backend)
 
@@ -93,6 +106,12 @@ def dual_past_energy(
     -------
     Energy
         It takes costates p wherever another takes states, and so does the backend's `states`. Its gradient is a state.
+
+    Examples
+    --------
+    >>> system = lh.PolynomialSystem(A=-1, B=1, C=1, F={3: -1})  # x' = -x - x³ + u, y = x
+    >>> print(f"{lh.dual_past_energy(system, degree=2, eta=0.0)(2.0):.4f}")  # p² / 4
+    1.0000
     """
     return solve_energy(Equation.checked(system, "dual", eta, gamma), degree, backend)
 

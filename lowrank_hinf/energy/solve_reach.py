@@ -57,6 +57,13 @@ def reach_energy(
     -------
     ReachEnergy
         An `Energy` of z, which also gives the `state` that attains it.
+
+    Examples
+    --------
+    >>> system = lh.PolynomialSystem(A=-1, B=1, C=1, F={3: -1})  # x' = -x - x³ + u, y = x
+    >>> reach = lh.reach_energy(system, degree=4, eta=0.0, of=[[2.0]])
+    >>> print(f"{reach(2.0):.4f}")  # the past energy at the x with 2 x = 2
+    1.5000
     """
     return solve_reach(Equation.checked(system, "dual", eta, gamma), degree, backend, of)
 

@@ -121,5 +121,5 @@ def _picked(
 
 def _say_skipped(path: Path, notes: list[str]) -> None:
     if notes:
-        more = f", and {len(notes) - _NOTES} more" * (len(notes) > _NOTES)
+        more = f", and {len(notes) - _NOTES} more" if len(notes) > _NOTES else ""
         print(f"lowrank-hinf: in {path}, skipped {', '.join(notes[:_NOTES])}{more}", file=sys.stderr)

@@ -26,7 +26,7 @@ def leftover_warning(free: dict[str, Variable], sizes: tuple[int, ...]) -> str |
     if not uses:
         return None
     listed = [f"{name} ({free[name].describe()}) may be {use}" for name, use in list(uses.items())[:_NAMED]]
-    listed += [f"and so may {', '.join(list(uses)[_NAMED:])}"] * (len(uses) > _NAMED)
+    listed += [f"and so may {', '.join(list(uses)[_NAMED:])}"] if len(uses) > _NAMED else []
     return (
         f"the model was loaded without variables that may belong to it: {'; '.join(listed)}. Dismiss one that does "
         f"not as in {how_to_map(next(iter(uses)), None)}"

@@ -46,7 +46,7 @@ def assign_by_shape(naming: Naming, n: int, by_monomial: bool) -> None:
                 naming.consume(name, twin)
             else:
                 options = "; ".join(f"as {_MEANINGS[role[0]]}, use {how_to_map(role, name)}" for role in meanings)
-                options += f"; as a regulator's weight, {how_to_map(letter, name)}" * (letter in "QN" and n == 1)
+                options += f"; as a regulator's weight, {how_to_map(letter, name)}" if letter in "QN" and n == 1 else ""
                 raise InputError(
                     f"{name} ({variable.describe()}) is ambiguous: {options}; to ignore it, {how_to_map(name, None)}"
                 )
@@ -57,9 +57,9 @@ def term_roles(name: str, variable: Variable, n: int, m: int, outputs: int, by_m
     rows, columns = variable.shape[0], math.prod(variable.shape[1:])
     degree = next((p for p in _DEGREES if by_monomial and packed_size(n, p) == columns), None)
     degree = degree or next((p for p in _DEGREES if n**p == columns), None)
-    meanings = [f"F{degree}"] * bool(degree and rows == n)
-    meanings += [f"H{degree}"] * bool(degree and rows == outputs and name.upper() == "H")
-    meanings += ["G1"] * (name.upper() == "N" and (rows, columns) == (n, n * m))
+    meanings = [f"F{degree}"] if degree and rows == n else []
+    meanings += [f"H{degree}"] if degree and rows == outputs and name.upper() == "H" else []
+    meanings += ["G1"] if name.upper() == "N" and (rows, columns) == (n, n * m) else []
     if not meanings and n > 1 and (rows, columns) == (n, packed_size(n, 2)):
         raise InputError(
             f"{name} ({variable.describe()}) looks like a quadratic term with one column a monomial, in an unknown "

@@ -156,8 +156,8 @@ def _uncommented(text: list[str]) -> tuple[list[tuple[int, str]], list[str]]:
     comments = [(number, comment) for number, _, comment in split if comment]
     with _doubting(comments[-1][0] if comments else 0):
         require_one_matrix([comment for _, comment in comments])
-    numbers = ", ".join(str(number) for number, _ in comments[:_LISTED]) + ", …" * (len(comments) > _LISTED)
-    notes = [f"the comment{'s on lines' if len(comments) > 1 else ' on line'} {numbers}"] * bool(comments)
+    numbers = ", ".join(str(number) for number, _ in comments[:_LISTED]) + (", …" if len(comments) > _LISTED else "")
+    notes = [f"the comment{'s on lines' if len(comments) > 1 else ' on line'} {numbers}"] if comments else []
     return [(number, line) for number, line, _ in split if line.strip()], notes
 
 

@@ -61,6 +61,13 @@ def fit_controller(
     ------
     SolveError
         If none of the states has one.
+
+    Examples
+    --------
+    >>> energy = lh.future_energy(lh.PolynomialSystem(A=1, B=1, C=1, F={3: -1}), degree=2, eta=1.0)
+    >>> report = lh.fit_controller(energy, states=[[2.0], [4.0]]).report
+    >>> print(report.law, report.worst < 0.01, f"{report.laws['linear'].worst:.1f}")
+    fitted True 1.4
     """
     start = time.perf_counter()
     require_minimising(checked_energy(energy), "fit_controller applies")

@@ -189,12 +189,12 @@ def _explain(failure: NoStabilisingSolution, equation: Equation) -> str:
         weights = "Q" if equation.cost.N is None else "Q - N R⁻¹ Nᵀ"
         return (
             f"the cost is unbounded below, or has no stabilising minimiser: {weights} is negative along a motion that "
-            f"the inputs can sustain; make Q larger{', or N smaller' * (equation.cost.N is not None)}"
+            f"the inputs can sustain; make Q larger{'' if equation.cost.N is None else ', or N smaller'}"
         )
     if failure.cause == "gain" or (failure.cause == "unstable" and equation.feedthrough is not None):
         return (
             f"gamma = {(1 - eta) ** -0.5:.6g} (eta = {eta:.6g}) is infeasible: it is not above the smallest gamma for "
-            f"which the {kind} energy exists{', with its feedthrough D' * (equation.feedthrough is not None)}; "
+            f"which the {kind} energy exists{'' if equation.feedthrough is None else ', with its feedthrough D'}; "
             f"smallest_gamma(system, kind='{kind}') computes that limit"
         )
     if failure.cause == "unstable":

@@ -105,7 +105,7 @@ class KroneckerSumSolver:
         if shape != (self.n,) * (degree or len(shape) or 1):
             wanted = f"shape {(self.n,) * degree} or {self.n**degree} entries" if degree else f"axes of length {self.n}"
             raise InputError(
-                f"b must have {wanted}, not shape {shape}" + "; a flat vector needs degree=" * (not degree)
+                f"b must have {wanted}, not shape {shape}" + ("; a flat vector needs degree=" if not degree else "")
             )
 
     def _solve_full(self, b: Array) -> Array:

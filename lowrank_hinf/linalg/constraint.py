@@ -63,7 +63,7 @@ class Constraint:
             y = lu.solve(y / np.linalg.norm(y))
         if not np.linalg.norm(y) < _DEPENDENT:
             rows = numbers[np.abs(y) > 0.01 * np.abs(y).max()]
-            listed = ", ".join(map(str, rows[:_NAMED])) + ", …" * (len(rows) > _NAMED)
+            listed = ", ".join(map(str, rows[:_NAMED])) + (", …" if len(rows) > _NAMED else "")
             raise InputError(f"the rows of J are linearly dependent: a combination of rows {listed} vanishes; drop one")
 
 

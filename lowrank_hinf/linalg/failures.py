@@ -57,4 +57,4 @@ def states_in(shape: Array | None) -> str:
     names = ", ".join(f"x[{i}]" for i in np.sort(np.argsort(-sizes, kind="stable")[: min(count, _NAMED)]))
     if count > _NAMED:
         return f" (the mode spans {count} states, most of all {names})"
-    return f" (the mode lies in the state{'s' * (count > 1)} {names})"
+    return f" (the mode lies in the state{'s' if count > 1 else ''} {names})"

@@ -47,6 +47,13 @@ def optimal_trajectory(
     ------
     SolveError
         If no trajectory is found. It says up to which fraction of x there was one.
+
+    Examples
+    --------
+    >>> system = lh.PolynomialSystem(A=-1, B=1, C=1, F={3: -1})  # x' = -x - x³ + u, y = x
+    >>> energy = lh.future_energy(system, degree=2, eta=0.0)
+    >>> print(f"{lh.optimal_trajectory(energy, 1.0).value:.4f}")  # log(1 + x²) / 4
+    0.1733
     """
     start, kind = time.perf_counter(), kind_of(checked_energy(energy), checked_limits(energy, limits))
     argument, tol = one_state("x", x, energy._variables), tolerance("tol", tol, _LEAST_TOL)
@@ -84,6 +91,13 @@ def truncation_error(energy: Energy, states: ArrayLike, tol: float = 1e-6) -> Va
     float, or (...) array
         In a batch, a state without a trajectory gives NaN, and all such states together one `AccuracyWarning`. A
         single one raises `SolveError`.
+
+    Examples
+    --------
+    >>> system = lh.PolynomialSystem(A=-1, B=1, C=1, F={3: -1})  # x' = -x - x³ + u, y = x
+    >>> energy = lh.future_energy(system, degree=4, eta=0.0)
+    >>> print(lh.truncation_error(energy, [[0.3], [1.0]]).round(3))
+    [-0.003 -0.279]
     """
     X, batch = state_batch("states", states, checked_energy(energy)._variables)
     values = true_values(energy, X, tol, strict=not batch)

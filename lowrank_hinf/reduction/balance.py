@@ -80,6 +80,12 @@ def balance(
         If `modes` exceeds the numerical rank, or splits equal singular values.
     TooLargeError
         At once, if that degree and those modes would take more memory than there is, or more than about ten minutes.
+
+    Examples
+    --------
+    >>> system = lh.PolynomialSystem(A=-1, B=1, C=1, F={3: -1})  # x' = -x - x³ + u, y = x
+    >>> print(lh.balance(system, degree=4, eta=0.0).hankel_values.round(4))
+    [0.5]
     """
     start, equation = time.perf_counter(), Equation.checked(system, "future", eta, gamma)
     degree, chosen = energy_degree(degree), resolve(backend)
@@ -149,7 +155,8 @@ def _require_distinct(modes: Modes, count: int) -> None:
     for i in filter(modes.is_tied, range(count - 1)):
         raise SolveError(
             f"the singular values {i + 1} and {i + 2} are equal, both {modes.values[i]:.6g}, and the expansion of the "
-            f"balancing transformation is singular there; {f'use modes={i}, or ' * bool(i)}break the symmetry, such as "
+            f"balancing transformation is singular there; {f'use modes={i}, or ' if i else ''}break the symmetry, "
+            "such as "
             "by weighting an output. `reduce` needs no distinct values"
         )
 

@@ -67,6 +67,12 @@ def reduce(
     -------
     ReducedModel
         One that blew up comes with an `AccuracyWarning`, and with ``report.converged`` False.
+
+    Examples
+    --------
+    >>> system = lh.models.burgers(elements=32).system
+    >>> lh.reduce(system, order=4, method="linear", match_dc=True).system
+    PolynomialSystem(n=4, inputs=4, outputs=4, F=[2], dense, feedthrough)
     """
     start = time.perf_counter()
     by_gamma = gamma is not None and (eta is None or real_number("eta", eta) == 0)

@@ -93,6 +93,13 @@ def simulate(
         If the run would take more than about a million steps, as a stiff model does with an explicit method.
     InputError
         If the controller or the inputs give NaN.
+
+    Examples
+    --------
+    >>> system = lh.PolynomialSystem(A=-1, B=1, C=1, F={3: -1})  # x' = -x - x³ + u, y = x
+    >>> controller = lh.future_energy(system, degree=4, eta=1.0).controller()
+    >>> print(f"{lh.simulate(system, 0.1, (0, 20), controller).cost:.5f}")
+    0.00206
     """
     equation, span = cost_equation(system, controller, eta, cost), checked_span(t_span)
     x0 = equation.solved_at(one_state("x0", x0, system.n).copy()[None])[0]

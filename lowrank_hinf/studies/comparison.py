@@ -90,6 +90,12 @@ def compare(
     Comparison
         A table. Its reference is the dense solution where that fits in memory and in a few minutes, and `exact_terms`
         beyond.
+
+    Examples
+    --------
+    >>> table = lh.compare(lh.models.heat(elements=24).system, degree=4, eta=0.5, backends=["dense", "tucker"])
+    >>> {row["status"] for row in table}
+    {'ok'}
     """
     equation, degree = Equation.checked(system, equation_kind(kind), eta, gamma), energy_degree(degree)
     chosen = {label: _with_states(backend, states) for label, backend in labelled_backends(backends).items()}

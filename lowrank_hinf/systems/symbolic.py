@@ -11,7 +11,7 @@ from sympy.core.function import AppliedUndef
 
 from ..errors import InputError
 from ..runtime.checks import MOST_DEGREE, Array, Matrix, integer
-from .taylor import Expander, NoSeries, Unknown
+from .taylor import NoSeries, TaylorSeries, Unknown
 from .terms import SparseTerm
 
 Entries: TypeAlias = dict[int, list[tuple[int, tuple[int, ...], float]]]  # by degree: (row, index, value)
@@ -28,7 +28,7 @@ def taylor_expansion(
     if integer("degree", degree, 1) > MOST_DEGREE:
         raise InputError(f"degree must be at most {MOST_DEGREE}, not {degree}")
     point = _point(_checked_states(states), about)
-    n, expander = len(point), Expander(point)
+    n, expander = len(point), TaylorSeries(point)
     drift, columns, output = (_matrix_of(name, value) for name, value in (("f", f), ("g", g), ("h", h)))
     columns = columns.T if columns.shape == (1, n) else columns
     if len(drift) != n or min(drift.shape) != 1 or columns.rows != n or min(output.shape) != 1:
@@ -80,7 +80,7 @@ def _matrix_of(name: str, value: object) -> sympy.Matrix:
         raise InputError(f"{name} must be a SymPy matrix or a list of expressions ({error})") from None
 
 
-def _expanded(expander: Expander, name: str, vector: sympy.Matrix, degree: int) -> Entries:
+def _expanded(expander: TaylorSeries, name: str, vector: sympy.Matrix, degree: int) -> Entries:
     entries: Entries = defaultdict(list)
     for row, expression in enumerate(vector):
         try:

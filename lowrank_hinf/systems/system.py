@@ -47,6 +47,14 @@ class PolynomialSystem:
     J : (constraints, n) matrix, optional
         The constraint ``J x = 0``, which a force ``Jᵀλ`` in the state equation upholds. A state x that breaks it
         stands for the ``x + E⁻¹Jᵀλ`` that keeps it.
+
+    Examples
+    --------
+    The oscillator ``x₀' = x₁``, ``x₁' = -x₀ - x₀³ + u``, whose output is its position:
+
+    >>> cubic = lh.SparseTerm(rows=[1], indices=[[0, 0, 0]], values=[-1], shape=(2, 2))
+    >>> lh.PolynomialSystem(A=[[0, 1], [-1, 0]], B=[0, 1], C=[1, 0], F={3: cubic})
+    PolynomialSystem(n=2, inputs=1, outputs=1, F=[3], dense)
     """
 
     _x_rest: Array | None = None
@@ -179,6 +187,12 @@ class PolynomialSystem:
         PolynomialSystem
             Its states are the unknowns whose columns of E are not zero, in their order, if E is invertible without its
             zero rows and columns. `unknowns` and `states_of` lead from the states to w and back.
+
+        Examples
+        --------
+        >>> system = lh.PolynomialSystem.from_descriptor([[-1, 1], [1, -2]], [0, 1], E=[[1, 0], [0, 0]])
+        >>> print(system.A, system.unknowns([2.0], u=[1.0]))
+        [[-0.5]] [2.  1.5]
         """
         try:
             system = cls(A, B, C, F, E, D=D)
@@ -381,6 +395,6 @@ def _feedthrough(value: MatrixLike, outputs: int, m: int) -> Array | None:
 def _constraint_matrix(value: MatrixLike, n: int) -> Matrix | None:
     J = real_matrix("J", value, "row")
     if J.shape[1] != n:
-        hint = "; J x = 0 has a row for each constraint, so transpose it" * (J.shape[0] == n)
+        hint = "; J x = 0 has a row for each constraint, so transpose it" if J.shape[0] == n else ""
         raise InputError(f"J must have {n} columns like A, not shape {J.shape}{hint}")
     return J if J.shape[0] else None

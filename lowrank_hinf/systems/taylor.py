@@ -23,7 +23,7 @@ class Unknown(Exception):
     """The expression holds this symbol or undefined function, which is no state."""
 
 
-class Expander:
+class TaylorSeries:
     """`point` maps each state, in order, to its value."""
 
     def __init__(self, point: Mapping[sympy.Expr, float]) -> None:

@@ -25,7 +25,7 @@ def summed_term(parts: list[Part], m: int) -> Term:
     rows, n = parts[0].map.L.shape[0], parts[0].map.factors[0].shape[1]
     row, indices, values = (np.concatenate(arrays) for arrays in zip(*map(_entries, parts), strict=True))
     if all(isinstance(part.origin, np.ndarray) for part in parts):
-        tensor = np.zeros((rows, *[n] * parts[0].map.degree, *[m] * (parts[0].input is not None)))
+        tensor = np.zeros((rows, *[n] * parts[0].map.degree, *([m] if parts[0].input is not None else [])))
         np.add.at(tensor, (row, *indices.T), values)
         return tensor
     places, where = np.unique(np.column_stack([row, indices]), axis=0, return_inverse=True)

@@ -144,7 +144,7 @@ def checked_term(name: str, term: Term, rows: int, widths: tuple[int, ...]) -> T
         _require_shape(name, "shape", term.shape, flat)
         return real_sparse(name, term)
     array = real_array(name, term)
-    as_one_row = rows == 1 and array.shape in ((flat[1],), (flat[1], 1), widths, *[()] * (flat[1] == 1))
+    as_one_row = rows == 1 and array.shape in ((flat[1],), (flat[1], 1), widths, *([()] if flat[1] == 1 else []))
     if array.shape != (rows, *widths) and not as_one_row:
         _refuse_monomials(name, array.shape, flat, widths)
         _require_shape(name, "shape", array.shape, flat)

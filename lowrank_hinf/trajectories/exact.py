@@ -54,6 +54,12 @@ def exact_terms(
     Returns
     -------
     dict from degree k to the values of ``½ w_kᵀ x^⊗k``
+
+    Examples
+    --------
+    >>> system = lh.PolynomialSystem(A=-1, B=1, C=1, F={3: -1})  # x' = -x - x³ + u, y = x
+    >>> print(f"{lh.exact_terms(system, 1.0, degree=4, eta=0.0)[4]:.4f}")
+    -0.1250
     """
     if any(weight is not None for weight in (Q, R, N, q, r)) or (isinstance(kind, str) and kind == "regulator"):
         if (

@@ -200,7 +200,7 @@ class Expander:
             values, s, jump = stepper.step(h, s, coordinates.costate_forcing(r, q), self.equation.direction)
             total += stepper.integral(h, squares(values))
             jumps.append(h * jump)
-            kept += [values] * more
+            kept += [values] if more else []
         if more:
             corrections[order] = kept[::-1]
         out.magnitudes[order] = magnitude

@@ -139,7 +139,7 @@ def free_response(
             alive = (fade * size * elapsed > _TAIL * tol * total).any()
             if not alive and view.tail(x, max(elapsed, 1 / shift)) > tol:
                 alive = view.watching = True
-            pending += [2 * h if excess * 2**stepper.nodes < 1 else h] * bool(alive)
+            pending += [2 * h if excess * 2**stepper.nodes < 1 else h] if alive else []
         yield h, values
 
 

@@ -1,5 +1,6 @@
 """Every snippet of the manual runs: the Python blocks of a page in order, and its lowrank-hinf commands among them."""
 
+import doctest
 import re
 import runpy
 import shlex
@@ -8,17 +9,21 @@ import matplotlib.pyplot as plt
 import pytest
 from support import ROOT
 
+import lowrank_hinf as lh
 from lowrank_hinf.backends import registry
 from lowrank_hinf.cli.main import main
 
 BLOCK = re.compile(r"^```(python|sh)\n(.*?)^```", re.S | re.M)
+OUTPUT = re.compile(r"^```\n\n```text\n(.*?)^```", re.S | re.M)  # right below the snippet that prints it
+MAIN_CALLS = """PolynomialSystem future_energy past_energy dual_past_energy reach_energy regulator exact_terms simulate
+    optimal_trajectory truncation_error fit_controller balance reduce compare"""
 PAGES = [
     page for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))) if BLOCK.search(page.read_text("utf-8"))
 ]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_snippets(page, tmp_path, monkeypatch):
+def test_snippets(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(registry, "_factories", dict(registry._factories))
     namespace = {"__name__": "snippet"}
@@ -28,6 +33,15 @@ def test_snippets(page, tmp_path, monkeypatch):
         for line in re.findall(r"^lowrank-hinf (.*)", code, re.M):
             assert main(shlex.split(line, comments=True)) == 0, line
     plt.close("all")
+    printed = capsys.readouterr().out
+    assert all(shown in printed for shown in OUTPUT.findall(page.read_text("utf-8")))
+
+
+@pytest.mark.parametrize("name", MAIN_CALLS.split())
+def test_examples_in_docstrings(name):
+    tests = doctest.DocTestFinder().find(getattr(lh, name), name, globs={"lh": lh})
+    results = [doctest.DocTestRunner().run(test) for test in tests]
+    assert any(result.attempted for result in results) and not any(result.failed for result in results)
 
 
 def test_links_lead_somewhere():

@@ -1,16 +1,15 @@
 """The default family on models whose resolvent does not smooth, and what a report says as data."""
 
 import runpy
-from pathlib import Path
 
 import numpy as np
 import pytest
 from rescaling import Units
-from support import term_errors
+from support import ROOT, term_errors
 
 import lowrank_hinf as lh
 
-MODELS = runpy.run_path(str(Path(__file__).parents[1] / "experiments/hard_models.py"))
+MODELS = runpy.run_path(str(ROOT / "experiments/hard_models.py"))
 
 
 @pytest.mark.parametrize(

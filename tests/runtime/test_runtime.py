@@ -94,3 +94,14 @@ def test_a_solve_frees_its_work_without_the_garbage_collector(solve, backend, mo
         assert spaces and not any(space() for space in spaces)
     finally:
         gc.enable()
+
+
+def test_a_solve_tells_its_phases_and_attempts_to_the_logger_if_asked(caplog, capsys):
+    def solve():
+        lh.future_energy(lh.models.heat(32).system, 4, 0.5, backend="tucker")
+
+    solve()
+    assert not caplog.records and capsys.readouterr() == ("", "")
+    with caplog.at_level("DEBUG", "lowrank_hinf"):
+        solve()
+    assert "basis begins" in caplog.text and "checking the error took" in caplog.text and "trying rank" in caplog.text
