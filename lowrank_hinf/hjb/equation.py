@@ -135,8 +135,8 @@ class Equation:
         if self.kind == "regulator":
             raise InputError(
                 f"{'R' if self.feedthrough is None else 'R + DᵀD'} must be positive definite, and its least "
-                "eigenvalue is "
-                f"{np.linalg.eigvalsh(R)[0]:.3g}; an input that costs nothing has no optimum, so give each a weight"
+                f"eigenvalue is {np.linalg.eigvalsh(R)[0]:.3g}; an input that costs nothing has no optimum, so give "
+                "each a weight"
             )
         gain = np.linalg.norm(dense(self.model.D), 2)
         raise InfeasibleError(

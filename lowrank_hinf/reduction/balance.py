@@ -156,8 +156,7 @@ def _require_distinct(modes: Modes, count: int) -> None:
         raise SolveError(
             f"the singular values {i + 1} and {i + 2} are equal, both {modes.values[i]:.6g}, and the expansion of the "
             f"balancing transformation is singular there; {f'use modes={i}, or ' if i else ''}break the symmetry, "
-            "such as "
-            "by weighting an output. `reduce` needs no distinct values"
+            "such as by weighting an output. `reduce` needs no distinct values"
         )
 
 

@@ -16,6 +16,7 @@ from lowrank_hinf.systems.system import dynamics_of
 HEAT = lh.models.heat(160).system
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("trans", [False, True])
 @pytest.mark.parametrize(
     ("kind", "name", "weight"),
@@ -29,6 +30,7 @@ def test_pymor_riccati_solvers(kind, name, weight, trans, crossed):
     assert Z.shape[1] < HEAT.n and error(Z @ Z.T, equation.solve()) < 1e-8
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("reductor", [LQGBTReductor, lambda model: BRBTReductor(model, gamma=100)])
 def test_pymor_balanced_truncation_on_our_solver(reductor):
     ours = MatrixEquationSolvers(
@@ -58,6 +60,7 @@ def test_control_state_space_gives_its_lqr():
         lh.adapters.control.from_state_space(control.ss(A, B, C, 0, dt=0.1))
 
 
+@pytest.mark.slow
 def test_control_closes_the_loop():
     system, x0, times = general_system(), [0.2, -0.1, 0.1], np.linspace(0, 2, 5)
     controller = lh.future_energy(system, 4, 1.0).controller()

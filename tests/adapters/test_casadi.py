@@ -39,6 +39,7 @@ def fitted():
     return lh.fit_controller(van_der_pol(), [[2.0, 1.0], [-1.0, 2.0]], limits=(-1, 0.8))
 
 
+@pytest.mark.slow
 def test_energies_and_their_controllers_with_derivatives():
     for energy, x in energies():
         V, law = to_function(energy), energy.controller()
@@ -71,6 +72,7 @@ def test_a_system_against_its_equations():
     assert rate == pytest.approx([2, 2 * (1 - 0.25) * 2 - 0.5 + 1.5 * 0.3])
 
 
+@pytest.mark.slow
 def test_a_fitted_controller_keeps_its_limits_and_has_slopes_at_its_centres(fitted):
     law = to_function(fitted)
     for x in ([0, 0], [2, 1], [-1, 2], [0.3, -0.2], [50, -70], [1e200, 0]):

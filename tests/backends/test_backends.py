@@ -6,6 +6,7 @@ import lowrank_hinf as lh
 from lowrank_hinf.backends import Solution, registry
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("backend", ["auto", "dense", lh.Tucker(tol=1e-7), lh.TensorTrain(tol=1e-7)])
 def test_built_in_backends_conform(backend):
     assert "infeasible" in lh.check_backend(backend)
@@ -25,6 +26,7 @@ class Sloppy:
         return Solution(coefficients, dict.fromkeys(range(2, problem.degree + 1), 0.0), "claimed")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("backend", "match"), [(Sloppy(), "above tol"), (Sloppy(1e-7), "the report says")])
 def test_conformance_finds_wrong_and_boastful_backends(backend, match):
     with pytest.raises(AssertionError, match=match):

@@ -32,6 +32,7 @@ HEAT_PAST = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "elements", "expected", "tol"),
     [("future", *row, 1e-9) for row in HEAT_FUTURE.items()] + [("past", *row, 1e-8) for row in HEAT_PAST.items()],
@@ -49,6 +50,7 @@ def test_heat_quadratic_term_through_the_sign_function():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["future", "past"])
 @pytest.mark.parametrize(("A", "eta"), [(-2, 0.5), (-2, 1), (-2, -0.1), (1, 0.5), (-2, 3)])
 def test_scalar_closed_form(kind, A, eta):
@@ -60,6 +62,7 @@ def test_scalar_closed_form(kind, A, eta):
     assert terms == pytest.approx({k: float(series.coeff(x, k)) for k in range(2, 9)}, rel=1e-10, abs=1e-16)
 
 
+@pytest.mark.slow
 @given(
     seed=st.integers(0, 10**6),
     n=st.integers(1, 4),

@@ -27,6 +27,7 @@ print(energy.report.converged, energy.terms(x)[4], energy.check(x)[4])
 """
 
 
+@pytest.mark.slow
 @needs_shared
 @pytest.mark.skipif(sys.platform != "linux", reason="limits the address space")
 def test_a_lightly_damped_beam_in_a_limited_address_space():
@@ -43,6 +44,7 @@ def polynomial_energy_system():
     return lh.PolynomialSystem(-np.eye(2), np.sqrt(2) * np.eye(2), [1, 1], F, G=G)
 
 
+@pytest.mark.slow
 @EVERY_BACKEND
 def test_top_terms_that_are_exactly_zero_earn_no_warning(backend):
     energy = lh.past_energy(polynomial_energy_system(), 6, 0.0, backend=backend)
@@ -51,6 +53,7 @@ def test_top_terms_that_are_exactly_zero_earn_no_warning(backend):
     assert lh.exact_terms(energy.system, [0.3, 0.5], 6, 0.0, "past")[6] == pytest.approx(0, abs=1e-11)
 
 
+@pytest.mark.slow
 @needs_shared
 @EVERY_BACKEND
 def test_the_example_of_gray_and_scherpen(backend):
@@ -74,6 +77,7 @@ def test_a_closed_loop_pole_close_to_the_axis(epsilon, warns):
 CART = [[0, 1, 0, 0], [0, -0.1, -1, 0], [0, 0, 0, 1], [0, 0.1, 10, 0]]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rest", [0, 700])
 @pytest.mark.parametrize(
     ("A", "B", "C", "eta", "match"),

@@ -48,6 +48,7 @@ def terms_by(method, system, X, degree, eta, kind):
     return ENERGY[kind](system, degree, eta, backend=tight.get(method, method)).terms(X)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize(("system", "eta", "x", "expected"), CASES)
 def test_published_values(method, system, eta, x, expected):
@@ -63,6 +64,7 @@ def shared_runs():
     ]
 
 
+@pytest.mark.slow
 @needs_shared
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize(("name", "states", "run"), shared_runs())

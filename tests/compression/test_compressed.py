@@ -35,6 +35,7 @@ def noise(rng, count, n=255):
     return rng.standard_normal((count, n))
 
 
+@pytest.mark.slow
 def test_heat_to_six_digits_at_low_rank():
     model = lh.models.heat(1024)
     states = sine_states(model.nodes, 30)
@@ -44,6 +45,7 @@ def test_heat_to_six_digits_at_low_rank():
     assert energy(model.x0) == pytest.approx(7.294763719e-2, rel=1e-7)
 
 
+@pytest.mark.slow
 def test_auto_compresses_a_large_model_on_the_default_states():
     model = lh.models.heat(2**14)
     assert lh.plan(model.system, 4).backend == "tucker" and "default family" in repr(lh.plan(model.system, 4))
@@ -87,6 +89,7 @@ def cases():
     }
 
 
+@pytest.mark.slow
 @BOTH
 @pytest.mark.parametrize("name", cases())
 def test_tolerance_holds_on_fresh_draws(backend, name):
@@ -96,6 +99,7 @@ def test_tolerance_holds_on_fresh_draws(backend, name):
     assert energy.report.rank < system.n / 2
 
 
+@pytest.mark.slow
 @BOTH
 def test_past_energy_of_a_fully_actuated_model(backend):
     model = lh.models.heat(128)
@@ -122,6 +126,7 @@ def either_way(request, monkeypatch):
         monkeypatch.setattr("lowrank_hinf.compression.train_search._PROBE_ENTRIES", 1e5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("states", [HEAT.x0 * np.exp(-HEAT.nodes / 10), SMOOTH], ids=["one state", "a family"])
 def test_a_train_keeps_the_feedback_along_the_trajectory(states):
     x = states if isinstance(states, np.ndarray) else draws(states)[0]
@@ -132,6 +137,7 @@ def test_a_train_keeps_the_feedback_along_the_trajectory(states):
     assert error(*(energy.controller(5)(X) - energy.controller(3)(X) for energy in (train, fine))) < 1e-2
 
 
+@pytest.mark.slow
 def test_auto_goes_on_with_trains_where_packed_cores_end(either_way, request):
     energy = lh.future_energy(HEAT.system, 8, 0.5, backend=Auto({"tol": 1e-2, "states": HEAT.x0}))
     assert energy.report.backend == ("tt" if "throughout" in request.node.name else "tucker")
@@ -148,6 +154,7 @@ def test_shears_and_the_ordered_train_keep_the_polynomial(size, degree):
     assert error(TrainCore(ordered_train(changed, 1e-13), 1e-13).values(Z), true) < 1e-10
 
 
+@pytest.mark.slow
 def test_tensor_train_at_degree_eight(either_way):
     energy = lh.future_energy(HEAT.system, 8, 0.5, backend=lh.TensorTrain(tol=1e-3, states=SMOOTH))
     check(energy, draws(SMOOTH), 1e-3)
@@ -161,6 +168,7 @@ def test_full_basis_where_nothing_compresses():
     check(energy, noise(np.random.default_rng(5), 8, 31), 1e-8)
 
 
+@pytest.mark.slow
 @BOTH
 def test_fixed_rank_reports_its_error(backend):
     energy = lh.future_energy(HEAT.system, 4, 0.5, backend=backend(rank=6, states=SMOOTH))
@@ -182,6 +190,7 @@ def test_a_rank_above_the_true_one(backend):
         check(energy, unit, 1e-5)
 
 
+@pytest.mark.slow
 def test_rough_states_beyond_memory_warn(memory):
     memory(1.5e8)
     with pytest.warns(lh.AccuracyWarning, match="error reached is .* (memory|smoother)"):
@@ -190,6 +199,7 @@ def test_rough_states_beyond_memory_warn(memory):
     assert term_errors(energy, draws(noise))[4] < 10 * energy.report.errors[4]
 
 
+@pytest.mark.slow
 def test_train_ranks_stop_at_the_memory_limit(memory):
     memory(3e7)
     with pytest.warns(lh.AccuracyWarning, match="error reached is .*train ranks reached"):
@@ -221,12 +231,14 @@ def test_a_term_that_cancels_exactly(backend):
     assert energy.report.converged and energy([1, 2, 3]) == pytest.approx(7 * (np.sqrt(2) - 1))
 
 
+@pytest.mark.slow
 @BOTH
 def test_same_seed_same_result(backend):
     first, again, other = (lh.future_energy(HEAT.system, 4, 0.5, backend=backend(seed=s))(HEAT.x0) for s in (1, 1, 2))
     assert first == again != other
 
 
+@pytest.mark.slow
 @BOTH
 @pytest.mark.parametrize("source", ["dense", lh.TensorTrain(tol=1e-6)])
 def test_compress(backend, source):

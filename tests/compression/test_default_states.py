@@ -12,6 +12,7 @@ import lowrank_hinf as lh
 MODELS = runpy.run_path(str(ROOT / "experiments/hard_models.py"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "size", "insulated"),
     [("fitzhugh_nagumo", 200, True), ("shear_flow", 24, False), ("brusselator", 14, True)],
@@ -30,6 +31,7 @@ def test_a_field_in_other_units():
     assert max(term_errors(energy, X).values()) < 0.02
 
 
+@pytest.mark.slow
 def test_where_nothing_smooths_it_says_what_to_give(monkeypatch):
     for limit in ("_WHITE_RANK", "_MESH_RANK"):
         monkeypatch.setattr(f"lowrank_hinf.compression.default_states.{limit}", 24)

@@ -61,6 +61,7 @@ def cases():
     }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", cases())
 def test_the_check_is_close_to_the_true_error(name):
     system, degree, eta, X = cases()[name]
@@ -73,6 +74,7 @@ def test_the_check_is_close_to_the_true_error(name):
             assert 0.5 < energy.report.feedback_errors[k] / error(inputs, true.inputs[k]) < 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["convection", "unstable", "G and H"])
 def test_rounds_in_a_krylov_space_converge_to_the_full_model(name, monkeypatch):
     system, degree, eta, X = cases()[name]
@@ -88,6 +90,7 @@ def test_rounds_in_a_krylov_space_converge_to_the_full_model(name, monkeypatch):
             assert relative_norm(fine[k] - exact[k], exact[k]) <= change / 2 < 1e-2
 
 
+@pytest.mark.slow
 def test_states_in_small_units_do_not_hide_from_the_check():
     plate = lh.models.allen_cahn_2d(23)
     system, X = with_small_units(plate, 1e-7), np.hstack([waves(plate.nodes), 0 * waves(plate.nodes)])
@@ -97,6 +100,7 @@ def test_states_in_small_units_do_not_hide_from_the_check():
     assert energy.report.errors[4] == pytest.approx(error(energy.terms(X)[4], true), rel=0.2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("pole", [-1e4, -1e-3, -1 + 300j])
 def test_a_mode_in_small_units_is_followed_at_its_own_pace(pole):
     """x₁' = -x₁ + (x₂ / unit)², where x₂ decays or turns on another time scale."""
@@ -107,6 +111,7 @@ def test_a_mode_in_small_units_is_followed_at_its_own_pace(pole):
     assert max(energy.check(x).values()) < 1e-6
 
 
+@pytest.mark.slow
 def test_check_finds_the_error_away_from_the_states_of_interest():
     model = lh.models.heat(256)
     energy = lh.future_energy(model.system, 4, 0.5, backend=lh.Tucker(tol=1e-4, states=model.x0))
@@ -121,12 +126,14 @@ def test_check_finds_the_error_away_from_the_states_of_interest():
         assert found[4] == pytest.approx(true[4], rel=0.2) and found[4] > 1e-4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
 def test_rounds_that_would_share_their_steps_do_not_share_their_error(seed):
     energy = lh.dual_past_energy(general_system(), 6, 0.6)
     assert max(energy.check(np.random.default_rng(seed).standard_normal((16, 3))).values()) < 1e-9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("masses", "damping", "eta"), [(25, 0.05, 0.0), (40, 0.2, 0.0), (60, 0.5, 0.4)])
 def test_the_harmonics_of_one_swinging_mode_do_not_pass_for_an_error(masses, damping, eta):
     """The state takes few steps, but its quartic term turns four times as fast."""

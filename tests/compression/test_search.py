@@ -53,6 +53,7 @@ def test_a_search_that_stops_early_returns_its_best_attempt(ranks, monkeypatch):
     assert (outcome.stop.reason, outcome.stop.advice, outcome.best.rank) == (Reason.FAILED, "no room", 3)
 
 
+@pytest.mark.slow
 def test_auto_switches_early_where_nothing_compresses(ranks, monkeypatch):
     monkeypatch.setattr(auto, "_CHEAP_FLOPS", 0)
     system = ring(100)
@@ -80,10 +81,12 @@ def test_auto_stays_compressed_where_that_works():
     assert lh.future_energy(model.system, 4, 0.5).report.backend == "tucker"
 
 
+@pytest.mark.slow
 def test_the_default_states_of_a_mechanical_model_are_smooth_enough_to_converge():
     assert lh.future_energy(lh.models.duffing_chain(300).system, 4, 1.0).report.rank < 50
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "model", [lh.models.burgers(2048), lh.models.allen_cahn_2d(50), lh.models.reaction_diffusion_3d(13)], ids=repr
 )

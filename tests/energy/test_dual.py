@@ -25,6 +25,7 @@ def order_of(defect, size):
     return np.log2(coarse / fine)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("eta", [0.6, 0.0, -0.002])
 @pytest.mark.parametrize("degree", [2, 3, 4, 7])
 def test_it_is_the_legendre_transform_of_the_past_energy(degree, eta):
@@ -36,6 +37,7 @@ def test_it_is_the_legendre_transform_of_the_past_energy(degree, eta):
     assert error(dual.feedback(1e-4 * P), past.feedback(dual.gradient(1e-4 * P))) < 1e-6
 
 
+@pytest.mark.slow
 @EVERY_BACKEND
 def test_every_backend_agrees_with_the_trajectories(backend):
     dual = lh.dual_past_energy(with_cubic_output(), 6, 0.6, backend=backend)
@@ -68,6 +70,7 @@ def reach_terms(dual, z):
     return terms[2], -terms[4]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("backend", [lh.Tucker, lh.TensorTrain])
 @pytest.mark.parametrize(
     ("model", "degree"), [(lh.models.burgers(200), 5), (lh.models.heat(256), 6)], ids=["burgers", "heat"]
@@ -79,6 +82,7 @@ def test_the_tolerance_holds_on_fresh_costates(model, degree, backend):
     assert max(term_errors(dual, draws(costates, 12)).values()) < 1e-3
 
 
+@pytest.mark.slow
 def test_the_default_costates_on_an_unstable_plate():
     model = lh.models.allen_cahn_2d(32)
     dual = lh.dual_past_energy(model.system, 4, 1.0)

@@ -18,6 +18,7 @@ Z = np.random.default_rng(0).standard_normal((5, 3))
 TARGET = [0.05, 0.02, -0.02, -0.05]
 
 
+@pytest.mark.slow
 @EVERY_BACKEND
 def test_of_the_whole_state_it_is_the_past_energy(backend):
     system = general_system()
@@ -38,6 +39,7 @@ def past_runs():
     ]
 
 
+@pytest.mark.slow
 @needs_shared
 @pytest.mark.parametrize(("name", "states", "run"), past_runs())
 def test_reference_models(name, states, run):
@@ -102,6 +104,7 @@ def test_a_state_that_only_the_nonlinearity_reaches():
         lh.reach_energy(system, 4, 0.0, of=np.eye(2))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("backend", [lh.Tucker, lh.TensorTrain])
 def test_the_error_is_measured_for_its_own_terms(backend):
     system, values = lh.models.burgers(20).system, np.random.default_rng(0).standard_normal((3, 4))
@@ -114,6 +117,7 @@ def test_the_error_is_measured_for_its_own_terms(backend):
         assert error(fine.terms(values)[k], true[k]) < 1e-3
 
 
+@pytest.mark.slow
 def test_the_transform_on_trains(monkeypatch):
     monkeypatch.setattr("lowrank_hinf.energy.reach._UNPACKED_ENTRIES", 0)
     found, true = (lh.reach_energy(general_system(), 6, 0.6, of=L, backend=TIGHT[name]) for name in ("tt", "dense"))
@@ -141,6 +145,7 @@ def test_lost_digits_earn_a_warning_and_then_a_refusal():
         lh.reach_energy(lh.models.heat(64).system, 2, 0.5, of=np.eye(63))
 
 
+@pytest.mark.slow
 def test_it_is_saved_compared_swept_and_plotted(tmp_path):
     model = lh.models.burgers(16)
     reach = lh.reach_energy(model.system, 4, 0.5, backend=lh.Tucker(1e-3))

@@ -48,6 +48,7 @@ def shared_cases():
     return [pytest.param(c, id=c["model"]) for c in (json.loads(path.read_text())["cases"] if SHARED.is_dir() else [])]
 
 
+@pytest.mark.slow
 @needs_shared
 @pytest.mark.parametrize("backend", ["dense", "tucker", "tt", "trains"])
 @pytest.mark.parametrize("case", shared_cases())
@@ -91,6 +92,7 @@ def test_without_weights_it_is_the_future_energy():
     assert error(lh.regulator(system, 4, R=4)(X), lh.future_energy(system, 4, 0.25)(X)) < 1e-12
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("backend", ["dense", "tucker", "tt"])
 @pytest.mark.parametrize("outputs", [False, True])
 def test_every_weight_at_once(backend, outputs):
@@ -129,6 +131,7 @@ def test_a_state_cost_on_a_linear_system_in_every_form():
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("eta", [1.0, 0.4, 0.0, -0.02])
 def test_a_feedthrough_in_every_energy(eta):
     system = with_feedthrough(general_system(1, 3, 3), np.hstack([D, D[:, :1]]))
@@ -141,6 +144,7 @@ def test_a_feedthrough_in_every_energy(eta):
     assert lh.simulate(system, x0, (0, -15), past.controller(), rtol=1e-6).cost == pytest.approx(past(x0), rel=1e-4)
 
 
+@pytest.mark.slow
 def test_a_feedthrough_on_the_low_rank_path_and_in_smallest_gamma():
     heat = lh.models.heat(160)
     system = with_feedthrough(heat.system, np.diag([0.5, -1, 0, 2]))
@@ -170,6 +174,7 @@ def unstable_rod(n):
     return lh.PolynomialSystem(heat.A + 0.25 * heat.E, heat.B[:, [0, 2]], F=heat.F, E=heat.E)
 
 
+@pytest.mark.slow
 def test_the_whole_state_at_a_thousand_states_agrees_with_the_dense_path(small_is_large):
     system = unstable_rod(1000)
     states = np.sin(np.outer([1, 2, 3, 5], np.linspace(0, np.pi, 1001)[1:-1]))
@@ -180,6 +185,7 @@ def test_the_whole_state_at_a_thousand_states_agrees_with_the_dense_path(small_i
     assert error(found.controller().jacobian(states[0]), exact.controller().jacobian(states[0])) < 1e-6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", ["mass and q", "indefinite, N", "C = None", "waves"])
 def test_the_whole_state_with_higher_terms(small_is_large, monkeypatch, case):
     system = string(70, (1.0, 0.01)).system if case == "waves" else unstable_rod(160)
@@ -203,6 +209,7 @@ def test_the_whole_state_with_higher_terms(small_is_large, monkeypatch, case):
         assert error(value.terms(states)[k], true[k]) < min(1e-4, 3 * value.report.errors[k] + 1e-8)
 
 
+@pytest.mark.slow
 def test_the_quadratic_term_is_measured_on_fresh_states(small_is_large):
     system = lh.models.allen_cahn_2d(14).system
     whole = lh.PolynomialSystem(system.A, system.B, E=system.E)

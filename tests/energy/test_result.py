@@ -22,6 +22,7 @@ def differences(function, x, step=1e-5):
     return np.stack([(function(x + step * e) - function(x - step * e)) / (2 * step) for e in np.eye(len(x))], axis=-1)
 
 
+@pytest.mark.slow
 def test_derivatives(energy):
     x = X[0, 0]
     assert error(energy.gradient(x), differences(energy, x)) < 1e-8

@@ -68,6 +68,7 @@ def test_a_newer_format(tmp_path):
         lh.load_energy(tmp_path / "e.h5")
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform == "win32", reason="needs resource limits")
 @pytest.mark.parametrize(
     ("mishap", "code"),

@@ -145,6 +145,7 @@ def test_two_sets_in_a_folder(tmp_path):
     assert lh.load_system(tmp_path / "A.mtx").E is None and lh.load_system(tmp_path / "rail.A").E is not None
 
 
+@pytest.mark.slow
 @settings(max_examples=400)
 @given(
     st.lists(

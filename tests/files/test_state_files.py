@@ -170,6 +170,7 @@ TITLES = ["Initial states", "Run 7 of 2026", "# 0.1 0.2", "% by MATLAB", "x =", 
 REMARKS = ["", "", " # start", " % run 2", "{s}base", "{s}run 2", "{s}", "{s}n/a", " (guess)", ";"]
 
 
+@pytest.mark.slow
 @settings(max_examples=600)
 @given(st.data(), st.integers(1, 4), st.integers(1, 4), st.sampled_from([",", ";", "\t", " ", ", "]))
 def test_a_decorated_table_gives_its_states_or_an_error(tmp_path_factory, data, count, n, separator):

@@ -170,6 +170,7 @@ def test_matrix_market(tmp_path, pattern, target):
         assert np.allclose(dense(found), dense(true), rtol=1e-15) and sp.issparse(found) == sp.issparse(true)
 
 
+@pytest.mark.slow
 @given(st.integers(0, 5), st.integers(1, 3), st.integers(1, 2), st.sampled_from([".npz", ".mat"]))
 def test_every_term_form_round_trips(tmp_path_factory, form, n, m, suffix):
     rng = np.random.default_rng(form)
@@ -218,6 +219,8 @@ def test_pickles_are_never_loaded(tmp_path):
         lh.load_system(tmp_path / "absent.mat")
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::lowrank_hinf.errors.ModelWarning")  # a damaged name leaves a variable over
 @pytest.mark.parametrize("kind", [*WRITERS, "npz", "mtx"])
 @settings(max_examples=80)
 @given(place=st.floats(0, 0.999), byte=st.integers(0, 255), cut=st.booleans())

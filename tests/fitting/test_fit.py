@@ -36,6 +36,7 @@ def limited():
     return lh.fit_controller(van_der_pol(4), FEW, limits=(-1, 0.8))
 
 
+@pytest.mark.slow
 def test_one_state_against_the_closed_form(scalar):
     def slope(x):
         return x - x**3 + np.sqrt((x - x**3) ** 2 + x * x)
@@ -58,6 +59,7 @@ def test_it_is_the_linear_feedback_near_the_origin_and_far_from_its_data(scalar)
     assert np.abs(scalar(far) - linear(far)).max() < 1e3 and np.isfinite(scalar(1e300)).all()
 
 
+@pytest.mark.slow
 def test_limits_hold_everywhere_and_few_states_are_said_to_be_all(limited):
     U = limited(np.random.default_rng(0).standard_normal((40, 50, 2)) * np.logspace(-2, 8, 50)[:, None])
     assert U.shape == (40, 50, 1) and (U.min(), U.max()) == (-1, 0.8)
@@ -72,6 +74,7 @@ def test_jacobian_against_differences(limited):
         assert limited.jacobian(x) == pytest.approx(differences, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_the_patch_model_on_states_that_it_has_not_seen():
     model, rng = patch(26), np.random.default_rng(3)
     modes = np.cos(np.outer(np.arange(3), np.pi * (model.nodes + 1) / 2)) * [[2], [1], [0.5]]
@@ -83,6 +86,7 @@ def test_the_patch_model_on_states_that_it_has_not_seen():
     assert np.mean([excess(energy, law, x) for x in X[60:]]) < 0.03
 
 
+@pytest.mark.slow
 def test_every_kind_of_term_in_mixed_units():
     old, units = general_system(1, 4, 2), Units(np.logspace(-6, 6, 4), np.logspace(-6, 6, 4), 1e-3, 1.0)
     system = P(old.A, old.B, old.C, old.F, old.E, old.G, old.H, [[0.3, 0.1], [0, -0.2]], [[1, 2, 0, -1]])
@@ -112,6 +116,7 @@ def test_states_without_a_trajectory_are_named():
         lh.fit_controller(energy, [30.0], (-1, 1))
 
 
+@pytest.mark.slow
 def test_a_miss_is_a_warning(monkeypatch):
     monkeypatch.setattr("lowrank_hinf.fitting.regression._CENTRES", 4)
     monkeypatch.setattr("lowrank_hinf.fitting.training._MOST_ROUNDS", 1)
@@ -120,6 +125,7 @@ def test_a_miss_is_a_warning(monkeypatch):
     assert not law.report.converged and law.report.mean > 1e-4 and "NOT converged" in repr(law)
 
 
+@pytest.mark.slow
 def test_the_result_does_not_depend_on_the_executor(limited, tmp_path):
     options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     with LocalCluster(**options, local_directory=tmp_path) as cluster, Client(cluster) as client:
@@ -128,6 +134,7 @@ def test_the_result_does_not_depend_on_the_executor(limited, tmp_path):
             assert np.array_equal(law(FEW), limited(FEW)) and law.report.laws == limited.report.laws
 
 
+@pytest.mark.slow
 def test_files_pickles_and_plots(limited, tmp_path):
     limited.save(path := tmp_path / "law.h5")
     X = np.random.default_rng(0).standard_normal((30, 2))
@@ -149,6 +156,7 @@ def test_in_python_control(limited):
     assert error(found, lh.simulate(limited.system, FEW[0], (0, 3), limited, t_eval=times).states) < 1e-4
 
 
+@pytest.mark.slow
 def test_the_command(tmp_path, capsys):
     energy, states, output = (str(tmp_path / name) for name in ("energy.h5", "states.csv", "law.h5"))
     van_der_pol().save(energy)

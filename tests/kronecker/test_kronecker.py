@@ -57,6 +57,7 @@ def test_singular(k):
         lh.solve_kronecker_sum(np.diag([1, -1 + 1e-12]), np.ones(2**k), degree=k)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sign", [1, -1])
 @pytest.mark.parametrize("n", [6, 90])
 @pytest.mark.parametrize(
@@ -80,6 +81,7 @@ def test_large_sparse_at_high_degree():
         assert entry == pytest.approx(-f[index].prod() / rates[index].sum(), rel=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("backend", [lh.Tucker, lh.TensorTrain])
 def test_compressed_coefficients_as_right_sides(backend):
     system = lh.models.burgers(100).system
@@ -109,6 +111,7 @@ def test_bad_right_sides(b, degree, match):
         lh.solve_kronecker_sum(-np.eye(2), b, degree)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("n", "degree"), [(37, 3), (38, 4)])
 def test_panels_within_slabs_agree_with_the_full_solver(n, degree, monkeypatch):
     monkeypatch.setattr("lowrank_hinf.kronecker.packed._STEP", 40)

@@ -49,6 +49,7 @@ def test_nested_dissection_is_used_on_solid_meshes_and_is_optional(monkeypatch):
     assert dissected.nbytes < 0.9 * plain.nbytes and error(dissected.solve(rhs), plain.solve(rhs)) < 1e-12
 
 
+@pytest.mark.slow
 def test_a_matrix_that_is_sparse_in_name_only_is_treated_as_dense(monkeypatch):
     monkeypatch.setattr("lowrank_hinf.linalg.sparse_lu.splu", None)
     heat = lh.models.heat(256).system
@@ -58,6 +59,7 @@ def test_a_matrix_that_is_sparse_in_name_only_is_treated_as_dense(monkeypatch):
     assert first == pytest.approx(second, rel=1e-6) and lh.plan(systems[1], 4).nbytes == lh.plan(systems[0], 4).nbytes
 
 
+@pytest.mark.slow
 def test_a_solve_factorises_few_real_shifts_and_none_twice(monkeypatch):
     system, counts, factor = lh.models.allen_cahn_2d(40).system, Counter(), Family.factor
 
@@ -79,6 +81,7 @@ def test_the_cache_keeps_within_its_share_of_the_memory(monkeypatch):
     assert 23.0 in shifts and 22.0 in shifts and 2.0 not in shifts
 
 
+@pytest.mark.slow
 def test_where_the_factors_do_not_all_fit_fewer_shifts_are_used_and_none_over_and_over(monkeypatch):
     model, counts, factor = lh.models.allen_cahn_2d(40), Counter(), Family.factor
     each = Family(model.system.A, model.system.E).factor(2.0).nbytes
@@ -102,6 +105,7 @@ def test_symmetric_matrices_get_half_the_entries_and_one_analysis():
     assert isinstance(lu := other.factor(2.0), SparseLU) and factors[0].nbytes < 0.7 * lu.nbytes
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("diagonal", [0.0, 1e-13, 1e-7, 3.0])
 def test_an_unstable_or_failed_ldlt_falls_back(diagonal):
     rng = np.random.default_rng(0)
@@ -149,6 +153,7 @@ def test_a_solver_pickles_after_a_sparse_solve():
     assert np.array_equal(pickle.loads(pickle.dumps(solver)).solve(np.ones(400)), x)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("adjoint", [False, True])
 @pytest.mark.parametrize(
     "system", [lh.models.heat(128).system, convection(15).system, string(100, (0.02, 1e-5)).system]

@@ -45,6 +45,7 @@ def test_shifted_solves(width, shift):
     assert error(matrix.T @ lu.solve(rhs.real, transpose=True), rhs.real) < 1e-9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "a"),
     [
@@ -61,6 +62,7 @@ def test_models(model, a):
     assert against_dense(getattr(lh.models, model)(15 if model == "allen_cahn_2d" else 100).system, a) < 1e-8
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seen", [0.0, 1.0])
 @pytest.mark.parametrize("block", [[[1.0]], [[0.2, 3], [-3, 0.2]], np.diag([1e-3, 2, 2, 900]), [[1.0, 1], [0, 1]]])
 def test_unstable_modes_seen_or_not(block, seen):
@@ -92,6 +94,7 @@ def test_a_stall_is_an_error_or_falls_back_to_dense(monkeypatch):
         lh.future_energy(lh.models.heat(8192).system, 2, 0.5, backend="tucker")
 
 
+@pytest.mark.slow
 @needs_shared
 @pytest.mark.parametrize("name", ["building", "heat-cont", "Rail371"])
 def test_public_models(name):
@@ -117,6 +120,7 @@ def test_smallest_gamma_is_the_limit(kind):
             ENERGY[kind](system, 2, gamma=gamma * (1 - 1e-5))
 
 
+@pytest.mark.slow
 def test_smallest_gamma_of_a_sparse_model():
     system = lh.models.duffing_chain(100).system
     true = lh.smallest_gamma(lh.PolynomialSystem(system.A.toarray(), system.B, system.C))

@@ -42,6 +42,7 @@ def check(best, value, slope, tol=1e-6):
     assert best.gradient[0] == pytest.approx(slope, rel=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("x", [0.3, -2.0, 6.0])
 @pytest.mark.parametrize("eta", [1.0, 0.0, -1.0])
 def test_future_and_past_energy_in_one_state(eta, x):
@@ -82,6 +83,7 @@ def test_limited_input_in_one_state(tol):
     assert best.inputs.min() == best.input(np.linspace(0, 5, 999)).min() == -1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "multiple", "value"),
     [
@@ -100,6 +102,7 @@ def test_values_that_collocation_and_midpoint_steps_gave(model, multiple, value)
     assert best.report.converged
 
 
+@pytest.mark.slow
 def test_patch_model_with_a_limit():
     model = patch(32)
     best = lh.optimal_trajectory(lh.future_energy(model.system, 2, 1.0), model.x0, limits=(-0.5, 0.5), tol=1e-5)
@@ -118,6 +121,7 @@ def test_a_series_that_meets_a_local_minimum_by_chance_does_not_end_the_search()
     assert lh.optimal_trajectory(van_der_pol(), [-0.39779296, 1.53576236]).value < 8.27
 
 
+@pytest.mark.slow
 @needs_shared
 def test_the_published_optima_of_the_oscillator():
     stored, energy = scipy.io.loadmat(SHARED / "models/oscillator_optima.mat"), van_der_pol()
@@ -128,6 +132,7 @@ def test_the_published_optima_of_the_oscillator():
     assert max(np.abs(best.inputs).max() for best in found) == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solve", [lh.future_energy, lh.past_energy, lh.dual_past_energy, lh.reach_energy])
 def test_gradient_against_differences_with_every_term(solve):
     energy = solve(general_system(), 2, 0.5)
@@ -144,6 +149,7 @@ def constrained():
     return P(A, B, C, {2: F2}, E=np.diag([1.0, 2, 1, 3]), D=[[0.2, 0], [0.1, -0.3]], J=[[1.0, 1, 0, -1]])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("degree", [2, 3, 4])
 @pytest.mark.parametrize("system", [general_system, constrained])
 @pytest.mark.parametrize("solve", [lh.future_energy, lh.past_energy])
@@ -164,6 +170,7 @@ def test_the_input_attains_the_value_in_a_simulation():
     assert run.cost == pytest.approx(best.value, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_units_do_not_matter():
     """The oscillator with its position in micrometres, its speed in kilometres a second, and a thousandth of u."""
     s = np.array([1e6, 1e-3])
@@ -177,6 +184,7 @@ def test_units_do_not_matter():
     assert np.abs(found.inputs).max() == 700
 
 
+@pytest.mark.slow
 def test_a_large_sparse_model_agrees_with_its_series_near_rest():
     model = lh.models.allen_cahn_2d(40)
     energy = lh.future_energy(model.system, 4, 1.0, backend=lh.Tucker(1e-6, model.x0))
@@ -216,6 +224,7 @@ def test_beyond_what_a_limited_input_can_hold():
     assert 0.48 < fraction_in(failure) <= 0.5
 
 
+@pytest.mark.slow
 def test_where_the_worst_disturbance_has_no_bound():
     """x' = -2x + x² + u at eta = -1 has an energy up to where (2 - x)² = 1."""
     edge = brentq(lambda x: (2 - x) ** 2 - 1, 0, 2)
@@ -288,6 +297,7 @@ def test_rounding_at_a_state_that_the_output_cannot_see_is_quiet():
     assert np.abs(values).max() < 1e-13
 
 
+@pytest.mark.slow
 def test_plots_draw_the_true_values_and_stay_quiet():
     plt = pytest.importorskip("matplotlib.pyplot")
     energy = lh.future_energy(UNSTABLE, 4, 1.0)

@@ -22,6 +22,7 @@ PAGES = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_snippets(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
@@ -37,6 +38,7 @@ def test_snippets(page, tmp_path, monkeypatch, capsys):
     assert all(shown in printed for shown in OUTPUT.findall(page.read_text("utf-8")))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MAIN_CALLS.split())
 def test_examples_in_docstrings(name):
     tests = doctest.DocTestFinder().find(getattr(lh, name), name, globs={"lh": lh})
@@ -50,11 +52,13 @@ def test_links_lead_somewhere():
             assert (page.parent / target).exists(), f"{page.name} links to {target}"
 
 
+@pytest.mark.slow
 def test_scikit_fem_example():
     result = runpy.run_path(str(ROOT / "examples/scikit_fem_model.py"))
     assert result["run"].cost == pytest.approx(result["energy"](result["x0"]), rel=1e-3)
 
 
+@pytest.mark.slow
 def test_cavity_example():
     example = runpy.run_path(str(ROOT / "examples/cavity_flow.py"))
     cavity = example["Cavity"](6)
@@ -66,6 +70,7 @@ def test_cavity_example():
     assert runs["quadratic"].cost == pytest.approx(value(0.1 * cavity.stirred), rel=0.02)
 
 
+@pytest.mark.slow
 def test_predictive_control_example():
     excess = runpy.run_path(str(ROOT / "examples/predictive_control.py"))["excess"]
     assert 0 < excess["energy", 10] <= excess["none", 30] < 0.01 < 0.05 < excess["none", 10]

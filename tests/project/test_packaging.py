@@ -61,6 +61,7 @@ def python(script, site, **environment):
     return done.stdout
 
 
+@pytest.mark.slow
 def test_the_wheel_runs_the_demo_where_no_cache_can_be_written(tmp_path):
     site = install(ROOT, ["pyproject.toml", "README.md", "LICENSE", "lowrank_hinf"], tmp_path)
     assert (site / "lowrank_hinf/py.typed").exists() and (site / "bin/lowrank-hinf").exists()
@@ -77,6 +78,7 @@ def test_the_wheel_runs_the_demo_where_no_cache_can_be_written(tmp_path):
     assert not list(site.rglob("*.nbi"))
 
 
+@pytest.mark.slow
 def test_a_separate_package_plugs_in_and_a_broken_one_does_no_harm(tmp_path):
     site = install(ROOT / "tests/plugin", ["pyproject.toml", "tiny_backend.py"], tmp_path)
     script = """
@@ -93,6 +95,7 @@ except lh.InputError as error:
     assert lines[:2] == ["8 tiny", "ok"] and "'broken'" in lines[2] and "failed to load" in lines[2]
 
 
+@pytest.mark.slow
 def test_optional_packages_are_imported_late(tmp_path):
     script = """
 import sys
@@ -106,6 +109,7 @@ except LowrankHinfError as error:
     assert ".[pymor]" in python(script, tmp_path)
 
 
+@pytest.mark.slow
 def test_imports_run_one_way():
     package = ROOT / "lowrank_hinf"
     for path in package.glob("*/*.py"):

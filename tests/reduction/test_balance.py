@@ -31,6 +31,7 @@ def shared_cases():
     return [pytest.param(case, id=f"{case['model']}-{case['eta']}") for case in cases]
 
 
+@pytest.mark.slow
 @needs_shared
 @pytest.mark.parametrize("case", shared_cases())
 def test_reference_models(case):
@@ -45,6 +46,7 @@ def test_reference_models(case):
             assert error(found, z ** np.arange(1, len(curve) + 1) @ curve) < 1e-7
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("elements", "backend"), [(8, "dense"), (64, "dense"), (256, lh.Tucker(1e-6)), (1024, "auto")])
 def test_the_heat_table(elements, backend):
     balanced = lh.balance(lh.models.heat(elements).system, 4, 0.5, modes=3, backend=backend)
@@ -102,6 +104,7 @@ def test_a_linear_system_has_the_hankel_values_even_if_equal():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("backend", "degree"), [(lh.Tucker(), 5), (lh.TensorTrain(1e-3), 4)])
 def test_the_measured_error_of_a_compressed_balancing_is_true(backend, degree):
     burgers = lh.models.burgers(40).system

@@ -60,6 +60,7 @@ def test_the_manifold_holds_a_state_that_follows_another():
     assert model.decode(model.encode([0.1, 0]))[1] == pytest.approx(0.01 / 52, rel=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("system", "size", "order", "method", "gain"),
     [(burgers([1, 0, 0, 0], 2), 0.5, 3, "manifold", 3), (burgers([1, 1, 1, 1], 0), 0.1, 5, "gramians", 100)],
@@ -109,7 +110,7 @@ def test_a_model_that_blows_up_is_marked():
         (SCALAR, {}, lh.InputError, "needs inputs"),
         (SCALAR, {"method": "pod"}, lh.InputError, "one of auto, linear"),
         (SCALAR, {"inputs": np.sin, "eta": 1, "gamma": 2}, lh.InputError, "exactly one"),
-        (lh.PolynomialSystem(1, 1, 1), {"inputs": np.sin}, lh.InfeasibleError, "unstable"),
+        (lh.PolynomialSystem(1, 1, 1), {"inputs": np.sin, "eta": -1}, lh.InfeasibleError, "unstable"),
         (lh.PolynomialSystem(-np.eye(2), np.eye(2), np.eye(2)), {"method": "linear"}, lh.InputError, "splits"),
         (
             lh.PolynomialSystem(-np.eye(2), [1, 0], [1, 1]),
@@ -148,6 +149,7 @@ def test_the_error_under_a_sine_whose_period_divides_the_plotted_times():
     assert model.report.error == pytest.approx(abs(small / full - 1), rel=0.02)
 
 
+@pytest.mark.slow
 def test_the_integrator_is_passed_on():
     stiff = lh.PolynomialSystem(np.diag([-1.0, -1e9]), [1, 1e9], [1, 1])
     assert lh.reduce(stiff, 2, np.sin, SPAN, method="linear").report.error < 1e-7
@@ -163,6 +165,7 @@ def test_a_candidate_that_crawls_is_given_up():
     assert result.error == np.inf and "used up its 2000 steps" in result.failure
 
 
+@pytest.mark.slow
 def test_a_diverging_manifold_model_of_burgers_fails_and_another_is_kept():
     whole = lh.models.burgers(1024, 0.08).system
     system = lh.PolynomialSystem(whole.A, whole.B @ [0, 1, 1, 0], whole.C[3], whole.F, whole.E)
@@ -187,6 +190,7 @@ def test_the_order_is_limited_by_the_measured_accuracy_of_the_singular_values():
     assert most >= len(values) and found == pytest.approx(true[::-1][:most], rel=0.01, abs=0)
 
 
+@pytest.mark.slow
 @needs_shared
 @pytest.mark.parametrize(("order", "bound"), [(40, 0.03), (60, 7e-4)])
 def test_high_orders_of_the_beam(order, bound):

@@ -45,6 +45,7 @@ def test_against_the_formula_of_singular_perturbation():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["linear", "gramians", "manifold"])
 @pytest.mark.parametrize("eta", [0.0, 1.0])
 def test_every_method_keeps_the_steady_gain(method, eta):
@@ -88,6 +89,7 @@ def test_modes_that_do_not_decay_are_kept_and_the_rest_is_balanced(name, match_d
             linear(system, k - 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("growth", "count"), [(0.0, 1), (3.0, 3)])
 def test_a_large_sparse_model_agrees_with_the_dense_path(growth, count, monkeypatch):
     full = lh.models.allen_cahn_2d(14).system

@@ -23,6 +23,7 @@ def heat_energy(backend):
     return lh.future_energy(model.system, 4, 0.5, backend=backend)(model.x0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("forked", [False, True])
 def test_concurrent_calls(forked):
     backends, before = ["dense", "tucker", "dense", "tt"], threadpool_info()
@@ -76,6 +77,7 @@ def test_progress_shows_the_phase_the_rank_and_the_error(monkeypatch):
     assert "\n" not in stream.getvalue()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("backend", ["dense", "tucker", "tt"])
 @pytest.mark.parametrize("solve", [lh.future_energy, lh.dual_past_energy, lh.regulator])
 def test_a_solve_frees_its_work_without_the_garbage_collector(solve, backend, monkeypatch):

@@ -13,6 +13,7 @@ from lowrank_hinf.systems.system import dynamics_of
 SCALAR = lh.PolynomialSystem(-1, 1, 1, F={2: 1})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("degree", [2, 3, 4, 5])
 def test_closed_loop_cost_matches_the_energy_at_the_predicted_order(degree):
     system, x0 = general_system(), np.array([0.06, -0.04, 0.05])
@@ -205,6 +206,7 @@ def impatient(monkeypatch):
     monkeypatch.setattr("lowrank_hinf.simulation.run._PATIENCE", 2000)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("system", "options", "match"),
     [
@@ -217,6 +219,7 @@ def test_a_run_that_crawls_ends_with_a_reason(impatient, system, options, match)
         lh.simulate(system, 1, (0, 10), **options)
 
 
+@pytest.mark.slow
 def test_an_oscillation_that_grows_ever_faster_has_blown_up(impatient):
     system = lh.PolynomialSystem([[0, 1], [-1, 0.3]], [0, 1], F={3: lh.SparseTerm([1], [[0, 0, 0]], [-1], (2, 2))})
     assert lh.simulate(system, [1, 0], (0, 1000), rtol=1e-5).blew_up

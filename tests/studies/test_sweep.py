@@ -67,6 +67,7 @@ def test_a_changed_model_is_not_taken_from_the_store(tmp_path):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("start", ["threads", "fork", "spawn"])
 def test_executors(start):
     before = threadpool_info()
@@ -89,6 +90,7 @@ def test_a_broken_pool_loses_nothing(tmp_path):
     assert energies(second) == EXPECTED and second[0] == first[0]
 
 
+@pytest.mark.slow
 def test_dask_cluster_with_a_killed_worker(tmp_path):
     options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     with LocalCluster(**options, local_directory=tmp_path) as cluster, Client(cluster) as client:
@@ -117,6 +119,7 @@ def test_a_case_is_known_by_the_data_that_was_built(tmp_path):
     assert rows[0] == rows[1] == rows[5] and len(os.listdir(tmp_path)) == 4
 
 
+@pytest.mark.slow
 def test_our_own_workers_are_replaced(tmp_path):
     with Workers(2) as workers:
         table = lh.sweep(partial(heat_that_kills_once, tmp_path / "killed"), SIZES, executor=workers)

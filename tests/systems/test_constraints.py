@@ -58,6 +58,7 @@ def box_flow(m, growth=0.0):
     return lh.PolynomialSystem(A, B, C, {2: lh.FactoredTerm(drift, [sp.eye_array(n)] * 2)}, E, J=J)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("backend", ["dense", lh.Tucker(1e-8), lh.TensorTrain(1e-8)], ids=str)
 @pytest.mark.parametrize("solve", [lh.future_energy, lh.past_energy, lh.dual_past_energy])
 def test_energies(solve, backend):
@@ -92,6 +93,7 @@ def test_balancing_reduction_reach_and_gamma():
     assert max(lh.reduce(system, 3, lambda t: [0.1, t / 9, 0], (0, 0.5)).report.errors.values()) < 1e-6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("m", "growth", "solve"), [(12, 1.5, lh.future_energy), (12, 0.0, lh.dual_past_energy), (25, 0.0, lh.future_energy)]
 )
@@ -115,6 +117,7 @@ def test_a_cost_on_the_whole_state_of_a_flow(monkeypatch):
     assert lh.regulator(system, 2, 1.0, backend=lh.Tucker(1e-6, x))(x) == pytest.approx(exact(x), rel=1e-6)
 
 
+@pytest.mark.slow
 @needs_shared
 def test_the_public_cavity():
     data = scipy.io.loadmat(SHARED / "models/drivencavity__mats_NV722_Re1.mat")

@@ -89,6 +89,7 @@ def test_without_an_input_in_the_algebra_there_is_no_feedthrough_and_any_term_wi
     assert descriptor(-1, 1, E=2).unknowns([3.0]) == 3
 
 
+@pytest.mark.slow
 def test_refusals():
     A, B, C, E = model()
     with pytest.raises(lh.InputError, match=r"algebraic equation of row 3 is nonlinear"):

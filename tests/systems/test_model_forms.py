@@ -223,6 +223,7 @@ def test_pysindy_refusals():
         lh.adapters.pysindy.from_model(model)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "expression",
     [

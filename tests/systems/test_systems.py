@@ -31,6 +31,7 @@ def term_forms(rng, rows, widths):
     ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("backend", ["dense", lh.TensorTrain(tol=1e-9)])
 def test_every_term_form_gives_the_same_energy(backend):
     rng = np.random.default_rng(0)

@@ -62,6 +62,7 @@ def worth(units):
     return units.time * units.outputs**2
 
 
+@pytest.mark.slow
 @EVERY_BACKEND
 @pytest.mark.parametrize("kind", ["future", "past"])
 @FEW
@@ -86,6 +87,7 @@ def test_an_energy_and_its_feedback(backend, kind, seed):
     assert max(found.check(Y).values()) < tol
 
 
+@pytest.mark.slow
 @EVERY_BACKEND
 @FEW
 @SEEDS
@@ -107,6 +109,7 @@ def test_the_dual_and_the_reach_energy(backend, seed):
     assert error(found.feedback(Z / units.outputs) * units.inputs, true.feedback(Z)) < 1e-4
 
 
+@pytest.mark.slow
 @EVERY_BACKEND
 @FEW
 @SEEDS
@@ -129,6 +132,7 @@ def test_a_regulator_with_a_unit_for_each_input_and_output(backend, seed):
     assert error(new.inputs * u, old.inputs) < 1e-4 and new.cost * units.time == pytest.approx(old.cost, rel=1e-4)
 
 
+@pytest.mark.slow
 @FEW
 @SEEDS
 def test_exact_terms_the_smallest_gamma_and_a_comparison(seed):
@@ -140,6 +144,7 @@ def test_exact_terms_the_smallest_gamma_and_a_comparison(seed):
     assert max(row["value_error"] for row in lh.compare(other, 4, 0.5, [lh.Tucker(1e-6)])) < 1e-5
 
 
+@pytest.mark.slow
 @EVERY_BACKEND
 @FEW
 @SEEDS
@@ -158,6 +163,7 @@ def test_a_balancing(backend, seed):
     assert error(found.state(z * signs / unit) * units.states, true.state(z)) < 1e-4
 
 
+@pytest.mark.slow
 @settings(max_examples=8)
 @SEEDS
 def test_a_simulation_an_equilibrium_and_a_reduced_model(seed):
@@ -201,6 +207,7 @@ MESHES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MESHES)
 @pytest.mark.parametrize("graded", [False, True])
 def test_a_mesh_in_rough_or_in_graded_units(name, graded):
@@ -215,6 +222,7 @@ def test_a_mesh_in_rough_or_in_graded_units(name, graded):
     assert exact(start) * worth(units) == pytest.approx(true.terms(model.x0)[2], rel=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("unit", [1e-8, 1e8])
 def test_a_string_with_its_velocities_in_other_units(unit):
     model, units = string(100), Units(np.repeat([1, unit], 100))
