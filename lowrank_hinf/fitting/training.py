@@ -22,7 +22,6 @@ _CHOICE = 24  # candidates for each novel state
 _MOST_ROUNDS, _MOST_STALLS = 12, 4  # the second are rounds in a row that miss tol and do not lower the median
 _MARGIN, _EARLY_ROUNDS = 0.25, 6  # those aim at this share of tol, as the judges' worst state is only a sample
 _COVERED = range(2, 7)  # states; there all early rounds are run, as they are cheap and find thin strips of high cost
-_SURPRISE = 5  # times tol: if the law was that far off at a novel state, others like it are looked for
 _EMPHASISED_FROM, _MOST_EMPHASIS = 2, 40  # the first is a multiple of tol
 
 
@@ -52,7 +51,7 @@ class Training:
             self._add(novel := self._solved(self._novel(law), law, are_users=False))
             law, early = self._fit() if novel else law, turn < _EARLY_ROUNDS
             trials, aim = self._solved(self.supply.probes(_PROBES), law), _MARGIN * self.tol if early else self.tol
-            figures, exploring = _figures(trials), early and self._is_worth_exploring(novel)
+            figures, exploring = _figures(trials), early and novel and self.equation.model.dimension in _COVERED
             stalled = figures.median >= least and not figures.within(self.tol)
             least, stalls = min(least, figures.median), stalls + 1 if stalled else 0
             last = turn == _MOST_ROUNDS or stalls >= _MOST_STALLS
@@ -68,10 +67,6 @@ class Training:
         if not judges:
             raise SolveError(f"none of the states that judge the law has a trajectory; for the first, {self.reason}")
         return law, judges
-
-    def _is_worth_exploring(self, novel: list[Trial]) -> bool:
-        covered = self.equation.model.dimension in _COVERED
-        return any(covered or trial.excess > _SURPRISE * self.tol for trial in novel)
 
     def _solved(self, X: Array, law: Law | None, judging: bool = False, are_users: bool = True) -> list[Trial]:
         """The trials that have an optimal trajectory."""
