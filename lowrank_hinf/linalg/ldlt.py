@@ -21,7 +21,7 @@ _BACKWARD_ERROR = 1e-12  # row by row; a stable factorisation has about 1e-15
 _MOST_COLUMNS = 16  # of one solve, which copies them three times
 _NEVER = 2**60  # the work from which a solve would use rslab's own threads
 _ANALYSIS_BYTES, _SOLVE_COPIES = 400, 5  # for each entry of the matrix; and of the right side
-_THREADS_BYTES = 2**29  # of address space, for the stacks and the heaps of the threads that rslab may start
+_THREADS_BYTES = 1.5e9  # of address space: half for the threads of rslab, and half so that BLAS finds room after them
 
 
 class _Pools:
