@@ -72,7 +72,8 @@ def run(arguments: Namespace) -> int:
     _show(caught)
     if arguments.json or text:
         print(json.dumps(json_ready(data), indent=1) if arguments.json else text)
-    return code or INACCURATE * any(warning.category is AccuracyWarning for warning in caught)
+    inaccurate = any(warning.category is AccuracyWarning for warning in caught)
+    return code or (INACCURATE if inaccurate else 0)
 
 
 def _show(caught: list[warnings.WarningMessage]) -> None:
@@ -249,7 +250,7 @@ def _tabled(table: Table, arguments: Namespace) -> Outcome:
     return (
         table.records,
         repr(table),
-        SOME_FAILED if "failed" in statuses else INACCURATE * ("inaccurate" in statuses),
+        SOME_FAILED if "failed" in statuses else INACCURATE if "inaccurate" in statuses else 0,
     )
 
 

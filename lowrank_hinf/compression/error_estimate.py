@@ -96,7 +96,7 @@ class ErrorEstimator:
                 suspect = measured[0].max() > _UNSETTLED  # as is any error in a term that cancels to noise
                 cheap = (sharp or suspect) and self.rounds.flops < _CHEAP_FLOPS
                 shared = (_SHARED_AT_WORST if cheap else _SHARED) * self.rounds.accuracy
-                doubt = np.maximum(changes, shared * (changes > 0))
+                doubt = np.where(changes > 0, np.maximum(changes, shared), changes)
                 blurred = doubt > np.clip(measured, min(_UNSETTLED, max(_ROUNDING, self.floor)), _UNSETTLED)
                 unresolved = blurred & (changes > self.resolution * np.array([[1], [_FEEDBACK_RESOLUTION]]))
                 if not (
@@ -104,7 +104,7 @@ class ErrorEstimator:
                 ):
                     break
         found = measured + np.where(unresolved, changes, _UNCERTAINTY * changes)
-        found = np.maximum(found, [self.floor * values[k].any() for k in values])
+        found = np.maximum(found, [self.floor if values[k].any() else 0.0 for k in values])
         terms, feedback = (dict(zip(values, row.tolist(), strict=True)) for row in found)
         return Errors(
             terms, feedback if self.quadratic.equation.a else dict.fromkeys(values, 0.0), not unresolved.any()
@@ -168,7 +168,4 @@ class Checker:
                 rounds.keep_first(max(FEWEST_DRAWS, int(len(X) * _DRAWS_FLOPS / rounds.flops)))
             rounds.refine()
             rounds.refine()
-        return self._on(rounds, unit, resolution, draws)
-
-    def _on(self, rounds: Refinement, unit: float, resolution: float, draws: bool) -> ErrorEstimator:
         return ErrorEstimator(rounds, unit, resolution, draws)

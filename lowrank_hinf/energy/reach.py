@@ -95,11 +95,8 @@ def transformed(dual: Energy, L: Array) -> tuple[Targets, dict[int, SymmetricTen
     targets, q = Targets.of(L, quadratic_factor(dual.coefficient(2))), len(L)
     cores: dict[int, Core] = {}
     for k in (k for k in range(3, dual.degree + 1) if dual.coefficient(k).rank):
-        require(
-            8 * k * packed_size(q, k) * (not dual.coefficient(k).train_ranks),
-            f"{q} quantities at degree {k}",
-            "use fewer rows",
-        )
+        if not dual.coefficient(k).train_ranks:
+            require(8 * k * packed_size(q, k), f"{q} quantities at degree {k}", "use fewer rows")
         core, factor = parts(dual.coefficient(k))
         cores[k] = core.transformed(factor.T @ targets.costates)
     roundings = [core.tol for core in cores.values() if isinstance(core, TrainCore)]

@@ -104,7 +104,7 @@ def _entries(
     file: IO[bytes], count: int, shape: tuple[int, int] | None, field: str
 ) -> tuple[Array, tuple[Array, Array] | None]:
     """As `plain_entries`, for any field, and with comments, Fortran's exponents and indices such as 2.0."""
-    table = _table(file, count, _VALUES[field] + 2 * bool(shape))
+    table = _table(file, count, _VALUES[field] + (2 if shape else 0))
     values = (
         np.ones(count)
         if field == "pattern"

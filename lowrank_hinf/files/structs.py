@@ -62,7 +62,8 @@ def unpack_struct(variables: dict[str, Variable], names: Names) -> dict[str, Var
         else {}
     )
     hidden = {field.lower() for field in structs[holders[0]]} if holders else set()
-    outer = {OUTER * (name.lower() in hidden and name not in names.values()) + name: v for name, v in outer.items()}
+    renamed = {name: OUTER + name for name in outer if name.lower() in hidden and name not in names.values()}
+    outer = {renamed.get(name, name): v for name, v in outer.items()}
     siblings = {
         f"{path}.{field}": v
         for path, inner in structs.items()

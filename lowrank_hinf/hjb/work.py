@@ -41,7 +41,8 @@ def packed_cost(dynamics: Dynamics, degree: int, size: int) -> tuple[float, floa
     nbytes = 8 * sum(packed_size(size, k) for k in degrees) + 8 * 8 * n * size
     nbytes += min(2**27, 64 * packed_size(size, degree))  # the threads' tiles
     nbytes += 24 * (size + m) * packed_size(size, degrees[-1] // 2)  # the lower side of a product, held whole
-    nbytes += 24 * m * packed_size(size, degree - 1) * bool(dynamics.G)
+    if dynamics.G:
+        nbytes += 24 * m * packed_size(size, degree - 1)
     flops = 0
     for term in terms:
         if term.degree < degree:

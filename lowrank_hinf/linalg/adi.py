@@ -181,7 +181,7 @@ class Adi:
         """Each shift goes where the largest share is left."""
         poles, near = -self._decay_rates(values) + 1j * values.imag, self.pencil.shifts.near
         enough, self._queue = max(enough, _CYCLE_GAIN * shares.max(initial=0)), []
-        while len(self._queue) < _CYCLE and shares.max(initial=0) > enough * bool(self._queue):
+        while len(self._queue) < _CYCLE and shares.max(initial=0) > (enough if self._queue else 0):
             shift = near(-poles[np.argmax(shares)])
             if self._queue.count(shift) == _MOST_USES:
                 break

@@ -155,7 +155,7 @@ def _entries(
             sizes, states = _means(factor[chosen])
             logarithms, slopes = logarithms + power * sizes, slopes + power * states
         kept = np.isfinite(logarithms)
-        return _Entries(logarithms[kept], slopes[kept], levels, weight, term.degree - (not is_output))
+        return _Entries(logarithms[kept], slopes[kept], levels, weight, term.degree if is_output else term.degree - 1)
 
     moved = _row_maxima(field.B if inputs is None else field.B @ sp.diags_array(inputs))
     seen = _row_maxima(field.C.T) if Q is None else np.sqrt(np.abs(Q.diagonal()))

@@ -22,7 +22,7 @@ def legendre_transform(algebra: Algebra[CoreT, FieldT], cores: Mapping[int, Core
         for m in range(1, k - 2):
             pairs = [(key, (k + 2 - key[0], m - 1 - key[1])) for key in powers if key[0] < k]
             products = [
-                (-(1 + (first < second)) / (4 * m), gradient(first), gradient(second))
+                (-(2 if first < second else 1) / (4 * m), gradient(first), gradient(second))
                 for first, second in pairs
                 if first <= second and second in powers
             ]

@@ -103,7 +103,7 @@ def _add_group(data: Array, size: int, group: list[Product[Field]]) -> None:
     lazy = any(isinstance(field, ProjectedMap) for _, *fields in group for field in fields)
     mirrored = low.degree == high.degree > 1 and not lazy
     if mirrored:
-        group = [(w * (1 + (f is g)), f, g) for w, f, g in group] + [(w, g, f) for w, f, g in group if f is not g]
+        group = [(2 * w if f is g else w, f, g) for w, f, g in group] + [(w, g, f) for w, f, g in group if f is not g]
     low_indices = sorted_indices(size, low.degree)
     low_entries = None
     if not isinstance(low, IdentityField):

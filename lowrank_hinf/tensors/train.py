@@ -41,8 +41,8 @@ def add(trains: Sequence[Train]) -> Train:
     order, out = len(trains[0]), []
     for position, cores in enumerate(zip(*trains, strict=True)):
         first, last = position == 0, position == order - 1
-        lefts = np.cumsum([0] + [core.shape[0] * (not first) for core in cores])
-        rights = np.cumsum([0] + [core.shape[2] * (not last) for core in cores])
+        lefts = np.cumsum([0] + [0 if first else core.shape[0] for core in cores])
+        rights = np.cumsum([0] + [0 if last else core.shape[2] for core in cores])
         shape = (lefts[-1] or cores[0].shape[0], cores[0].shape[1], rights[-1] or cores[0].shape[2])
         require(8 * 2 * order * np.prod(shape, dtype=float), f"a tensor train of rank {max(shape[::2])}", ADVICE)
         total = np.zeros(shape, np.result_type(*cores))

@@ -39,7 +39,7 @@ def exact_terms(
 ) -> dict[int, Array]:
     """The terms of an energy at given states, from optimal trajectories and without any tensor.
 
-    It works on sparse models of any size, and shares no code with the tensor solvers, so it is how to check them.
+    It works on sparse models of any size. It shares only the Riccati solver with the backends, so it can check them.
 
     Parameters
     ----------
@@ -102,7 +102,7 @@ def converged_reference(quadratic: Quadratic, X: Array, degree: int, tol: float,
         warn_accuracy(f"rounding in the Riccati equation limits the terms at these states to {defect:.0e}; loosen tol")
     if error > tol or not reference.resolved:
         warn_accuracy(
-            f"the trajectories give the terms to about {max(error, change * (not reference.resolved)):.1e} only, not "
+            f"the trajectories give the terms to about {error if reference.resolved else change:.1e} only, not "
             f"tol={tol:g}, because they nearly cancel or oscillate for long; loosen tol, or use the dense backend"
         )
     return reference

@@ -103,7 +103,8 @@ class Expander:
                 break
             halves = [[h / 2] * 2 if e > 1 else [h] for h, e in zip(self.mesh, excess, strict=True)]
             self.mesh = [h for step in halves for h in step]
-            self.mesh += self.mesh[-1:] * (unfinished * max(1, round(sum(self.mesh) / self.mesh[-1] / 2)))
+            if unfinished:  # half as long again
+                self.mesh += self.mesh[-1:] * max(1, round(sum(self.mesh) / self.mesh[-1] / 2))
         self.resolved &= not (unfinished or excess.max() > _SLACK)
         return expansion
 
@@ -205,7 +206,7 @@ class Expander:
             corrections[order] = kept[::-1]
         out.magnitudes[order] = magnitude
         cancelled = (np.sqrt(squares(stepper.pencil.mass(s))) <= 100 * NOISE * magnitude).all()
-        return s, pushed[::-1], self._excess(jumps[::-1], total) * (not cancelled)
+        return s, pushed[::-1], np.zeros(len(jumps)) if cancelled else self._excess(jumps[::-1], total)
 
     def _sweep_forward(self, corrections: Path, pushed: Path, x: Array) -> tuple[Path, Array, bool]:
         """x_j, the steps' errors, and whether the mesh ends too early."""

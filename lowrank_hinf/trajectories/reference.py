@@ -1,7 +1,7 @@
 """The terms of an energy at given states, from optimal trajectories and with no coefficient tensor.
 
-The costate at time zero is the gradient, so its part of order j gives the term of degree j + 1. Nothing here shares
-code with the tensor solvers, so it can judge them.
+The costate at time zero is the gradient, so its part of order j gives the term of degree j + 1. Only the Riccati
+solution is shared with the tensor solvers, so this can judge them.
 """
 
 from dataclasses import dataclass
