@@ -26,7 +26,7 @@ _FLOOR_MARGIN = 1.5  # the goal stays this far above the error of the Riccati so
 _MOST_DRAWS, _DRAWN_ENTRIES = 24, 2**20  # for the check: fewer draws the longer they are
 
 # The Riccati residual is relative to |C|², and a state of interest may have 1e-3 of the largest energy.
-_RESIDUAL_SHARE, _FINEST_RESIDUAL, _COARSEST_RESIDUAL = 1e-4, 1e-14, 1e-9
+_RESIDUAL_SHARE, _FINEST_RESIDUAL, _COARSEST_RESIDUAL = 1e-4, 1e-14, 1e-7
 _IMPLICIT_SHARE = 0.02  # of tol, where the cost weighs every state alike
 _FLOOR_SHARE = 0.1  # of tol; if the Riccati solution errs by more at the states, it is solved again
 

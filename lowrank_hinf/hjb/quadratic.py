@@ -119,7 +119,7 @@ class Quadratic:
 
     def loss_of_digits(self, error: float) -> str | None:
         """The warning that is due for an estimated relative rounding error, if any."""
-        if error <= LOST_DIGITS or self.is_implicit:  # the error of that one was asked for, and is measured
+        if error <= LOST_DIGITS or self.open_loop is not None:  # an iteration's error was asked for, and is measured
             return None
         cause = (
             "the inputs barely reach some states, so W₂⁻¹ is ill-conditioned; use fewer states or more inputs"

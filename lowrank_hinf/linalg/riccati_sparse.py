@@ -15,7 +15,8 @@ from .tall import add_times, inner
 MOST_MODES = 60
 _SCHUR_FORMS = 3  # what the dense solver costs from a good start
 _MOST_COLUMNS = 3000
-_BATCH = 320  # columns before the factor is first compressed: for a few outputs, once at the end is enough
+# Columns before the factor is first compressed. For a few outputs once at the end is enough, if memory allows.
+_LEAST_BATCH, _MOST_BATCH, _BATCH_ENTRIES = 320, 640, 2**26
 
 
 def solve_sparse_riccati(
@@ -30,7 +31,8 @@ def solve_sparse_riccati(
     steps = MOST_STEPS if patient else min(MOST_STEPS, _SCHUR_FORMS * pencil.schur_steps())
     if a >= 0 and (mode := unstable_mode(pencil)):
         raise NoStabilisingSolution("unstable", mode.value, mode.V)
-    total = FactorSum(pencil.n, max(1e-3 * np.sqrt(tol), 1e-13), batch=_BATCH)
+    batch = int(np.clip(_BATCH_ENTRIES // pencil.n, _LEAST_BATCH, _MOST_BATCH))
+    total = FactorSum(pencil.n, max(1e-3 * np.sqrt(tol), 1e-13), batch=batch)
     adi = Adi(pencil.T, np.ascontiguousarray(C.T), B, a)
     try:
         _iterate(adi, total, tol, steps)
@@ -40,7 +42,7 @@ def solve_sparse_riccati(
         if a >= 0 or steps < MOST_STEPS:
             raise
         # An unstable mode that the input barely reaches can wreck the iteration: mirror those first and retry.
-        total = FactorSum(pencil.n, total.threshold, batch=_BATCH)
+        total = FactorSum(pencil.n, total.threshold, batch=batch)
         adi = Adi(pencil.T, np.ascontiguousarray(C.T), B, a)
         if not _stabilise(adi, total, B):
             raise
