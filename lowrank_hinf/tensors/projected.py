@@ -12,7 +12,7 @@ from ..runtime.jit import lean_kernel
 from ..runtime.memory import require
 from ..runtime.progress import progress
 from ..runtime.simd import WIDTH, gathered, load, plus_product, store, zeros
-from ..runtime.threads import Team
+from ..runtime.threads import THREADED_WORK, Team, map_in_order
 from .einsum import contract
 from .factored import FactoredMap
 from .indexing import packed_size, positions, sorted_indices
@@ -83,14 +83,18 @@ class ProjectedMap:
         L, left = self.source.L, self.left
         if not sp.issparse(L):  # every row touches every point, so fold L into the left factor
             L, left = sp.eye_array(L.shape[1], format="csr"), L.T @ left
+
+        def piece(rows: tuple[int, int]) -> _Piece:
+            part = L[slice(*rows)]
+            used, renumbered = np.unique(part.indices, return_inverse=True)
+            points = [factor[used] @ self.basis for factor in self.source.factors]
+            local = (part.indptr.astype(np.int64), renumbered.astype(np.int64), part.data)
+            return _Piece(local, points[0][None] if len(points) == 1 else np.array(points), left[slice(*rows)])
+
         for first, last in spans(L.shape[0], _SLICE):
-            pieces = []
-            for start, stop in spans(last - first, _ROWS):
-                part = L[first + start : first + stop]
-                used, renumbered = np.unique(part.indices, return_inverse=True)
-                points = np.ascontiguousarray([factor[used] @ self.basis for factor in self.source.factors])
-                local = (part.indptr.astype(np.int64), renumbered.astype(np.int64), part.data)
-                pieces.append(_Piece(local, points, left[first + start : first + stop]))
+            pieces: list[_Piece] = []
+            rows = [(first + start, first + stop) for start, stop in spans(last - first, _ROWS)]
+            map_in_order(piece, pieces.append, rows, L.nnz * self.size > THREADED_WORK)
             yield pieces
 
     def _block(self, block: Block, pieces: list[_Piece]) -> tuple[Array, Array]:

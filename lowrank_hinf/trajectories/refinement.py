@@ -34,7 +34,7 @@ _SWINGS = 3  # reversals that make a response a wave in fewer steps too; a decay
 _FAINT_SWING = 0.1  # of the peak; a higher term sees too little of a smaller one for it to count
 _ALIGNED = 0.5  # the cosine from which a state counts as pointing along or against an earlier one
 _WAVE_NODES = 10  # these follow a wave with about one node a radian, where 4 need five; more lose digits
-_WAVE_SLACK = 1  # the errors of many steps add up
+_WAVE_STEPS = 5  # the errors of a wave's steps add up, so beyond this many each gets its share of the accuracy
 _WAVE_ROUNDING = 1e-11  # a finer tolerance needs those digits
 _LEAST_PROGRESS = 3  # a round that reduces the change less than this has met rounding, or a space that cannot serve
 _ROUNDING_GAP = 1e-5  # rounding is to blame only once the accuracy asked for is this far below the change
@@ -64,7 +64,7 @@ class Refinement:
         self._rounds: list[Reference] = []
         self._changes = [np.inf]
         self._forcing: tuple[Array, Array] | None = None
-        self.oscillating = False
+        self.oscillating, self._slack = False, float(_STEP_SLACK)
         self._spaces = self._krylov_spaces()
         self._first: Coordinates | None = self._coordinates(self.accuracy)
         self._steps = self._pilot(self._first, most_flops)
@@ -131,7 +131,7 @@ class Refinement:
         return Projection(self.quadratic, space, _SAMPLES * count, np.random.default_rng(count))
 
     def _expander(self, coordinates: Coordinates, accuracy: float) -> Expander:
-        tol = max(FINEST, accuracy * (_WAVE_SLACK if self.oscillating else _STEP_SLACK))
+        tol = max(FINEST, accuracy * self._slack)
         nodes = _WAVE_NODES if self.oscillating and tol > _WAVE_ROUNDING else nodes_for(tol)
         return Expander(coordinates, self.orders, tol, nodes, self.by_duality, "waves" if self.oscillating else "decay")
 
@@ -147,11 +147,12 @@ class Refinement:
         steps, swings = _steps_and_swings(islice(rough.free_path(x), _OSCILLATING))
         if steps < _OSCILLATING and swings < _SWINGS:
             return steps
-        self.oscillating = True
+        self.oscillating, self._slack = True, 1.0
         most = int(min(1e9, most_flops / self._step_flops()))
         steps = sum(1 for _ in islice(self._expander(coordinates, self.accuracy).free_path(x), most))
         if steps == most:
             raise SolveError(f"the trajectories oscillate for more than {most} steps, too long to follow")
+        self._slack = _WAVE_STEPS / max(steps, _WAVE_STEPS)
         return steps
 
     def _step_flops(self) -> float:

@@ -106,10 +106,6 @@ class Stepper:
         values, end = values.reshape(len(start), -1), (values @ self._rule.at_end).reshape(start.shape)
         return values, end, squares(self.at_start(values) - start)
 
-    def release(self) -> None:
-        """Let go of the factors. A later step finds them again."""
-        self._solvers = 0.0, []
-
     def integral(self, h: float, samples: Array) -> Array:
         """For each state, the integral over a step of a scalar given at its nodes."""
         return h * samples.reshape(-1, self.nodes) @ self.weights
