@@ -42,7 +42,7 @@ def scipy_riccati(n):
 
 def solves():
     header("case", "seconds", "time against the yardstick", "peak GB", "error against exact_terms")
-    cases = [("heat", 127, 4, 0.15, 1), ("complex poles", 128, 4, 0.15, 1), ("heat", 255, 4, 0.1, 4)]
+    cases = [("heat", 127, 4, 0.1, 1), ("complex poles", 128, 4, 0.15, 1), ("heat", 255, 4, 0.1, 4)]
     for name, n, k, ratio, memory in [
         *cases,
         ("complex poles", 1023, 3, 0.2, 5),
