@@ -25,6 +25,7 @@ def write(folder):
     for suffix in ("npz", "mat"):
         lh.save_system(plain, folder / f"system.{suffix}")
         lh.save_system(general, folder / f"general_system.{suffix}")
+    cubic = lh.PolynomialSystem([[0, 1], [-1, 0]], [0, 1], F={3: lh.SparseTerm([1], [[0, 0, 0]], [-3], (2, 2))})
     results = {
         "future": lh.future_energy(plain, 4, 1.0),
         "train": lh.future_energy(plain, 4, 1.0, backend=lh.TensorTrain(rank=2)),
@@ -34,6 +35,8 @@ def write(folder):
         "regulator": lh.regulator(plain, 3, np.diag([1, 2, 3]), 0.5, [0.1, 0, 0], r={1: [[0.1, 0, 0]]}),
         "balancing": lh.balance(plain, 3, 1.0),
         "reduced": lh.reduce(general, 1, np.sin, (0, 2), degree=3, method="manifold"),
+        "steady": lh.reduce(lh.models.heat(8).system, 2, method="linear", match_dc=True),
+        "controller": lh.fit_controller(lh.future_energy(cubic, 4, 1.0), [[0.1, 2], [0.3, -1]], limits=(-2, 3)),
     }
     for name, result in results.items():
         result.save(folder / f"{name}.h5")
@@ -53,12 +56,17 @@ def read(path):
     if path.suffix != ".h5":
         return _of_system(lh.load_system(path))
     result = lh.load_result(path)
+    if hasattr(result, "jacobian"):
+        x, report = point(result.system.n), result.report
+        inputs = result(np.outer([1, 10, 1e3, -1e3], x)).ravel()
+        return [float(number) for number in (*inputs, *result.jacobian(x).ravel(), report.mean, report.seconds)]
     found = [*result.report.errors.values(), result.report.seconds]
     if isinstance(result, lh.Energy):
         x = point(result.coefficient(2).shape[0])
         found += [*result.terms(x).values(), *result.feedback(x), result.hjb_residual(x)]
     elif hasattr(result, "decode"):
-        found += [*result.decode(point(result.system.n)), *result.encode(point(3)), *_of_system(result.system)]
+        x = result.decode(point(result.system.n))
+        found += [*x, *result.encode(point(len(x))), *_of_system(result.system)]
     else:
         found += [*result.sigma_squared.ravel(), *result.hankel_values, *result.state(point(result.modes))]
     return [float(number) for number in found]

@@ -30,6 +30,8 @@ def results():
     system, energy = model.system, lh.future_energy(model.system, 4, 0.5)
     reduced = lh.reduce(system, 2, lambda t: [0.1 * t] * 4, (0, 1), eta=0.5, degree=2)
     balanced, reach = lh.balance(system, 2, 0.5), lh.reach_energy(system, 2, 0.5, of=[[1, 0, 0]])
+    scalar = lh.future_energy(lh.PolynomialSystem(A=-1, B=1, C=1, F={3: -1}), 2, 1.0)
+    best, law = lh.optimal_trajectory(scalar, 0.5), lh.fit_controller(scalar, [[0.1]])
     return {
         "Model": model,
         "PolynomialSystem": system,
@@ -54,13 +56,18 @@ def results():
         "BalancingReport": balanced.report,
         "ReducedModel": reduced,
         "ReductionReport": reduced.report,
+        "DescriptorSystem": lh.PolynomialSystem.from_descriptor([[-1, 1], [1, -2]], [0, 1], E=[[1, 0], [0, 0]]),
+        "OptimalTrajectory": best,
+        "TrajectoryReport": best.report,
+        "FittedController": law,
+        "FitReport": law.report,
     }
 
 
 def python_surface():
     """By dotted name, the parameters of each callable, and None for anything else."""
     found = {}
-    adapters = lh.adapters.pymor, lh.adapters.control, lh.adapters.opinf, lh.adapters.pysindy
+    adapters = lh.adapters.pymor, lh.adapters.control, lh.adapters.opinf, lh.adapters.pysindy, lh.adapters.casadi
     for module in (lh, lh.models, lh.backends, *adapters):
         for name in module.__all__:
             item, label = getattr(module, name), f"{module.__name__}.{name}"
