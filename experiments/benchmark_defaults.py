@@ -35,15 +35,12 @@ def beam():
     return lh.PolynomialSystem(linear.A, linear.B, linear.C, {3: lh.FactoredTerm(-0.01 * identity, [identity] * 3)})
 
 
-def ring(n):
-    """x_i' = -x_i + (x_{i+1} - x_{i-2}) (0.7 + x_{i-1}), with four point inputs and outputs."""
-
-    def shift(k):
-        return sp.eye_array(n, k=k) + sp.eye_array(n, k=k - np.sign(k) * n)
-
-    points, difference = np.eye(n)[:: n // 4], shift(1) - shift(-2)
-    F = {2: lh.FactoredTerm(sp.eye_array(n), [difference, shift(-1)])}
-    return lh.PolynomialSystem(0.7 * difference - sp.eye_array(n), points.T, points, F)
+def random_transport(n):
+    """x' = -x + (P x - Q x) ∘ (0.5 + R x) for random permutations, with four point inputs and outputs."""
+    rng, identity = np.random.default_rng(0), sp.eye_array(n, format="csr")
+    P, Q, R = (identity[rng.permutation(n)] for _ in range(3))
+    points = np.eye(n)[:: n // 4]
+    return lh.PolynomialSystem(0.5 * (P - Q) - identity, points.T, points, {2: lh.FactoredTerm(identity, [P - Q, R])})
 
 
 def hard(build, insulated=None):
@@ -123,7 +120,7 @@ def switch():
     warm_up()
     solve, starts = lh.Dense.solve, []
     lh.Dense.solve = lambda self, problem: starts.append(time.perf_counter()) or solve(self, problem)
-    energy, seconds = timed(lambda: lh.future_energy(ring(400), 4, 1.0))
+    energy, seconds = timed(lambda: lh.future_energy(random_transport(400), 4, 1.0))
     dense, peak = time.perf_counter() - starts[0], peak_gb()
     return energy.report.backend, seconds, dense, peak, max(energy.check(np.sin(np.arange(400))).values())
 
@@ -147,10 +144,10 @@ if __name__ == "__main__":
                 memory,
                 f"{planned:.2g}",
             )
-    if selected("ring"):
+    if selected("random transport"):
         backend, seconds, dense, peak, error = isolated(switch)
         row(
-            "ring, n = 400",
+            "random transport, n = 400",
             backend,
             f"{error:.0e}",
             f"{seconds:.3g}",

@@ -26,8 +26,7 @@ def solve(case, function):
     name, elements, degree, eta, backend, _ = CASES[case]
     model = getattr(lh.models, name)(elements)
     energy, seconds = timed(lambda: function(model.system, degree, eta, backend=backend), 3 if elements < 200 else 1)
-    values = energy.terms(TARGET) if function is lh.reach_energy else energy(model.x0)
-    return energy.report, seconds, peak_gb(), values
+    return energy.report, seconds, peak_gb(), energy.terms(TARGET if function is lh.reach_energy else model.x0)
 
 
 if __name__ == "__main__":
@@ -39,7 +38,7 @@ if __name__ == "__main__":
             future, dual = (isolated(solve, case, function) for function in (lh.future_energy, lh.dual_past_energy))
             cells = [f"{r.rank}, {max(r.errors.values()):.1e}, {s:.3g}, {gb:.2g}" for r, s, gb, _ in (future, dual)]
             ratios = [verdict(dual[j] / future[j], 1.5) if held else f"{dual[j] / future[j]:.2g}" for j in (1, 2)]
-            row(case, *cells, *ratios, f"{future[3]:.7e}")
+            row(case, *cells, *ratios, f"{sum(future[3].values()):.7e}")
     if selected("reach"):
         report, seconds, peak, terms = isolated(solve, "heat, n = 131,071, Tucker", lh.reach_energy)
         distance = np.abs(np.array([terms[2], terms[4]]) / EXTRAPOLATED - 1).max()

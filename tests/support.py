@@ -134,7 +134,7 @@ def membrane(m):
 
 
 def ring(n):
-    """Transport around a ring, with point inputs and outputs: nothing in it compresses."""
+    """Transport around a ring, with point inputs and outputs: nothing in it smooths a state."""
 
     def shift(k):
         return sp.eye_array(n, k=k) + sp.eye_array(n, k=k - np.sign(k) * n)
