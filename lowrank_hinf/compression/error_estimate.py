@@ -168,4 +168,8 @@ class Checker:
                 rounds.keep_first(max(FEWEST_DRAWS, int(len(X) * _DRAWS_FLOPS / rounds.flops)))
             rounds.refine()
             rounds.refine()
+        return self._on(rounds, unit, resolution, draws)
+
+    def _on(self, rounds: Refinement, unit: float, resolution: float, draws: bool) -> ErrorEstimator:
+        """Balancing overrides this, to measure each state against a scale of its own."""
         return ErrorEstimator(rounds, unit, resolution, draws)

@@ -116,6 +116,14 @@ def test_the_measured_error_of_a_compressed_balancing_is_true(backend, degree):
     assert error(found.state([0.1, 0, 0]), exact.state([0.1, 0, 0])) < 1e-3
 
 
+@pytest.mark.slow
+def test_weak_modes_are_accurate_without_a_second_solve(monkeypatch):
+    monkeypatch.setattr("lowrank_hinf.reduction.balance._RETRIES", 0)
+    system = lh.models.heat(64).system
+    exact, found = (lh.balance(system, 4, 0.5, 6, backend=chosen) for chosen in ("dense", "tucker"))
+    assert found.sigma_squared == pytest.approx(exact.sigma_squared, rel=1e-4)
+
+
 def test_too_low_a_rank_is_noticed():
     with pytest.warns(lh.AccuracyWarning, match="errs by"):
         balanced = lh.balance(lh.models.heat(64).system, 4, 0.5, 4, backend=lh.Tucker(rank=3))
