@@ -21,6 +21,7 @@ plugins:
         python:
           options:
             docstring_style: numpy
+            docstring_section_style: list
             docstring_options: {warnings: false}
             show_root_heading: true
             show_root_full_path: false

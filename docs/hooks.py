@@ -10,6 +10,10 @@ from mkdocs.structure.files import File
 ROOT = Path(__file__).parents[1]
 OUTSIDE = re.compile(r"\[([^]]+)\]\((?:\.\./([^)]+)|(LICENSE))\)")
 FORMULA = re.compile(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', re.S)
+# Browsers would space these as binary operators: the bars of a norm, a sign after ( or a comma, and the ⊤ of E^{-⊤}.
+TIGHT = re.compile(
+    r"<mo[^>]*>(&#x0007C;|&#x02016;|&#x022A4;)</mo>|(?<=(?:&#x00028|&#x0002C);</mo>)<mo>(&#x02212;)</mo>"
+)
 
 
 def on_files(files, config):
@@ -29,6 +33,7 @@ def on_page_markdown(markdown, **_):
 
 def on_page_content(content, **_):
     def typeset(match):
-        return convert(html.unescape(match[2]), display="block" if match[1] == "div" else "inline")
+        mathml = convert(html.unescape(match[2]), display="block" if match[1] == "div" else "inline")
+        return TIGHT.sub(r'<mo lspace="0" rspace="0" stretchy="false">\1\2</mo>', mathml)
 
     return FORMULA.sub(typeset, content)
