@@ -1,6 +1,7 @@
 """What the fit keeps of an optimal trajectory, and the coordinates in which such trajectories differ."""
 
 from dataclasses import dataclass
+from itertools import cycle, islice
 
 import numpy as np
 from scipy.integrate import cumulative_trapezoid
@@ -15,6 +16,7 @@ _KEPT, _GRADIENTS = 1e-4, 4  # the share to which its states are compressed, and
 _BEYOND = 1.5  # times a limit: an input that is wanted beyond that is at its limit all the same
 _MOST_COORDINATES, _LEAST_SHARE = 16, 1e-4  # of the largest singular value
 _NEIGHBOURS = 6  # samples, between which a steep rise of the cost is looked for
+_LEAST_COST = 0.01  # of the median cost; below that the linear feedback is usually right
 _SKETCH, _PASSES = 32, 3  # columns and passes of the subspace iteration
 
 
@@ -69,9 +71,11 @@ def _factored(columns: Array, most: int) -> tuple[Array, Array]:
 
 
 def least_known(Y: Array, courses: list[Course], basis: Array, is_odd: bool, count: int) -> list[int]:
-    """The rows of Y where a law is likely to do worst, as they are far from all samples or between very different ones.
+    """The rows of Y where a law is likely to do worst. They are of three sorts.
 
-    The second sort finds the thin strips from which only a strong and early input avoids a costly detour.
+    Those between samples of very different cost find the thin strips from which only a strong and early input avoids a
+    costly detour. Others are far from all samples. The last are far for their cost: the loss grows with the square of
+    the distance, and is a larger share of a small cost.
     """
 
     def gaps(known: Array) -> Array:
@@ -79,14 +83,11 @@ def least_known(Y: Array, courses: list[Course], basis: Array, is_odd: bool, cou
 
     to_samples = gaps(np.vstack([course.coordinates(basis) for course in courses]))
     around = np.concatenate([course.to_go for course in courses])[np.argsort(to_samples, axis=1)[:, :_NEIGHBOURS]]
-    rises, nearest = (
-        np.ptp(around, axis=1) / (np.abs(around).max(axis=1) + np.median(np.abs(around))),
-        to_samples.min(axis=1),
-    )
-    taken = list(np.argsort(-rises)[: count // 2])
-    for _ in range(count - len(taken)):
+    costs, nearest = np.abs(around).max(axis=1), to_samples.min(axis=1)
+    taken = list(np.argsort(-np.ptp(around, axis=1) / (costs + np.median(np.abs(around))))[: count // 2])
+    for scale in islice(cycle([1.0, np.sqrt(costs + _LEAST_COST * np.median(costs))]), count - len(taken)):
         nearest = np.minimum(nearest, gaps(Y[taken]).min(axis=1))
-        taken.append(nearest.argmax())
+        taken.append((nearest / scale).argmax())
     return sorted({int(row) for row in taken})
 
 
