@@ -1,7 +1,6 @@
 """What the fit keeps of an optimal trajectory, and the coordinates in which such trajectories differ."""
 
 from dataclasses import dataclass
-from itertools import cycle, islice
 
 import numpy as np
 from scipy.integrate import cumulative_trapezoid
@@ -84,10 +83,12 @@ def least_known(Y: Array, courses: list[Course], basis: Array, is_odd: bool, cou
     to_samples = gaps(np.vstack([course.coordinates(basis) for course in courses]))
     around = np.concatenate([course.to_go for course in courses])[np.argsort(to_samples, axis=1)[:, :_NEIGHBOURS]]
     costs, nearest = np.abs(around).max(axis=1), to_samples.min(axis=1)
-    taken = list(np.argsort(-np.ptp(around, axis=1) / (costs + np.median(np.abs(around))))[: count // 2])
-    for scale in islice(cycle([1.0, np.sqrt(costs + _LEAST_COST * np.median(costs))]), count - len(taken)):
+    rises = np.ptp(around, axis=1) / (costs + np.median(np.abs(around)))
+    root_costs = np.sqrt(costs + _LEAST_COST * np.median(costs))
+    taken = list(np.argsort(-rises)[: count // 2])
+    for turn in range(count - len(taken)):
         nearest = np.minimum(nearest, gaps(Y[taken]).min(axis=1))
-        taken.append((nearest / scale).argmax())
+        taken.append((nearest / root_costs if turn % 2 else nearest).argmax())
     return sorted({int(row) for row in taken})
 
 
