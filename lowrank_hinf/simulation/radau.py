@@ -17,7 +17,7 @@ from ..runtime.checks import EPS, Array
 Solver: TypeAlias = Callable[[Array], Array]
 
 STAGES = 5
-_NODES = np.append(np.sort(legendre.legroots([0] * (STAGES - 1) + [-1, 1]))[:-1] + 1, 2) / 2
+_NODES = np.append(np.sort(legendre.legroots([0] * (STAGES - 1) + [-1, 1]).real)[:-1] + 1, 2) / 2
 _POWERS = np.arange(1, STAGES + 1)
 _TO_POWERS = np.linalg.inv(_NODES ** _POWERS[:, None])  # from the increments at the nodes to the polynomial
 _PROBES = np.array([0.0, (_NODES[-3] + _NODES[-2]) / 2])  # where the defect is taken: the start, and the widest gap
