@@ -1,7 +1,10 @@
 PYTHON ?= python3
-PYTEST = -m pytest -q --numprocesses 2 --dist worksteal
+# The newest Python that numba supports, and the marker expression that chooses the tests.
+NEWEST ?= 3.15
+SELECT ?=
+PYTEST = -m pytest -q --numprocesses 2 --dist worksteal -m "$(SELECT)"
 
-.PHONY: demo test test-quick test-lowest lint docs benchmarks clean
+.PHONY: demo test test-quick test-lowest test-newest test-without-rslab lint docs benchmarks clean
 
 demo: .venv-demo/installed
 	.venv-demo/bin/lowrank-hinf demo
@@ -9,12 +12,18 @@ demo: .venv-demo/installed
 test: .venv/installed
 	.venv/bin/python $(PYTEST)
 
-test-quick: .venv/installed
-	.venv/bin/python $(PYTEST) -m "not slow"
+test-quick: SELECT = not slow
+test-quick: test
 
-test-lowest:
-	$(PYTHON) -m venv .venv-lowest
-	.venv-lowest/bin/python -m pip install --quiet --constraint .ci/lowest.txt --editable ".[test]"
+test-lowest: .venv-lowest/installed
+	.venv-lowest/bin/python $(PYTEST)
+
+test-newest: .venv-newest/installed
+	.venv-newest/bin/python $(PYTEST)
+
+test-without-rslab: .venv-lowest/installed
+	rm .venv-lowest/installed
+	.venv-lowest/bin/python -m pip uninstall --quiet --yes rslab
 	.venv-lowest/bin/python $(PYTEST)
 
 lint: .venv/installed
@@ -43,5 +52,17 @@ benchmarks: .venv/installed
 	.venv/bin/python -m pip install --quiet --editable ".[test,lint]"
 	touch $@
 
+.venv-lowest/installed: pyproject.toml .ci/lowest.txt
+	$(PYTHON) -m venv .venv-lowest
+	.venv-lowest/bin/python -m pip install --quiet --constraint .ci/lowest.txt --editable ".[test]"
+	touch $@
+
+# Only the interpreter comes from conda-forge, and HDF5, as pip builds h5py where that has no wheel yet.
+.venv-newest/installed: pyproject.toml
+	rm -rf .venv-newest
+	micromamba create --yes --quiet --prefix "$(CURDIR)/.venv-newest" --channel conda-forge python=$(NEWEST) pip "hdf5=1.14"
+	HDF5_DIR="$(CURDIR)/.venv-newest" .venv-newest/bin/python -m pip install --quiet --no-cache-dir --editable ".[test]"
+	touch $@
+
 clean:
-	rm -rf .venv .venv-demo .venv-lowest .venv-docs build dist *.egg-info
+	rm -rf .venv .venv-* build dist *.egg-info

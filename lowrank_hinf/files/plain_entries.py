@@ -4,6 +4,7 @@ That parser passes over whatever follows a number that it has read: it takes 1,5
 value 0. So it sees only lines that have been checked, and any other file goes to the slower reader.
 """
 
+import inspect
 import lzma
 import zlib
 from typing import IO
@@ -16,6 +17,7 @@ from ..runtime.checks import Array
 _CHUNK = 2**18
 _NORMAL = bytes.maketrans(b"dDE\t\r", b"eee  ")
 _ALLOWED = b"0123456789e+-. \n"
+_AS_ARRAY = {"spmatrix": False} if "spmatrix" in inspect.signature(scipy.io.mmread).parameters else {}  # SciPy 1.15
 
 
 def plain_entries(
@@ -27,7 +29,7 @@ def plain_entries(
     )
     body = _CheckedLines(file, f"%%MatrixMarket matrix {sizes}\n".encode(), 1 if shape is None else 3, count)
     try:
-        matrix = scipy.io.mmread(body)
+        matrix = scipy.io.mmread(body, **_AS_ARRAY)
     except (ValueError, OverflowError, RuntimeError):
         return None
     if not body.is_whole:

@@ -4,17 +4,23 @@ Its pivoting stays within a supernode, so it can be unstable. Every factorisatio
 It ends the process if it cannot allocate, so room is made sure of before every call.
 """
 
+import importlib
 import os
-from functools import cached_property
+import sys
+from functools import cache, cached_property
 from math import ceil
+from types import ModuleType
+from typing import TYPE_CHECKING
 
 import numpy as np
-import rslab
 import scipy.sparse as sp
 
 from ..runtime.checks import EPS, Array, Matrix
 from ..runtime.memory import USABLE, available
-from ..runtime.threads import LEAST_SHARE, THREADED_WORK, Team, thread_count
+from ..runtime.threads import LEAST_SHARE, THREADED_WORK, Team, is_forked, thread_count
+
+if TYPE_CHECKING:
+    import rslab
 
 _ASYMMETRY = 16 * EPS  # of a row's size, as assembly leaves it
 _BACKWARD_ERROR = 1e-12  # row by row; a stable factorisation has about 1e-15
@@ -24,23 +30,18 @@ _ANALYSIS_BYTES, _SOLVE_COPIES = 400, 5  # for each entry of the matrix; and of 
 _THREADS_BYTES = 1.5e9  # of address space: half for the threads of rslab, and half so that BLAS finds room after them
 
 
-class _Pools:
-    """rslab keeps its threads. A forked child would wait for them for ever, so there it can only solve."""
-
-    started = lost = False
-
-    @classmethod
-    def forked(cls) -> None:
-        cls.lost = cls.started
-
-
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_Pools.forked)
+@cache
+def _rslab(process: int) -> ModuleType | None:
+    """None where it is not installed, or may have come through a fork: it would wait for its threads for ever."""
+    try:
+        return None if "rslab" in sys.modules and is_forked() else importlib.import_module("rslab")
+    except ImportError:
+        return None
 
 
 def is_suitable(A: Matrix, E: Matrix) -> bool:
     room = available() > _THREADS_BYTES + _ANALYSIS_BYTES * (A.nnz + A.shape[0])
-    return room and not _Pools.lost and _is_symmetric(A) and _is_symmetric(E)
+    return room and _is_symmetric(A) and _is_symmetric(E) and _rslab(os.getpid()) is not None
 
 
 def _is_symmetric(matrix: Matrix) -> bool:
@@ -54,8 +55,11 @@ class Analysis:
         self.A, self.E = A, E
         self._both = sp.csc_array(sp.tril(A) + 1j * sp.tril(E))  # so that the two have one pattern
         self._both.sum_duplicates()
-        ordering, _Pools.started = "metis" if solid else "amf", True
-        self._symbolic = rslab.analyze(self._both, path="ldlt", ordering=ordering, threads=1, solve_par_min_work=_NEVER)
+        package, ordering = _rslab(os.getpid()), "metis" if solid else "amf"
+        assert package is not None
+        self._symbolic = package.analyze(
+            self._both, path="ldlt", ordering=ordering, threads=1, solve_par_min_work=_NEVER
+        )
 
     def nbytes(self, shift: complex, working: bool = False) -> int:
         """Of the factors, or of the peak while they are computed."""
@@ -64,7 +68,7 @@ class Analysis:
 
     def factor(self, shift: complex) -> "Ldlt | None":
         """None if it fails or is inaccurate. Raises `MemoryError` if it would not fit."""
-        if _Pools.lost:
+        if _rslab(os.getpid()) is None:
             return None
         if self.nbytes(shift, working=True) > USABLE * available():
             raise MemoryError
@@ -90,7 +94,7 @@ class Analysis:
 
 
 class Ldlt:
-    def __init__(self, factors: rslab.Ldlt, nbytes: int) -> None:
+    def __init__(self, factors: "rslab.Ldlt", nbytes: int) -> None:
         self._factors, self.nbytes = factors, nbytes
 
     def solve(self, rhs: Array, transpose: bool = False) -> Array:

@@ -15,6 +15,7 @@ WIDEST_BAND = 16  # up to this half-width a band solver beats a general sparse o
 # The squared bandwidth over n is at most 4 on a plane mesh, and grows as n^(1/3) on a solid one. Only there does
 # nested dissection gain on minimum degree: twice at 14,000 states, and more beyond.
 _SOLID_FROM = 7
+_HUB_FROM = 10  # times the root of n: the entries from which a row counts as dense, as in approximate minimum degree
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +53,19 @@ class Pattern:
     def symmetric(self) -> bool:
         return (self.graph != self.graph.T).nnz == 0
 
+    @cached_property
+    def hubs(self) -> Array:
+        """Whether each row is dense. A few of those hide the mesh, and make its orderings take quadratic time."""
+        return np.diff(self.graph.indptr) > _HUB_FROM * np.sqrt(self.graph.shape[0])
+
+    @cached_property
+    def mesh(self) -> "Pattern | None":
+        """The pattern without its dense rows and their columns, if it has both those and others."""
+        if not self.hubs.any() or self.hubs.all():
+            return None
+        rest = self.graph[~self.hubs][:, ~self.hubs]
+        return Pattern.of(rest, rest)
+
     @property
     def multipliers(self) -> int:
         return 0 if self.matrices[2] is None else self.matrices[2].shape[0]
@@ -62,7 +76,7 @@ class Pattern:
 
     @property
     def solid(self) -> bool:
-        return self.width**2 >= _SOLID_FROM * self.graph.shape[0]
+        return self.width**2 >= _SOLID_FROM * self.graph.shape[0] and not self.hubs.any()
 
     @property
     def factor_entries(self) -> float:
@@ -70,6 +84,8 @@ class Pattern:
         n = self.graph.shape[0]
         if self.banded:
             return n * (3.0 * self.width + 1)
+        if self.mesh:
+            return min(n * n, self.mesh.factor_entries + 2.0 * n * self.hubs.sum())
         return min(n * n, 2.0 * n * self.width, 14.0 * self.width**2 + 0.5 * self.graph.nnz * np.log2(self.width + 1))
 
     @cached_property
@@ -79,14 +95,20 @@ class Pattern:
         A multiplier has no diagonal entry, so it waits until half of its states have gone and left it one.
         """
         if not self.multipliers:
-            return self.dissection
-        place = np.argsort(minimum_degree(self.graph) if self.dissection is None else self.dissection).astype(float)
+            return self._fill_reducing if self.mesh and self.symmetric else self.dissection
+        place = np.argsort(self._fill_reducing).astype(float)
         rows = self.graph[-self.multipliers :]
         coupled = place[rows.indices]
         coupled = coupled[np.lexsort((coupled, np.repeat(np.arange(self.multipliers), np.diff(rows.indptr))))]
         middle = coupled[(rows.indptr[:-1] + rows.indptr[1:]) // 2]
         place[-self.multipliers :] = np.maximum(place[-self.multipliers :], middle + 0.5)
         return np.argsort(place, kind="stable")
+
+    @property
+    def _fill_reducing(self) -> Array:
+        if self.mesh:
+            return np.append(np.flatnonzero(~self.hubs)[self.mesh._fill_reducing], np.flatnonzero(self.hubs))
+        return minimum_degree(self.graph) if self.dissection is None else self.dissection
 
     @cached_property
     def dissection(self) -> Array | None:

@@ -6,6 +6,7 @@ down one column at a time, where ours run across the columns, five times faster.
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.csgraph import structural_rank
 from scipy.sparse.linalg import SuperLU, splu
 
 from ..errors import SolveError
@@ -52,6 +53,9 @@ def minimum_degree(graph: Matrix) -> Array:
 
 
 def _superlu(matrix: Matrix, symmetric_pattern: bool, order: Array | None, threshold: float) -> SuperLU:
+    # SuperLU reads out of bounds once a column has no entry left to pivot on.
+    if not matrix.diagonal().all() and structural_rank(sp.csr_matrix(matrix != 0)) < matrix.shape[0]:
+        raise SolveError("the matrix is singular")
     try:
         if not symmetric_pattern:
             return splu(matrix)

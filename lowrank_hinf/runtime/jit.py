@@ -3,10 +3,12 @@
 import gc
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import ParamSpec, TypeVar, cast
 
 import numba
 import numpy as np
+from numba.core.event import install_timer
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -47,17 +49,25 @@ def _cached(function: Callable[P, R], options: dict[str, object]) -> Callable[P,
     except RuntimeError:
         dispatcher = numba.njit(**options)(function)
     if hasattr(dispatcher, "compile"):
-        dispatcher.compile = _without_collection()(dispatcher.compile)
+        dispatcher.compile = partial(_compiled, dispatcher.compile)
     return cast(Callable[P, R], dispatcher)
 
 
-@contextmanager
-def _without_collection() -> Iterator[None]:
-    """The compiler makes millions of objects, and looking for garbage among them pauses it."""
-    enabled = gc.isenabled()
-    gc.disable()
+def _compiled(compile: Callable[[object], R], signature: object) -> R:
+    collecting = gc.isenabled()
+    gc.disable()  # the compiler makes millions of objects, and looking for garbage among them pauses it
     try:
-        yield
+        return compile(signature)
+    except OSError:  # the cache is full, but numba keeps a kernel before it saves it, so this only looks it up
+        return compile(signature)
     finally:
-        if enabled:
+        if collecting:
             gc.enable()
+
+
+@contextmanager
+def compile_timer() -> Iterator[list[float]]:
+    """After the block, the list holds the seconds of it that went into compiling kernels or loading them, if any."""
+    seconds: list[float] = []
+    with install_timer("numba:compiler_lock", seconds.append):
+        yield seconds

@@ -10,8 +10,6 @@ from ..errors import TooLargeError
 
 USABLE = 0.8  # of the memory at hand, for a choice that we make ourselves: the estimates are not exact
 _UNCHECKED = 2**25  # asking the system costs more than an allocation this small
-_CGROUP_ROOT = Path("/sys/fs/cgroup")
-_CGROUP_MEMBERSHIP = Path("/proc/self/cgroup")
 
 
 def available() -> int:
@@ -35,17 +33,17 @@ def format_bytes(nbytes: float) -> str:
     return f"{size:.3g} PB"
 
 
-def _cgroup_headroom() -> Iterator[int]:
+def _cgroup_headroom(top: Path = Path("/sys/fs/cgroup"), membership: Path = Path("/proc/self/cgroup")) -> Iterator[int]:
     try:
-        memberships = [line.split(":", 2) for line in _CGROUP_MEMBERSHIP.read_text().splitlines()]
+        memberships = [line.split(":", 2) for line in membership.read_text().splitlines()]
     except OSError:
         return
     for _, controllers, group in memberships:
         if not controllers:
-            root, names = _CGROUP_ROOT, ("memory.max", "memory.current", "inactive_file")
+            root, names = top, ("memory.max", "memory.current", "")
         elif "memory" in controllers.split(","):
-            root = _CGROUP_ROOT / "memory"
-            names = ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file")
+            root = top / "memory"
+            names = ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_")
         else:
             continue
         relative = Path(group.lstrip("/"))
@@ -53,13 +51,14 @@ def _cgroup_headroom() -> Iterator[int]:
             yield from _group_headroom(root / folder, *names)
 
 
-def _group_headroom(folder: Path, limit: str, usage: str, reclaimable: str) -> Iterator[int]:
+def _group_headroom(folder: Path, limit: str, usage: str, prefix: str) -> Iterator[int]:
     try:
         headroom = int((folder / limit).read_text()) - int((folder / usage).read_text())
     except (OSError, ValueError):  # no such group, or a limit of "max"
         return
-    with suppress(OSError, ValueError, KeyError):  # without the page cache the figure is merely cautious
-        headroom += int(dict(line.split() for line in (folder / "memory.stat").read_text().splitlines())[reclaimable])
+    with suppress(OSError, ValueError):  # the kernel gives up the page cache, however recently it was used
+        stat = dict(line.split() for line in (folder / "memory.stat").read_text().splitlines())
+        headroom += sum(int(stat.get(f"{prefix}{age}_file", 0)) for age in ("active", "inactive"))
     yield headroom
 
 

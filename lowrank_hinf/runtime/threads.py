@@ -1,5 +1,6 @@
 """Threads for kernels that release the GIL. They live for one call, so a forked child inherits none."""
 
+import multiprocessing
 import os
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -8,6 +9,7 @@ from contextlib import AbstractContextManager, contextmanager, nullcontext, supp
 from contextvars import ContextVar
 from functools import cache
 from itertools import repeat
+from pathlib import Path
 from typing import TypeVar
 
 import numpy as np
@@ -48,12 +50,25 @@ class _BlasLimit:
             _set_blas(self.original)
 
 
+_IMPORTED_BY, _FORKED_WITHOUT_EXEC = os.getpid(), 0x40  # the second is a flag of a process on Linux
 _KEPT_BYTES = 30 * 2**20
 _limit = _BlasLimit()
 _may_thread: ContextVar[bool] = ContextVar("may_thread", default=True)
 _helpers: ContextVar[tuple[ThreadPoolExecutor, int] | None] = ContextVar("helpers", default=None)
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_limit.reset_in_child)
+
+
+def is_forked() -> bool:
+    """Whether this process is a copy of another. It may have been made before this package was imported."""
+    if os.getpid() != _IMPORTED_BY or (
+        multiprocessing.parent_process() and multiprocessing.get_start_method() == "fork"
+    ):
+        return True
+    try:
+        return bool(int(Path("/proc/self/stat").read_text().rpartition(")")[2].split()[6]) & _FORKED_WITHOUT_EXEC)
+    except OSError:
+        return False
 
 
 def cores() -> int:

@@ -24,6 +24,7 @@ _SLACK_A_STATE, _LEAST_SLACK, _MOST_SLACK = 8, 32, 4096
 _AMPLITUDE_RANGE = 24  # powers of two; within it, the square of a coefficient of degree 20 stays in float64
 _LARGEST_EXPONENT = 200  # a fit beyond this has followed a ratio along a chain, and would overflow
 _OFF_DIAGONAL = 1e4  # the diagonal of E gives the pivots unless a 2 × 2 minor's other product is this much larger
+_COST_STEPS = 64  # in a power of two: pivots that differ by less are equally good
 _SYMMETRIC = 1e-12  # entry by entry: what assembly in another order leaves
 # A's asymmetry may be transport, which no units should undo. That of E, and an uneven nonlinear term, rarely are.
 _MASS_WEIGHT, _TERM_WEIGHT = 100, 10
@@ -88,7 +89,8 @@ class _Pivots:
             if (relative * relative.T).max() <= _OFF_DIAGONAL:
                 return cls(np.arange(n), np.log2(diagonal))
         costs = _logarithms(sizes)
-        costs.data = 1 + costs.data.max(initial=0) - costs.data
+        # SciPy's matching can cycle for ever on costs that tie up to rounding. Sums of whole numbers are exact.
+        costs.data = 1 + np.round(_COST_STEPS * (costs.data.max(initial=0) - costs.data))
         try:  # the matching with the largest product does not depend on the units
             rows, states = min_weight_full_bipartite_matching(sp.csr_matrix(costs))
         except ValueError:

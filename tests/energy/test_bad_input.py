@@ -163,11 +163,12 @@ def test_too_large_is_refused_before_any_solve(monkeypatch, memory):
         ("4:memory:/elsewhere", "memory", ("memory.limit_in_bytes", "memory.usage_in_bytes")),
     ],
 )
-def test_container_limits_count(tmp_path, monkeypatch, membership, folder, names):
+def test_container_limits_count_and_the_page_cache_does_not(tmp_path, membership, folder, names):
     (tmp_path / folder).mkdir()
     for name, value in zip(names, (5000, 1000), strict=True):
         (tmp_path / folder / name).write_text(f"{value}\n")
     (tmp_path / "cgroup").write_text(membership + "\n")
-    monkeypatch.setattr(limits, "_CGROUP_ROOT", tmp_path)
-    monkeypatch.setattr(limits, "_CGROUP_MEMBERSHIP", tmp_path / "cgroup")
-    assert limits.available() == 4000
+    assert list(limits._cgroup_headroom(tmp_path, tmp_path / "cgroup")) == [4000]
+    prefix = "total_" if folder == "memory" else ""
+    (tmp_path / folder / "memory.stat").write_text(f"anon 1\n{prefix}active_file 700\n{prefix}inactive_file 20\n")
+    assert list(limits._cgroup_headroom(tmp_path, tmp_path / "cgroup")) == [4720]

@@ -2,6 +2,7 @@
 
 import multiprocessing
 import pickle
+import subprocess
 import sys
 from collections import Counter
 
@@ -9,7 +10,7 @@ import numpy as np
 import pytest
 import scipy.linalg
 import scipy.sparse as sp
-from support import convection, error, string
+from support import convection, error, second_difference, string
 
 import lowrank_hinf as lh
 from lowrank_hinf.linalg import tall
@@ -99,6 +100,7 @@ def test_where_the_factors_do_not_all_fit_fewer_shifts_are_used_and_none_over_an
 
 
 def test_symmetric_matrices_get_half_the_entries_and_one_analysis():
+    pytest.importorskip("rslab")
     symmetric, other = family(CUBE.A), family(CUBE.A + sp.triu(CUBE.A, 1) * 1e-9)
     analysis, factors = symmetric.analysis, [symmetric.factor(shift) for shift in (2.0, 3 + 1j)]
     assert all(isinstance(lu, Ldlt) for lu in factors) and symmetric.analysis is analysis
@@ -173,3 +175,33 @@ def test_tall_products_in_threads():
     both, A = np.hstack([X, Y]), sp.diags_array([1.0, 2, 3, 4, 5], offsets=[-9, -1, 0, 1, 9], shape=(30_001,) * 2)
     assert error(tall.inner([X, Y]), both.T @ both) < 1e-13 and error(tall.times([X, Y], M), both @ M) < 1e-13
     assert error(tall.applied(A.tocsr(), X), A @ X) < 1e-13 and np.array_equal(tall.stacked([X, Y]), both)
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform != "linux", reason="needs fork, and a kernel that tells of it")
+def test_a_forked_child_of_a_parent_that_used_rslab_itself():
+    pytest.importorskip("rslab")
+    script = """
+import os, signal, rslab, scipy.sparse as sp
+line = sp.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(60, 60))
+A = sp.csc_array(sp.kronsum(line, line))
+rslab.ldlt(A)
+if not os.fork():
+    signal.alarm(100)
+    from lowrank_hinf.linalg.factorization import factorize
+    os._exit(type(factorize(sp.csr_array(A))).__name__ != "SparseLU")
+raise SystemExit(bool(os.wait()[1]))
+"""
+    subprocess.run([sys.executable, "-c", script], check=True)
+
+
+@pytest.mark.parametrize("skew", [1.0, 2.0])
+def test_one_dense_row_and_column_leave_the_factors_sparse(skew):
+    n = 20_000
+    edge = sp.csr_array(np.ones((1, n - 1)))
+    A = sp.block_array(
+        [[[[-1e5]], edge], [skew * edge.T, second_difference(n - 1) / n**2 - sp.eye_array(n - 1)]], format="csr"
+    )
+    arrow, b = family(A), np.ones(n)
+    assert not arrow.pattern.solid and arrow.pattern.factor_entries < 10 * n
+    assert (lu := arrow.factor(0.0)).nbytes < 400 * n and error(A @ lu.solve(b), b) < 1e-9

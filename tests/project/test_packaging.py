@@ -63,7 +63,7 @@ def python(script, site, **environment):
 
 @pytest.mark.slow
 def test_the_wheel_runs_the_demo_where_no_cache_can_be_written(tmp_path):
-    site = install(ROOT, ["pyproject.toml", "README.md", "LICENSE", "lowrank_hinf"], tmp_path)
+    site = install(ROOT, ["pyproject.toml", "setup.py", "README.md", "LICENSE", "lowrank_hinf"], tmp_path)
     assert (site / "lowrank_hinf/py.typed").exists() and (site / "bin/lowrank-hinf").exists()
     for cache in list(site.rglob("__pycache__")):  # a file in its place stops even root from writing there
         shutil.rmtree(cache)
@@ -99,7 +99,8 @@ except lh.InputError as error:
 def test_optional_packages_are_imported_late(tmp_path):
     script = """
 import sys
-sys.modules.update(dict.fromkeys(["matplotlib", "sympy", "pymor", "control", "opinf", "distributed", "pandas"]))
+sys.modules.update(dict.fromkeys(["matplotlib", "sympy", "pymor", "control", "opinf", "distributed", "rslab"]))
+sys.modules["pandas"] = None
 from lowrank_hinf import *
 try:
     adapters.pymor
@@ -132,3 +133,21 @@ def test_no_module_is_in_an_import_circle():
 def test_every_public_name_is_documented():
     reference = (ROOT / "docs/interface.md").read_text(encoding="utf-8")
     assert [name for name in lh.__all__ if f"`{name}" not in reference or not getattr(lh, name).__doc__] == []
+
+
+@pytest.mark.parametrize(
+    ("library", "wanted"), [(("glibc", "2.28"), True), (("glibc", "2.17"), False), (("", ""), False)]
+)
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform != "linux", reason="the C library matters on Linux")
+def test_rslab_is_required_only_where_it_has_a_wheel(library, wanted, tmp_path):
+    script = f"""
+import os, platform, runpy, sys
+platform.libc_ver = lambda: {library}
+os.chdir({str(ROOT)!r})
+sys.argv = ["setup.py", "--quiet", "egg_info", "--egg-base", {str(tmp_path)!r}]
+runpy.run_path("setup.py")
+"""
+    python(script, tmp_path)
+    required = next(tmp_path.glob("*/PKG-INFO")).read_text("utf-8")
+    assert "Requires-Dist: numba" in required and ("Requires-Dist: rslab" in required) == wanted

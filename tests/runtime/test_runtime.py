@@ -1,5 +1,6 @@
 """Threads, interrupts and progress."""
 
+import errno
 import gc
 import io
 import multiprocessing
@@ -16,6 +17,7 @@ from threadpoolctl import threadpool_info
 import lowrank_hinf as lh
 from lowrank_hinf.hjb.subspace import Subspace
 from lowrank_hinf.kronecker import packed
+from lowrank_hinf.runtime.jit import kernel
 
 
 def heat_energy(backend):
@@ -107,3 +109,14 @@ def test_a_solve_tells_its_phases_and_attempts_to_the_logger_if_asked(caplog, ca
     with caplog.at_level("DEBUG", "lowrank_hinf"):
         solve()
     assert "basis begins" in caplog.text and "checking the error took" in caplog.text and "trying rank" in caplog.text
+
+
+def test_a_kernel_runs_when_its_cache_is_full(monkeypatch):
+    def full(*_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    def successor(x):
+        return x + 1
+
+    monkeypatch.setattr("numba.core.caching.IndexDataCacheFile.save", full)
+    assert kernel(successor)(1) == 2

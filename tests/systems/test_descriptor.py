@@ -126,3 +126,11 @@ def test_the_public_power_system():
         system, full = lh.load_system(path), scipy.io.loadmat(path)
     assert system.n == 606 and np.linalg.norm(gain_of(0, system), 2) == pytest.approx(1.9069210e-4, rel=1e-7)
     assert all(error(gain_of(s, system), gain(s, *(full[name] for name in "ABCE"))) < 1e-8 for s in (1j, 1e4j, 1e7j))
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_an_algebraic_block_that_is_singular_by_its_pattern(seed):
+    coupling = sp.random(24, 36, 0.06, "csr", float, seed) + sp.hstack([sp.eye_array(24), sp.eye_array(24, 12)])
+    A = sp.block_diag([[[-1.0]], sp.block_array([[-sp.eye_array(24), coupling], [coupling.T, None]])], "csr")
+    with pytest.raises(lh.InputError, match="not of index 1"):
+        lh.PolynomialSystem.from_descriptor(A, np.ones(61), E=sp.diags_array(np.eye(61)[0]))
