@@ -51,7 +51,7 @@ class AccuracyWarning(UserWarning):
 
 
 class ModelWarning(UserWarning):
-    """A model was loaded without something in its file that may belong to it."""
+    """A result stands for a model that lacks something of the one that was given."""
 
 
 _muted: ContextVar[bool] = ContextVar("muted", default=False)

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from ..errors import InfeasibleError, SolveError
 from ..linalg.adi import MOST_STEPS, Adi
 from ..linalg.failures import NoStabilisingSolution, format_mode, states_in
-from ..linalg.lowrank import semidefinite_factor, signed_factor
+from ..linalg.lowrank import signed_factor
 from ..linalg.lyapunov_operator import Remembering
 from ..linalg.riccati import DENSE_UP_TO, in_standard_form, is_low_rank, require_dense_riccati, solve_riccati
 from ..linalg.riccati_dense import solve_dense_riccati, unreachable_mode
@@ -152,9 +152,7 @@ def _solve_past(equation: Equation) -> Quadratic:
                 W = solve_dense_riccati(-A, B, np.sqrt(eta) * C, -1.0)
             except SolveError:
                 raise failure from None
-            return Quadratic(
-                equation, _lifted(equation, semidefinite_factor(W.X)), W.error + EPS * mass.condition, W.pole_error
-            )
+            return Quadratic(equation, _lifted(equation, W.factor()), W.error + EPS * mass.condition, W.pole_error)
     try:
         root = np.linalg.cholesky(Y.X)
         Z = scipy.linalg.solve_triangular(root, np.eye(len(A)), lower=True).T

@@ -10,6 +10,7 @@ from .tall import Blocks, inner, stacked, times
 
 GRAM_RESOLUTION = 1e-7  # the smallest relative singular value that a Gram matrix resolves: a little above √ε
 _LEAST_BATCH = 96  # columns; compressing fewer costs a pass over the factor for little gain
+_TYPICAL_NOISE = 10  # times the error in the norm: what any one entry may have by chance
 _WIDE = 24  # columns; narrower blocks are slow to read side by side
 
 
@@ -78,9 +79,12 @@ class FactorSum:
         return self.blocks[0]
 
 
-def semidefinite_factor(X: Array) -> Array:
-    """Z with X = Z Zᵀ and no more columns than X has rank. Scaling first keeps the small entries of a graded X."""
-    roots = np.sqrt(np.abs(np.diagonal(X)))
+def semidefinite_factor(X: Array, uncertainty: Array, error: float) -> Array:
+    """Z with X = Z Zᵀ and no more columns than X has rank. Scaling first keeps the small entries of a graded X.
+
+    A state counts as so large that its `uncertainty` is the relative `error`, or that would spread to the others.
+    """
+    roots = np.sqrt(np.maximum(np.abs(np.diagonal(X)), np.abs(np.diagonal(uncertainty)) / (_TYPICAL_NOISE * error)))
     for floor in (EPS, GRAM_RESOLUTION, 1.0):  # a diagonal entry may be mere rounding, which scaling would magnify
         d = np.maximum(roots, floor * roots.max() or 1.0)
         values, vectors = np.linalg.eigh(X / np.outer(d, d))

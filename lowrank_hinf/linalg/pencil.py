@@ -17,6 +17,7 @@ _STRONG_COUPLING = 1e3  # Woodbury's formula cancels about as many digits as the
 SIDE_BY_SIDE_FROM = 10_000  # states; a smaller solve takes no longer than waking a thread
 _FEW_ENTRIES = 1000  # up to here, working in strips costs more than the products
 _POWER_STEPS = 8  # enough for the slowest rate within a small factor
+_NEAR_ZERO = 3.7 * 1e3 ** np.arange(4)  # times the rate floor: the shifts that are tried for that
 _FEWEST_STEPS = 60  # of ADI, before a Schur form is considered: what a stiff spectrum on the real axis takes
 
 
@@ -158,12 +159,22 @@ class Pencil:
     @cached_property
     def slowest_rate(self) -> float:
         """The smallest modulus of an eigenvalue, within a small factor."""
-        solve = self.solver(3.7 * self.rate_floor)
-        x, growth = np.random.default_rng(0).standard_normal((self.n, 1)), []
+        x, growth = self.projected(np.random.default_rng(0).standard_normal((self.n, 1))), []
+        for shift in self.rate_floor * _NEAR_ZERO:
+            solve = self.solver(shift)
+            if self.left is None or self._solves(shift, solve, self.mass(x)):
+                break
         for _ in range(_POWER_STEPS):
             x = solve(self.mass(x / np.linalg.norm(x)))
             growth.append(np.linalg.norm(x))
         return float(np.exp(-np.mean(np.log(growth[2:]))))
+
+    def _solves(self, shift: float, solve: Callable[[Array], Array], R: Array) -> bool:
+        """Whether a digit is left. Woodbury's formula leaves none at a pole of the open loop, such as zero."""
+        X, norm = solve(R), np.linalg.norm
+        return bool(
+            norm(self.apply(X) - shift * self.mass(X) - R) <= norm(R) / 10 + self.rate_floor * norm(self.mass(X))
+        )
 
 
 def capacitance_inverse(right: Array, response: Array) -> tuple[Array, bool]:

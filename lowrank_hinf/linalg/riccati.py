@@ -12,7 +12,7 @@ from ..runtime.memory import require
 from ..runtime.threads import blas_for, own_threads
 from .factorization import is_sparse
 from .failures import NoStabilisingSolution, Stalled
-from .lowrank import semidefinite_factor, signed_factor
+from .lowrank import signed_factor
 from .mass import MassMatrix
 from .pencil import Pencil
 from .riccati_dense import ARRAYS, solve_dense_riccati
@@ -90,7 +90,7 @@ def solve_riccati(
     A = dense(A) if gain is None else dense(A) + B @ gain.T
     with blas_for(n, small=THREADED_FROM), in_standard_form(A, mass, B, C) as standard:
         solution = solve_dense_riccati(*standard, a, guess, signs)
-        Z, signs = (semidefinite_factor(solution.X), None) if signs is None else signed_factor(solution.X)
+        Z, signs = (solution.factor(), None) if signs is None else signed_factor(solution.X)
         Z = mass.solve(mass.lifted(Z), transpose=True)
     return RiccatiFactor(Z, solution.error + EPS * mass.condition, solution.pole_error, signs=signs)
 

@@ -15,6 +15,7 @@ from ..errors import SolveError
 from ..runtime.checks import EPS, Array
 from ..runtime.progress import progress
 from .failures import NoStabilisingSolution
+from .lowrank import semidefinite_factor
 from .shifts import matrix_norm
 from .sylvester import balancing, solve_lyapunov
 
@@ -31,6 +32,9 @@ class DenseSolution:
     uncertainty: Array  # a matrix of the size and direction of the error in X
     error: float  # relative
     pole_error: float  # how far the uncertainty moves a closed-loop pole, relative to its distance from the axis
+
+    def factor(self) -> Array:
+        return semidefinite_factor(self.X, self.uncertainty, self.error)
 
 
 def solve_dense_riccati(

@@ -94,8 +94,7 @@ def balance(
     tol = _EXACT_TOL if dense else tolerance_of(chosen)
     require_balancing(equation, asked or 1, degree, chosen)
     with progress("balancing"), out_of_memory("balancing", "use fewer modes, or a lower degree"):
-        linear = LinearPart.of(equation, dense)
-        linear = linear.resolving(asked) if asked else linear
+        linear = LinearPart.of(equation, dense).resolving(asked or 1)
         try:
             count = asked or _untied(linear.modes, linear.modes.count(_LINEAR_SHARE * tol))
             linear.modes.require("modes", count)

@@ -51,15 +51,20 @@ class LinearPart:
             return cls(future, dual, modes)
 
     def resolving(self, count: int) -> "LinearPart":
-        """The same, with the modes' errors measured if their cautious estimates would not let that many be kept."""
+        """The same, with the modes' errors measured.
+
+        That raises their estimates wherever it shows more. It lowers them only if that many could not be kept else.
+        """
         modes = self.modes
-        if count > len(modes.values) or (count <= len(modes.hankel_values) and not modes.is_tied(count - 1)):
+        if not len(modes.values):
             return self
         with own_threads(), np.errstate(all="ignore"):
             U, L = modes.bases(len(modes.values))
             L = self.future.equation.model.mass.solve(L, transpose=True)
             shifts = _newton_step(self.future, U, L) + _newton_step(self.dual, L, U)
-        return replace(self, modes=replace(modes, errors=np.fmin(modes.errors, _STEP_MARGIN * shifts / modes.values)))
+        measured = _STEP_MARGIN * shifts / modes.values
+        enough = count > len(modes.values) or (count <= len(modes.hankel_values) and not modes.is_tied(count - 1))
+        return replace(self, modes=replace(modes, errors=(np.fmax if enough else np.fmin)(modes.errors, measured)))
 
     def release(self) -> None:
         self.future.loop.release()

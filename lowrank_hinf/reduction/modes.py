@@ -60,6 +60,12 @@ class Modes:
     def require(self, name: str, count: int, others: int = 0) -> None:
         """Refuse a number of modes beyond the numerical rank, or one that splits a pair. It includes some `others`."""
         rank = len(self.hankel_values) + others
+        if not rank and len(self.values):
+            raise SolveError(
+                f"the numerical rank is 0: the largest Hankel singular value comes out as {self.values[0]:.3g}, but "
+                "rounding in the Riccati equations leaves it no digits; the inputs may reach no output, or else use "
+                "states in which E and A are better conditioned"
+            )
         if not rank:
             raise SolveError(
                 "to first order no input reaches any output, so the numerical rank is 0 and there is no mode to balance"

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.linalg
 
 from ..compression.error_estimate import FINE_RESIDUAL
-from ..errors import InputError, SolveError
+from ..errors import InputError, ModelWarning, SolveError, warn
 from ..hjb.equation import Equation
 from ..linalg.pencil import Pencil
 from ..linalg.riccati import is_low_rank, require_dense_riccati
@@ -21,6 +21,7 @@ from .energy_pair import LinearPart
 from .modes import Modes
 
 _SCHUR_UP_TO = 1000  # states; a Schur form takes seconds, and also finds a chain of integrators whole
+_HIDDEN = 1e-10  # of B, C or A: a mode that is coupled by less takes no part in the transfer function
 _ROUNDING = 100 * EPS  # of A: how far rounding moves a well-conditioned pole
 _WIDEST_CLUSTER = EPS**0.25  # of A: how far it spreads the poles of four integrators in a chain
 
@@ -48,12 +49,37 @@ class Unstable:
         return U, L @ np.linalg.inv(U.T @ L)
 
 
-def _require_order(order: int, count: int) -> None:
-    if order < count:
+def _kept(model: Dynamics, V: Array, W: Array, order: int) -> tuple[Array, Array]:
+    """The modes that do not decay or, if `order` is too low for all, those that the transfer function has."""
+    if order >= (count := V.shape[1]):
+        return V, W
+    basis = _reached(W.T @ (model.A @ V), (model.B.T @ W).T, (abs(model.B).T @ abs(W)).T)
+    V, W = V @ basis, W @ basis
+    basis = _reached((model.A @ V).T @ W, (model.C @ V).T, (abs(model.C) @ abs(V)).T)
+    if order < (kept := basis.shape[1]):
         raise InputError(
-            f"order={order} is below the {count} unstable or integrating modes, which are all kept at eta=0; use an "
-            f"order of at least {count}, or eta > 0"
+            f"order={order} is below the {kept} unstable or integrating modes, which are all kept at eta=0; use an "
+            f"order of at least {kept}{', or eta > 0' if kept == count else ''}"
         )
+    hidden = "no input reaches" if V.shape[1] == kept else "no input reaches or no output sees"
+    warn(
+        f"the reduced model leaves out {count - kept} unstable or integrating mode(s) that {hidden}, to first order. "
+        f"No feedback stabilises them; an order of {count} or more keeps them",
+        ModelWarning,
+    )
+    return V @ basis, W @ basis
+
+
+def _reached(A: Array, B: Array, sizes: Array) -> Array:
+    """An orthonormal basis of the Krylov space of A and B. `sizes` are those of B if nothing in it had cancelled."""
+    basis, block = B[:, :0], B / np.maximum(np.linalg.norm(sizes, axis=0), np.finfo(float).tiny)
+    while block.size:
+        for _ in range(2):
+            block = block - basis @ (basis.T @ block)
+        U, values, _ = np.linalg.svd(block, full_matrices=False)
+        fresh = U[:, values > _HIDDEN]
+        basis, block = np.hstack([basis, fresh]), A @ fresh / (np.abs(A).max() or 1.0)
+    return basis
 
 
 def _by_schur_form(model: Dynamics, order: int) -> tuple[Array, Array, Modes]:
@@ -61,14 +87,14 @@ def _by_schur_form(model: Dynamics, order: int) -> tuple[Array, Array, Modes]:
     form = model.pencil().schur_form()
     border = _border(form.T)
     (_, right, count), (_, left, _) = (scipy.linalg.schur(T, sort=lambda x, _: x > border) for T in (form.T, form.T.T))
-    _require_order(order, count)
     # The complement of the left vectors of these modes is the right space of the others, and the other way round.
     pairs = (right[:, :count], left[:, :count]), (left[:, count:], right[:, count:])
     (V, W), (Vs, Ws) = ((form.right @ R, form.left @ L @ np.linalg.inv(R.T @ L)) for R, L in pairs)
-    if order == count or not Vs.size:
+    V, W = _kept(model, V, W, order)
+    if order == V.shape[1] or not Vs.size:
         return V, W, Modes(Vs[:, :0], Vs[:, :0], np.zeros(0), np.zeros(0))
     rest = Equation(PolynomialSystem(Ws.T @ (model.A @ Vs), (model.B.T @ Ws).T, model.C @ Vs), "future", 0.0)
-    modes = LinearPart.of(rest, exact=True).resolving(order - count).modes
+    modes = LinearPart.of(rest, exact=True).resolving(order - V.shape[1]).modes
     scales = times_rows(rest.model.scaling.states, np.ones(Vs.shape[1]))
     view = model.mass.apply(Ws / scales @ modes.view, transpose=True)
     return V, W, replace(modes, reach=Vs * scales @ modes.reach, view=view)
@@ -92,7 +118,6 @@ def _by_iteration(model: Dynamics, order: int) -> tuple[Array, Array, Modes]:
         V, W = _growing(pencil, rate), _growing(pencil.T, rate)
         if V.shape != W.shape:
             raise SolveError("the unstable modes cannot be told from the slowest stable ones; use eta > 0")
-        _require_order(order, V.shape[1])
         W = W @ np.linalg.inv(pencil.tested_mass(W, V).T)
         stable, EV, EW = _moved(pencil, V, W, rate), pencil.mass(V), pencil.T.mass(W)
         B, C = B - EV @ (W.T @ B), C - (C @ V) @ EW.T
@@ -101,7 +126,7 @@ def _by_iteration(model: Dynamics, order: int) -> tuple[Array, Array, Modes]:
         )
         pencil.release()
         view = model.mass.apply(view, transpose=True)
-        return V, W, Modes.of(reach, view, FINE_RESIDUAL, FINE_RESIDUAL, model.scaling.states)
+        return *_kept(model, V, W, order), Modes.of(reach, view, FINE_RESIDUAL, FINE_RESIDUAL, model.scaling.states)
 
 
 def _growing(pencil: Pencil, rate: float) -> Array:

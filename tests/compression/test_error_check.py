@@ -196,3 +196,11 @@ def test_rounding_in_the_full_model_does_not_fail_a_krylov_space():
     system = lh.PolynomialSystem(A, smooth, smooth.T / n, {3: lh.FactoredTerm(-identity, [identity] * 3)})
     quadratic = solve_quadratic(Equation(system, "future", 0.5), 1e-9)
     assert KrylovSpaces(quadratic, smooth, [3], 1e-9).space(1e-9, None).size < 20
+
+
+def test_an_open_loop_pole_at_zero():
+    rng, across = np.random.default_rng(0), sp.eye_array(15, 16, k=1) - sp.eye_array(15, 16)
+    A = -sp.kronsum(across.T @ across, across.T @ across)
+    system = lh.PolynomialSystem(A, rng.standard_normal((256, 2)), rng.standard_normal((2, 256)))
+    found, true = (lh.future_energy(system, 2, 0.5, backend=backend) for backend in ("tucker", "dense"))
+    assert error(found(X := rng.standard_normal((5, 256))), true(X)) < found.report.errors[2] < 1e-4

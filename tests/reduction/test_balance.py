@@ -165,3 +165,17 @@ def test_shapes_the_plot_and_the_file(tmp_path):
     plt.close("all")
     with pytest.raises(lh.InputError, match="but a balancing; load_result"):
         lh.load_energy(tmp_path / "b.h5")
+
+
+@pytest.mark.parametrize(("fast", "slow"), [(1e3, 1e-2), (1e6, 1e-6)])
+def test_a_pole_that_cancels(fast, slow):
+    """2 fast² (s + slow) / ((s + slow) (s + fast) (s + 2 fast)), whose two values are (√17 ± 3) / 12."""
+    A = np.vstack([-np.polymul([1, slow], [1, 3 * fast, 2 * fast**2])[1:], np.eye(2, 3)])
+    found = lh.balance(lh.PolynomialSystem(A, [1, 0, 0], 2 * fast**2 * np.array([0, 1, slow])), 2, 0.0)
+    assert found.hankel_values == pytest.approx((17**0.5 + np.array([3, -3])) / 12, rel=1e-9)
+
+
+def test_a_mass_matrix_that_is_nearly_singular():
+    E, A = [[1, 1 - 1e-9, 0], [1 - 1e-9, 1, 0], [0, 0, 1]], [[-1e-5, 0, 1], [0, -1e-5, 0], [-1, 0, -1e-5]]
+    found = lh.balance(lh.PolynomialSystem(A, [0, 0, 1], [0, 0, 1], E=E), 2, 0.0)
+    assert found.hankel_values == pytest.approx([5.524938e-5, 4.524938e-5, 5e-6], rel=1e-5)  # in 60 digits

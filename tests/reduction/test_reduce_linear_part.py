@@ -117,3 +117,12 @@ def test_the_flag(tmp_path):
     path = str(tmp_path / "reduced.h5")
     assert main(["reduce", "burgers", "--order", "2", "--method", "linear", "--match-dc", "-q", "-o", path]) == 0
     assert error(gain(lh.load_system(path), 0), gain(lh.models.burgers().system, 0)) < 1e-10
+
+
+@pytest.mark.parametrize(
+    ("A", "B", "C", "gain"), [(np.eye(2), [1, 1], [1, 1], 2), (np.diag([1, 3]), [1, 1], [5, 0], 5)]
+)
+def test_an_unstable_mode_that_the_transfer_function_lacks(A, B, C, gain):
+    with pytest.warns(lh.ModelWarning, match="1 unstable.*no input reaches"):
+        small = lh.reduce(lh.PolynomialSystem(A, B, C), 1, method="linear").system
+    assert (small.A.item(), (small.C @ small.B).item()) == pytest.approx((1, gain))
