@@ -53,6 +53,12 @@ class PowerSeries:
     def where(self, kept: Array) -> "PowerSeries":
         return PowerSeries(self.order, self.keys[kept], self.degrees[kept], self.values[kept])
 
+    def factor_of(self, variable: int, exponent: int, order: int) -> "PowerSeries":
+        """What multiplies this power of the last variable, up to `order`."""
+        part = self.where(self.keys.astype(object) >> _BITS * variable == exponent)
+        keys = part.keys.astype(object) - (exponent << _BITS * variable)
+        return self.gathered(order, keys.astype(part.keys.dtype), part.degrees - exponent, part.values)
+
     def times(self, weight: float) -> "PowerSeries":
         return PowerSeries(self.order, self.keys, self.degrees, weight * self.values)
 

@@ -33,6 +33,41 @@ class TaylorSeries:
         self._arguments = cache(lambda position: sympy.Dummy(real=True))  # real, so that Abs has a derivative
 
     def _series(self, expression: sympy.Expr, order: int) -> PowerSeries:
+        try:
+            return self._by_parts(expression, order)
+        except NoSeries:
+            roots = [p.base for p in expression.atoms(sympy.Pow) if p.exp.is_Number and float(p.exp) % 1 == 0.5]
+            roots += [size.args[0] ** 2 for size in expression.atoms(sympy.Abs)]
+            for square in sorted(roots, key=sympy.default_sort_key):
+                if not self.series(square, 0).constant:
+                    return self._even_in_root(expression, square, order)
+            raise
+
+    def _even_in_root(self, expression: sympy.Expr, square: sympy.Expr, order: int) -> PowerSeries:
+        """A root r of something that vanishes has no series, but an even function of it is a series in r²."""
+        r, radius = sympy.Dummy(positive=True), sympy.Dummy(real=True)
+        sizes = {size: r for size in expression.atoms(sympy.Abs) if size.args[0] ** 2 == square}
+        in_root = sympy.nsimplify(expression.xreplace(sizes).subs(square, r**2), rational=True).xreplace({r: radius})
+        if not in_root.has(radius) or sympy.simplify(in_root - in_root.xreplace({radius: -radius})) != 0:
+            raise NoSeries
+        of_square, number = self.series(square, order), len(self._states)
+        expander = TaylorSeries({state: value for state, (_, value) in self._states.items()} | {radius: 0.0})
+        series = expander.series(in_root, order * (2 if of_square.lowest == 1 else 1))
+        parts, power = [], PowerSeries.affine(order, 1.0)
+        for exponent in range(0, series.order + 1, 2):
+            parts.append(series.factor_of(number, exponent, order) * power)
+            power = power * of_square
+        return PowerSeries.sum(parts)
+
+    def _step(self, expression: sympy.Expr, order: int) -> float:
+        """The value of a floor or a ceiling, which is constant unless it jumps at the point."""
+        argument = self.series(expression.args[0], max(order, 1))
+        value = argument.constant
+        if argument.degrees.any() and abs(value - round(value)) <= _MOVED_BY_ROUNDING * abs(value):
+            raise NoSeries
+        return float(expression.func(value))
+
+    def _by_parts(self, expression: sympy.Expr, order: int) -> PowerSeries:
         if expression in self._states:
             number, value = self._states[expression]
             return PowerSeries.affine(order, value, number)
@@ -40,6 +75,11 @@ class TaylorSeries:
             raise Unknown(expression)
         if not expression.args:
             return PowerSeries.affine(order, _real(expression))
+        if isinstance(expression, sympy.Mod | sympy.frac):
+            value, period = (*expression.args, sympy.S.One)[:2]
+            return self.series(value - period * sympy.floor(value / period), order)
+        if isinstance(expression, sympy.floor | sympy.ceiling):
+            return PowerSeries.affine(order, self._step(expression, order))
         if isinstance(expression, sympy.Piecewise):
             return self.series(self._branch(expression), order)
         if isinstance(expression, sympy.Derivative | sympy.Integral | sympy.Sum | sympy.Subs):
@@ -133,7 +173,9 @@ class TaylorSeries:
             derivative = self._derivative(derivative, argument) if len(power.keys) else derivative
 
     def _differentiate(self, expression: sympy.Expr, argument: sympy.Dummy) -> sympy.Expr:
-        return expression.diff(argument)
+        if (derivative := expression.diff(argument)).has(sympy.Derivative):
+            raise NoSeries
+        return derivative
 
     def _value(self, expression: sympy.Expr, point: dict[sympy.Dummy, float]) -> float:
         exact = {argument: sympy.Float(value, 30) if value else sympy.S.Zero for argument, value in point.items()}

@@ -274,3 +274,20 @@ def test_a_cart_with_a_double_pendulum():
         for d in np.outer([0.04, 0.02], np.cos(np.arange(6)))
     )
     assert list(system.F) == [3, 5, 7] and np.log2(coarse / fine) > 8.5
+
+
+def test_even_functions_of_a_radius_and_a_wrapped_angle():
+    x, v = sympy.symbols("x v")
+    r, at = sympy.sqrt(x**2 + v**2), np.array([0.3, 0.4])
+
+    def output(h):
+        system = lh.PolynomialSystem.from_sympy([-x, -v], [0, 1], [h], [x, v], 3)
+        return lh.simulate(system, at, (0, 1e-3)).outputs[0, 0]
+
+    assert output(x * sympy.sin(r) / r) == pytest.approx(0.3 * (1 - 0.25 / 6))
+    assert output(sympy.cos(r) - 1) == pytest.approx(-0.25 / 2)
+    assert output(x * (1 - sympy.cos(r)) / r**2) == pytest.approx(0.3 * (1 / 2 - 0.25 / 24))
+    assert output(sympy.Mod(x + sympy.pi, 2 * sympy.pi) - sympy.pi) == pytest.approx(0.3)
+    for rough in (x * r, sympy.Mod(x, 1)):
+        with pytest.raises(lh.InputError, match="not smooth"):
+            output(rough)
