@@ -26,6 +26,7 @@ from .protocol import Plan, Problem, Solution, checker_of, equation_of
 
 FIXED_RANK = Stop(Reason.FIXED_RANK, "raise rank")
 _LEAST_TOL = 1e-13
+_USELESS = 0.1  # an error that warns even if a rank was asked for, and no tol
 _UNKNOWN = "not known beforehand: {}the fill of the sparse factors, and how long the trajectories oscillate"
 
 
@@ -130,18 +131,17 @@ def _solution(backend: Compressed, workspace: Workspace, outcome: Outcome) -> So
     best, estimator, quadratic, tol = outcome.best, workspace.estimator, workspace.quadratic, backend.tol
     errors = estimator.errors(best.coefficients, workspace.degree, sharp=True)
     shortfall = quadratic.loss_of_digits(quadratic.error * workspace.degree)
-    if tol is not None and not errors.largest <= tol:
+    if not errors.largest <= (limit := tol or _USELESS):
         cause = outcome.stop.advice
-        if estimator.floor > tol:
+        if estimator.floor > limit:
             cause = "rounding in the Riccati equation of this model allows no better"
-        elif workspace.w2.error > tol:
+        elif workspace.w2.error > limit:
             cause = "the quadratic term is of full rank, and these states span too much of it; give smoother ones"
         elif not errors.resolved:
             cause = "the trajectories that measure it are themselves no more accurate; use the dense backend"
         worst = max(errors.terms, key=errors.terms.__getitem__)
-        shortfall = (
-            f"the error reached is {errors.largest:.1e} at degree {worst} and rank {best.rank}, above tol={tol:g}: "
-            f"{cause}, or loosen tol"
+        shortfall = f"the error reached is {errors.largest:.1e} at degree {worst} and rank {best.rank}, " + (
+            f"above tol={tol:g}: {cause}, or loosen tol" if tol else f"which is of little use: {cause}"
         )
     method, scope = METHOD, Scope.GIVEN
     if estimator.draws:

@@ -19,8 +19,9 @@ from ..hjb.solve_quadratic import solve_quadratic
 from ..runtime.checks import Array
 from ..runtime.memory import available, format_bytes
 from ..systems.system import PolynomialSystem
+from ..tensors.decompositions import is_tensorly
 from ..tensors.packed import PackedCore
-from ..tensors.symmetric import SymmetricTensor, in_state_coordinates, is_finite, zero_tensor
+from ..tensors.symmetric import SymmetricTensor, as_symmetric, in_state_coordinates, is_finite, zero_tensor
 
 ALL_STATES = "all states"
 _RESOLUTION = 0.01  # of tol
@@ -115,13 +116,15 @@ class Problem:
     ) -> dict[int, SymmetricTensor]:
         """Run the library's recursion on all n states with another solver, and return the coefficients.
 
-        ``solver(A, b)`` returns the x with ``L_k(A) x = b`` as a `SymmetricTensor`, a full array or a flat vector.
+        ``solver(A, b)`` returns the x with ``L_k(A) x = b`` as a `SymmetricTensor`, a tensorly tensor or an array.
         A is the transposed closed loop in its Schur basis, so it is block lower triangular.
         """
 
         def solve(A: Array, rhs: PackedCore) -> PackedCore:
             answer = solver(A.copy(), SymmetricTensor(rhs, np.eye(len(A))))
-            tensor = answer if isinstance(answer, SymmetricTensor) else SymmetricTensor.from_dense(answer, rhs.degree)
+            if not (is_tensorly(answer) or isinstance(answer, SymmetricTensor)):
+                answer = SymmetricTensor.from_dense(answer, rhs.degree)
+            tensor = as_symmetric("what the solver returns", answer)
             if tensor.shape != (len(A),) * rhs.degree:
                 raise InputError(
                     f"the solver returned shape {tensor.shape} for a right side of {(len(A),) * rhs.degree}"
@@ -133,6 +136,7 @@ class Problem:
     def measured(self, coefficients: Mapping[int, SymmetricTensor], states: ArrayLike, tol: float = 1e-4) -> Solution:
         """A `Solution` whose errors are measured at the rows of `states`, against optimal trajectories."""
         X, equation = checked_states("states", states, self.system.n), equation_of(self)
+        coefficients = _checked_coefficients("coefficients", self, coefficients)
         estimator = Checker.of(equation).estimator(equation.solved_at(X), self.degree, _RESOLUTION * tol)
         errors = estimator.errors(equation.for_solver(coefficients), self.degree, sharp=True)
         return Solution(coefficients, errors.terms, METHOD, errors.feedback, f"the {len(X)} states measured", tol)
@@ -168,20 +172,25 @@ def problem_of(equation: Equation, degree: int, checker: Checker | None = None) 
     return problem
 
 
+def _checked_coefficients(name: str, problem: Problem, given: Mapping[int, object]) -> dict[int, SymmetricTensor]:
+    n, coefficients = problem.system.n, {}
+    for k in range(2, problem.degree + 1):
+        w = coefficients[k] = zero_tensor(n, k) if given.get(k) is None else as_symmetric(f"{name}[{k}]", given[k])
+        if w.shape != (n,) * k:
+            raise InputError(f"{name}[{k}] must be a SymmetricTensor of shape {(n,) * k}, not {w.shape}")
+        if not is_finite(w):
+            raise SolveError(f"the coefficient of degree {k} overflows float64; lower the degree")
+    return coefficients
+
+
 def checked_solution(name: str, problem: Problem, solution: object) -> Solution:
     """A backend's answer, held to the protocol: with every degree, and with a shortfall if it misses its tolerance."""
     if not isinstance(solution, Solution):
         raise InputError(f"backend {name!r} must return a Solution, not {type(solution).__name__}")
-    n, degrees = problem.system.n, range(2, problem.degree + 1)
-    coefficients = {k: solution.coefficients.get(k) or zero_tensor(n, k) for k in degrees}
-    for k, w in coefficients.items():
-        if not isinstance(w, SymmetricTensor) or w.shape != (n,) * k or k not in solution.errors:
-            raise InputError(
-                f"backend {name!r} must give a SymmetricTensor of shape {(n,) * k} and an error for degree {k}"
-            )
-        if not is_finite(w):
-            raise SolveError(f"the coefficient of degree {k} overflows float64; lower the degree")
-    errors, shortfall = {k: float(solution.errors[k]) for k in degrees}, solution.shortfall
+    coefficients = _checked_coefficients(f"backend {name!r}: coefficients", problem, solution.coefficients)
+    if missing := [k for k in coefficients if k not in solution.errors]:
+        raise InputError(f"backend {name!r} must give an error for degree {missing[0]}")
+    errors, shortfall = {k: float(solution.errors[k]) for k in coefficients}, solution.shortfall
     if not shortfall and solution.tol is not None and not np.max(list(errors.values())) <= solution.tol:
         shortfall = f"backend {name!r} reached an error of {max(errors.values()):.1e}, above tol={solution.tol:g}"
     feedback_errors = {k: float(error) for k, error in sorted(solution.feedback_errors.items())}

@@ -1,8 +1,9 @@
 """The tensor-train backend."""
 
 from ..compression.conversion import converted
-from ..compression.packed_format import packed_limit
+from ..compression.packed_format import PackedFormat, packed_limit
 from ..compression.search import Outcome, Setting, attempt
+from ..compression.shrinking import capped
 from ..compression.train_format import MOST_TRAIN_RANK, RANK_A_DEGREE, TrainFormat
 from ..compression.train_search import COPIES, packed_or_trains
 from ..compression.work import TYPICAL_RANK, train_bytes, train_flops
@@ -12,7 +13,7 @@ from ..systems.dynamics import Dynamics
 from .compressed import FIXED_RANK, Compressed, CoreCost
 
 _LEAST_RANK_A_DEGREE = 2  # the tensor of a product of linear forms already needs about as much
-_FIXED_ROUNDING = 1e-3  # of tol; with a fixed rank, that alone should limit the error
+_WORKING_RANKS = 4  # times a fixed rank: the recursion on trains needs several times the ranks of its result
 
 
 class TensorTrain(Compressed):
@@ -32,13 +33,13 @@ class TensorTrain(Compressed):
 
     def _core_costs(self, dynamics: Dynamics, degree: int) -> list[CoreCost]:
         if self.rank:
-            choices = [(self.rank, self.rank)]
+            choices = [(self.rank, _WORKING_RANKS * self.rank)]
         else:
             multiples = range(RANK_A_DEGREE, _LEAST_RANK_A_DEGREE - 1, -1)
             choices = [(TYPICAL_RANK, min(MOST_TRAIN_RANK, multiple * degree)) for multiple in multiples]
             choices.append((TYPICAL_RANK // 2, choices[-1][1]))
-        costs, size = [], min(TYPICAL_RANK, dynamics.dimension)
-        if not (self.rank or packed_limit(dynamics, degree, size, COPIES)):
+        costs, size = [], min(self.rank or TYPICAL_RANK, dynamics.dimension)
+        if not packed_limit(dynamics, degree, size, COPIES):
             nbytes, flops = packed_cost(dynamics, degree, size)
             costs.append(CoreCost(COPIES * nbytes, flops, f"a basis of {size}, through packed cores"))
         for size, rank in choices:
@@ -49,8 +50,13 @@ class TensorTrain(Compressed):
         return costs
 
     def _search(self, workspace: Workspace, most_flops: float) -> Outcome:
-        degrees = workspace.degrees[1:]
-        if self.rank is not None:
-            setting = Setting(workspace.provide(self.rank), dict.fromkeys(degrees, _FIXED_ROUNDING * workspace.tol))
-            return Outcome(attempt(TrainFormat(workspace, self.rank), setting), FIXED_RANK)
-        return converted(workspace, packed_or_trains(workspace, most_flops, to_convert=True))
+        if self.rank is None:
+            return converted(workspace, packed_or_trains(workspace, most_flops, to_convert=True))
+        size, degree = workspace.provide(self.rank), workspace.degree
+        if packed_limit(workspace.dynamics, degree, size, COPIES):
+            form = TrainFormat(workspace, _WORKING_RANKS * self.rank)
+            best = attempt(form, Setting(size, form.first_roundings()))
+        else:
+            best = attempt(PackedFormat(workspace, degree), Setting(size))
+            workspace.goal = min(workspace.goal, best.error)  # the rank alone is to limit the error
+        return Outcome(capped(workspace, converted(workspace, Outcome(best, FIXED_RANK)).best, self.rank), FIXED_RANK)

@@ -24,7 +24,8 @@ class Tucker(Compressed):
         An array (..., n): `tol` holds at these states. A function ``(rng, count) -> (count, n)``: it holds on a
         sample of new draws. By default, a family of smooth and input-reachable states.
     rank : int, optional
-        Fixes the size of the basis. The error is still measured, and held to `tol` only if that is given too.
+        Fixes the size of the basis. The error is still measured. It warns above `tol` if that is given too, and
+        otherwise above 0.1.
     seed : int
         The same seed gives the same result.
     """

@@ -49,16 +49,7 @@ def build_parser() -> argparse.ArgumentParser:
     regulator = command("regulator", "compute the value function of a regulator, and save it")
     _add_model(regulator)
     regulator.add_argument("-d", "--degree", type=int, default=4, help="the degree of the value function (default 4)")
-    for name, what in (
-        ("Q", "the state weight: a number, a file, or 'mass' for the mass matrix (default: the model's Q, or |y|²)"),
-        ("R", "the input weight: a number or a file (default: the model's R, or 1)"),
-        ("N", "the cross weight, as a file (default: the model's N)"),
-    ):
-        regulator.add_argument(f"--{name}", metavar="WEIGHT", help=what)
-    for name, what in (("q", "a state cost of that degree, with one row"), ("r", "a term of R(x), with m² rows")):
-        regulator.add_argument(
-            f"--{name}", action="append", default=[], metavar="DEGREE=FILE", help=f"{what} (repeatable)"
-        )
+    _add_cost(regulator)
     _add_backend(regulator)
     _add_output(regulator, "an HDF5 file for the value function, or a .mat file to export it to MATLAB")
 
@@ -126,7 +117,8 @@ def build_parser() -> argparse.ArgumentParser:
 
     compare = command("compare", "tabulate the cost and the true error of several backends")
     _add_model(compare)
-    _add_equation(compare)
+    _add_equation(compare, False, "regulator")
+    _add_cost(compare)
     _add_backend(compare, ["dense", "tucker", "tt"])
     _add_output(compare, "a .csv or .json file for the table")
 
@@ -160,15 +152,31 @@ def _add_model(parser: argparse.ArgumentParser, text: str = _MODEL) -> None:
     )  # fmt: skip
 
 
+def _add_cost(parser: argparse.ArgumentParser) -> None:
+    for name, what in (
+        ("Q", "the state weight: a number, a file, or 'mass' for the mass matrix (default: the model's Q, or |y|²)"),
+        ("R", "the input weight: a number or a file (default: the model's R, or 1)"),
+        ("N", "the cross weight, as a file (default: the model's N)"),
+    ):
+        parser.add_argument(f"--{name}", metavar="WEIGHT", help=what)
+    for name, what in (("q", "a state cost of that degree, with one row"), ("r", "a term of R(x), with m² rows")):
+        parser.add_argument(
+            f"--{name}", action="append", default=[], metavar="DEGREE=FILE", help=f"{what} (repeatable)"
+        )
+
+
 def _add_state_file(parser: argparse.ArgumentParser) -> None:
     where = parser.add_mutually_exclusive_group(required=True)
     where.add_argument("file", nargs="?", metavar="STATES", help=_STATES)
     where.add_argument("--states", metavar="FILE", help="the same, as an option")
 
 
-def _add_kind(parser: argparse.ArgumentParser) -> None:
+def _add_kind(parser: argparse.ArgumentParser, *more: str) -> None:
     parser.add_argument(
-        "--kind", choices=["future", "past", "dual", "reach"], default="future", help="which energy (default future)"
+        "--kind",
+        choices=["future", "past", "dual", "reach", *more],
+        default="future",
+        help="which energy (default future)",
     )
 
 
@@ -176,12 +184,12 @@ def _add_weight(parser: argparse.ArgumentParser, required: bool = True) -> None:
     parser.add_argument("-d", "--degree", type=int, default=4, help="the degree of the energy (default 4)")
     weight = parser.add_mutually_exclusive_group(required=required)
     weight.add_argument("--eta", type=float, help="1 - 1/gamma^2: 0 is the open loop, 1 optimal control")
-    weight.add_argument("--gamma", type=float, help="the H-infinity gain")
+    weight.add_argument("--gamma", type=float, help="the same weight, as the gamma of the H-infinity energies")
 
 
-def _add_equation(parser: argparse.ArgumentParser, required: bool = True) -> None:
+def _add_equation(parser: argparse.ArgumentParser, required: bool = True, *more_kinds: str) -> None:
     _add_weight(parser, required)
-    _add_kind(parser)
+    _add_kind(parser, *more_kinds)
     parser.add_argument("--of", metavar="FILE", help="the matrix whose rows a reach energy steers (default C)")
 
 

@@ -42,6 +42,19 @@ def shrunk(workspace: Workspace, attempt: Attempt) -> Attempt:
     return attempt
 
 
+def capped(workspace: Workspace, attempt: Attempt, most: int) -> Attempt:
+    """With no train rank above `most`."""
+    space, cores = attempt.space, dict(attempt.cores)
+    large = {k: core for k, core in cores.items() if isinstance(core, TrainCore) and max(core.ranks) > most}
+    if space is None or not large:
+        return attempt
+    samples = sample_batches(workspace, space.factor(workspace.quadratic))
+    right, left = _whitening(samples, _along_trajectories(samples[0], workspace.equation.direction * space.closed))
+    for k, core in large.items():
+        cores[k] = TrainCore(rounded(core.transformed(right).train, 0.0, most), core.tol).transformed(left.T)
+    return measured(workspace, attempt.setting, space, cores, workspace.degree)
+
+
 def allowed_error(workspace: Workspace, attempt: Attempt) -> float:
     """For a smaller form of this attempt. One that has missed `tol` need not be kept to the last digit."""
     missed = attempt.error > workspace.tol
@@ -63,21 +76,18 @@ def _along_trajectories(Z: Array, closed: Array) -> Array:
     return np.vstack([Z, *(Z @ scipy.linalg.expm(t * closed).T for t in times)])
 
 
+def _whitening(samples: Array, on_the_way: Array) -> tuple[Array, Array]:
+    size = samples.shape[-1]
+    others = (_OTHER_DIRECTIONS * unit_norm(columns) for columns in (on_the_way.T, np.eye(size)))
+    return whitening(np.hstack([unit_norm(samples.reshape(-1, size).T), *others]))
+
+
 def _smallest(core: TrainCore, samples: Array, on_the_way: Array, reach: Array, allowed: float) -> TrainCore:
     """The coarsest rounding that changes the values on no batch of samples by more than `allowed`.
 
     It also keeps the feedback, at the states `on_the_way`.
     """
-    Z = samples.reshape(-1, core.size)
-    right, left = whitening(
-        np.hstack(
-            [
-                unit_norm(Z.T),
-                _OTHER_DIRECTIONS * unit_norm(on_the_way.T),
-                _OTHER_DIRECTIONS * unit_norm(np.eye(core.size)),
-            ]
-        )
-    )
+    Z, (right, left) = samples.reshape(-1, core.size), _whitening(samples, on_the_way)
     scaled = rounded(core.transformed(right).train, _FREE * allowed)
     values, inputs = core.values(Z).reshape(len(samples), -1), core.gradients(on_the_way) @ reach
     for tol in allowed * _TRIALS:

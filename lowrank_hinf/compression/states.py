@@ -7,7 +7,7 @@ from typing import TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..errors import InputError
+from ..errors import InputError, reason_for
 from ..hjb.equation import Equation
 from ..runtime.checks import Array, state_batch
 
@@ -66,7 +66,14 @@ def checked_states(name: str, states: ArrayLike, n: int) -> Array:
 
 def checked_sampler(function: Callable[[np.random.Generator, int], ArrayLike], n: int) -> Sampler:
     def draw(rng: np.random.Generator, count: int) -> Array:
-        X = checked_states("what states(rng, count) returns", function(rng, count), n)
+        try:
+            drawn = function(rng, count)
+        except (TypeError, AttributeError) as error:
+            raise InputError(
+                f"states(rng, count) failed with {reason_for(error)}; it must take a NumPy Generator and a number, and "
+                "return that many states as rows"
+            ) from error
+        X = checked_states("what states(rng, count) returns", drawn, n)
         if len(X) != count:
             raise InputError(f"states(rng, {count}) must return shape ({count}, {n}), not {X.shape}")
         return X

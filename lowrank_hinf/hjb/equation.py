@@ -45,6 +45,21 @@ class Equation:
         return cls(checked_system(system), checked_kind(kind), eta_from(eta, gamma))
 
     @classmethod
+    def of_any_kind(
+        cls, system: PolynomialSystem, kind: str, eta: float | None, gamma: float | None, *weights: object
+    ) -> "Equation":
+        """A regulator's if that is the kind, or if any of its `weights` Q, R, N, q and r is given."""
+        if all(weight is None for weight in weights) and not (isinstance(kind, str) and kind == "regulator"):
+            return cls.checked(system, kind, eta, gamma)
+        if (
+            kind not in ("future", "regulator")
+            or gamma is not None
+            or not (eta is None or real_number("eta", eta) == 1)
+        ):
+            raise InputError("Q, R, N, q and r belong to a regulator, which has no other kind, eta or gamma")
+        return cls.of_regulator(system, RunningCost.checked(system, *weights))  # type: ignore[arg-type]
+
+    @classmethod
     def of_regulator(cls, system: PolynomialSystem, cost: RunningCost) -> "Equation":
         equation = cls(system, "regulator", 1.0, cost)
         _ = equation.input_scaling  # refuses an R that is not positive definite

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError
-from ..runtime.checks import Array, numeric_array
+from ..runtime.checks import Array
 from ..runtime.memory import require
 from ..tensors import train as tt
+from ..tensors.decompositions import decomposition, is_tensorly
 from ..tensors.packed import PackedCore
 from ..tensors.symmetric import SymmetricTensor, parts
 from ..tensors.train_core import TrainCore
@@ -86,25 +86,4 @@ def as_low_rank(b: object) -> LowRank | None:
         if not b.rank:
             core, factor = PackedCore(np.zeros(1), 1, b.degree), np.eye(len(factor), 1)
         return LowRank("symmetric", core.train if isinstance(core, TrainCore) else core, [factor] * b.degree)
-    if not type(b).__module__.startswith("tensorly"):
-        return None
-    import tensorly
-
-    def array(part: object) -> Array:
-        return numeric_array("b", tensorly.to_numpy(part))
-
-    if isinstance(b, tensorly.tucker_tensor.TuckerTensor):
-        return LowRank("tucker", array(b.core), [array(factor) for factor in b.factors])
-    if isinstance(b, tensorly.cp_tensor.CPTensor):
-        factors, weights = [array(factor) for factor in b.factors], array(b.weights)
-        unit = np.eye(len(weights))
-        terms = [
-            [w * e[None, :, None]] + [e[None, :, None]] * (len(factors) - 1) for w, e in zip(weights, unit, strict=True)
-        ]
-        return LowRank("cp", tt.add(terms), factors)
-    if isinstance(b, tensorly.tt_tensor.TTTensor):
-        cores = [array(core) for core in b.factors]
-        fibres = [core.transpose(1, 0, 2).reshape(core.shape[1], -1) for core in cores]
-        factors = [np.linalg.qr(matrix)[0] for matrix in fibres]
-        return LowRank("tt", [U.conj().T @ core for U, core in zip(factors, cores, strict=True)], factors)
-    raise InputError(f"b is a tensorly {type(b).__name__}; only CP, Tucker and TT tensors are supported")
+    return LowRank(*decomposition("b", b)) if is_tensorly(b) else None

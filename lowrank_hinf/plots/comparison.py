@@ -1,8 +1,7 @@
 """The errors of a comparison against rank, memory and time."""
 
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
-
-import numpy as np
 
 from ..errors import InputError
 from ..runtime.extras import import_extra
@@ -11,22 +10,32 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-def plot_comparison(records: list[dict[str, Any]], degree: int | None) -> "Figure":
+def plot_comparison(records: list[dict[str, Any]], degree: int | None, formats: Mapping[str, str]) -> "Figure":
+    """One series for each of the `formats`. The reference has no error, so its cost is a vertical line."""
     solved = [record for record in records if record["status"] != "failed"]
     degree = degree or max((record["degree"] for record in solved if record["rank"]), default=2)
     solved = [record for record in solved if record["degree"] == degree]
     if not solved:
         raise InputError(f"no backend has a result at degree {degree}, so there is nothing to plot")
-    figure, axes = import_extra("matplotlib.pyplot", "plot").subplots(
-        1, 3, figsize=(11, 3.6), sharey=True, layout="constrained"
-    )
-    families: dict[str, list[dict[str, Any]]] = {}
-    for record in solved:
-        families.setdefault(record["backend"].partition("(")[0], []).append(record)
+    ticker, pyplot = (import_extra(f"matplotlib.{module}", "plot") for module in ("ticker", "pyplot"))
+    figure, axes = pyplot.subplots(1, 3, figsize=(11, 3.6), sharey=True, layout="constrained")
     for ax, key, label in zip(axes, ("rank", "nbytes", "seconds"), ("rank", "bytes", "seconds"), strict=True):
-        for family, members in families.items():
-            ax.plot(*np.array(sorted((r[key], max(r["value_error"], 1e-16)) for r in members)).T, "o-", label=family)
+        for place, name in enumerate(dict.fromkeys(formats.values())):
+            members, color = [record for record in solved if formats.get(record["backend"]) == name], f"C{place}"
+            if points := sorted((record[key], record["value_error"]) for record in members if record["value_error"]):
+                ax.plot(*zip(*points, strict=True), "o-", color=color, label=name)
+            for record in [record for record in members if not record["value_error"]][:1]:
+                remark = "reference" if name == record["reference"] else "no error"
+                ax.axvline(record[key], color=color, linestyle="--", label=f"{name} ({remark})")
         ax.set(xlabel=label, yscale="log", xscale="linear" if key == "rank" else "log")
+        if key == "rank":
+            ax.xaxis.set_major_locator(ticker.MaxNLocator(5, integer=True))
+        else:
+            low, high = ax.get_xlim()
+            ax.set_xlim(low / 2, high * 2)  # wide enough for two of these ticks
+            ax.xaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if high < 25 * low else (1,), numticks=6))
+            ax.xaxis.set_major_formatter(ticker.EngFormatter(sep="") if key == "nbytes" else "{x:g}")
+            ax.xaxis.set_minor_formatter(ticker.NullFormatter())
     axes[0].set_ylabel(f"relative error of the degree-{degree} term")
     axes[0].legend()
     return figure

@@ -15,14 +15,16 @@ from ..compression.default_states import default_states
 from ..compression.packed_format import MOST_FLOPS
 from ..compression.states import States, checked_sampler, checked_states
 from ..energy.function import Energy
-from ..energy.kinds import equation_kind, solve_kind
+from ..energy.kinds import solve_kind
 from ..errors import InputError, TooLargeError, muted_warnings, reason_for, warn_accuracy
 from ..hjb.equation import Equation
 from ..hjb.solve_quadratic import solve_quadratic
 from ..hjb.targets import Targets, checked_targets
 from ..plots.comparison import plot_comparison
-from ..runtime.checks import Array, energy_degree, integer
+from ..runtime.checks import Array, MatrixLike, energy_degree, integer
+from ..runtime.jit import compile_timer
 from ..systems.system import PolynomialSystem
+from ..systems.terms import TermLike
 from ..tensors.indexing import packed_size
 from ..tensors.packed import PackedCore
 from ..tensors.symmetric import in_state_coordinates, parts
@@ -46,16 +48,18 @@ class Comparison(Table):
     """One record for each backend and degree k. `reference` is "dense" or "exact_terms".
 
     The errors are those of the term of degree k, as root-mean-squares over the states relative to the term's own.
-    `nbytes` and the relative `hjb_residual` are of the energy up to degree k, and `seconds` of the whole solve.
+    `nbytes` and the relative `hjb_residual` are of the energy up to degree k, and `seconds` of the whole solve,
+    without the time for compiling kernels.
     """
 
-    def __init__(self, records: list[Record], title: str, reference: str) -> None:
+    def __init__(self, records: list[Record], title: str, reference: str, formats: Mapping[str, str]) -> None:
+        """`formats` has the name of the backend behind each label."""
         super().__init__(records, title, hidden=["reference"])
-        self.reference = reference
+        self.reference, self._formats = reference, formats
 
     def plot(self, degree: int | None = None) -> "Figure":
         """A matplotlib figure of the value's error against rank, memory and time, at the top nonzero degree."""
-        return plot_comparison(self.records, degree)
+        return plot_comparison(self.records, degree, self._formats)
 
 
 def compare(
@@ -66,9 +70,14 @@ def compare(
     states: States = None,
     *,
     gamma: float | None = None,
-    kind: Literal["future", "past", "dual", "reach"] = "future",
+    kind: Literal["future", "past", "dual", "reach", "regulator"] = "future",
     seed: int = 0,
     of: ArrayLike | None = None,
+    Q: MatrixLike | None = None,
+    R: MatrixLike | None = None,
+    N: MatrixLike | None = None,
+    q: Mapping[int, TermLike] | None = None,
+    r: Mapping[int, TermLike] | None = None,
 ) -> Comparison:
     """Run several backends on one problem, and tabulate their cost and their true errors.
 
@@ -80,10 +89,12 @@ def compare(
     states : array or function, optional
         Where the errors are measured: at these states, at 16 draws, or at 16 draws of the default family. Compressed
         backends that have no states of their own are given these.
-    kind : "future", "past", "dual" or "reach"
+    kind : "future", "past", "dual", "reach" or "regulator"
         For the dual, `states` are costates. For "reach" they are values of ``of @ x``.
     seed : int, for the draws
     of : as for `reach_energy`
+    Q, R, N, q, r : as for `regulator`
+        With any of them the kind is "regulator", which takes no eta.
 
     Returns
     -------
@@ -97,12 +108,14 @@ def compare(
     >>> {row["status"] for row in table}
     {'ok'}
     """
-    equation, degree = Equation.checked(system, equation_kind(kind), eta, gamma), energy_degree(degree)
+    is_reach = isinstance(kind, str) and kind == "reach"
+    equation = Equation.of_any_kind(system, "dual" if is_reach else kind, eta, gamma, Q, R, N, q, r)
+    name, degree = "reach" if is_reach else equation.kind, energy_degree(degree)
     chosen = {label: _with_states(backend, states) for label, backend in labelled_backends(backends).items()}
     rng = np.random.default_rng([integer("seed", seed, 0), 1])
-    L = checked_targets(of, equation.model) if kind == "reach" else None
+    L = checked_targets(of, equation.model) if is_reach else None
     if L is None and of is not None:
-        raise InputError(f"of applies to the reach energy, not to the {kind} energy")
+        raise InputError(f"of applies to the reach energy, not to the {name} energy")
     size = system.n if L is None else len(L)
     if callable(states):
         X = checked_sampler(states, size)(rng, _DRAWS)
@@ -113,21 +126,22 @@ def compare(
     else:
         X = Targets.of_dual(L, solve_quadratic(equation, 1e-10)).reached_by_noise(rng, _DRAWS)
     asked = any(isinstance(backend, Dense) for backend in chosen.values())
-    truth = _find_truth(kind, equation, degree, X, asked, L)
-    records = []
+    truth = _find_truth(name, equation, degree, X, asked, L)
+    records, formats = [], {}
     for label, backend in chosen.items():
         blank = {**dict.fromkeys(_COLUMNS), "backend": label, "reference": truth.name}
         try:
             with muted_warnings():
                 reuse = truth.energy if isinstance(backend, Dense) else None
-                energy = reuse or solve_kind(kind, equation, degree, backend, L)
+                energy = reuse or _timed_solve(name, equation, degree, backend, L)
                 records += [blank | record for record in truth.records(energy)]
+                formats[label] = energy.report.backend
         except Exception as error:
             records.append(blank | {"degree": degree, "status": "failed", "reason": reason_for(error)})
     title = (
-        f"{kind} energy, n={system.n}, eta={equation.eta:g}: relative errors at {len(X)} states, reference {truth.name}"
+        f"{name} energy, n={system.n}, eta={equation.eta:g}: relative errors at {len(X)} states, reference {truth.name}"
     )
-    return Comparison(records, title, truth.name)
+    return Comparison(records, title, truth.name, formats)
 
 
 def labelled_backends(backends: Backends) -> dict[str, Backend]:
@@ -216,6 +230,14 @@ class _Truth:
         return difference.norm() / (true.norm() or 1.0)
 
 
+def _timed_solve(kind: str, equation: Equation, degree: int, backend: Backend, L: Array | None) -> Energy:
+    """Its time leaves out the compiling of kernels, which would all fall on the first backend that needs them."""
+    with compile_timer() as compiling:
+        energy = solve_kind(kind, equation, degree, backend, L)
+    energy._report = replace(energy.report, seconds=energy.report.seconds - sum(compiling))
+    return energy
+
+
 def _term_gradient(energy: Energy, k: int, X: Array) -> Array:
     core, factor = parts(energy.coefficient(k))
     return core.gradients(X @ factor) @ factor.T / 2 if factor.size else np.zeros(X.shape)
@@ -225,7 +247,7 @@ def _find_truth(kind: str, equation: Equation, degree: int, X: Array, dense_aske
     plan = Dense().plan(equation.system, degree)
     if plan.fits and (dense_asked or plan.flops <= MOST_FLOPS):
         with muted_warnings():
-            energy = solve_kind(kind, equation, degree, Dense(), L)
+            energy = _timed_solve(kind, equation, degree, Dense(), L)
         if energy.report.warning:
             warn_accuracy(f"the reference itself is inaccurate: {energy.report.warning}")
         return _Truth(equation, X, {k: _term_gradient(energy, k, X) for k in range(2, degree + 1)}, energy, {})

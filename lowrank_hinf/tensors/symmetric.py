@@ -9,12 +9,14 @@ from numpy.typing import ArrayLike
 from ..errors import InputError
 from ..runtime.checks import Array, Values, integer, real_array, state_batch
 from ..runtime.memory import require
+from .decompositions import is_tensorly, with_one_factor
 from .indexing import packed_size
 from .packed import PackedCore
 from .train import with_modes
 from .train_core import TrainCore
 
 if TYPE_CHECKING:
+    from tensorly.cp_tensor import CPTensor
     from tensorly.tt_tensor import TTTensor
     from tensorly.tucker_tensor import TuckerTensor
 
@@ -22,7 +24,7 @@ Core = PackedCore | TrainCore
 
 
 class SymmetricTensor:
-    """A symmetric tensor w with ``wᵀ x^⊗k = core(factorᵀ x)``. Build one with `from_dense`, or get one from an energy.
+    """A symmetric tensor w with ``wᵀ x^⊗k = core(factorᵀ x)``. Energies have them, and `from_…` builds one.
 
     Calling it with a state, or a batch of states, gives ``wᵀ x^⊗k``.
 
@@ -58,6 +60,22 @@ class SymmetricTensor:
         if array.ndim < 2 or len(set(array.shape)) != 1 or array.size == 0:
             raise InputError(f"array must have two or more axes of equal length, not shape {array.shape}")
         return cls(PackedCore.from_dense(array), np.eye(array.shape[0]))
+
+    @classmethod
+    def from_tensorly(cls, tensor: "TuckerTensor | TTTensor | CPTensor") -> "SymmetricTensor":
+        """The symmetric part of a tensor in a low-rank form, which it keeps: no n^k numbers are formed.
+
+        Parameters
+        ----------
+        tensor : a tensorly `TuckerTensor`, `TTTensor` or `CPTensor` with equal axes
+            It need not be symmetric.
+
+        Returns
+        -------
+        SymmetricTensor
+            With a packed core for a matrix, and for a Tucker tensor with one factor for all modes. Else with a train.
+        """
+        return cls(*with_one_factor("tensor", tensor))
 
     @property
     def degree(self) -> int:
@@ -114,6 +132,18 @@ class SymmetricTensor:
     def __repr__(self) -> str:
         train = f", train_ranks={self.train_ranks}" if self.train_ranks else ""
         return f"SymmetricTensor(n={len(self._factor)}, degree={self.degree}, rank={self.rank}{train})"
+
+
+def as_symmetric(name: str, value: object) -> SymmetricTensor:
+    """What a plug-in has returned as a tensor."""
+    if is_tensorly(value):
+        return SymmetricTensor(*with_one_factor(name, value))
+    if not isinstance(value, SymmetricTensor):
+        raise InputError(
+            f"{name} must be a SymmetricTensor, not a {type(value).__name__}; SymmetricTensor.from_dense and "
+            "SymmetricTensor.from_tensorly make one"
+        )
+    return value
 
 
 def parts(tensor: SymmetricTensor) -> tuple[Core, Array]:

@@ -133,6 +133,15 @@ def from_packed(rows: Array, size: int, degree: int, tol: float, most: int | Non
     return [*out, np.ascontiguousarray(rows[:, :, None])]
 
 
+def from_full(array: Array) -> Train:
+    """Exact, by a QR factorisation for each mode."""
+    out, rest = [], array.reshape(1, -1)
+    for size in array.shape[:-1]:
+        Q, rest = np.linalg.qr(rest.reshape(len(rest) * size, -1))
+        out.append(Q.reshape(-1, size, Q.shape[1]))
+    return [*out, rest[:, :, None]]
+
+
 def to_full(train: Train) -> Array:
     operands = [part for j, core in enumerate(train) for part in (core, [2 * j, 2 * j + 1, 2 * j + 2])]
     return opt_einsum.contract(*operands, list(range(1, 2 * len(train), 2)), optimize="greedy")

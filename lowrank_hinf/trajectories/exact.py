@@ -5,12 +5,11 @@ from typing import Literal
 
 from numpy.typing import ArrayLike
 
-from ..errors import InputError, warn_accuracy
+from ..errors import warn_accuracy
 from ..hjb.equation import Equation
 from ..hjb.quadratic import Quadratic
-from ..hjb.running_cost import RunningCost
 from ..hjb.solve_quadratic import solve_quadratic
-from ..runtime.checks import Array, MatrixLike, energy_degree, real_number, state_batch, tolerance
+from ..runtime.checks import Array, MatrixLike, energy_degree, state_batch, tolerance
 from ..runtime.threads import own_threads
 from ..systems.system import PolynomialSystem
 from ..systems.terms import TermLike
@@ -61,16 +60,7 @@ def exact_terms(
     >>> print(f"{lh.exact_terms(system, 1.0, degree=4, eta=0.0)[4]:.4f}")
     -0.1250
     """
-    if any(weight is not None for weight in (Q, R, N, q, r)) or (isinstance(kind, str) and kind == "regulator"):
-        if (
-            kind not in ("future", "regulator")
-            or gamma is not None
-            or (eta is not None and real_number("eta", eta) != 1)
-        ):
-            raise InputError("Q, R, N, q and r belong to a regulator, which has no other kind, eta or gamma")
-        equation = Equation.of_regulator(system, RunningCost.checked(system, Q, R, N, q, r))
-    else:
-        equation = Equation.checked(system, kind, eta, gamma)
+    equation = Equation.of_any_kind(system, kind, eta, gamma, Q, R, N, q, r)
     degree, tol = energy_degree(degree), tolerance("tol", tol, 1e-13)
     X, batch = state_batch("x", x, system.n)
     reference = converged_reference(solve_quadratic(equation, _FINEST), X, degree, tol)

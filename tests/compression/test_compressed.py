@@ -261,3 +261,19 @@ def test_exact_terms_on_the_heat_table():
     terms = lh.exact_terms(model.system, [model.x0, 0 * model.x0], 4, 0.5)
     assert terms[2] == pytest.approx([7.154762578e-2, 0], rel=1e-9)
     assert terms[2] + terms[3] + terms[4] == pytest.approx([7.294763719e-2, 0], rel=1e-9)
+
+
+@pytest.mark.slow
+def test_a_train_of_a_fixed_rank_is_about_as_accurate_as_tucker():
+    model = lh.models.heat(256)
+    x = np.exp(-((model.nodes / model.nodes.max() - 0.3) ** 2) / 0.01)
+    tucker, train = (
+        lh.future_energy(model.system, 8, 0.5, backend=b(rank=12, states=x)) for b in (lh.Tucker, lh.TensorTrain)
+    )
+    assert train.report.errors[8] < 3 * tucker.report.errors[8] < 0.1
+    assert train.report.rank == 12 >= max(max(ranks) for ranks in train.report.train_ranks.values())
+
+
+def test_a_fixed_rank_that_is_of_no_use_warns():
+    with pytest.warns(lh.AccuracyWarning, match="raise rank"):
+        lh.future_energy(lh.models.heat(32).system, 4, 0.5, backend=lh.Tucker(rank=1))

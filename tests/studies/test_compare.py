@@ -1,12 +1,15 @@
 import csv
 import json
+import time
 
 import matplotlib.pyplot as plt
+import numba
 import pandas
 import pytest
 from support import draws, error, sine_states
 
 import lowrank_hinf as lh
+from lowrank_hinf.cli.main import main
 
 MODEL = lh.models.burgers(24)
 X = draws(sine_states(MODEL.nodes, 1), 5)
@@ -51,3 +54,35 @@ def test_exact_terms_are_the_reference_beyond_dense():
     assert "TooLargeError" in table[0]["reason"]
     assert 0 < table[-1]["value_error"] < 1e-5 and table[-1]["frobenius_error"] is None
     assert table[1]["gradient_error"] < 1e-7
+
+
+def test_a_regulator(capsys):
+    weights = {"Q": 2.0, "R": 0.1}
+    table = lh.compare(MODEL.system, 3, backends=[lh.Tucker(rank=9)], states=X, kind="regulator", **weights)
+    true, found = (lh.regulator(MODEL.system, 3, backend=b, **weights) for b in ("dense", lh.Tucker(rank=9, states=X)))
+    assert table[-1]["value_error"] == pytest.approx(error(found.terms(X)[3], true.terms(X)[3]), rel=1e-5)
+    assert main(["compare", "burgers", "--size", "6", "-d", "3", "--Q", "2", "--backends", "dense"]) == 0
+    assert "regulator" in capsys.readouterr().out
+
+
+def test_the_plot_has_a_line_for_the_reference_and_one_series_a_format():
+    ax = lh.compare(MODEL.system, 3, 0.5, ["dense", "tucker", lh.Tucker(rank=6)], X).plot().axes[0]
+    drawn = {line.get_label(): list(line.get_xdata()) for line in ax.lines}
+    assert list(drawn) == ["dense (reference)", "tucker"] and drawn["dense (reference)"] == [23, 23]
+    assert len(drawn["tucker"]) == 2 and ax.get_ylim()[0] > 1e-12
+    plt.close("all")
+
+
+def test_times_leave_out_compiling():
+    class Compiling(lh.Tucker):
+        def solve(self, problem):
+            start = time.perf_counter()
+            numba.njit(lambda x: x + 1)(1)
+            spent.append(time.perf_counter() - start)
+            solution = lh.Dense().solve(problem)
+            spent.append(time.perf_counter() - start)
+            return solution
+
+    spent = []
+    row = lh.compare(lh.PolynomialSystem(-1, 1, 1), 2, 0.5, [Compiling()], [1.0])[0]
+    assert 0 < row["seconds"] < spent[1] - spent[0] / 2
