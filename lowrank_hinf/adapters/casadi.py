@@ -8,12 +8,11 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
-from ..energy.controller import Controller, Law
+from ..energy.controller import Controller, Law, Limited
 from ..energy.function import Energy
 from ..errors import InputError
 from ..fitting.correction import Corrected, matern
 from ..linalg.mass import MassMatrix
-from ..optimal.starts import Limited
 from ..runtime.checks import Array, Matrix
 from ..runtime.extras import import_extra
 from ..runtime.memory import require
@@ -68,7 +67,7 @@ def _function(name: str, arguments: dict[str, "MX"], output: str, value: "MX") -
 
 def _energy(energy: Energy, x: "MX") -> "MX":
     groups = ((_constant(factor.T) @ x, cores) for factor, cores in energy._by_factor())
-    return reduce(add, (_value(core, z) / 2 for z, cores in groups for core in cores.values()))
+    return reduce(add, (_value(core, z) / 2 for z, cores in groups for core in cores.values()), _casadi.MX(1, 1))
 
 
 def _rate(system: PolynomialSystem, given: "MX", u: "MX") -> "MX":
@@ -83,16 +82,21 @@ def _inputs(law: Law, x: "MX") -> "MX":
     """In the units of the equation's model, as `Law._inputs` is."""
     if isinstance(law, Limited):
         u = law.multiple * _inputs(law.law, x)
-        return u if law.limits is None else _casadi.fmin(_casadi.fmax(u, law.limits[0]), law.limits[1])
+        return u if law.limits is None else _clipped(u, *law.limits)
     if isinstance(law, Corrected):
         correction = law.correction
-        y = _casadi.fmin(_casadi.fmax(_constant(law.basis.T) @ x, -correction.reach), correction.reach)
+        y = _clipped(_constant(law.basis.T) @ x, -correction.reach, correction.reach)
         gaps = _constant(correction.centres) - _casadi.repmat(y.T, len(correction.centres), 1)
         kernels = matern(_casadi.sqrt(_casadi.sum2(gaps * gaps) + _LEAST_SQUARE), _casadi.exp)
         squares = _casadi.sumsqr(y / correction.radius)
         return _constant(law.gain) @ x + squares / (1 + squares) * (_constant(correction.weights.T) @ kernels)
     assert isinstance(law, Controller)
     return _series_inputs(law, _consistent(law._equation.dynamics.mass, x) if law._has_terms else x)
+
+
+def _clipped(x: "MX", lower: Array | float, upper: Array | float) -> "MX":
+    """NaN stays, where fmin and fmax would give a limit."""
+    return _casadi.if_else(x < lower, lower, _casadi.if_else(x > upper, upper, x))
 
 
 def _series_inputs(law: Controller, x: "MX") -> "MX":

@@ -158,7 +158,7 @@ def _evaluate(arguments: Namespace) -> Outcome:
     data: dict[str, Any] = {"energy": energy._series(X) if arguments.true else energy(X)}
     if arguments.true:
         data["true"] = true_values(energy, X, arguments.tol)
-        data["truncation_error"] = relative_errors(data["energy"], data["true"])
+        data["truncation_error"] = relative_errors(energy, X, data["true"])
     if arguments.terms:
         data |= {f"term{k}": term for k, term in energy.terms(X).items()}
     extras: dict[str, Callable[[Array], Array]] = {"gradient": energy.gradient, "feedback": energy.feedback}
@@ -208,7 +208,9 @@ def _described_controller(law: FittedController) -> Outcome:
 
 
 def _compare(arguments: Namespace) -> Outcome:
-    system = read_model(arguments).system
+    has_cost = arguments.kind == "regulator" or any(getattr(arguments, name) for name in "QRNqr")
+    source = read_model(arguments, "none" if not has_cost else "from the file" if arguments.Q is None else "Q is given")
+    system = source.system
     backends = {name: configured(name, arguments) for name in arguments.backends}
     states = read_states(arguments, system)
     say(arguments, f"comparing {', '.join(backends)} on {system!r}")
@@ -217,7 +219,7 @@ def _compare(arguments: Namespace) -> Outcome:
         "kind": arguments.kind,
         "seed": arguments.seed,
         "of": read_targets(arguments, system),
-    }
+    } | (read_weights(arguments, source)._asdict() if has_cost else {})
     return _tabled(compare(system, arguments.degree, arguments.eta, backends, states, **options), arguments)
 
 

@@ -12,12 +12,16 @@ from ..tensors.indexing import count_table, multiplicities, packed_size, sorted_
 from ..tensors.packed import PackedCore, spans
 from ..tensors.symmetric import Core
 
+_ROWS = 1024  # of a batch, at one time: each needs memory for every monomial or kernel of the law
+
 
 class Law:
     """A state feedback of ours. It takes batches, has a Jacobian, and knows the cost that it was made for.
 
     A subclass gives `_inputs` and `_slopes` in the units of the equation's model.
     """
+
+    degree: int | None = None  # of a series
 
     def __init__(self, equation: Equation) -> None:
         self.kind, self.eta, self._equation = equation.kind, equation.eta, equation
@@ -26,7 +30,9 @@ class Law:
     def __call__(self, x: ArrayLike) -> Array:
         """The input for one state (n,), or for a batch (..., n)."""
         (X, batch), scaling = state_batch("x", x, self.n), self._equation.model.scaling
-        U = self._inputs(over_rows(scaling.states, X.T).T)
+        U = np.empty((len(X), self.inputs))
+        for start, stop in spans(len(X), _ROWS):
+            U[start:stop] = self._inputs(over_rows(scaling.states, X[start:stop].T).T)
         return times_rows(scaling.inputs, U.T).T.reshape(*batch, self.inputs)
 
     def jacobian(self, x: ArrayLike) -> Array:
@@ -43,11 +49,32 @@ class Law:
         raise NotImplementedError
 
 
+class Limited(Law):
+    """A multiple of another law, clipped to limits that are two columns in the units of the model."""
+
+    def __init__(self, law: Law, limits: tuple[Array, Array] | None, multiple: float = 1.0) -> None:
+        super().__init__(law._equation)
+        self.law, self.limits, self.multiple, self.degree = law, limits, multiple, law.degree
+
+    def _inputs(self, X: Array) -> Array:
+        U = self.multiple * self.law._inputs(X)
+        return U if self.limits is None else np.minimum(np.maximum(U, self.limits[0].T), self.limits[1].T)
+
+    def _slopes(self, x: Array) -> Array:
+        free = self._inputs(x[None]) == self.multiple * self.law._inputs(x[None])
+        return self.multiple * free.T * self.law._slopes(x)
+
+    def __repr__(self) -> str:
+        return f"{repr(self.law)[:-1]}, limited>"
+
+
 class Controller(Law):
     """The optimal input, truncated to `degree` in the state. `Energy.controller` makes one.
 
     A call applies the n × r basis once and then works on the small core. `kind` and `eta` are those of the energy.
     """
+
+    degree: int
 
     def __init__(self, equation: Equation, groups: list[tuple[Array, dict[int, Core]]], degree: int) -> None:
         dynamics, a = equation.dynamics, equation.a

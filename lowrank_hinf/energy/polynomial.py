@@ -9,13 +9,14 @@ from numpy.typing import ArrayLike
 from ..errors import InputError, warn_accuracy
 from ..hjb.cost_sign import is_never_negative
 from ..hjb.equation import Equation
+from ..hjb.limits import checked_limits, limit_columns
 from ..hjb.report import Report
 from ..runtime.checks import Array, Values, integer, state_batch
 from ..runtime.memory import require
 from ..systems.scaling import over_rows, times_rows
 from ..systems.system import PolynomialSystem
 from ..tensors.symmetric import Core, SymmetricTensor, parts
-from .controller import Controller
+from .controller import Controller, Law, Limited
 
 _ROUNDING, _PROBES = 1e-12, 4  # a negative value is rounding up to this share of the terms at so many other states
 
@@ -166,17 +167,22 @@ class EnergyPolynomial:
         X, batch = state_batch("x", x, self._variables)
         return self._equation.residual(X.T, self._gradients(X).T, relative).reshape(batch)[()]
 
-    def controller(self, degree: int | None = None) -> Controller:
-        """The feedback as a polynomial in the state.
+    def controller(self, degree: int | None = None, limits: tuple[ArrayLike, ArrayLike] | None = None) -> Law:
+        """The input that attains this energy, as a polynomial in the state.
+
+        At eta = 1 that is the optimal control. It is not the H∞ controller for gamma, and does not keep the closed
+        loop's norm below that: it is eta times the H∞ state feedback and, for gamma < 1, the worst disturbance.
 
         Parameters
         ----------
         degree : int, optional
             1 is linear. By default the highest that is known, one below the energy's.
+        limits : (lower, upper), optional
+            The input is clipped to them. They are as for `optimal_trajectory`.
 
         Returns
         -------
-        Controller
+        controller
             Call it with states. It also has `jacobian`.
         """
         if self._equation.is_dual:
@@ -184,7 +190,9 @@ class EnergyPolynomial:
         degree = self.degree - 1 if degree is None else integer("degree", degree, 1)
         if degree >= self.degree:
             raise InputError(f"a feedback of degree {degree} needs an energy of degree {degree + 1}, not {self.degree}")
-        return Controller(self._equation, list(self._by_factor(degree + 1)), degree)
+        law = Controller(self._equation, list(self._by_factor(degree + 1)), degree)
+        bounds = limit_columns(self._equation, checked_limits(self._equation, limits))
+        return law if bounds is None else Limited(law, bounds)
 
     def _series(self, x: ArrayLike) -> Values:
         return np.sum(list(self.terms(x).values()), axis=0)

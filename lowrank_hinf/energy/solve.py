@@ -31,7 +31,8 @@ def future_energy(
     degree : int, at least 2
     eta, gamma : float
         Exactly one of them, with ``eta = 1 - 1/gamma²``. eta = 0 gives the open-loop observability energy, and
-        eta = 1 the value function of optimal control.
+        eta = 1 the value function of optimal control. gamma is a parameter of the equation, and no bound on the norm of
+        the loop that `Energy.controller` closes.
     backend : "auto", "dense", "tucker", "tt", a registered name, or a `Dense`, `Tucker` or `TensorTrain`
 
     Returns

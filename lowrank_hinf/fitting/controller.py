@@ -7,16 +7,14 @@ from typing import TYPE_CHECKING
 import h5py
 import numpy as np
 
-from ..energy.controller import Law
+from ..energy.controller import Law, Limited
 from ..energy.function import Energy
 from ..files.atomic import PathLike
 from ..files.energy_file import energy_from, write_energy_to
 from ..files.hdf5 import members, read_dataset
 from ..files.sealed import opened, read_array, sealed_file
 from ..files.sources import CONTROLLER
-from ..optimal.kinds import limit_columns
-from ..optimal.solve import checked_limits
-from ..optimal.starts import Limited
+from ..hjb.limits import checked_limits, limit_columns
 from ..runtime.checks import Array
 from ..runtime.extras import import_extra
 from ..systems.scaling import over_rows, times_rows
@@ -76,7 +74,10 @@ class FittedController(Limited):
         path : file name
         """
         with sealed_file(path, CONTROLLER, 1) as root:
-            root.attrs["report"] = json.dumps(asdict(self.report))
+            facts = asdict(self.report)
+            if (states := facts.pop("unreachable_states")) is not None:
+                root["unreachable_states"] = states
+            root.attrs["report"] = json.dumps(facts)
             write_energy_to(
                 root.create_group("energy"), self._equation, self._energy._coefficients, self._energy.report
             )
@@ -100,9 +101,11 @@ class FittedController(Limited):
 def load_controller(path: PathLike) -> FittedController:
     with opened(path, CONTROLLER) as root:
         facts, groups = json.loads(root.attrs["report"]), members(root)
+        if "unreachable_states" in groups:
+            facts["unreachable_states"] = read_dataset(groups["unreachable_states"])
         report = FitReport(**facts | {"laws": {name: Excess(**figures) for name, figures in facts["laws"].items()}})
         energy = Energy(*energy_from(groups["energy"])[:3])
-        limits = checked_limits(energy, tuple(read_dataset(groups["limits"])) if "limits" in groups else None)
+        limits = checked_limits(energy._equation, tuple(read_dataset(groups["limits"])) if "limits" in groups else None)
         law = _stored_law(energy, groups["correction"]) if report.law == "fitted" else energy.controller()
         judged = {name: read_dataset(item) for name, item in members(groups["judged"]).items()}
         return FittedController(energy, law, limits, report, judged)

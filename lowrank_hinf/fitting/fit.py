@@ -1,6 +1,7 @@
 """The call that fits a feedback, and compares it with the linear one and the series."""
 
 import time
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,7 +10,7 @@ from ..compression.states import States
 from ..energy.controller import Law
 from ..energy.function import Energy, checked_energy
 from ..errors import out_of_memory, warn_accuracy
-from ..optimal.solve import checked_limits, require_minimising
+from ..hjb.limits import checked_limits, require_minimising
 from ..runtime.checks import Array, integer, tolerance
 from ..runtime.executors import AnyExecutor, require_executor
 from ..runtime.progress import progress
@@ -43,7 +44,8 @@ def fit_controller(
         A future energy with eta > 0, or a regulator. It names the problem, so degree 2 will do.
     states : (count, n) array, or a function (rng, count) -> (count, n)
         The initial states that the law is for, at their true size. A third of an array is kept back to judge the law.
-        With fewer than 24 states, the report holds for those states only.
+        With fewer than 24 states, the report holds for those states only. The law is
+        simulated from every state, up to 2,000.
     limits : (lower, upper), optional
         On the inputs, as for `optimal_trajectory`. The law keeps them at every state.
     tol : float
@@ -70,8 +72,8 @@ def fit_controller(
     fitted True 1.4
     """
     start = time.perf_counter()
-    require_minimising(checked_energy(energy), "fit_controller applies")
-    bounds, tol = checked_limits(energy, limits), tolerance("tol", tol, _LEAST_TOL)
+    require_minimising(checked_energy(energy)._equation, "fit_controller applies")
+    bounds, tol = checked_limits(energy._equation, limits), tolerance("tol", tol, _LEAST_TOL)
     require_executor(executor)
     draws, choices = map(np.random.default_rng, np.random.SeedSequence(integer("seed", seed, 0)).spawn(2))
     training = Training(Bench(energy, bounds, tol, executor), supply_of(states, energy._equation, draws), tol, choices)
@@ -81,11 +83,16 @@ def fit_controller(
         if len(energy._equation.degrees(energy.degree)) > 1:
             laws["series"] = energy.controller()
         judged = _judged(training, laws, judges)
-    figures = {name: Excess.of(judged[name]) for name in ("fitted", *laws)}
-    best, unreachable = _best(figures, tol), training.supply.names(np.array(list(training.lost.values())))
-    warning = _shortfall(figures[best], tol, len(judges), unreachable, training)
+        figures = {name: Excess.of(judged[name]) for name in ("fitted", *laws)}
+        tried: set[str] = set()
+        while (best := _best(figures, tol)) not in tried:  # the law that is returned has met all given states
+            more = len(training.failed) if best == "fitted" else training.failures_of(laws[best])
+            figures[best], tried = replace(figures[best], failures=figures[best].failures + more), tried | {best}
+    lost = np.reshape(list(training.lost.values()), (-1, energy.system.n))
+    unreachable = training.supply.names(lost)
+    warning = _shortfall(figures[best], tol, unreachable, training)
     facts = training.supply.description(len(judges)), unreachable, training.bench.count, tol, not warning, warning
-    report = FitReport(best, figures, *facts, time.perf_counter() - start)
+    report = FitReport(best, figures, *facts, time.perf_counter() - start, lost)
     if warning:
         warn_accuracy(warning)
     return FittedController(energy, laws.get(best, law), bounds, report, judged)
@@ -109,10 +116,10 @@ def _best(figures: dict[str, Excess], tol: float) -> str:
     return min(figures, key=rank)
 
 
-def _shortfall(figures: Excess, tol: float, judges: int, unreachable: list[str], training: Training) -> str | None:
+def _shortfall(figures: Excess, tol: float, unreachable: list[str], training: Training) -> str | None:
     remarks = []
     if not figures.within(tol):
-        fails = f", and it does not bring {figures.failures} of {judges} states to rest" if figures.failures else ""
+        fails = f", and it does not bring {figures.failures} state(s) to rest" if figures.failures else ""
         more = "" if training.supply.renewed else ", or give more"
         remarks.append(
             f"after {training.bench.count} trajectories the law misses tol={tol:g}: its cost is "
@@ -122,7 +129,7 @@ def _shortfall(figures: Excess, tol: float, judges: int, unreachable: list[str],
     if unreachable:
         named = ", ".join(unreachable[:_NAMED]) + (", …" if unreachable[_NAMED:] else "")
         remarks.append(
-            f"{len(unreachable)} state(s) have no optimal trajectory, so the law does not serve them ({named}); "
-            f"for the first, {training.reason}"
+            f"{len(unreachable)} state(s) have no optimal trajectory that was found, so the law does not serve them "
+            f"({named}); for the first, {training.reason}"
         )
     return ". ".join(remarks) or None

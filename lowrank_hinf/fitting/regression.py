@@ -52,6 +52,9 @@ class _Fit:
 def fitted(linear: Law, courses: list[Course], is_odd: bool, rng: np.random.Generator) -> Corrected:
     """If the optimal feedback `is_odd`, each sample also stands for its mirror image."""
     equation = linear._equation
+    if not courses:
+        nothing = Correction(np.zeros((1, 1)), np.zeros((1, linear.inputs)), 1.0)
+        return Corrected(linear, np.zeros((linear.n, 1)), nothing)
     basis = balanced_basis(courses, linear._slopes(np.zeros(linear.n)), rng)
     basis, S = equation.model.mass.through_consistent(basis), equation.input_scaling
     offsets, counts = np.vstack([course.offsets for course in courses]), [len(course.weights) for course in courses]

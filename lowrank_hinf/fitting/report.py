@@ -1,6 +1,6 @@
 """How far above the optimal cost a fitted controller is, beside the laws that it competes with."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -36,10 +36,12 @@ class FitReport:
     ----------
     law : "fitted", "linear" or "series"
         The best of them, which the controller is. "series" is the energy's own feedback, if that is not linear.
-    mean, median, worst, failures : the figures of that law; a failure is a state that it does not bring to rest
+    mean, median, worst, failures : the figures of that law; a failure is a state that it does not bring to rest,
+        among all that were given
     laws : the same four figures for each law, by its name
     states : where they were measured
-    unreachable : the names of the states that have no optimal trajectory, and are left out of the figures
+    unreachable : the names of the states for which no optimal trajectory was found; the figures leave them out
+    unreachable_states : those states as rows; None if they are not known, as from a file of release 0.3
     trajectories : how many optimal trajectories were computed
     tol : the tolerance asked for
     converged : False if the call came with an `AccuracyWarning`, whose text is `warning`
@@ -55,6 +57,7 @@ class FitReport:
     converged: bool
     warning: str | None
     seconds: float
+    unreachable_states: Array | None = field(default=None, compare=False)
 
     @property
     def mean(self) -> float:

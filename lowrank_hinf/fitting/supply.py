@@ -7,10 +7,12 @@ import numpy as np
 from ..compression.states import Sampler, States, checked_sampler, checked_states
 from ..errors import InputError
 from ..hjb.equation import Equation
+from ..optimal.solve import moving_rows
 from ..runtime.checks import Array
 
 JUDGES = 80  # if none of so many states fails, then fewer than 4% do, with a confidence of 95%
 _FEW = 24  # given states: with fewer, a third is too few to judge by, and the rest too few to fit to
+_MOST_TRIED = 2000 - JUDGES  # of the other given states; each takes a rough simulation
 _SMALLER = 0.85, 0.6, 0.35  # multiples of few states, so that some trajectories can be left out to choose the kernel
 
 
@@ -26,6 +28,9 @@ class Supply(Protocol):
         """Typical ones to try the law on, which may then shape it."""
 
     def judges(self) -> Array: ...
+
+    def others(self) -> Array:
+        """The user's states besides those, each of which the law must at least bring to rest."""
 
     def description(self, count: int) -> str:
         """Of so many judges."""
@@ -48,6 +53,9 @@ class Drawn:
 
     def judges(self) -> Array:
         return self.candidates(JUDGES)
+
+    def others(self) -> Array:
+        return np.zeros((0, self._equation.system.n))
 
     def description(self, count: int) -> str:
         return f"{count} fresh draws from the given state function"
@@ -81,9 +89,14 @@ class Given:
     def judges(self) -> Array:
         return self._judges
 
+    def others(self) -> Array:
+        return self._pool[: 0 if self._is_few else _MOST_TRIED]
+
     def description(self, count: int) -> str:
         if not self._is_few:
-            return f"{count} of the given states that did not shape the law"
+            tried, total = len(self._judges) + _MOST_TRIED, len(self._rows)
+            untried = f"; only {tried} of all {total} were tried under it" if tried < total else ""
+            return f"{count} of the given states that did not shape the law{untried}"
         return f"the {'given state' if count == 1 else f'{count} given states'} only, which also shaped the law"
 
     def names(self, X: Array) -> list[str]:
@@ -101,6 +114,6 @@ def supply_of(states: States, equation: Equation, rng: np.random.Generator) -> S
 
 def _moving(equation: Equation, X: Array, name: str) -> Array:
     """Which rows are not at rest. There every law is optimal."""
-    if not (moving := equation.solved_at(X).any(axis=1)).any():
+    if not (moving := moving_rows(equation.solved_at(X))).any():
         raise InputError(f"{name} is all zero once it is on the constraint; give typical states")
     return np.asarray(moving)

@@ -4,10 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..energy.controller import Law
+from ..energy.controller import Law, Limited
 from ..errors import SolveError
-from ..optimal.kinds import limit_columns
-from ..optimal.starts import Limited
+from ..hjb.limits import limit_columns
 from ..runtime.checks import Array
 from ..runtime.threads import own_threads
 from .correction import Corrected
@@ -26,13 +25,17 @@ _EMPHASISED_FROM, _MOST_EMPHASIS = 2, 40  # the first is a multiple of tol
 
 
 class Training:
-    """`lost` has the user's states that have no trajectory, and `reason` says why for the first."""
+    """`lost` has the user's states that have no trajectory, and `reason` says why for the first.
+
+    `failed` has those that have one and do not judge, but that the last law does not bring to rest.
+    """
 
     def __init__(self, bench: Bench, supply: Supply, tol: float, rng: np.random.Generator) -> None:
         self.bench, self.supply, self.tol, self.rng, self.equation = bench, supply, tol, rng, bench.energy._equation
         self.linear, self._is_odd = bench.energy.controller(), has_odd_feedback(self.equation, bench.limits)
         self.lost: dict[bytes, Array] = {}
         self.reason = ""
+        self.failed: list[Trial] = []
         self._courses: dict[bytes, Course] = {}
         self._tried: set[bytes] = set()
 
@@ -58,7 +61,11 @@ class Training:
             if last or (figures.within(aim) and not exploring):
                 judges = self._solved(self.supply.judges(), law, judging=True)
                 if last or _figures(judges).within(self.tol):
-                    break
+                    self.failed = self._solved(self._unreturned(law), law)
+                    self.failed = [trial for trial in self.failed if trial.cost == np.inf]
+                    if last or not self.failed:
+                        break
+                    trials += self.failed
                 trials += judges if self.supply.renewed else []
             worst = sorted((trial for trial in trials + novel if trial.excess > aim), key=lambda trial: -trial.excess)
             detours = [x for trial in worst[:_DETOURED] for x in trial.detours]
@@ -67,6 +74,15 @@ class Training:
         if not judges:
             raise SolveError(f"none of the states that judge the law has a trajectory; for the first, {self.reason}")
         return law, judges
+
+    def _unreturned(self, law: Law) -> Array:
+        """Among the user's states that do not judge, and are not known to have no trajectory."""
+        X = self.supply.others()
+        return self.bench.unreturned(X[[x.tobytes() not in self.lost for x in X]], self.limited(law))
+
+    def failures_of(self, law: Law) -> int:
+        """At those states, for a law other than the fitted one."""
+        return sum(trial.cost == np.inf for trial in self._solved(self._unreturned(law), law))
 
     def _solved(self, X: Array, law: Law | None, judging: bool = False, are_users: bool = True) -> list[Trial]:
         """The trials that have an optimal trajectory."""
@@ -87,12 +103,14 @@ class Training:
 
     def _fit(self) -> Corrected:
         with own_threads():
-            return fitted(self.linear, list(self._courses.values()), self._is_odd, self.rng)
+            return fitted(
+                self.linear, [course for course in self._courses.values() if course.value], self._is_odd, self.rng
+            )
 
     def _novel(self, law: Corrected) -> Array:
         X = np.array([x for x in self.supply.candidates(_CHOICE * _NOVEL) if x.tobytes() not in self._tried])
-        if len(X) <= _NOVEL:
-            return X
+        if len(X) <= _NOVEL or not law.correction.weights.any():
+            return X[:_NOVEL]
         with own_threads():
             Y = self.equation.solved_at(X) @ law.basis
             return X[least_known(Y, list(self._courses.values()), law.basis, self._is_odd, _NOVEL)]

@@ -13,7 +13,7 @@ from ..errors import SolveError, muted_warnings
 from ..optimal.kinds import Kind, kind_of
 from ..optimal.search import OutOfReach, search
 from ..optimal.solve import searching
-from ..optimal.starts import Response, respond
+from ..optimal.starts import ROUGH, Response, respond
 from ..optimal.trajectory import Samples
 from ..runtime.checks import Array
 from ..runtime.executors import AnyExecutor, completed, executor_failure
@@ -83,9 +83,15 @@ class Bench:
     def costs(self, X: Array, law: Law, label: str) -> list[float]:
         return [trial.cost for trial in self._run(X, law, [None] * len(X), label)]
 
-    def _run(self, X: Array, law: Law | None, efforts: Sequence[_Effort | None], label: str) -> list[Trial]:
+    def unreturned(self, X: Array, law: Law) -> Array:
+        """The rows that the law does not bring to rest, by rough simulations."""
+        return X[[trial.cost == np.inf for trial in self._run(X, law, [None] * len(X), "trying all states", ROUGH)]]
+
+    def _run(
+        self, X: Array, law: Law | None, efforts: Sequence[_Effort | None], label: str, tol: float | None = None
+    ) -> list[Trial]:
         jobs = {
-            start: (_Job(self.energy, self.limits, self.tol, law, X[start:stop], efforts[start:stop]),)
+            start: (_Job(self.energy, self.limits, tol or self.tol, law, X[start:stop], efforts[start:stop]),)
             for start, stop in spans(len(X), _STATES_A_JOB)
         }
         found = {}
@@ -127,6 +133,7 @@ class _Job:
     def _trial(self, kind: Kind, x: Array, effort: _Effort | None) -> Trial:
         response = respond(kind.problem(x), self.law, self.tol) if self.law else None
         cost = response.cost if response else np.inf
+        cost = cost if abs(cost) > kind.rounding(kind.problem(x)) else 0.0
         if effort is None:
             return Trial(x, cost)
         try:

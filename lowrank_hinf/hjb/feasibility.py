@@ -21,7 +21,7 @@ def smallest_gamma(system: PolynomialSystem, kind: Kind = "future") -> float:
     """The limit that gamma must exceed for the Riccati equation of this energy to have its solution.
 
     For stable A it is ``(1 + 1/g²)^(-1/2)``, with g the H∞ norm of the linearised system, for every kind. For unstable
-    A it is 1.
+    A it is 1. It is one equation's limit, and below the least gamma that an H∞ controller can reach.
 
     Parameters
     ----------

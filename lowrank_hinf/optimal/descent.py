@@ -12,7 +12,8 @@ from scipy.linalg.lapack import dtrtrs
 from ..errors import SolveError
 from ..runtime.checks import Array
 from ..trajectories.mesh import Transfer
-from ..trajectories.whole import BoundaryProblem, Path, swept_backwards, swept_forwards
+from ..trajectories.whole import BoundaryProblem, Path, marched, swept_backwards, swept_forwards
+from .tracking import tracking_gains
 
 _REMEMBERED = 40  # pairs; they are far smaller than a trajectory
 _MOST_STEPS, _MOST_TRIALS = 150, 12  # on one mesh, and in one line search
@@ -29,10 +30,11 @@ class NoTrajectory(SolveError):
 
 @dataclass
 class Tally:
-    """The sweeps of one call, which ends once there have been `most`."""
+    """The sweeps of one call, which ends once there have been `most`, and why its latest attempt failed."""
 
     most: int
     sweeps: int = 0
+    failure: str = "none of its first guesses came to rest"
 
     def add(self) -> None:
         if self.sweeps >= self.most:
@@ -41,10 +43,13 @@ class Tally:
 
 
 class Descent:
-    """It remembers the curvature from one mesh to the next. `gap` is the decrease that it still expects."""
+    """It remembers the curvature from one mesh to the next. `gap` is the decrease that it still expects.
 
-    def __init__(self, tally: Tally) -> None:
-        self.tally, self.gap = tally, np.inf
+    With `tracking`, it works under a feedback that holds each guess, which is slower and goes further.
+    """
+
+    def __init__(self, tally: Tally, tracking: bool) -> None:
+        self.tally, self.tracking, self.gap = tally, tracking, np.inf
         self._steps: list[Array] = []
         self._changes: list[Array] = []
 
@@ -55,13 +60,20 @@ class Descent:
 
     def minimise(self, problem: BoundaryProblem, guess: Path, goal: float) -> Path:
         """Until `gap` is below `goal` times the objective's size, or no step lowers the objective."""
+        if not self.tracking:
+            return self._minimised(problem, guess, goal)
+        self._steps, self._changes = [], []
+        path = self._minimised(problem, guess.under(problem.linear, tracking_gains(problem, guess)), goal)
+        return path.under(problem.linear, None)
+
+    def _minimised(self, problem: BoundaryProblem, guess: Path, goal: float) -> Path:
         finest = _SWEEP_SHARE * goal**0.5
         accuracy = finest if guess.costates.any() else min(finest, _ROUGHEST)
         self.tally.add()
-        first = swept_forwards(problem, guess, accuracy)
+        first = marched(problem, guess, accuracy)
         if (path := first and swept_backwards(problem, first, accuracy)) is None:
-            raise NoTrajectory("the state blows up")
-        if not guess.costates.any():  # only now can the objective be corrected for what a sweep leaves
+            raise NoTrajectory("the state ran away")
+        if not (guess.costates.any() and problem.equation.a):  # only now can the objective be corrected for the sweep
             path = replace(path, objective=(swept_forwards(problem, path, accuracy) or path).objective)
         start, reach = path, 1.0
         for _ in range(_MOST_STEPS if problem.equation.a else 0):
@@ -78,7 +90,7 @@ class Descent:
             if found is None:
                 return path
             if found.objective < start.objective - _RUNAWAY * max(start.size, size):
-                raise NoTrajectory("the objective has no bound")
+                raise NoTrajectory("the cost fell without bound")
             curved = self._remember(problem, path, found)
             path, reach = found, 1.0 if curved else 2 * reach * share
         self.gap = self.gap if problem.equation.a else 0.0
@@ -117,12 +129,14 @@ class Descent:
                 found = found.ravel() - alphas @ moves
                 found += dtrtrs(products, np.diagonal(products) * alphas - Y @ found, trans=1)[0] @ S
         direction = -found.reshape(weights.shape) if free is None else -found.reshape(weights.shape) * free
-        return direction, float(np.vdot(direction, weights * path.slopes))
+        return direction, float(np.vdot(direction, weights * path.slopes)) * _within_limits(problem, path, weights)
 
     def _remember(self, problem: BoundaryProblem, before: Path, after: Path) -> bool:
         """Whether the objective curved upwards along the step. That is in the inputs that the limits let through."""
         assert before.slopes is not None and after.slopes is not None
-        new, old = (problem.inputs(p.offsets, p.X)[0] - problem.linear.gain @ p.X for p in (after, before))
+        new, old = (
+            problem.inputs(p.offsets, p.X, p.gains)[0] - problem.linear.feedback(p.X, p.gains) for p in (after, before)
+        )
         step, change, weights = new - old, after.slopes - before.slopes, after.mesh.weights
         if np.vdot(step * weights, change) <= _CURVED * -np.vdot(step * weights, before.slopes):
             return False
@@ -141,12 +155,22 @@ def newton_step(problem: BoundaryProblem, slopes: Array) -> Array:
     return abs(equation.a) * slopes / np.diagonal(R)[:, None]
 
 
+def _within_limits(problem: BoundaryProblem, path: Path, weights: Array) -> float:
+    """The share of the gradient's promise that the limits leave room for."""
+    if problem.limits is None:
+        return 1.0
+    assert path.slopes is not None
+    U, step = problem.inputs(path.offsets, path.X, path.gains)[0], newton_step(problem, path.slopes)
+    whole, allowed = (np.vdot(move, weights * path.slopes) for move in (step, U - np.clip(U - step, *problem.limits)))
+    return float(allowed / whole) if whole else 1.0
+
+
 def _with_active_set(problem: BoundaryProblem, path: Path) -> tuple[Path, Array | None]:
     """An input that is pressed against its limit is asked to go that far beyond it, and any other is set free."""
     if problem.limits is None:
         return path, None
     assert path.slopes is not None
-    (lower, upper), U = problem.limits, problem.inputs(path.offsets, path.X)[0]
+    (lower, upper), U = problem.limits, problem.inputs(path.offsets, path.X, path.gains)[0]
     pressed = ((lower >= U) & (path.slopes > 0)) | ((upper <= U) & (path.slopes < 0))
     wanted = U - pressed * newton_step(problem, path.slopes)
-    return replace(path, offsets=wanted - problem.linear.gain @ path.X), ~pressed
+    return replace(path, offsets=wanted - problem.linear.feedback(path.X, path.gains)), ~pressed

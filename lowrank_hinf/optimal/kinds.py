@@ -10,19 +10,20 @@ from functools import cached_property
 
 import numpy as np
 
-from ..energy.controller import Controller
+from ..energy.controller import Law
 from ..energy.function import Energy
 from ..energy.reach import ReachEnergy
 from ..errors import SolveError
-from ..hjb.equation import Equation
+from ..hjb.limits import limit_columns
 from ..hjb.solve_quadratic import solve_quadratic
-from ..runtime.checks import Array
-from ..systems.scaling import over_rows, scaled_matrix, times_rows
+from ..runtime.checks import EPS, Array
+from ..systems.scaling import scaled_matrix, times_rows
 from ..tensors.symmetric import parts
 from ..trajectories.linearised import Linearisation
 from ..trajectories.whole import BoundaryProblem, Path
 
 _GAIN_RESIDUAL = 1e-8  # of the Riccati equation behind an arrival's feedback, which only shapes the search
+_ROUNDING = 16 * EPS  # of the quadratic term, if nothing in it cancelled
 _PENALTY = 100  # on the miss of a reach energy's target, whose multiplier then converges by that factor a round
 
 
@@ -37,6 +38,11 @@ class QuadraticTerm:
     def __call__(self, x: Array) -> tuple[float, Array]:
         weighted = self.core @ (z := x @ self.factor)
         return float(z @ weighted) / 2, self.factor @ weighted
+
+    def sizes(self, X: Array) -> Array:
+        """The absolute value at each column."""
+        Z = self.factor.T @ X
+        return np.abs(np.einsum("is,is->s", Z, self.core @ Z)) / 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,6 +88,14 @@ class Kind:
         """The size of what the open end of the path leaves to the quadratic term."""
         raise NotImplementedError
 
+    def damped(self, problem: BoundaryProblem, path: Path) -> Array:
+        """The energy that each step loses in its jump. A step far too long for a wave hides that from the costate."""
+        return np.zeros(len(path.mesh))
+
+    def rounding(self, problem: BoundaryProblem) -> float:
+        """A value below this cannot be told from zero, as at a state that the cost does not see."""
+        return 0.0
+
     def corrected(self, problem: BoundaryProblem, path: Path) -> tuple[BoundaryProblem, float]:
         """The problem with better multipliers, if it has any, and by what share the path misses its target."""
         return problem, 0.0
@@ -94,7 +108,7 @@ class Departure(Kind):
         return Linearisation(self.equation.model, gain, self.equation.direction)
 
     @cached_property
-    def linear_law(self) -> Controller:
+    def linear_law(self) -> Law:
         return self.energy.controller(1)
 
     @cached_property
@@ -111,13 +125,24 @@ class Departure(Kind):
         return BoundaryProblem(self.equation, self.linear, start, self._cost_to_go, self.limits)
 
     def value(self, problem: BoundaryProblem, path: Path) -> float:
-        return self._sign * path.objective
+        return self._sign * path.objective if abs(path.objective) > self.rounding(problem) else 0.0
 
     def gradient(self, problem: BoundaryProblem, path: Path) -> Array:
         return self.equation.factor_for_user(self.equation.model.mass.apply(path.first_costate, transpose=True))
 
     def beyond(self, path: Path) -> float:
         return abs(self._cost_to_go(path.end)[0])
+
+    def damped(self, problem: BoundaryProblem, path: Path) -> Array:
+        mesh, sizes = path.mesh, self._cost_to_go.sizes
+        whole = sizes(mesh.entering(path.X, problem.start))  # far from rest it may be far above the true energy
+        return sizes(mesh.jumps(path.X, problem.start)) * (whole <= path.size)
+
+    def rounding(self, problem: BoundaryProblem) -> float:
+        term = self._cost_to_go
+        sizes = np.abs(problem.start) @ np.abs(term.factor)
+        rounding = _ROUNDING * float(sizes @ np.abs(term.core) @ sizes)
+        return rounding if abs(term(problem.start)[0]) <= rounding / np.sqrt(EPS) else 0.0
 
 
 class Dual(Kind):
@@ -185,9 +210,3 @@ def kind_of(energy: Energy, limits: tuple[Array, Array] | None) -> Kind:
     """`limits` are two vectors in the user's units."""
     chosen = {"dual": Dual, "reach": Reach}.get(energy.kind, Departure)
     return chosen(energy, limit_columns(energy._equation, limits))
-
-
-def limit_columns(equation: Equation, limits: tuple[Array, Array] | None) -> tuple[Array, Array] | None:
-    """From two vectors in the user's units."""
-    scales = equation.model.scaling.inputs
-    return limits and (over_rows(scales, limits[0])[:, None], over_rows(scales, limits[1])[:, None])

@@ -8,11 +8,14 @@ from ..runtime.checks import Array
 from ..runtime.memory import require
 from ..trajectories.mesh import NODES, Mesh, Transfer
 from ..trajectories.whole import BoundaryProblem, Path, last_costate
-from .descent import Descent, NoTrajectory, Tally
+from .descent import Descent, NoTrajectory
 from .kinds import Kind
+from .rest import AT_REST, is_nearly_linear, left_of
 
-AT_REST = 1e-3  # of the largest state: a departure ends no earlier, since its cost need not see every state
-_MOST_ROUNDS, _MOST_STEPS = 40, 20_000
+_MOST_ROUNDS = 40
+_MOST_STEPS, _MOST_ENTRIES = 20_000, 2**20  # a small model may have more steps, up to so many states on all of them
+# A path that promises to gain this share of its cost is no optimum. For so many rounds the mesh may be to blame.
+_UNSETTLED, _MOST_UNSETTLED = 0.1, 1
 _MOST_EXTENSIONS = 10  # in a row that do not halve what lies beyond the horizon
 _STEP_SHARE, _HORIZON_SHARE, _GAP_SHARE = 0.5, 0.1, 0.02  # of tol, on the mesh that is then halved
 _LAST_GAP = 1e-4  # of tol; the gradient errs by about the root of the gap
@@ -35,36 +38,40 @@ class Optimum:
 class Refinement:
     """One local search. `adapt` may be called again with a finer tolerance."""
 
-    def __init__(self, kind: Kind, problem: BoundaryProblem, guess: Path, tally: Tally) -> None:
-        self.kind, self.problem, self.path, self.descent = kind, problem, guess, Descent(tally)
+    def __init__(self, kind: Kind, problem: BoundaryProblem, guess: Path, descent: Descent) -> None:
+        self.kind, self.problem, self.path, self.descent = kind, problem, guess, descent
+        self._most_steps = max(_MOST_STEPS, _MOST_ENTRIES // len(guess.X))
         self._error = _FIRST_GAP / _GAP_GAIN
 
     def adapt(self, tol: float) -> bool:
         """Whether the estimates of all errors have come below `tol`. Raises `NoTrajectory` if none is found."""
-        least, stalls = np.inf, 0
+        least, stalls, unsettled = np.inf, 0, 0
         for _ in range(_MOST_ROUNDS):
             goal = max(_GAP_SHARE * tol, min(_FIRST_GAP, _GAP_GAIN * self._error))
             miss = self._minimise(goal)
-            errors, scale = step_errors(self.problem, self.path), self._scale
+            (errors, drift), scale = self._errors(self.problem), self._scale
             self._error, beyond = errors.sum() / scale, self._beyond(tol)
-            if self.descent.gap > _FIRST_GAP * max(scale, self.path.size) / _GAP_GAIN:
-                raise NoTrajectory("the search does not settle")
-            if self._error <= _STEP_SHARE * tol and beyond <= 1:
+            size, resolved = max(scale, self.path.size), self._error <= _STEP_SHARE * tol and beyond <= 1
+            unsettled = unsettled + 1 if max(self.descent.gap, drift) > _UNSETTLED * size else 0
+            if unsettled > (0 if resolved else _MOST_UNSETTLED):
+                stuck = self.descent.gap > drift
+                raise NoTrajectory("the optimiser did not settle" if stuck else "the cost fell as the path took longer")
+            if resolved:
                 if (goal <= _GAP_SHARE * tol or self.descent.gap <= _GAP_SHARE * tol * scale) and miss**2 <= tol:
                     return True
                 self._error = 0.0
                 continue
-            if len(self.path.mesh) > _MOST_STEPS / 4:
+            if len(self.path.mesh) > self._most_steps / 4:
                 break
             least, stalls = (beyond, 0) if beyond <= max(1, least / 2) else (least, stalls + 1)
             if stalls > _MOST_EXTENSIONS or (stalls and beyond > _GAIN_A_HALVING * least > _GAIN_A_HALVING):
-                raise NoTrajectory("the state does not come to rest")
+                raise NoTrajectory("the state did not come to rest")
             if self._error > _STEP_SHARE * tol:
                 self._move(*self.path.mesh.halved(_depths(errors / (_STEP_SHARE * tol * scale), self.kind.arrives)))
             if beyond > 1:
                 self._move(*self.path.mesh.extended(_LONGER * self.path.mesh.edges[-1], self.kind.arrives))
         if self._beyond(np.sqrt(tol)) > 1 / AT_REST:
-            raise NoTrajectory("the state does not come to rest")
+            raise NoTrajectory(f"the state had not come to rest after {len(self.path.mesh)} time steps")
         self._minimise(_GAP_SHARE * tol)
         return False
 
@@ -80,25 +87,35 @@ class Refinement:
                 problem = self.problem
                 if (miss := self._minimise(_LAST_GAP * tol)) <= tol:
                     break
-            of_steps = max(abs(self.path.objective - before), step_errors(problem, self.path).sum())
-            error = (of_steps + self.kind.beyond(self.path) + self.descent.gap) / self._scale + miss**2
+            if not (self.kind.arrives or is_nearly_linear(problem, self.path.end)):
+                raise NoTrajectory("the state did not come to rest")
+            errors, drift = self._errors(problem)
+            of_steps, gap = max(abs(self.path.objective - before), errors.sum()), max(self.descent.gap, drift)
+            error = (of_steps + self.kind.beyond(self.path) + gap) / self._scale + miss**2
             if error <= tol and miss <= np.sqrt(tol):
                 return Optimum(problem, self.path, error)
-            if self.descent.gap > tol * self._scale / 2 or miss > np.sqrt(tol):
+            if gap > tol * self._scale / 2 or miss > np.sqrt(tol):
                 return Optimum(
-                    problem, self.path, error, "the optimiser stalled, as rounding or a kink in the cost makes it"
+                    problem,
+                    self.path,
+                    error,
+                    "the optimiser stalled, as at rounding, at a kink, or where the optimum lingers at rest",
                 )
-            if not adapted or 4 * len(self.path.mesh) > _MOST_STEPS:
+            if not adapted or 4 * len(self.path.mesh) > self._most_steps:
                 return Optimum(problem, self.path, error, f"{len(self.path.mesh)} time steps are not enough")
 
     @property
     def _scale(self) -> float:
         """The value, unless that has cancelled."""
-        return max(abs(self.path.objective), 1e-3 * self.path.size) or 1.0
+        return max(abs(self.path.objective), 1e-3 * self.path.size, self.kind.rounding(self.problem)) or 1.0
+
+    def _errors(self, problem: BoundaryProblem) -> tuple[Array, float]:
+        errors, drift = step_errors(problem, self.path)
+        return np.maximum(errors, self.kind.damped(problem, self.path)), drift
 
     def _minimise(self, goal: float) -> float:
         """Returns the miss of a target, for which the problem then has better multipliers."""
-        share = 1.0 if np.isnan(self.path.size) else min(1.0, self._scale / (self.path.size or 1.0))
+        share = 1.0 if np.isnan(self.path.size) else self._scale / (self.path.size or self._scale)
         self.path = self.descent.minimise(self.problem, self.path, goal * share)
         self.problem, miss = self.kind.corrected(self.problem, self.path)
         return miss
@@ -108,15 +125,18 @@ class Refinement:
         excess = self.kind.beyond(self.path) / (_HORIZON_SHARE * tol * self._scale)
         if self.kind.arrives:
             return excess
-        return max(excess, (np.abs(self.path.end).max() / (max(AT_REST, tol) * np.abs(self.path.X).max())) ** 2)
+        left = left_of(self.problem, self.path.end, np.abs(self.path.X).max(axis=1))
+        excess = max(excess, float(left / max(AT_REST, tol)) ** 2)
+        return excess if excess > 1 or is_nearly_linear(self.problem, self.path.end) else 1 / AT_REST**2
 
     def _trim(self, tol: float) -> None:
         """A first guess may have taken far longer to come to rest than the optimal path does."""
         if not self.kind.arrives:
-            sizes = np.abs(self.path.mesh.by_step(self.path.X)).max(axis=(0, 2))
-            moving = np.flatnonzero(sizes > min(_HORIZON_SHARE * tol, AT_REST**2) * sizes.max())
-            if moving[-1] + 2 < len(sizes):
-                self._move(*self.path.mesh.shortened(moving[-1] + 2))
+            mesh, X = self.path.mesh, self.path.X
+            left = left_of(self.problem, X, np.abs(X).max(axis=1))
+            kept = np.flatnonzero(left > min(_HORIZON_SHARE * tol, AT_REST**2))[-1] // NODES + 2
+            if kept < len(mesh) and is_nearly_linear(self.problem, X[:, NODES * kept]):
+                self._move(*mesh.shortened(kept))
 
     def _move(self, mesh: Mesh, transfer: Transfer) -> None:
         what = f"a trajectory of {len(mesh)} steps"
@@ -125,23 +145,29 @@ class Refinement:
         self.descent.move(transfer)
 
 
-def step_errors(problem: BoundaryProblem, path: Path) -> Array:
-    """What each step is estimated to add to the error of the objective.
+def step_errors(problem: BoundaryProblem, path: Path) -> tuple[Array, float]:
+    """What each step is estimated to add to the error of the objective, and what another pace would gain.
 
-    That is the product of the errors in the state and the costate, which their jumps show, and the error of the nodes
-    in the integral of the Hamiltonian, which twice as many nodes show.
+    The first is the product of the errors in the state and the costate, which their jumps show, and the error of the
+    nodes in the integral of the Hamiltonian, which twice as many nodes show.
+
+    The second is the square of the Hamiltonian, which vanishes on an optimal path, over its parts. It shows what the
+    optimiser cannot see: a gain that is nearly flat in the inputs, as from lingering at another state of rest.
     """
     mesh, equation = path.mesh, problem.equation
     jumps = equation.model.mass.apply(mesh.jumps(path.X, problem.start))
     products = np.abs(jumps * mesh.jumps(path.costates, last_costate(problem, path), backwards=True)).sum(axis=0)
 
-    def hamiltonian(on: Mesh, offsets: Array, X: Array, costates: Array) -> Array:
-        U = problem.inputs(offsets, X)[0]
-        return on.integrals(equation.running_cost(X, U) + np.einsum("is,is->s", costates, problem.rates(X, U)))
+    def hamiltonian(on: Path) -> tuple[Array, Array]:
+        U = problem.inputs(on.offsets, on.X)[0]
+        cost, work = equation.running_cost(on.X, U), on.costates * problem.rates(on.X, U)
+        return on.mesh.integrals(cost + work.sum(axis=0)), on.mesh.integrals(np.abs(cost) + np.abs(work).sum(axis=0))
 
     finer = path.moved(*mesh.halved(np.ones(len(mesh), int)))
-    halves = hamiltonian(finer.mesh, finer.offsets, finer.X, finer.costates).reshape(-1, 2).sum(axis=1)
-    return products + np.abs(halves - hamiltonian(mesh, path.offsets, path.X, path.costates))
+    halves, sizes = (part.reshape(-1, 2).sum(axis=1) for part in hamiltonian(finer))
+    whole = hamiltonian(path)[0]
+    drift = np.abs(whole) @ np.minimum(np.abs(whole) / np.maximum(sizes, np.finfo(float).tiny), 1)
+    return products + np.abs(halves - whole), float(drift) if equation.a else 0.0
 
 
 def _depths(excess: Array, arrives: bool) -> Array:

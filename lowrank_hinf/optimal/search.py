@@ -5,15 +5,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..energy.controller import Law
+from ..energy.controller import Law, Limited
 from ..errors import SolveError
+from ..hjb.cost_sign import is_never_negative
 from ..runtime.checks import Array
 from ..runtime.progress import annotate
 from ..trajectories.whole import Path
-from .descent import NoTrajectory, Tally
+from .descent import Descent, NoTrajectory, Tally
 from .kinds import Departure, Kind
 from .refinement import Optimum, Refinement
-from .starts import Limited, at_rest, respond
+from .starts import at_rest, respond
 
 _MOST_SWEEPS = 4000
 _ROUGH = 1e-2  # the tolerance to which each guess is optimised, before the best is chosen
@@ -120,13 +121,16 @@ def _guesses(
         yield "gentler feedback", next(filter(None, gentler), None)
 
 
-def _settled(kind: Kind, argument: Array, guess: Path | None, tally: Tally) -> Refinement | None:
+def _settled(
+    kind: Kind, argument: Array, guess: Path | None, tally: Tally, tracking: bool = False
+) -> Refinement | None:
     if guess is None:
         return None
-    local = Refinement(kind, kind.problem(argument), guess, tally)
+    local = Refinement(kind, kind.problem(argument), guess, Descent(tally, tracking))
     try:
         return local if local.adapt(_ROUGH) else None
-    except NoTrajectory:
+    except NoTrajectory as failure:
+        tally.failure = str(failure)
         return None
 
 
@@ -137,17 +141,17 @@ def _continued(kind: Kind, argument: Array, tol: float, tally: Tally) -> Optimum
         fraction /= _SHRINK
         _, guess = next(_guesses(kind, fraction * argument, None, []))
         local = _settled(kind, fraction * argument, guess, tally)
-    growth, power = _FIRST_GROWTH, 1.0
+    growth, power, tracking = _FIRST_GROWTH, 1.0, kind.equation.a * kind.equation.direction < 0 and not kind.arrives
     while local is not None and growth >= _LEAST_GROWTH and tally.sweeps < tally.most:
         annotate(f"continuation, at {fraction:.3g}")
         ratio, path = min(growth, 1 / fraction), local.path
         scaled = Path(path.mesh, ratio**power * path.offsets, ratio * path.X, ratio * path.costates)
-        latest = _settled(kind, min(1.0, ratio * fraction) * argument, scaled, tally)
+        latest = _settled(kind, min(1.0, ratio * fraction) * argument, scaled, tally, tracking)
         if latest is not None and ratio == 1 / fraction:
             try:
                 return latest.verified(tol)
-            except NoTrajectory:
-                latest = None
+            except NoTrajectory as failure:
+                latest, tally.failure = None, str(failure)
         if latest is None:
             growth = ratio**0.4
             continue
@@ -156,22 +160,23 @@ def _continued(kind: Kind, argument: Array, tol: float, tally: Tally) -> Optimum
         fraction, local, growth = ratio * fraction, latest, min(_FIRST_GROWTH, ratio**1.5)
     fraction = 0.0 if local is None else fraction
     raise OutOfReach(
-        f"{_obstacle(kind)}; one was found only up to {fraction:.3g} times it, so use a smaller one", fraction
+        f"the search for an optimal trajectory gave up, as {tally.failure}. It found one only up to "
+        f"{min(fraction, 0.999):.3g} times this {'argument' if kind.arrives else 'state'}, so use a smaller one. "
+        f"That is no proof that there is none, but {_obstacle(kind)}",
+        fraction,
     )
 
 
 def _obstacle(kind: Kind) -> str:
+    equation = kind.equation
     if kind.arrives:
-        cause = "the inputs may not reach that far" if kind.energy.kind == "reach" else "the dual may be infinite there"
-        return f"no optimal trajectory from rest was found for this argument: {cause}"
+        return "the inputs may not reach that far" if kind.energy.kind == "reach" else "the dual may be infinite there"
     if kind.limits is not None:
-        cause = "it may lie beyond what the limited inputs can hold"
-    elif kind.equation.a * kind.equation.direction > 0:
-        cause = "the worst disturbance may have no bound there"
-    elif kind.equation.direction < 0:
-        cause = "the inputs may not reach it"
-    else:
-        cause = (
-            "it may lie beyond what the inputs can steer" if kind.equation.a else "it may not return without an input"
-        )
-    return f"no optimal trajectory between this state and rest was found: {cause}"
+        return "the state may lie beyond what the limited inputs can hold"
+    if equation.a * equation.direction > 0:
+        return "the worst disturbance may have no bound there"
+    if equation.a and not is_never_negative(equation):
+        return "the cost may be unbounded below there"
+    if equation.direction < 0:
+        return "the inputs may not reach the state"
+    return "the state may lie beyond what the inputs can steer" if equation.a else "it may not return without an input"

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from ..energy.function import Energy, checked_energy
 from ..errors import InputError, out_of_memory, warn_accuracy
+from ..hjb.limits import checked_limits
 from ..runtime.checks import Array, Values, one_state, state_batch, tolerance
 from ..runtime.progress import progress
 from ..runtime.threads import own_threads
@@ -17,6 +18,7 @@ from .search import Found, OutOfReach, search
 from .trajectory import OptimalTrajectory, Samples, TrajectoryReport
 
 _LEAST_TOL = 1e-12
+_RANGE = 1e140  # of a state and of its inverse, so that squares stay within float64
 _NAMED = 5  # states that a warning lists
 
 
@@ -46,7 +48,7 @@ def optimal_trajectory(
     Raises
     ------
     SolveError
-        If no trajectory is found. It says up to which fraction of x there was one.
+        If the search gives up. It says why, and up to which fraction of x it found a trajectory.
 
     Examples
     --------
@@ -55,11 +57,11 @@ def optimal_trajectory(
     >>> print(f"{lh.optimal_trajectory(energy, 1.0).value:.4f}")  # log(1 + x²) / 4
     0.1733
     """
-    start, kind = time.perf_counter(), kind_of(checked_energy(energy), checked_limits(energy, limits))
+    start, kind = time.perf_counter(), kind_of(checked_energy(energy), checked_limits(energy._equation, limits))
     argument, tol = one_state("x", x, energy._variables), tolerance("tol", tol, _LEAST_TOL)
     with searching("optimal trajectory"):
-        problem = kind.problem(argument)
         if is_at_rest(kind, argument):
+            problem = kind.problem(argument)
             n, m = len(problem.start), energy.system.inputs
             samples = Samples(np.zeros(1), np.zeros((n, 1)), np.zeros((n, 1)), np.zeros((m, 1)))
             report = TrajectoryReport(0.0, tol, True, None, {}, False, 0, time.perf_counter() - start)
@@ -101,13 +103,15 @@ def truncation_error(energy: Energy, states: ArrayLike, tol: float = 1e-6) -> Va
     """
     X, batch = state_batch("states", states, checked_energy(energy)._variables)
     values = true_values(energy, X, tol, strict=not batch)
-    return relative_errors(energy._series(X), values).reshape(batch)[()]
+    return relative_errors(energy, X, values).reshape(batch)[()]
 
 
-def relative_errors(series: ArrayLike, values: Array) -> Array:
-    """Zero where both vanish."""
+def relative_errors(energy: Energy, X: Array, values: Array) -> Array:
+    """Of the series at the rows of X. Zero where it vanishes to rounding, and the true value does too."""
+    kind, series = kind_of(energy, None), energy._series(X)
+    rounding = [0.0 if value else kind.rounding(kind.problem(x)) for x, value in zip(X, values, strict=True)]
     with np.errstate(divide="ignore", invalid="ignore"):
-        return np.where(series == values, 0.0, series / values - 1)
+        return np.where(np.abs(series - values) <= rounding, 0.0, series / values - 1)
 
 
 def true_values(energy: Energy, X: Array, tol: float, strict: bool = False) -> Array:
@@ -142,7 +146,15 @@ def listed(rows: list[int]) -> str:
 
 
 def is_at_rest(kind: Kind, argument: Array) -> bool:
-    return not (argument.any() and (kind.arrives or kind.problem(argument).start.any()))
+    return not moving_rows(argument[None] if kind.arrives else kind.problem(argument).start[None])[0]
+
+
+def moving_rows(X: Array) -> Array:
+    """Which are not zero. Refuses any whose cost float64 cannot hold."""
+    sizes = np.abs(X).max(axis=1)
+    if len(extreme := sizes[(sizes > _RANGE) | ((sizes < 1 / _RANGE) & (sizes > 0))]):
+        raise InputError(f"a state of size {extreme[0]:.0e} has no cost in float64; use states of a typical size")
+    return sizes > 0
 
 
 @contextmanager
@@ -150,37 +162,6 @@ def searching(label: str) -> Iterator[None]:
     """A trial step may overflow, which only shortens it."""
     with progress(label), own_threads(), np.errstate(all="ignore"), out_of_memory("the trajectory", "loosen tol"):
         yield
-
-
-def checked_limits(energy: Energy, limits: tuple[ArrayLike, ArrayLike] | None) -> tuple[Array, Array] | None:
-    """Two vectors of shape (m,), or None if there is no finite limit."""
-    if limits is None:
-        return None
-    require_minimising(energy, "limits apply")
-    try:
-        lower, upper = limits
-        bounds = [
-            np.broadcast_to(np.asarray(b).astype(float, casting="same_kind"), energy.system.inputs)
-            for b in (lower, upper)
-        ]
-    except (TypeError, ValueError):
-        raise InputError(
-            f"limits must be (lower, upper), each a number or of shape ({energy.system.inputs},), not {limits!r}"
-        ) from None
-    if not ((bounds[0] < 0) & (bounds[1] > 0)).all():
-        raise InputError(
-            f"limits must have lower < 0 < upper, as the input is zero at rest, not {limits!r}; for a model about an "
-            "operating point, subtract the input that holds it"
-        )
-    return (bounds[0].copy(), bounds[1].copy()) if np.isfinite(bounds).any() else None
-
-
-def require_minimising(energy: Energy, what: str) -> None:
-    if energy.kind not in ("future", "regulator") or energy.eta <= 0:
-        raise InputError(
-            f"{what} to a future energy with eta > 0 or a regulator, whose input is a control, and not to a "
-            f"{energy.kind} energy with eta={energy.eta:g}"
-        )
 
 
 def _shortfall(found: Found, tol: float) -> str | None:

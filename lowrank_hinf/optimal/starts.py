@@ -7,37 +7,20 @@ import numpy as np
 
 from ..energy.controller import Law
 from ..errors import SolveError
-from ..runtime.checks import Array
 from ..simulation.loop import Loop
 from ..simulation.radau import Step
 from ..simulation.run import Options, Run
 from ..simulation.simulate import step_costs
 from ..trajectories.mesh import NODES, Mesh
 from ..trajectories.whole import BoundaryProblem, Path
-from .refinement import AT_REST
+from .rest import AT_REST, is_nearly_linear, left_of
 
-_ROUGH = 1e-2  # the tolerance of a simulation that is only a first guess
+ROUGH = 1e-2  # the tolerance of a simulation that is only a first guess
 _COARSER = 1.4  # so that the steps of the mesh, which are powers of two, are as long as the simulation's in the mean
-_LONGEST_WAIT = 1e4  # times the slowest time scale, which is that of a period where the damping is light
+_LONGEST_WAIT, _MOST_STEPS = 1e12, 50_000  # the first is in slowest time scales
 _ASTRAY = 5  # times the size or the duration of a known path: a guess that goes further is no rival
-_WINDOW, _LEAST_DECAY, _MOST_WINDOWS = 28, 0.99, 100  # steps over which the state or its energy must fall to this share
+_WINDOW, _LEAST_DECAY = 28, 0.99  # steps, or all so far if those are more, over which a state or the energy must fall
 _FIRST_HORIZON, _FIRST_HALVINGS = 4, 6  # of an arrival: in slowest time scales, and how far it is graded
-
-
-class Limited(Law):
-    """A multiple of another law, clipped to limits that are two columns in the units of the model."""
-
-    def __init__(self, law: Law, limits: tuple[Array, Array] | None, multiple: float = 1.0) -> None:
-        super().__init__(law._equation)
-        self.law, self.limits, self.multiple = law, limits, multiple
-
-    def _inputs(self, X: Array) -> Array:
-        U = self.multiple * self.law._inputs(X)
-        return U if self.limits is None else np.minimum(np.maximum(U, self.limits[0].T), self.limits[1].T)
-
-    def _slopes(self, x: Array) -> Array:
-        free = self._inputs(x[None]) == self.multiple * self.law._inputs(x[None])
-        return self.multiple * free.T * self.law._slopes(x)
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,37 +51,43 @@ class Response:
         parts = np.split(np.minimum(mesh.times, edges[-1]), np.searchsorted(mesh.times, edges[1:-1]))
         X = np.hstack([step.states(linear.direction * times) for step, times in zip(steps, parts, strict=True)])
         U = self.loop.inputs(self.loop.forcing(mesh.times), X)
-        return Path(mesh, U - linear.gain @ X, X, np.zeros(X.shape))
+        feedback, (lower, upper) = linear.gain @ X, self.problem.limits or (-np.inf, np.inf)
+        # An input that is at its limit is asked to go well beyond, or rounding would decide whether it is free.
+        U = np.where((lower >= U) | (upper <= U), 2 * U + np.sign(U) * np.abs(feedback), U)
+        return Path(mesh, U - feedback, X, np.zeros(X.shape))
 
 
-def respond(problem: BoundaryProblem, law: Law, rtol: float = _ROUGH, known: Path | None = None) -> Response:
+def respond(problem: BoundaryProblem, law: Law, rtol: float = ROUGH, known: Path | None = None) -> Response:
     """Until the state is at rest, blows up, cycles or stays elsewhere.
 
     With a `known` path, also until it goes far beyond that in size or in time.
     """
-    longest = _LONGEST_WAIT / problem.linear.origin.slowest_rate if known is None else _ASTRAY * known.mesh.edges[-1]
+    slowest = problem.linear.origin.slowest_rate
+    longest = _LONGEST_WAIT / slowest if known is None else _ASTRAY * known.mesh.edges[-1]
     largest = np.inf if known is None else _ASTRAY * np.abs(known.X).max()
-    loop, steps, peak = Loop(problem.equation, law, None), [], np.abs(problem.start).max()
-    window, before, latest = int(_WINDOW * _finer(rtol)), np.full(2, np.inf), np.zeros(2)
-    span = np.array([0.0, problem.linear.direction * longest])
+    loop, steps, peaks, due = Loop(problem.equation, law, None), [], np.abs(problem.start), int(_WINDOW * _finer(rtol))
+    before, latest, span = np.full(3, np.inf), np.zeros(3), np.array([0.0, problem.linear.direction * longest])
     with suppress(SolveError):
-        for step in Run(loop, problem.start, span, Options("Radau", rtol), _MOST_WINDOWS * window):
+        for step in Run(loop, problem.start, span, Options("Radau", rtol), _MOST_STEPS):
             steps.append(step)
-            peak = max(peak, size := np.abs(step.x).max())
-            if size <= AT_REST / 2 * peak:
+            size, peaks = np.abs(step.x).max(), np.maximum(peaks, np.abs(step.x))
+            left = float(left_of(problem, step.x, peaks))
+            if left <= AT_REST / 2 and is_nearly_linear(problem, step.x):
                 return Response(problem, loop, steps, True, rtol)
             # The state may grow for long on its way to rest, but near the origin the quadratic energy only falls.
-            latest = np.maximum(latest, [size, abs(problem.end_cost(step.x)[0])])
-            compared = len(steps) % window == 0
-            if size > largest or (compared and (latest >= _LEAST_DECAY * before).all()):
+            latest = np.maximum(latest, [size, left, abs(problem.end_cost(step.x)[0])])
+            if size > largest:
                 break
-            before, latest = (latest, np.zeros(2)) if compared else (before, latest)
+            if len(steps) >= due and abs(step.end) * slowest >= 1:
+                if (latest >= _LEAST_DECAY * before).all():
+                    break
+                before, latest, due = latest, np.zeros(3), 2 * len(steps)
     return Response(problem, loop, steps, False, rtol)
 
 
 def _finer(rtol: float) -> float:
     """How many steps a simulation takes for each of a rough one."""
-    return (_ROUGH / rtol) ** (1 / 6)
+    return (ROUGH / rtol) ** (1 / 6)
 
 
 def at_rest(problem: BoundaryProblem) -> Path:

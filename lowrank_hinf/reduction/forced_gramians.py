@@ -30,7 +30,7 @@ def forced_modes(linear: LinearPart, X: Array, U: Array, amplitude: float) -> Mo
     drawn = _DRAWN_SHARE * amplitude * noise * _draws(modes.reach, rng)
     X, U = stacked([X[:, chosen], X[:, chosen] + drawn]), np.tile(U[:, chosen], 2)
     mean = 1 / np.sqrt(X.shape[1])
-    forcing = sum((term(X) for term in model.F.values()), model.g(X, U) - model.B @ U) * (mean / amplitude)
+    forcing = model.nonlinear_forces(X, U) * (mean / amplitude)
     reach = stacked([modes.reach, _gramian(Gramians(linear.dual.loop), forcing)])
     view, adjoint = modes.view, Gramians(linear.future.loop)
     for _ in range(_ROUNDS):

@@ -132,6 +132,8 @@ class Loop:
                 "state, and a function of time is given as inputs="
             ) from error
         self.refuse_undefined()
+        if not np.isfinite(self.forces(self.forcing(np.zeros(1)), x[:, None])).all():
+            raise InputError("the rate of the system at the initial state overflows float64; use a smaller state")
 
     def refuse_undefined(self) -> None:
         if self.undefined_at is not None:
@@ -145,13 +147,21 @@ class Loop:
         """Of f + g u at a fixed u, and of the feedback. Without that, Newton's method converges on shorter steps."""
         X, controller, gain = x[:, None], self.controller, None
         drift = (self._table or self.dynamics).jacobian(x, self.inputs(forcing[:, None], X)[:, 0])
-        if controller is not None and hasattr(controller, "jacobian"):
-            given = np.reshape(controller.jacobian(times_rows(self._scaling.states, x).copy()), (-1, len(x)))
+        if (given := self._given_jacobian(x)) is not None:
             gain = over_rows(self._scaling.inputs, scaled_matrix(None, given, self._scaling.states))
         elif controller is not None and len(x) <= _DIFFERENCES_UP_TO:
             step = _DIFFERENCE * (np.abs(x).max() or 1.0)
             gain = (self._feedback(X + step * np.eye(len(x))) - self._feedback(X)) / step
         return drift, gain if gain is not None and np.isfinite(gain).all() else None
+
+    def _given_jacobian(self, x: Array) -> Array | None:
+        """None also if a member of that name means something else, as it does in CasADi."""
+        if (jacobian := getattr(self.controller, "jacobian", None)) is None:
+            return None
+        try:
+            return np.reshape(jacobian(times_rows(self._scaling.states, x).copy()), (self.dynamics.B.shape[1], len(x)))
+        except (TypeError, ValueError, NotImplementedError):
+            return None
 
     def _feedback(self, X: Array) -> Array:
         if isinstance(self.controller, Law) and self.controller._equation.model is self.dynamics:

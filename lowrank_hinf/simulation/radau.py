@@ -29,6 +29,7 @@ _NEWTON_STEPS, _NEWTON_SHARE = 8, 0.003  # of the tolerance
 _NEWTON_NOISE = 0.1  # of the tolerance: corrections this small that no longer fall are rounding, as on a fine mesh
 _SLOW_NEWTON = 0.05  # a slower contraction asks for a new Jacobian
 _SAFETY, _LEAST_FACTOR, _MOST_FACTOR = 0.85, 0.1, 8.0
+_SHORTEST = 1e-300  # so that its inverse is a float
 _KEPT_UP_TO = 1.4  # a step grows only by more than this, as each new length costs factorisations
 
 
@@ -73,7 +74,7 @@ class StepTooShort(SolveError):
 
 
 class Radau:
-    """It keeps the length of its step and its factors from one stretch of time to the next."""
+    """It keeps its step and its factors from one stretch of time to the next. `atol` may change between steps."""
 
     def __init__(self, field: Field, rtol: float, atol: Array, first: float, longest: float) -> None:
         self.field, self.rtol, self.atol, self.longest = field, rtol, atol[:, None], longest
@@ -87,7 +88,7 @@ class Radau:
         while t != duration:
             last = abs(duration - t) <= 1.01 * self._length
             h = duration - t if last else np.copysign(self._length, duration)
-            if not last and abs(h) <= max(8 * EPS * abs(t), EPS**4 * abs(duration)):
+            if not last and not abs(h) > max(8 * EPS * abs(t), _SHORTEST):
                 raise StepTooShort("its steps fell to rounding")
             forcing = self.field.forcing(t + h * _TIMES)
             if self._linearised is None:

@@ -23,6 +23,7 @@ _FEWEST_STEPS = 50  # under inputs, so that no step passes over a feature too wi
 _ATOL_SHARE, _BOUND = 0.01, 1e6  # of rtol times the size of the state, and of that size
 _MEAN_RATE = 2.6 + 0.8j  # over the duration, for the size of a response; complex, as no textbook pole is
 _FIRST_CHANGE = 0.03  # of the state's size, over the first step
+_STEPS_A_LOOK, _SUPERLINEAR = 5, 2.2  # the second is the ratio of the rates at a state and at half of it
 _GROWN = 10  # times its first size: a state that has stopped the integrator there has blown up
 # Every so many steps, a run is given up if at its present pace it would take more than the most.
 _WINDOW, _PATIENCE, _MOST_STEPS = 1000, 10_000, 10**6
@@ -97,6 +98,8 @@ class Run:
                     self.t, self.count, loop.undefined_at = self.time_of(step), self.count + 1, None
                     yield step
                     advance(abs(step.end - step.start))
+                    if self.options.atol is None and self.count % _STEPS_A_LOOK == 0:
+                        self._follow_down(step)
                     self._peak = max(self._peak, np.abs(x).max())
                     if (np.abs(x) > self.bound).any() or self._is_diverging():
                         self.blew_up = True
@@ -154,6 +157,15 @@ class Run:
             responses = np.zeros(len(x0))
         sizes = dynamics.largest_coupled(np.fmax(np.abs(x0), responses))
         return np.where(sizes > 0, sizes, sizes.max() or 1.0)
+
+    def _follow_down(self, step: Step) -> None:
+        """Where the rate grows faster than the state, a later state does not scale with the first, and nor may atol."""
+        loop, x = self.loop, step.x
+        wanted = _ATOL_SHARE * self.options.rtol * loop.dynamics.largest_coupled(np.abs(x))
+        if (fallen := (wanted > 0) & (_GROWN * wanted < self._atol)).any():
+            forces = np.abs(loop.forces(loop.forcing(np.full(2, step.end)), np.column_stack([x, x / 2])))
+            whole, half = map(loop.dynamics.largest_coupled, forces.T)
+            np.copyto(self._atol, wanted, where=fallen & (whole > _SUPERLINEAR * half))  # the integrator holds it too
 
     def _is_diverging(self) -> bool:
         """Whether the steps have shrunk to a crawl under a growing state. Any other crawl is an error."""

@@ -75,7 +75,8 @@ def simulate(
         "Radau" is of order 9, and keeps a large model sparse. The others are SciPy's. Above 500 states, where BDF
         would need a dense Jacobian, Radau takes its place.
     rtol, atol : the integrator's tolerances
-        By default `atol` is rtol / 100 times the size of each state, as x0 and the linear response suggest it.
+        By default `atol` is rtol / 100 times the size of each state, as x0 and the linear response suggest it. While
+        the nonlinear terms dominate, it falls with the state.
     bound : an entry of the state beyond this is a blow-up
         By default it is 1e6 times that size, or times the size from which the nonlinear terms dominate, if larger.
     inputs : function from time to (m,), optional

@@ -102,6 +102,11 @@ class Dynamics:
         """g(x) u."""
         return sum((part(X) * U[j] for j, part in self.input_parts), self.B @ U)
 
+    def nonlinear_forces(self, X: Array, U: Array) -> Array:
+        """f(x) + g(x) u without A x + B u."""
+        parts = [term(X) for term in self.F.values()] + [term(X) * U[j] for j, term in self.input_parts]
+        return sum(parts, np.zeros(X.shape))
+
     def g_transposed(self, X: Array, costates: Array) -> Array:
         """g(x)ᵀ times a vector."""
         out = self.transposes[1] @ costates

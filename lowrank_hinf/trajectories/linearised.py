@@ -36,30 +36,39 @@ class Linearisation:
         self.dynamics, self.gain, self.direction = dynamics, gain, direction
         self._latest: _Pencils | None = None
 
-    def about(self, mesh: Mesh, X: Array, U: Array, free: Array | None) -> Linearised:
+    def feedback(self, X: Array, gains: Array | None) -> Array:
+        """At each column, with `gains` in the place of the constant one if they are given."""
+        return self.gain @ X if gains is None else np.einsum("smn,ns->ms", gains, X)
+
+    def through_feedback(self, V: Array, gains: Array | None) -> Array:
+        """The transpose of `feedback`."""
+        return self.gain.T @ V if gains is None else np.einsum("smn,ms->ns", gains, V)
+
+    def about(self, mesh: Mesh, X: Array, U: Array, free: Array | None, gains: Array | None) -> Linearised:
         """The feedback acts only on the inputs that are `free` of their limits, by default all."""
+        gains = self.gain if gains is None else gains
+        gains = gains if free is None else free.T[:, :, None] * gains
         if self.dynamics.n <= _EXACT_UP_TO:
-            return _Inverses(self, mesh, X, U, free)
-        before, self._latest = self._latest, _Pencils(self, mesh, X, U, free)
+            return _Inverses(self, mesh, X, U, gains)
+        before, self._latest = self._latest, _Pencils(self, mesh, X, U, gains)
         if before and self.origin.shifts.family.costly:  # its factors are most of the memory
             before.release(self.origin, keeping=self._latest.shifts_of(self.origin))
         return self._latest
 
     @cached_property
     def origin(self) -> Pencil:
-        return self.pencil(None, np.zeros(len(self.gain)), np.ones(len(self.gain)))
+        return self.pencil(None, np.zeros(len(self.gain)), self.gain)
 
-    def pencil(self, x: Array | None, u: Array, shares: Array) -> Pencil:
-        """At one state, or at zero, with these shares of the feedback."""
+    def pencil(self, x: Array | None, u: Array, gain: Array) -> Pencil:
+        """At one state, or at zero, with this feedback."""
         dynamics = self.dynamics
         A, B = (dynamics.A, dynamics.B) if x is None else (dynamics.jacobian(x, u), dynamics.g_matrix(x))
-        pencil, gain = dynamics.pencil(A if self.direction > 0 else -A), self.direction * shares * self.gain.T
+        pencil, gain = dynamics.pencil(A if self.direction > 0 else -A), self.direction * gain.T
         return pencil.with_feedback(dense(B), np.ascontiguousarray(gain)) if gain.any() else pencil
 
-    def jacobians(self, X: Array, U: Array, free: Array | None) -> Array:
+    def jacobians(self, X: Array, U: Array, gains: Array) -> Array:
         """Of a small system, as (column, n, n)."""
         n, (A, B, patterns) = len(X), self._dense
-        gains = self.gain if free is None else free.T[:, :, None] * self.gain
         found = np.broadcast_to(A + B @ gains, (X.shape[1], n, n)).copy()
         terms = [(None, term) for term in self.dynamics.F.values()] + self.dynamics.input_parts
         for (j, term), pattern in zip(terms, patterns, strict=True):
@@ -90,9 +99,9 @@ class _Inverses:
 
     is_exact = True
 
-    def __init__(self, of: Linearisation, mesh: Mesh, X: Array, U: Array, free: Array | None) -> None:
+    def __init__(self, of: Linearisation, mesh: Mesh, X: Array, U: Array, gains: Array) -> None:
         n, count, self.mesh, self.inverse_mass = len(X), len(mesh), mesh, of.inverse_mass
-        rates = (of.inverse_mass @ of.jacobians(X, U, free)).reshape(count, NODES, n, n)
+        rates = (of.inverse_mass @ of.jacobians(X, U, gains)).reshape(count, NODES, n, n)
         rates *= mesh.lengths[:, None, None, None]
         matrices = np.empty((count, NODES, n, NODES, n))
         matrices[:] = FORWARD.matrix[:, None, :, None] * np.eye(n)[:, None]
@@ -129,20 +138,26 @@ class _Pencils:
 
     is_exact = False
 
-    def __init__(self, of: Linearisation, mesh: Mesh, X: Array, U: Array, free: Array | None) -> None:
+    def __init__(self, of: Linearisation, mesh: Mesh, X: Array, U: Array, gains: Array) -> None:
         dynamics, self.runs = of.dynamics, []
         self._chains: dict[bool, list[tuple[slice, Chain]]] = {}
         means, inputs = mesh.by_step(X) @ FORWARD.weights, mesh.by_step(U) @ FORWARD.weights
-        shares = np.ones(inputs.shape) if free is None else mesh.by_step(free) @ FORWARD.weights
+        gains = (
+            gains
+            if gains.ndim == 2
+            else np.tensordot(FORWARD.weights, gains.reshape(-1, NODES, *of.gain.shape), (0, 1))
+        )
+        gains = np.broadcast_to(gains, (len(mesh), *of.gain.shape))
         # The rate that the nonlinear terms add along the state, by Euler's identity, and that which a limit takes.
         added = sum(
-            (p * term(means) for p, term in dynamics.F.items()), dynamics.B @ ((shares - 1) * (of.gain @ means))
+            (p * term(means) for p, term in dynamics.F.items()),
+            dynamics.B @ (of.feedback(means, gains) - of.gain @ means),
         )
         added = sum(((term.degree + 1) * term(means) * inputs[j] for j, term in dynamics.input_parts), added)
         rates = column_norms(added) / np.maximum(column_norms(dynamics.mass.apply(means)), np.finfo(float).tiny)
         for steps, is_linear in _runs(mesh.lengths, rates):
-            x, u, share = (values[:, steps].mean(axis=1) for values in (means, inputs, shares))
-            pencil = of.origin if is_linear else of.pencil(x, u, share)
+            x, u = (values[:, steps].mean(axis=1) for values in (means, inputs))
+            pencil = of.origin if is_linear else of.pencil(x, u, gains[steps].mean(axis=0))
             self.runs.append((steps, float(mesh.lengths[steps.start]), pencil))
 
     def solve(self, residual: Array, backwards: bool) -> Array:

@@ -1,6 +1,7 @@
 """A mesh in time for whole trajectories. Nodal values are columns, by step and then by node."""
 
 from functools import cached_property
+from itertools import chain
 
 import numpy as np
 from numpy.polynomial import legendre
@@ -26,8 +27,12 @@ class Mesh:
         """One that covers these rising times, with steps up to `coarser` times as long as those between them."""
         gaps, lengths, t = np.diff(edges), [], 0.0
         while t < edges[-1]:
-            lengths.append(2.0 ** np.floor(np.log2(coarser * gaps[np.searchsorted(edges, t, "right") - 1])))
-            t += lengths[-1]
+            first = np.searchsorted(edges, t, "right") - 1
+            h = 2.0 ** np.floor(np.log2(coarser * gaps[first]))
+            while h > 2 * coarser * gaps[first : np.searchsorted(edges, t + h)].min():  # nor pass over far shorter ones
+                h /= 2
+            lengths.append(h)
+            t += h
         return cls(np.array(lengths))
 
     def __len__(self) -> int:
@@ -72,22 +77,22 @@ class Mesh:
     def halved(self, depths: Array) -> tuple["Mesh", "Transfer"]:
         """With step k halved depths[k] times over. Where that is negative, only its first or its last piece is."""
         pieces = [_pieces(depth, first=not k) for k, depth in enumerate(depths.tolist())]
-        parents = np.repeat(np.arange(len(self)), [len(shares) for shares in pieces])
-        shares = np.concatenate(pieces)
-        starts = np.concatenate([np.cumsum(part) for part in pieces]) - shares
+        parents = np.repeat(np.arange(len(self)), list(map(len, pieces)))
+        shares = np.array(list(chain.from_iterable(pieces)))
+        starts = np.cumsum(shares) - shares - parents  # exact, as those of a step are powers of two that add up to 1
         places = 2 * (starts[:, None] + np.outer(shares, FORWARD.times)) - 1
         return Mesh(self.lengths[parents] * shares), Transfer(
             parents, legendre.legvander(places, NODES - 1) @ FORWARD.lagrange
         )
 
     def extended(self, duration: float, at_start: bool) -> tuple["Mesh", "Transfer"]:
-        """By steps that grow from the outermost one, and on which all values are zero."""
-        added = [self.lengths[0 if at_start else -1]]
-        while sum(added) < duration:
-            added.append(added[-1] * (2 if 8 * added[-1] <= duration else 1))
+        """By equal steps, as many as the outermost part of that duration has. All values on them are zero."""
+        count = np.searchsorted(np.cumsum(self.lengths[:: 1 if at_start else -1]), duration) + 1
+        length = 2.0 ** np.round(np.log2(duration / count))
+        added = np.full(int(np.ceil(duration / length)), length)
         blanks, kept = np.zeros((len(added), NODES, NODES)), np.broadcast_to(np.eye(NODES), (len(self), NODES, NODES))
         order = slice(None, None, -1 if at_start else 1)
-        lengths = np.concatenate([self.lengths, np.array(added[order])][order])
+        lengths = np.concatenate([self.lengths, added][order])
         parents = np.concatenate([np.arange(len(self)), np.zeros(len(added), int)][order])
         return Mesh(lengths), Transfer(parents, np.concatenate([kept, blanks][order]))
 

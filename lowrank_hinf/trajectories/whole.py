@@ -54,9 +54,9 @@ class BoundaryProblem:
         """The sign that makes the input's own cost positive."""
         return -1.0 if self.equation.a > 0 else 1.0
 
-    def inputs(self, offsets: Array, X: Array) -> tuple[Array, Array | None]:
+    def inputs(self, offsets: Array, X: Array, gains: Array | None = None) -> tuple[Array, Array | None]:
         """And which of them are free of their limits."""
-        wanted = self.linear.gain @ X + offsets
+        wanted = self.linear.feedback(X, gains) + offsets
         if self.limits is None:
             return wanted, None
         U = np.minimum(np.maximum(wanted, self.limits[0]), self.limits[1])
@@ -73,6 +73,7 @@ class Path:
     """Nodal values, which are only a guess until swept. `size` is the objective if nothing in it cancelled.
 
     `slopes` are the objective's gradient in the inputs for a unit of time, with the feedback acting on the later ones.
+    The offsets are from the linear feedback, or from that of `gains`, which has a matrix for each node.
     """
 
     mesh: Mesh
@@ -83,6 +84,7 @@ class Path:
     size: float = np.nan
     slopes: Array | None = None
     linearised: Linearised | None = None
+    gains: Array | None = None
 
     @property
     def end(self) -> Array:
@@ -95,45 +97,78 @@ class Path:
     def moved(self, mesh: Mesh, transfer: Transfer) -> "Path":
         return Path(mesh, transfer(self.offsets), transfer(self.X), transfer(self.costates), self.objective, self.size)
 
+    def under(self, linear: Linearisation, gains: Array | None) -> "Path":
+        """The same inputs, as offsets from another feedback."""
+        if gains is self.gains:
+            return self
+        offsets = self.offsets + linear.feedback(self.X, self.gains) - linear.feedback(self.X, gains)
+        return replace(self, offsets=offsets, gains=gains, linearised=None)
+
+    def window(self, first: int, last: int) -> "Path":
+        """Some of its steps, as a guess."""
+        nodes = slice(NODES * first, NODES * last)
+        mesh, gains = Mesh(self.mesh.lengths[first:last]), None if self.gains is None else self.gains[nodes]
+        return Path(mesh, self.offsets[:, nodes], self.X[:, nodes], self.costates[:, nodes], gains=gains)
+
 
 def swept_forwards(problem: BoundaryProblem, guess: Path, accuracy: float) -> Path | None:
     """With the states that its offsets lead to, and the objective. None if Newton's method finds none."""
     mesh, mass, direction = guess.mesh, problem.equation.model.mass, problem.linear.direction
 
     def residual(X: Array) -> Array:
-        rates = problem.rates(X, problem.inputs(guess.offsets, X)[0])
+        rates = problem.rates(X, problem.inputs(guess.offsets, X, guess.gains)[0])
         return (rates if direction > 0 else -rates) - mass.apply(mesh.derivative(X, problem.start))
 
     def linearise(X: Array) -> Linearised:
-        return problem.linear.about(mesh, X, *problem.inputs(guess.offsets, X))
+        return problem.linear.about(mesh, X, *problem.inputs(guess.offsets, X, guess.gains), guess.gains)
 
     if (found := _solved(residual, linearise, guess.X, guess.linearised, accuracy / problem.stiffness, False)) is None:
         return None
-    costs = mesh.weights * problem.equation.running_cost(found.before, problem.inputs(guess.offsets, found.before)[0])
+    U = problem.inputs(guess.offsets, found.before, guess.gains)[0]
+    costs = mesh.weights * problem.equation.running_cost(found.before, U)
     at_end, _ = problem.end_cost(found.before[:, -NODES:] @ FORWARD.at_end)
     # The Lagrangian: what is left of the residual then counts only times the error of the costates.
     correction = direction * np.einsum("is,is->s", guess.costates, found.residual) @ mesh.weights
     objective, size = problem.sense * (costs.sum() + correction) + at_end, np.abs(costs).sum() + abs(at_end)
     if not np.isfinite(objective):
         return None
-    return Path(mesh, guess.offsets, found.after, guess.costates, objective, size, None, found.linearised)
+    return Path(mesh, guess.offsets, found.after, guess.costates, objective, size, None, found.linearised, guess.gains)
+
+
+def marched(problem: BoundaryProblem, guess: Path, accuracy: float) -> Path | None:
+    """The same by windows of steps, where the guess is too far off for all at once, as after many periods."""
+    X, count, first, width, start = guess.X.copy(), len(guess.mesh), 0, len(guess.mesh), problem.start
+    while width:
+        found = swept_forwards(replace(problem, start=start), guess.window(first, first + width), accuracy)
+        if found is None:
+            width //= 4 if width > 3 else 2
+        elif width == count:
+            return found
+        else:
+            X[:, NODES * first : NODES * (first + width)], start, first = found.X, found.end, first + width
+            width = min(2 * width, count - first)
+    return swept_forwards(problem, replace(guess, X=X, linearised=None), accuracy) if first == count else None
 
 
 def swept_backwards(problem: BoundaryProblem, path: Path, accuracy: float) -> Path | None:
     """With the costates and the slopes, for a path that has been swept forwards."""
     equation, mesh, X, direction = problem.equation, path.mesh, path.X, problem.linear.direction
-    (U, free), mass, last = problem.inputs(path.offsets, X), equation.model.mass, last_costate(problem, path)
+    (U, free), mass, last = (
+        problem.inputs(path.offsets, X, path.gains),
+        equation.model.mass,
+        last_costate(problem, path),
+    )
 
     def input_slopes(costates: Array) -> Array:
         return equation.input_slope(X, U, costates) if equation.a else 0 * U
 
     def residual(costates: Array) -> Array:
         slopes, of_inputs = in_batches(equation.state_slope, X, U, costates), input_slopes(costates)
-        slopes += problem.linear.gain.T @ (of_inputs if free is None else of_inputs * free)
+        slopes += problem.linear.through_feedback(of_inputs if free is None else of_inputs * free, path.gains)
         return (slopes if direction > 0 else -slopes) - mass.apply(mesh.derivative(costates, last, True), True)
 
     def linearise(_: Array) -> Linearised:
-        return problem.linear.about(mesh, X, U, free)
+        return problem.linear.about(mesh, X, U, free, path.gains)
 
     assert path.linearised is not None
     if path.linearised.is_exact:  # the equation is linear, so a Jacobian of this very path solves it at once

@@ -117,3 +117,23 @@ def test_bad_input(memory):
     memory(5e7)
     with pytest.raises(lh.TooLargeError, match="compress the energy"):
         to_function(energy)
+
+
+def test_a_limited_law_keeps_its_limits_and_passes_on_nan(fitted):
+    energy = van_der_pol(4)
+    law, X = energy.controller(limits=(-1, 0.8)), [[0.1, 0.1], [0.0, 3.0], [0.0, -3.0]]
+    assert law(X)[:, 0].tolist() == [energy.controller()(X)[0, 0], -1, 0.8] and law.degree == 3
+    assert [float(to_function(law)(x)) for x in X] == pytest.approx(law(X)[:, 0])
+    assert not law.jacobian(X[1]).any()
+    assert all(np.isnan(float(to_function(each)([np.nan, 1]))) for each in (law, fitted))
+
+
+def test_a_function_serves_as_a_controller():
+    law = van_der_pol().controller()
+    first, second = (lh.simulate(van_der_pol().system, [1, 0], (0, 1), each) for each in (law, to_function(law)))
+    assert error(first.states[-1], second.states[-1]) < 1e-7
+
+
+def test_an_energy_that_is_zero():
+    energy = lh.future_energy(lh.PolynomialSystem(-1, 1, 0), 3, 1.0)
+    assert float(to_function(energy)(2.0)) == 0 == float(to_function(energy.controller())(2.0))

@@ -2,6 +2,7 @@
 
 import json
 import pickle
+import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
 
 import control
@@ -178,6 +179,9 @@ def test_the_command(tmp_path, capsys):
         ({"limits": (0.1, 1)}, "limits must have lower < 0"),
         ({"states": np.zeros((5, 1))}, "states.*zero"),
         ({"states": lambda rng, count: np.zeros((count, 1))}, "states.*zero"),
+        ({"states": [[1e-200]]}, "float64"),
+        ({"states": lambda count: np.ones((count, 1))}, "Generator and a number"),
+        ({"states": lambda count, rng: rng.random((count, 1))}, "Generator and a number"),
         ({"states": None}, "states must be"),
         ({"states": [[np.nan]]}, "states"),
         ({"tol": 0}, "tol"),
@@ -188,3 +192,34 @@ def test_the_command(tmp_path, capsys):
 def test_bad_input(changed, message):
     with pytest.raises(lh.InputError, match=message):
         lh.fit_controller(**{"energy": CUBIC, "states": [1.0]} | changed)
+
+
+def test_a_small_state_that_escapes_is_not_at_rest_beside_a_large_one():
+    energy = lh.future_energy(P(np.diag([-1, 0.01]), np.diag([1, 0.01])), 2, 1.0)
+    with pytest.raises(lh.SolveError, match="none of the first 2 states"):
+        lh.fit_controller(energy, [[1e4, 1.5], [2e4, 1.4]], (-1, 1))
+
+
+@pytest.mark.slow
+def test_every_given_state_is_tried(tmp_path):
+    X = np.append(np.linspace(-0.9, 0.9, 400), [1.6, -1.7, 2.0])[:, None]
+    with pytest.warns(lh.AccuracyWarning, match=r"3 state\(s\) have no optimal trajectory"):
+        law = lh.fit_controller(lh.future_energy(P(1, 1, 1), 2, 1.0), X, (-1, 1), tol=0.05)
+    law.save(tmp_path / "law.h5")
+    for report in (law.report, lh.load_result(tmp_path / "law.h5").report):
+        assert sorted(report.unreachable_states[:, 0]) == [-1.7, 1.6, 2.0] and not report.failures
+
+
+def test_states_that_cost_nothing_give_the_linear_law():
+    R = np.linalg.qr(np.random.default_rng(0).standard_normal((3, 3)))[0]
+    energy = lh.future_energy(P(R @ np.diag([-1.0, -2, -3]) @ R.T, np.ones(3), R[:, 0]), 2, 1.0)
+    report = lh.fit_controller(energy, R.T[1:]).report
+    assert (report.law, report.worst, report.converged) == ("linear", 0, True)
+
+
+def test_memory_does_not_grow_with_the_batch(limited):
+    X = np.random.default_rng(0).standard_normal((50_000, 2))
+    tracemalloc.start()
+    U, peak = limited(X), tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 4e7 and U[-1] == pytest.approx(limited(X[-1]))

@@ -196,7 +196,7 @@ def test_a_large_sparse_model_agrees_with_its_series_near_rest():
 def test_the_compiled_map_agrees_with_sparse_products():
     rng = np.random.default_rng(0)
     L, first, second = (
-        sp.random_array(shape, density=0.01, rng=rng).tocsr() for shape in [(300, 9000), *[(9000, 300)] * 2]
+        sp.csr_array(sp.random(*shape, 0.01, "csr", float, rng)) for shape in [(300, 9000), *[(9000, 300)] * 2]
     )
     term = P(-sp.eye_array(300), np.ones(300), F={3: lh.FactoredTerm(L, [first, second, first])})
     term = lh.future_energy(term, 2, 0.0)._equation.model.F[3]

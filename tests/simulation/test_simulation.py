@@ -253,3 +253,14 @@ def test_a_large_model_with_a_mass_matrix_against_its_modes(method):
     rates, modes = scipy.linalg.eigh(system.A.toarray(), system.E.toarray())
     run = lh.simulate(system, model.x0, (0, 1), t_eval=[0.37], method=method)
     assert error(run.states[0], modes @ (np.exp(0.37 * rates) * (modes.T @ (system.E @ model.x0)))) < 1e-7
+
+
+@pytest.mark.parametrize("damping", [1.0, 0.0])
+def test_a_huge_state_that_the_cubic_term_soon_forgets(damping):
+    final = lh.simulate(lh.PolynomialSystem(-damping, 1, 1, {3: -1}), 1e9, (0, 1)).states[-1, 0]
+    assert final == pytest.approx(np.expm1(2) ** -0.5 if damping else 0.5**0.5, rel=1e-7)
+
+
+def test_a_rate_that_overflows():
+    with pytest.raises(lh.InputError, match="overflows"):
+        lh.simulate(lh.PolynomialSystem(-1, 1, 1, {3: -1}), 1e200, (0, 1))

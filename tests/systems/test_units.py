@@ -283,3 +283,18 @@ def test_coefficients_that_are_worse_than_their_claim_are_exposed(degree, solve)
         with pytest.warns(lh.AccuracyWarning, match="of the HJB equation"):
             errors = solve(model, 4, 0.5, backend=Spoiling()).report.errors
         assert 1e-5 < errors[degree] < 2e-3 and all(errors[k] < 1e-10 for k in range(2, degree))
+
+
+def test_a_mass_matrix_whose_pivots_tie():
+    E = np.array([[1, 10, -0.001], [1, 0, 0.001], [100, -1000, 0]])
+    system = lh.PolynomialSystem(-E, E[:, 0], [1, 0, 0], E=E)
+    assert lh.future_energy(system, 2, 0.0)([1, 0, 0]) == pytest.approx(1 / 4)
+
+
+@pytest.mark.parametrize("unit", [1e-9, 1e10, 1e25])
+def test_the_validity_radius_in_any_unit(unit):
+    def radius(unit):
+        system = lh.PolynomialSystem(-1, unit, 1 / unit, G={1: 1})
+        return lh.validity_radius(lh.future_energy(system, 3, 1.0), [1.0]) / unit
+
+    assert 0 < radius(unit) == pytest.approx(radius(1.0), rel=1e-6)

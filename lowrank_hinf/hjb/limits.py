@@ -1,0 +1,46 @@
+"""Limits on the inputs."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..errors import InputError
+from ..runtime.checks import Array
+from ..systems.scaling import over_rows
+from .equation import Equation
+
+
+def checked_limits(equation: Equation, limits: tuple[ArrayLike, ArrayLike] | None) -> tuple[Array, Array] | None:
+    """Two vectors of shape (m,), or None if there is no finite limit."""
+    if limits is None:
+        return None
+    require_minimising(equation, "limits apply")
+    try:
+        lower, upper = limits
+        bounds = [
+            np.broadcast_to(np.asarray(b).astype(float, casting="same_kind"), equation.system.inputs)
+            for b in (lower, upper)
+        ]
+    except (TypeError, ValueError):
+        raise InputError(
+            f"limits must be (lower, upper), each a number or of shape ({equation.system.inputs},), not {limits!r}"
+        ) from None
+    if not ((bounds[0] < 0) & (bounds[1] > 0)).all():
+        raise InputError(
+            f"limits must have lower < 0 < upper, as the input is zero at rest, not {limits!r}; for a model about an "
+            "operating point, subtract the input that holds it"
+        )
+    return (bounds[0].copy(), bounds[1].copy()) if np.isfinite(bounds).any() else None
+
+
+def require_minimising(equation: Equation, what: str) -> None:
+    if equation.kind not in ("future", "regulator") or equation.eta <= 0:
+        raise InputError(
+            f"{what} to a future energy with eta > 0 or a regulator, whose input is a control, and not to a "
+            f"{equation.kind} energy with eta={equation.eta:g}"
+        )
+
+
+def limit_columns(equation: Equation, limits: tuple[Array, Array] | None) -> tuple[Array, Array] | None:
+    """From two vectors in the user's units."""
+    scales = equation.model.scaling.inputs
+    return limits and (over_rows(scales, limits[0])[:, None], over_rows(scales, limits[1])[:, None])
