@@ -33,7 +33,7 @@ def kronecker_sums():
 
 def contractions():
     """The right side's two kinds of product at degree 4, in a basis of 24, beside einsum on the full tensors."""
-    rng, size, term = np.random.default_rng(0), 24, dynamics_of(lh.models.heat(4096).system).F[3]
+    rng, size, term = np.random.default_rng(0), 24, dynamics_of(lh.models.heat(4096).system).terms.F[0]
     V, W = rng.standard_normal((2, 4095, size))
     points, left = term.factors[0] @ V, term.L.T @ W
     core, B = PackedCore.from_dense(rng.standard_normal((size,) * 3)), rng.standard_normal((size, 4))

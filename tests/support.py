@@ -155,6 +155,9 @@ def patch(n):
     return lh.models.Model(system, 2 + np.cos(2 * np.pi * nodes) * np.cos(np.pi * nodes), nodes)
 
 
+FEW = [[2.0, 1.0], [-1.0, 2.0], [0.5, -1.5]]  # states of the oscillator
+
+
 def van_der_pol(degree=2):
     """The regulator of x₁' = x₂, x₂' = 2 (1 - x₁²) x₂ - x₁ + 1.5 u."""
     F = {3: lh.SparseTerm([1], [[0, 0, 1]], [-2], (2, 2))}

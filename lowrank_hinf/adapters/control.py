@@ -4,13 +4,13 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..energy.controller import Law
 from ..errors import InputError
+from ..feedback.controller import Controller
 from ..runtime.checks import Array
 from ..runtime.extras import import_extra
-from ..systems.scaling import over_rows, times_rows
-from ..systems.system import PolynomialSystem, dynamics_of
-from ..systems.terms import Terms
+from ..systems.polynomial_system import PolynomialSystem
+from ..systems.system import System, dynamics_of
+from ..systems.terms import GivenTerms
 from .requirements import require_continuous
 
 if TYPE_CHECKING:
@@ -21,7 +21,9 @@ __all__ = ["controller_to_nlsys", "from_state_space", "system_to_nlsys"]
 _control = import_extra("control", "control")
 
 
-def from_state_space(model: "StateSpace", F: Terms = None, G: Terms = None, H: Terms = None) -> PolynomialSystem:
+def from_state_space(
+    model: "StateSpace", F: GivenTerms = None, G: GivenTerms = None, H: GivenTerms = None
+) -> PolynomialSystem:
     """A system with the linear part of a continuous-time `StateSpace`, and these polynomial terms.
 
     Parameters
@@ -39,7 +41,7 @@ def from_state_space(model: "StateSpace", F: Terms = None, G: Terms = None, H: T
     return PolynomialSystem(model.A, model.B, model.C, F, None, G, H, model.D)
 
 
-def system_to_nlsys(system: PolynomialSystem, name: str | None = None) -> "NonlinearIOSystem":
+def system_to_nlsys(system: System, name: str | None = None) -> "NonlinearIOSystem":
     """An `nlsys` with the inputs u[j], and as outputs the y[i] and then the states x[i], for a controller.
 
     A start off the system's constraint stands for the state on it, as in `simulate`, and the outputs are of that.
@@ -60,17 +62,17 @@ def system_to_nlsys(system: PolynomialSystem, name: str | None = None) -> "Nonli
 
     def columns(x: Array, u: Array) -> tuple[Array, Array, Array]:
         """The state on the constraint, its part off that, and the input."""
-        X = over_rows(scales, np.asarray(x, float).reshape(-1, 1))
+        X = scales.over(np.asarray(x, float).reshape(-1, 1))
         kept = mass.consistent(X)
         return kept, X - kept, np.asarray(u, float).reshape(-1, 1)
 
     def rate(t: float, x: Array, u: Array, params: object) -> Array:
         X, off, U = columns(x, u)
-        return times_rows(scales, mass.solve(dynamics.f(X) + dynamics.g(X, U)) - fading * off)[:, 0]
+        return scales.times(dynamics.rate(X, U) - fading * off)[:, 0]
 
     def output(t: float, x: Array, u: Array, params: object) -> Array:
         X, _, U = columns(x, u)
-        return np.append(dynamics.outputs(X, U), times_rows(scales, X))
+        return np.append(dynamics.outputs(X, U), scales.times(X))
 
     outputs = _signals("y", system.outputs) + _signals("x", system.n)
     return _control.nlsys(
@@ -78,7 +80,7 @@ def system_to_nlsys(system: PolynomialSystem, name: str | None = None) -> "Nonli
     )
 
 
-def controller_to_nlsys(controller: Law, name: str | None = None) -> "NonlinearIOSystem":
+def controller_to_nlsys(controller: Controller, name: str | None = None) -> "NonlinearIOSystem":
     """A static `nlsys` from the x[i] to the u[j], which `control.interconnect` joins to the system by these names.
 
     Parameters
@@ -90,7 +92,7 @@ def controller_to_nlsys(controller: Law, name: str | None = None) -> "NonlinearI
     -------
     control.NonlinearIOSystem
     """
-    if not isinstance(controller, Law):
+    if not isinstance(controller, Controller):
         raise InputError(
             f"controller must come from energy.controller() or fit_controller, not be a {type(controller).__name__}"
         )

@@ -11,8 +11,8 @@ from ..linalg.mass import MassMatrix
 from ..linalg.riccati import solve_riccati
 from ..runtime.checks import Array, real_array, square_matrix, tolerance
 from ..runtime.extras import import_extra
-from ..systems.system import PolynomialSystem, of_any_mass
-from ..systems.terms import Terms
+from ..systems.polynomial_system import PolynomialSystem, of_any_mass
+from ..systems.terms import GivenTerms
 from .requirements import require_continuous
 
 if TYPE_CHECKING:
@@ -62,9 +62,9 @@ class PositiveRiccatiSolver(_PositiveRiccatiSolverLR):
 
 def from_lti_model(
     model: "LTIModel",
-    F: Terms = None,
-    G: Terms = None,
-    H: Terms = None,
+    F: GivenTerms = None,
+    G: GivenTerms = None,
+    H: GivenTerms = None,
     *,
     mu: "Mu | Mapping[str, ArrayLike] | ArrayLike | None" = None,
 ) -> PolynomialSystem:

@@ -10,7 +10,7 @@ from ..errors import InputError
 from ..runtime.checks import Array, MatrixLike, real_array
 from ..runtime.extras import import_extra
 from ..systems.equilibrium import at_equilibrium
-from ..systems.system import PolynomialSystem
+from ..systems.polynomial_system import PolynomialSystem
 from ..systems.terms import SparseTerm
 from .requirements import require_continuous, require_one_B
 

@@ -10,11 +10,10 @@ from ..compression.train_search import packed_or_trains
 from ..compression.work import TYPICAL_RANK
 from ..compression.workspace import Workspace
 from ..errors import InfeasibleError, SolveError
-from ..hjb.equation import nonzero_degrees
-from ..hjb.work import AFFORDABLE_FLOPS, dense_cost
+from ..hjb.work import AFFORDABLE_FLOPS, dense_cost, nonzero_degrees
 from ..runtime.memory import USABLE, available
 from ..systems.dynamics import Dynamics
-from ..systems.system import PolynomialSystem, dynamics_of
+from ..systems.system import System, dynamics_of
 from ..tensors.indexing import packed_size
 from .compressed import Compressed, CoreCost, compress
 from .dense import Dense
@@ -54,7 +53,7 @@ class Auto:
 
     name: ClassVar[str] = "auto"
 
-    def plan(self, system: PolynomialSystem, degree: int) -> Plan:
+    def plan(self, system: System, degree: int) -> Plan:
         first, fallback = self.choice(dynamics_of(system), degree)
         plan = first.plan(system, degree)
         notes = ["chosen automatically", plan.note]

@@ -20,7 +20,7 @@ from ..runtime.memory import available, require
 from ..runtime.progress import progress
 from ..runtime.threads import own_threads
 from ..systems.dynamics import Dynamics
-from ..systems.system import PolynomialSystem, dynamics_of
+from ..systems.system import System, dynamics_of
 from ..tensors.symmetric import SymmetricTensor
 from .protocol import Plan, Problem, Solution, checker_of, equation_of
 
@@ -58,7 +58,7 @@ class Compressed:
             object.__setattr__(self, "states", real_array("states", self.states))
         integer("seed", self.seed, 0)
 
-    def plan(self, system: PolynomialSystem, degree: int) -> Plan:
+    def plan(self, system: System, degree: int) -> Plan:
         """At typical ranks, or at lower ones if only those fit. If it does not fit, `solve` refuses at once."""
         return self._plan(dynamics_of(system), degree)
 

@@ -1,7 +1,7 @@
 """A check that a backend keeps the protocol's promises."""
 
 from collections.abc import Iterator
-from typing import cast
+from typing import Literal, cast
 
 import numpy as np
 import scipy.sparse as sp
@@ -10,12 +10,12 @@ from ..compression.checking import errors_at
 from ..compression.default_states import default_states
 from ..compression.error_estimate import FEWEST_DRAWS, METHOD
 from ..errors import ConformanceError, InfeasibleError, InputError, muted_warnings, reason_for
-from ..hjb.equation import Equation, Kind
+from ..hjb.equation import Equation
 from ..hjb.report import Scope
 from ..hjb.solve_quadratic import solve_quadratic
 from ..runtime.checks import tolerance
 from ..systems.fingerprint import fingerprint
-from ..systems.system import PolynomialSystem
+from ..systems.polynomial_system import PolynomialSystem
 from ..trajectories.exact import exact_terms
 from ..trajectories.reference import relative_norm
 from .protocol import Backend, Plan, Problem, Solution, checked_solution, equation_of
@@ -90,7 +90,9 @@ def _fault(backend: Backend, equation: Equation, tol: float) -> str | None:
     if equation.eta < -1:
         return None
     X = np.random.default_rng(1).standard_normal((12, system.n))
-    for k, true in exact_terms(system, X, _DEGREE, equation.eta, cast(Kind, equation.kind), tol=1e-10).items():
+    for k, true in exact_terms(
+        system, X, _DEGREE, equation.eta, cast(Literal["future", "past"], equation.kind), tol=1e-10
+    ).items():
         error, reported = relative_norm(solution.coefficients[k](X) / 2 - true, true), solution.errors[k]
         if error > tol:
             return f"the term of degree {k} errs by {error:.1e}, above tol={tol:g}"

@@ -18,17 +18,15 @@ from ..runtime.checks import EPS, Array
 from ..runtime.memory import require
 from ..runtime.progress import progress
 from ..runtime.threads import blas_for
-from ..systems.system import PolynomialSystem, dynamics_of
+from ..systems.system import System, dynamics_of
 from ..tensors.packed import PackedCore
 from ..tensors.symmetric import SymmetricTensor, parts
 from .protocol import Plan, Problem, Solution, equation_of
 
 _PROBES = 4  # random states at which cancellation is looked for
 _SUSPECT = LOST_DIGITS / 100  # a cheap estimate above this is replaced by a measurement
-_SAMPLE_MARGIN, _ESTIMATE_MARGIN = (
-    3,
-    10,
-)  # for the few states of that measurement, and for the roughness of the estimate
+_SAMPLE_MARGIN = 3  # for the few states of that measurement
+_ESTIMATE_MARGIN = 10  # for the roughness of the estimate
 
 
 @dataclass(frozen=True)
@@ -40,7 +38,7 @@ class Dense:
 
     name: ClassVar[str] = "dense"
 
-    def plan(self, system: PolynomialSystem, degree: int) -> Plan:
+    def plan(self, system: System, degree: int) -> Plan:
         return Plan(self.name, *dense_cost(dynamics_of(system), degree))
 
     def solve(self, problem: Problem) -> Solution:

@@ -18,7 +18,7 @@ from ..hjb.running_cost import NO_COST, RunningCost
 from ..hjb.solve_quadratic import solve_quadratic
 from ..runtime.checks import Array
 from ..runtime.memory import available, format_bytes
-from ..systems.system import PolynomialSystem
+from ..systems.system import System
 from ..tensors.decompositions import is_tensorly
 from ..tensors.packed import PackedCore
 from ..tensors.symmetric import SymmetricTensor, as_symmetric, in_state_coordinates, is_finite, zero_tensor
@@ -101,7 +101,7 @@ class Problem:
     cost : the weights of a regulator
     """
 
-    system: PolynomialSystem
+    system: System
     kind: str
     eta: float
     degree: int
@@ -150,7 +150,7 @@ class Backend(Protocol):
     def name(self) -> str:
         """The name that reports and tables show."""
 
-    def plan(self, system: PolynomialSystem, degree: int) -> Plan:
+    def plan(self, system: System, degree: int) -> Plan:
         """Estimate the cost without computing anything."""
 
     def solve(self, problem: Problem) -> Solution:

@@ -16,6 +16,7 @@ import numpy as np
 from ..energy.function import Energy
 from ..energy.kinds import equation_kind, solve_kind, value_at_state
 from ..energy.loading import load_energy
+from ..energy.polynomial import series_value
 from ..energy.reach import ReachEnergy
 from ..energy.regulator import regulator
 from ..energy.solve import plan
@@ -33,7 +34,7 @@ from ..files.arrays import load_states
 from ..files.atomic import check_writable, write_text
 from ..files.sources import RESULTS, format_of
 from ..files.text import csv_text, json_ready
-from ..fitting.controller import FittedController
+from ..fitting.controller import FittedController, given_limits
 from ..fitting.fit import fit_controller
 from ..hjb.equation import Equation
 from ..optimal.solve import relative_errors, true_values
@@ -155,7 +156,7 @@ def _evaluate(arguments: Namespace) -> Outcome:
     X = load_states(arguments.file or arguments.states, energy.coefficient(2).shape[0])
     if energy.report.warning:
         warn_accuracy(f"this energy was saved with a warning: {energy.report.warning}")
-    data: dict[str, Any] = {"energy": energy._series(X) if arguments.true else energy(X)}
+    data: dict[str, Any] = {"energy": series_value(energy, X) if arguments.true else energy(X)}
     if arguments.true:
         data["true"] = true_values(energy, X, arguments.tol)
         data["truncation_error"] = relative_errors(energy, X, data["true"])
@@ -203,7 +204,7 @@ def _fit(arguments: Namespace) -> Outcome:
 
 
 def _described_controller(law: FittedController) -> Outcome:
-    data = {"kind": "controller", "system": system_facts(law.system), "limits": law._given_limits}
+    data = {"kind": "controller", "system": system_facts(law.system), "limits": given_limits(law)}
     return data | {"report": asdict(law.report)}, f"{law!r} of {law.system!r}\n{law.report!r}", 0
 
 

@@ -17,13 +17,13 @@ from ..files.cost_variables import Weights
 from ..files.system_file import Loaded, load_model
 from ..models.catalogue import CATALOGUE, build_model
 from ..runtime.checks import Array, Matrix
-from ..systems.system import PolynomialSystem
+from ..systems.system import System
 
 
 class Source(NamedTuple):
     """A built-in model has an `x0`, and any other the account of its `file`."""
 
-    system: PolynomialSystem
+    system: System
     x0: Array | None
     file: Loaded | None
 
@@ -74,7 +74,7 @@ def read_weights(arguments: Namespace, source: Source) -> Weights:
     return Weights(Q, R, N, q, r)
 
 
-def _weight(text: str, role: str, system: PolynomialSystem) -> Matrix | float:
+def _weight(text: str, role: str, system: System) -> Matrix | float:
     if role == "Q" and text == "mass":
         return sp.eye_array(system.n) if system.E is None else system.E
     try:
@@ -85,7 +85,7 @@ def _weight(text: str, role: str, system: PolynomialSystem) -> Matrix | float:
         return load_matrix(text, role, lambda shape: shape in shapes)
 
 
-def _term(source: str, letter: str, degree: int, system: PolynomialSystem) -> Matrix:
+def _term(source: str, letter: str, degree: int, system: System) -> Matrix:
     entries = system.n**degree * (1 if letter == "q" else system.inputs**2)
     return load_matrix(source, f"{letter}{degree}", lambda shape: math.prod(shape) == entries)
 
@@ -102,7 +102,7 @@ def _degree(option: str, text: str) -> int:
     return int(text)
 
 
-def read_states(arguments: Namespace, system: PolynomialSystem) -> Array | None:
+def read_states(arguments: Namespace, system: System) -> Array | None:
     """Or, for a reach energy, its targets."""
     if not arguments.states:
         return None
@@ -112,7 +112,7 @@ def read_states(arguments: Namespace, system: PolynomialSystem) -> Array | None:
     return load_states(arguments.states, system.outputs if L is None else L.shape[0])
 
 
-def read_targets(arguments: Namespace, system: PolynomialSystem) -> Matrix | None:
+def read_targets(arguments: Namespace, system: System) -> Matrix | None:
     return load_matrix(arguments.of, "C", lambda shape: shape[1] == system.n) if arguments.of else None
 
 

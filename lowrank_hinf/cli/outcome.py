@@ -5,7 +5,7 @@ from argparse import Namespace
 from collections.abc import Mapping, Sequence
 from typing import TypeAlias
 
-from ..systems.system import PolynomialSystem
+from ..systems.system import System
 
 Outcome: TypeAlias = tuple[Mapping[str, object] | Sequence[object], str, int]
 SOME_FAILED, BAD_INPUT, NO_SOLUTION, TOO_LARGE, INACCURATE = 1, 2, 3, 4, 5
@@ -20,7 +20,7 @@ def wants_json(arguments: Namespace) -> bool:
     return arguments.output.lower().endswith(".json")
 
 
-def system_facts(system: PolynomialSystem) -> dict[str, object]:
+def system_facts(system: System) -> dict[str, object]:
     sizes = {"n": system.n, "inputs": system.inputs, "outputs": system.outputs, "mass_matrix": system.E is not None}
     sizes |= {"feedthrough": system.D is not None, "constraints": 0 if system.J is None else system.J.shape[0]}
     return sizes | {letter: list(getattr(system, letter)) for letter in "FGH"}

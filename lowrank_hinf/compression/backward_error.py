@@ -10,8 +10,9 @@ import numpy as np
 
 from ..hjb.equation import Equation
 from ..runtime.checks import Array
+from ..systems.point_series import Series
 from ..tensors.symmetric import SymmetricTensor, parts
-from ..trajectories.series import Series, hamiltonian_products
+from ..trajectories.series import hamiltonian_products
 
 _PROBES = 2  # random states; their gradients take a few hundredths of the time of a dense solve
 # Entries that have cancelled, and whole terms that have, are mere rounding. So a sum counts as at least this share of

@@ -78,7 +78,7 @@ class Basis:
     def subspace(self, rank: int) -> Subspace:
         V, W = times(self._controllable, self._right[:, :rank]), times(self._observable, self._left[:, :rank])
         V, W = map(self.quadratic.loop.projected, (V, W))  # small weights magnify rounding off a constraint
-        return Subspace.project(self.quadratic, V, times(W, np.linalg.inv(self.quadratic.loop.tested_mass(W, V).T)))
+        return Subspace.project(self.quadratic, V, times(W, np.linalg.inv(inner(W, self.quadratic.loop.mass(V)).T)))
 
     def scaled(self, space: Subspace) -> Subspace:
         """Coordinates in which the trajectories have entries of size 1, so that rounding weighs what matters."""

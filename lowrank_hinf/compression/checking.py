@@ -9,8 +9,8 @@ from ..errors import warn_accuracy
 from ..hjb.equation import Equation
 from ..hjb.quadratic import LOST_DIGITS
 from ..runtime.progress import progress
+from ..systems.point_series import Series
 from ..tensors.symmetric import SymmetricTensor
-from ..trajectories.series import Series
 from .error_estimate import Checker, ErrorEstimator, Errors
 from .states import checked_states
 

@@ -13,7 +13,7 @@ from ..linalg.factorization import factorize, is_sparse
 from ..linalg.gramians import Gramians
 from ..linalg.lowrank import unit_norm
 from ..linalg.pencil import Pencil
-from ..linalg.tall import between, column_norms, inner, times
+from ..linalg.tall import applied, column_norms, inner, times
 from ..runtime.checks import Array, dense
 from ..runtime.progress import progress
 from ..runtime.threads import own_threads
@@ -87,7 +87,7 @@ def _passes(quadratic: Quadratic) -> int:
 
     def shows_noise(X: Array, smoother: Array) -> bool:
         """A term with derivatives in it sees noise long after the state's own rate has stopped showing any."""
-        norm, terms = np.linalg.norm, dynamics.F.values()
+        norm, terms = np.linalg.norm, dynamics.taylor(dynamics.degree).F
         return any(norm(loop.apply(term(X))) > _NOISY_TERM * norm(loop.apply(term(smoother))) for term in terms)
 
     noise = np.random.default_rng(0).standard_normal((loop.n, 2))
@@ -123,7 +123,7 @@ def _mesh_modes(loop: Pencil, passes: int) -> Array | None:
     U = np.random.default_rng(0).standard_normal((loop.n, _MESH_MODES + _SPARE_MODES))
     for _ in range(_MODE_PASSES):
         U = np.linalg.qr(lu.solve(U))[0]
-    values, vectors = np.linalg.eigh(between(U, laplacian, U))
+    values, vectors = np.linalg.eigh(inner(U, applied(laplacian, U)))
     level = max(values[_LEVEL_MODES - 1], values[_MESH_MODES - 1] / _MESH_MODES**2, floor)
     if values[_MESH_MODES - 1] < _MESH_SPREAD * level:
         return None

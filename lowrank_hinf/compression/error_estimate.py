@@ -6,16 +6,17 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..hjb.equation import Equation
+from ..hjb.input_series import InputSeries
 from ..hjb.quadratic import Quadratic
 from ..hjb.solve_quadratic import solve_quadratic
 from ..linalg.tall import inner, times
 from ..runtime.checks import Array
 from ..runtime.progress import progress
 from ..runtime.threads import own_threads
+from ..systems.point_series import Series
 from ..tensors.symmetric import SymmetricTensor, parts
 from ..trajectories.reference import Reference, relative_norm
 from ..trajectories.refinement import GAIN, Refinement
-from ..trajectories.series import Series, input_series
 
 METHOD = "measured against the terms from optimal trajectories of the full model"
 FINE_RESIDUAL = 1e-13  # of a Riccati solution that serves any tolerance
@@ -133,7 +134,8 @@ class ErrorEstimator:
             gradients = core.gradients(Z) / 2
             values[k] = (gradients * Z).sum(axis=1) / k
             costates[k - 1] = equation.dynamics.mass.solve(times(factor, gradients.T), transpose=True)
-        return values, {j + 1: part.T for j, part in input_series(equation, {1: columns}, costates, degree - 1).items()}
+        inputs = InputSeries(equation, {1: columns}, costates, degree - 1).series
+        return values, {j + 1: part.T for j, part in inputs.items()}
 
 
 class Checker:

@@ -2,9 +2,8 @@
 
 import numpy as np
 
-from ..hjb.equation import nonzero_degrees
 from ..hjb.solve_quadratic import needs_dense_riccati
-from ..hjb.work import dense_riccati_cost
+from ..hjb.work import dense_riccati_cost, nonzero_degrees
 from ..linalg.factorization import is_sparse
 from ..linalg.gramians import SCHUR_ARRAYS
 from ..linalg.shifts import MEMORY_SHARE, TYPICAL_FACTORS

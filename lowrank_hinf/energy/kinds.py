@@ -4,7 +4,8 @@ from numpy.typing import ArrayLike
 
 from ..backends.registry import BackendLike
 from ..errors import InputError
-from ..hjb.equation import Equation, checked_kind
+from ..hjb.equation import Equation
+from ..hjb.kinds import checked_kind
 from ..runtime.checks import Array
 from .function import Energy
 from .reach import ReachEnergy

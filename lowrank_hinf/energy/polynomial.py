@@ -1,22 +1,24 @@
 """A computed energy as a polynomial: its value and derivatives, and what follows from them."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ..errors import InputError, warn_accuracy
+from ..feedback.controller import Controller
+from ..feedback.law import Clipped
+from ..feedback.series import SeriesLaw
 from ..hjb.cost_sign import is_never_negative
 from ..hjb.equation import Equation
 from ..hjb.limits import checked_limits, limit_columns
 from ..hjb.report import Report
 from ..runtime.checks import Array, Values, integer, state_batch
 from ..runtime.memory import require
-from ..systems.scaling import over_rows, times_rows
-from ..systems.system import PolynomialSystem
-from ..tensors.symmetric import Core, SymmetricTensor, parts
-from .controller import Controller, Law, Limited
+from ..systems.scaling import ONE
+from ..systems.system import System
+from ..tensors.symmetric import SymmetricTensor, by_factor
 
 _ROUNDING, _PROBES = 1e-12, 4  # a negative value is rounding up to this share of the terms at so many other states
 
@@ -28,7 +30,7 @@ class EnergyPolynomial:
         self._equation, self._coefficients, self._report = equation, dict(coefficients), report
 
     @property
-    def system(self) -> PolynomialSystem:
+    def system(self) -> System:
         return self._equation.system
 
     @property
@@ -76,7 +78,7 @@ class EnergyPolynomial:
         -------
         float, or (...) array
         """
-        values = self._series(x)
+        values = series_value(self, x)
         if (values < 0).any() if values.ndim else values < 0:
             self._warn_negative(state_batch("x", x, self._variables)[0], np.ravel(values))
         return values
@@ -94,7 +96,7 @@ class EnergyPolynomial:
         """
         X, batch = state_batch("x", x, self._variables)
         values = {k: np.zeros(len(X)) for k in self._coefficients}
-        for factor, cores in self._by_factor():
+        for factor, cores in by_factor(self._coefficients):
             Z = X @ factor
             values.update({k: core.values(Z) / 2 for k, core in cores.items()})
         return {k: value.reshape(batch)[()] for k, value in values.items()}
@@ -129,7 +131,7 @@ class EnergyPolynomial:
         advice = "controller().jacobian and coefficient(k).to_tensorly() stay in compressed form"
         require(8 * (len(X) + 1) * n * n, f"{len(X)} dense Hessian(s) of {n} × {n}", advice)
         out = np.zeros((len(X), n, n))
-        for factor, cores in self._by_factor():
+        for factor, cores in by_factor(self._coefficients):
             for hessian, z in zip(out, X @ factor, strict=True):
                 hessian += factor @ (sum(core.hessian(z) for core in cores.values()) / 2) @ factor.T
         return out.reshape(*batch, n, n)
@@ -167,7 +169,7 @@ class EnergyPolynomial:
         X, batch = state_batch("x", x, self._variables)
         return self._equation.residual(X.T, self._gradients(X).T, relative).reshape(batch)[()]
 
-    def controller(self, degree: int | None = None, limits: tuple[ArrayLike, ArrayLike] | None = None) -> Law:
+    def controller(self, degree: int | None = None, limits: tuple[ArrayLike, ArrayLike] | None = None) -> Controller:
         """The input that attains this energy, as a polynomial in the state.
 
         At eta = 1 that is the optimal control. It is not the H∞ controller for gamma, and does not keep the closed
@@ -190,20 +192,17 @@ class EnergyPolynomial:
         degree = self.degree - 1 if degree is None else integer("degree", degree, 1)
         if degree >= self.degree:
             raise InputError(f"a feedback of degree {degree} needs an energy of degree {degree + 1}, not {self.degree}")
-        law = Controller(self._equation, list(self._by_factor(degree + 1)), degree)
+        law = SeriesLaw(self._equation, self._coefficients, degree)
         bounds = limit_columns(self._equation, checked_limits(self._equation, limits))
-        return law if bounds is None else Limited(law, bounds)
-
-    def _series(self, x: ArrayLike) -> Values:
-        return np.sum(list(self.terms(x).values()), axis=0)
+        return Controller(law if bounds is None else Clipped(law, bounds))
 
     def _warn_negative(self, X: Array, values: Array) -> None:
         """Rounding is told by the size of the terms at other states as large."""
         if not self._never_negative:
             return
-        worst, scales = int(np.nanargmin(values)), self._equation.argument_scales if self.kind != "reach" else None
-        size = np.abs(over_rows(scales, X[worst])).max()
-        others = times_rows(scales, size * np.random.default_rng(0).uniform(-1, 1, (self._variables, _PROBES))).T
+        worst, scales = int(np.nanargmin(values)), self._equation.argument_scales if self.kind != "reach" else ONE
+        size = np.abs(scales.over(X[worst])).max()
+        others = scales.times(size * np.random.default_rng(0).uniform(-1, 1, (self._variables, _PROBES))).T
         if values[worst] < -_ROUNDING * sum(np.abs(term).max() for term in self.terms(others).values()):
             where = "this state" if len(X) == 1 else f"{(values < 0).sum()} of {len(X)} states"
             warn_accuracy(
@@ -214,25 +213,30 @@ class EnergyPolynomial:
 
     @cached_property
     def _never_negative(self) -> bool:
-        return self.kind == "dual" or is_never_negative(self._equation)
+        return is_never_negative(self._equation)
 
     def _gradients(self, X: Array) -> Array:
         out = np.zeros(X.shape)
-        for factor, cores in self._by_factor():
+        for factor, cores in by_factor(self._coefficients):
             Z = X @ factor
             out += (sum(core.gradients(Z) for core in cores.values()) / 2) @ factor.T
         return out
-
-    def _by_factor(self, degree: int | None = None) -> Iterator[tuple[Array, dict[int, Core]]]:
-        """The nonzero cores, grouped so that a shared factor is applied once."""
-        groups: dict[int, tuple[Array, dict[int, Core]]] = {}
-        for k, w in self._coefficients.items():
-            if w.rank and k <= (degree or k):
-                core, factor = parts(w)
-                groups.setdefault(id(factor), (factor, {}))[1][k] = core
-        return iter(groups.values())
 
     def _checked_degree(self, name: str, k: int) -> int:
         if integer(name, k, 2) > self.degree:
             raise InputError(f"{name} must be at most {self.degree}, the degree of this energy, not {k}")
         return int(k)
+
+
+def equation_of(energy: EnergyPolynomial) -> Equation:
+    """The problem that it solves."""
+    return energy._equation
+
+
+def coefficients_of(energy: EnergyPolynomial) -> dict[int, SymmetricTensor]:
+    return energy._coefficients
+
+
+def series_value(energy: EnergyPolynomial, x: ArrayLike) -> Values:
+    """Without a warning where it is negative."""
+    return np.sum(list(energy.terms(x).values()), axis=0)

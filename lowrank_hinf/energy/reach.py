@@ -147,3 +147,8 @@ def reach_sizes(dual: Energy, coefficients: Mapping[int, SymmetricTensor]) -> di
     report = dual.report
     own = sum(parts(w)[0].nbytes for w in coefficients.values())
     return {"ranks": report.ranks, "train_ranks": report.train_ranks, "nbytes": report.nbytes + own}
+
+
+def origin_of(energy: ReachEnergy) -> tuple[Energy, Targets]:
+    """The dual energy that it is the transform of, and the quantities that it steers."""
+    return energy._dual, energy._targets

@@ -6,14 +6,14 @@ from ..backends.registry import BackendLike
 from ..hjb.equation import Equation
 from ..hjb.running_cost import RunningCost
 from ..runtime.checks import MatrixLike
-from ..systems.system import PolynomialSystem
+from ..systems.system import System
 from ..systems.terms import TermLike
 from .function import Energy
 from .solve import solve_energy
 
 
 def regulator(
-    system: PolynomialSystem,
+    system: System,
     degree: int,
     Q: MatrixLike | None = None,
     R: MatrixLike | None = None,

@@ -11,12 +11,12 @@ from ..backends.registry import BackendLike, resolve
 from ..compression.error_estimate import Checker
 from ..hjb.equation import Equation
 from ..runtime.checks import energy_degree
-from ..systems.system import PolynomialSystem, checked_system
+from ..systems.system import System, checked_system
 from .function import Energy, run
 
 
 def future_energy(
-    system: PolynomialSystem,
+    system: System,
     degree: int,
     eta: float | None = None,
     *,
@@ -58,7 +58,7 @@ def future_energy(
 
 
 def past_energy(
-    system: PolynomialSystem,
+    system: System,
     degree: int,
     eta: float | None = None,
     *,
@@ -88,7 +88,7 @@ def past_energy(
 
 
 def dual_past_energy(
-    system: PolynomialSystem,
+    system: System,
     degree: int,
     eta: float | None = None,
     *,
@@ -117,7 +117,7 @@ def dual_past_energy(
     return solve_energy(Equation.checked(system, "dual", eta, gamma), degree, backend)
 
 
-def plan(system: PolynomialSystem, degree: int, backend: BackendLike = "auto") -> Plan:
+def plan(system: System, degree: int, backend: BackendLike = "auto") -> Plan:
     """The backend that would run, its memory and its work. Computes nothing.
 
     Parameters

@@ -20,7 +20,7 @@ from ..hjb.report import Scope
 from ..hjb.targets import Targets, checked_targets
 from ..hjb.work import CALL_FLOPS, require_affordable, series_cost
 from ..runtime.checks import Array, energy_degree
-from ..systems.system import PolynomialSystem
+from ..systems.system import System
 from .function import Energy
 from .reach import ReachEnergy, measured_errors, reach_sizes, transformed
 from .solve import solve_energy
@@ -33,7 +33,7 @@ _RETRIES, _RETRY_MARGIN = 1, 3  # if the transform loses accuracy, the dual is s
 
 
 def reach_energy(
-    system: PolynomialSystem,
+    system: System,
     degree: int,
     eta: float | None = None,
     of: ArrayLike | None = None,

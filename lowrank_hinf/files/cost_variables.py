@@ -7,7 +7,7 @@ import scipy.sparse as sp
 
 from ..errors import InputError
 from ..runtime.checks import Matrix
-from ..systems.terms import Term
+from ..systems.terms import GivenTerm
 from .naming import COST_ROLES, Naming
 from .variables import as_matrix, how_to_map, is_placeholder
 
@@ -18,8 +18,8 @@ class Weights(NamedTuple):
     Q: Matrix | None
     R: Matrix | None
     N: Matrix | None
-    q: dict[int, Term]
-    r: dict[int, Term]
+    q: dict[int, GivenTerm]
+    r: dict[int, GivenTerm]
 
 
 def has_state_cost(naming: Naming) -> bool:
@@ -54,7 +54,7 @@ def _is_cell(naming: Naming, name: str) -> bool:
     return name in naming.free and naming.free[name].kind == "cell"
 
 
-def _cell(naming: Naming, name: str, first: int) -> dict[int, Term]:
+def _cell(naming: Naming, name: str, first: int) -> dict[int, GivenTerm]:
     if not _is_cell(naming, name):
         return {}
     entries = [as_matrix(f"{name}{{{j}}}", entry) for j, entry in enumerate(naming.free[name].load(), 1)]

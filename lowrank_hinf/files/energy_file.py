@@ -13,13 +13,15 @@ from ..hjb.report import Reason, Report, Scope, sizes_of
 from ..hjb.running_cost import RunningCost
 from ..hjb.targets import checked_targets
 from ..runtime.checks import MOST_DEGREE, Array
+from ..systems.records import flattened
+from ..systems.system import other_terms
 from ..tensors.indexing import packed_size
 from ..tensors.packed import PackedCore
 from ..tensors.symmetric import Core, SymmetricTensor, parts, zero_tensor
 from ..tensors.train_core import TrainCore
 from .atomic import PathLike
 from .hdf5 import members
-from .layout import flattened, regrouped
+from .layout import as_arrays, regrouped
 from .sealed import opened, read_array, sealed_file, stored_variables, write_system
 from .sources import ENERGY
 from .system_file import system_from
@@ -34,7 +36,7 @@ def write_energy(
     report: Report,
     reach: Reach | None = None,
 ) -> None:
-    with sealed_file(path, ENERGY, 2 if equation.is_general else 1) as root:
+    with sealed_file(path, ENERGY, 3 if any(other_terms(equation.system)) else 2 if equation.is_general else 1) as root:
         write_energy_to(root, equation, coefficients, report)
         if reach is not None:
             root["reach/of"] = reach[0]
@@ -76,11 +78,11 @@ def write_energy_to(
     root.attrs.update(kind=equation.kind, eta=equation.eta, degree=max(coefficients))
     _write_report(root, report)
     write_system(root, equation.system)
-    if equation.kind == "regulator":
+    if equation.has_weights:
         cost = equation.weights
         named = {"Q": cost.Q, "R": cost.R, "N": cost.N}
         named |= {f"{letter}{k}": term for letter in "qr" for k, term in getattr(cost, letter).items()}
-        root.create_group("cost").update(flattened(named))
+        root.create_group("cost").update(as_arrays(flattened(named)))
     root.create_group("coefficients")
     root.create_group("factors")
     numbers: dict[int, int] = {}

@@ -1,10 +1,9 @@
-"""A system as flat, named arrays, the layout that .npz, .mat and energy files share.
+"""Matrices as plain arrays, the layout that .npz, .mat and energy files share, and the terms that they make up.
 
-A sparse matrix X is X_data, X_indices, X_indptr and X_shape (compressed rows). A SparseTerm is X_rows, X_indices,
-X_values and X_shape. A FactoredTerm is the matrices X_L, X_P1, X_P2, ... Indices count from 0.
+A sparse matrix X is X_data, X_indices, X_indptr and X_shape (compressed rows). Indices count from 0.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import partial
 from itertools import count, takewhile
 
@@ -12,53 +11,36 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..runtime.checks import Matrix
-from ..systems.system import PolynomialSystem, checked_system
+from ..systems.records import OTHER_TERM, SPARSE_TERM
 from ..systems.terms import FactoredTerm, SparseTerm
 from .variables import Variable, from_pointers
 
-_CSR, _ENTRIES = ("data", "indices", "indptr", "shape"), ("rows", "indices", "values", "shape")
+_CSR = ("data", "indices", "indptr", "shape")
 
 
-def flatten(
-    system: PolynomialSystem, keep_sparse: Callable[[Matrix], bool] = lambda matrix: False
-) -> dict[str, Matrix]:
+def as_arrays(record: dict[str, Matrix], keep_sparse: Callable[[Matrix], bool] = lambda _: False) -> dict[str, Matrix]:
     """`keep_sparse` says which sparse matrices the file format can hold as they are."""
-    checked_system(system)
-    named = {letter: getattr(system, letter) for letter in "ABCEDJ"}
-    named |= {f"{letter}{degree}": term for letter in "FGH" for degree, term in getattr(system, letter).items()}
-    named["x_rest"] = system.x_rest if system.x_rest.any() else None
-    return flattened(named, keep_sparse)
-
-
-def flattened(
-    named: dict[str, Matrix], keep_sparse: Callable[[Matrix], bool] = lambda matrix: False
-) -> dict[str, Matrix]:
-    def arrays(name: str, value: Matrix) -> Iterator[tuple[str, Matrix]]:
-        if isinstance(value, FactoredTerm):
-            yield from arrays(f"{name}_L", value.L)
-            for j, factor in enumerate(value.factors, 1):
-                yield from arrays(f"{name}_P{j}", factor)
-        elif isinstance(value, SparseTerm) or (sp.issparse(value) and not keep_sparse(value)):
-            yield from (
-                (f"{name}_{part}", np.asarray(getattr(value, part)))
-                for part in (_CSR if sp.issparse(value) else _ENTRIES)
-            )
-        elif value is not None:
-            yield name, value
-
-    return {key: array for name, value in named.items() for key, array in arrays(name, value)}
+    arrays: dict[str, Matrix] = {}
+    for name, matrix in record.items():
+        split = sp.issparse(matrix) and not keep_sparse(matrix)
+        arrays |= (
+            {f"{name}_{part}": np.asarray(getattr(matrix.tocsr(), part)) for part in _CSR} if split else {name: matrix}
+        )
+    return arrays
 
 
 def regrouped(variables: dict[str, Variable]) -> dict[str, Variable]:
     """The variables with each group of parts replaced by the one matrix or term that it stands for."""
     out = dict(variables)
-    for marker, suffixes, build in (("_indptr", _CSR, _csr), ("_rows", _ENTRIES, _sparse_term)):
+    for marker, suffixes, build in (("_indptr", _CSR, _csr), ("_rows", SPARSE_TERM, _sparse_term)):
         for name in [key.removesuffix(marker) for key in out if key.endswith(marker)]:
             if all(f"{name}_{suffix}" in out for suffix in suffixes):
                 *parts, size = (out.pop(f"{name}_{suffix}") for suffix in suffixes)
                 rows, columns = map(int, np.ravel(size.load()))
                 out[name] = Variable("matrix", (rows, columns), partial(build, parts, (rows, columns)))
-    for name in [key.removesuffix("_L") for key in out if key.endswith("_L") and f"{key[:-2]}_P1" in out]:
+    for name in [
+        key[:-2] for key in out if key.endswith("_L") and f"{key[:-2]}_P1" in out and not OTHER_TERM.match(key)
+    ]:
         keys = list(takewhile(out.__contains__, (f"{name}_P{j}" for j in count(1))))
         parts = [out.pop(key) for key in (f"{name}_L", *keys)]
         out[name] = Variable("matrix", (parts[0].shape[0], parts[1].shape[-1]), partial(_factored_term, parts))

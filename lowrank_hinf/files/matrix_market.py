@@ -5,6 +5,7 @@ import gzip
 import io
 import lzma
 import re
+import warnings
 import zlib
 from pathlib import Path
 from typing import IO
@@ -15,7 +16,6 @@ import scipy.sparse as sp
 from ..runtime.checks import Array, Matrix
 from ..runtime.memory import require
 from .atomic import reading
-from .plain_entries import plain_entries
 from .variables import Variable
 
 _WHAT = "a Matrix Market file"
@@ -23,7 +23,7 @@ _BANNER = b"%%matrixmarket"
 _LINE = 4096
 _VALUES = {"pattern": 0, "real": 1, "double": 1, "integer": 1, "unsigned-integer": 1, "complex": 2}
 _MIRROR = {"general": 0, "symmetric": 1, "hermitian": 1, "skew-symmetric": -1}
-_ENTRY_BYTES, _TEXT_ENTRY_BYTES = 64, 200  # at the peak, with the system's own copy: by SciPy's parser, and by ours
+_ENTRY_BYTES, _TEXT_ENTRY_BYTES = 64, 200  # at the peak, with the system's own copy: of a plain file, and of any other
 
 
 def is_matrix_market(path: Path) -> bool:
@@ -76,19 +76,19 @@ def _matrix(file: IO[bytes], path: Path) -> Matrix:
     if mirror and rows != columns:
         raise ValueError(f"it is declared {symmetry}, but is not square")
     count = sizes[2] if layout == "coordinate" else rows * (rows + mirror) // 2 if mirror else rows * columns
-    what, shape, start = (
-        f"{path}, which declares {count} entries,",
-        (rows, columns) if layout == "coordinate" else None,
-        file.tell(),
-    )
+    what, indices = f"{path}, which declares {count} entries,", 2 if layout == "coordinate" else 0
     require(_ENTRY_BYTES * (1 + abs(mirror)) * count, what)
-    entries = plain_entries(file, count, shape) if _VALUES[field] == 1 and count else None
-    if entries is None:
+    if (table := _plain_table(file, path, count, indices, _VALUES[field])) is None:
         require(_TEXT_ENTRY_BYTES * count, what)
-        file.seek(start)
-        entries = _entries(file, count, shape, field)
-    values, places = entries
-    if places is None and not mirror:
+        table = list(_table(file, count, indices + _VALUES[field]).T)
+    values = np.ones(count) if field == "pattern" else table[-2] + 1j * table[-1] if field == "complex" else table[-1]
+    for place, size in zip(table[:indices], (rows, columns), strict=False):
+        if not ((place >= 1) & (place <= size) & (place == np.round(place))).all():
+            raise ValueError("an index lies outside the declared size")
+    places: list[Array] = [
+        place.astype(np.int32 if max(rows, columns) < 2**31 else np.int64) - 1 for place in table[:indices]
+    ]
+    if not (places or mirror):
         return values.reshape((rows, columns), order="F")
     i, j = places or np.triu_indices(rows, 0 if mirror > 0 else 1)[::-1]
     if mirror:
@@ -100,24 +100,22 @@ def _matrix(file: IO[bytes], path: Path) -> Matrix:
     return matrix.toarray() if layout == "array" else matrix
 
 
-def _entries(
-    file: IO[bytes], count: int, shape: tuple[int, int] | None, field: str
-) -> tuple[Array, tuple[Array, Array] | None]:
-    """As `plain_entries`, for any field, and with comments, Fortran's exponents and indices such as 2.0."""
-    table = _table(file, count, _VALUES[field] + (2 if shape else 0))
-    values = (
-        np.ones(count)
-        if field == "pattern"
-        else table[:, -2] + 1j * table[:, -1]
-        if field == "complex"
-        else table[:, -1]
-    )
-    if shape is None:
-        return values, None
-    places = table[:, :2]
-    if not ((places >= 1) & (places <= shape) & (places == np.round(places))).all():
-        raise ValueError("an index lies outside the declared size")
-    return values, (places[:, 0].astype(np.int64) - 1, places[:, 1].astype(np.int64) - 1)
+def _plain_table(file: IO[bytes], path: Path, count: int, indices: int, values: int) -> list[Array] | None:
+    """The columns of an uncompressed file with whole indices and no Fortran exponents, in half the time of `_table`."""
+    if not isinstance(file, io.BufferedReader) or not indices + values:
+        return None
+    start, types = file.tell(), np.dtype([("", np.int32)] * indices + [("", float)] * values)
+    file.seek(0)
+    above = file.read(start).count(b"\n")
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("error")  # NumPy 2.0 would cut an index such as 1.5, with a mere warning
+            table = np.loadtxt(
+                path.absolute(), types, "%", None, None, above, ndmin=1, encoding="latin-1", max_rows=count + 1
+            )
+    except (ValueError, OSError, OverflowError, Warning):
+        return None
+    return [table[name] for name in types.names or ()] if len(table) == count else None
 
 
 def _table(file: IO[bytes], count: int, width: int) -> Array:

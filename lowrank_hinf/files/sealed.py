@@ -11,16 +11,17 @@ import h5py
 
 from ..errors import InputError
 from ..runtime.checks import Array, real_array
-from ..systems.system import PolynomialSystem
+from ..systems.records import record_of
+from ..systems.system import System
 from ..version import __version__
 from .atomic import PathLike, as_path, reading, replacing
 from .hdf5 import members, read_dataset
-from .layout import flatten
+from .layout import as_arrays
 from .sources import BALANCING, CONTROLLER, ENERGY, MAGIC, REDUCED_MODEL
 from .variables import Variable
 
 # The formats that are read. A file gets the oldest that holds it.
-NEWEST = {ENERGY: 2, BALANCING: 1, REDUCED_MODEL: 1, CONTROLLER: 1}
+NEWEST = {ENERGY: 3, BALANCING: 1, REDUCED_MODEL: 1, CONTROLLER: 2}
 _USER_BLOCK = 512
 _START = re.compile(MAGIC + rb"([a-z ]+)\nformat (\d+)\n")
 _STAMP = re.compile(_START.pattern + rb"bytes (\d+)\nsha256 ([0-9a-f]{64})\n\0*")
@@ -52,8 +53,8 @@ def opened(path: PathLike, kind: str) -> Iterator[h5py.Group]:
             yield root
 
 
-def write_system(root: h5py.Group, system: PolynomialSystem) -> None:
-    root.create_group("system").update(flatten(system))
+def write_system(root: h5py.Group, system: System) -> None:
+    root.create_group("system").update(as_arrays(record_of(system)))
 
 
 def stored_variables(root: h5py.Group, name: str = "system") -> dict[str, Variable]:

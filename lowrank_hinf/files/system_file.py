@@ -10,12 +10,14 @@ import scipy.sparse as sp
 from ..errors import InputError, ModelWarning, TooLargeError, warn
 from ..runtime.checks import Matrix, MatrixLike, real_matrix, vector
 from ..systems.equilibrium import at_equilibrium
-from ..systems.system import PolynomialSystem, of_any_mass, resting_at
-from ..systems.terms import MonomialOrder, SparseTerm, Term
+from ..systems.polynomial_system import PolynomialSystem, of_any_mass
+from ..systems.records import OTHER_TERM, others_from, record_of
+from ..systems.system import System, other_terms, resting_at, with_terms
+from ..systems.terms import GivenTerm, MonomialOrder, SparseTerm
 from ..tensors.indexing import packed_size
 from .atomic import PathLike, as_path, replacing
 from .cost_variables import Weights, has_state_cost, take_weights
-from .layout import flatten, regrouped
+from .layout import as_arrays, regrouped
 from .leftovers import leftover_warning
 from .matlab_writer import write_mat
 from .naming import COST_ROLES, TERM, Names, Naming, checked_names
@@ -26,15 +28,15 @@ from .variables import Variable, entries_of
 
 Given: TypeAlias = MatrixLike | Callable[[int], Matrix]  # a B or a C, or how to read one for n states
 _FREE_SIZE = 10**6  # a declared dimension above this must be backed by stored entries
-# A system with a constraint is of format 2. Its A has another name, so that a reader of format 1 refuses the file.
-_NEWEST, _FORMAT, _CONSTRAINED_A = 2, "lowrank_hinf_format", "A_constrained"
+# From format 2 on, A has another name, so that a reader of format 1 refuses the file.
+_NEWEST, _FORMAT, _CONSTRAINED_A = 3, "lowrank_hinf_format", "A_constrained"
 
 
 @dataclass(frozen=True, eq=False)
 class Loaded:
     """`used` gives each variable's role, and `unused` each other variable's shape."""
 
-    system: PolynomialSystem
+    system: System
     weights: Weights | None
     used: dict[str, str]
     unused: dict[str, str]
@@ -48,7 +50,7 @@ def load_system(
     B: MatrixLike | Literal["identity"] | None = None,
     C: MatrixLike | Literal["identity"] | None = None,
     monomials: MonomialOrder | None = None,
-) -> PolynomialSystem:
+) -> System:
     """Read a system from a MATLAB file (v4 to v7.3), an .npz file, Matrix Market files, or a saved reduced model.
 
     It understands the cell arrays f, g, h and the matrices A, B, C, D, E or M, J, F2, ..., G1, ..., H2, ..., and for a
@@ -95,8 +97,8 @@ def load_model(
     return loaded
 
 
-def system_from(variables: dict[str, Variable]) -> PolynomialSystem:
-    """From the variables that `flatten` gave."""
+def system_from(variables: dict[str, Variable]) -> System:
+    """From the variables of its record."""
     return _model_from(variables, {}, {}, None, "none").system
 
 
@@ -108,6 +110,7 @@ def _model_from(
     cost: str,
 ) -> Loaded:
     free = _of_own_format(unpack_struct(_of_own_format(regrouped(variables)), names))
+    others = {name: free.pop(name).load() for name in list(free) if OTHER_TERM.fullmatch(name)}
     naming = Naming(free, names, {role: _supplier(role, value) for role, value in given.items()})
     naming.take_cells()
     needs_no_output = cost == "Q is given" or (cost != "none" and has_state_cost(naming))
@@ -124,6 +127,7 @@ def _model_from(
         naming.take("X_REST", ["X_REST"], lambda shape: True)
     roles = {role: v for role, v in naming.roles.items() if v is not None and role not in COST_ROLES}
     system = _built(roles, size, second_order, monomials)
+    system = with_terms(system, others_from(others)) if others else system
     unused = {name: v.describe() for name, v in (naming.free | naming.dismissed).items()}
     leftovers = leftover_warning(naming.free, (size, n) if second_order else (n,))
     warning = ". ".join(filter(None, [*naming.doubts, leftovers])) or None
@@ -136,9 +140,7 @@ def _shown(role: str, second_order: bool) -> str:
     return "M" if role == "E" and second_order else role.lower() if role in ("CONSTANT", "X_REST") else role
 
 
-def _built(
-    roles: dict[str, Variable], size: int, second_order: bool, monomials: MonomialOrder | None
-) -> PolynomialSystem:
+def _built(roles: dict[str, Variable], size: int, second_order: bool, monomials: MonomialOrder | None) -> System:
     if "D" in roles and not entries_of(roles["D"]).count_nonzero():
         del roles["D"]
     values = {role: variable.load() for role, variable in roles.items()}
@@ -149,7 +151,7 @@ def _built(
         values["C"] = values["C"].T if values["C"].shape in [(w, 1) for w in widths] else values["C"]
         if "J" in values and values["J"].shape[0] == size > values["J"].shape[-1]:
             values["J"] = values["J"].T
-    terms: dict[str, dict[int, Term]] = {letter: {} for letter in "FGH"}
+    terms: dict[str, dict[int, GivenTerm]] = {letter: {} for letter in "FGH"}
     for role in filter(TERM.fullmatch, values):
         terms[role[0]][int(role[1:])] = (
             values[role] if role[0] == "G" else _in_order(values[role], int(role[1:]), widths, monomials)
@@ -180,7 +182,7 @@ def _built(
     return resting_at(system, vector("x_rest", values.get("X_REST"), system.n))
 
 
-def _in_order(term: Term, degree: int, widths: tuple[int, ...], monomials: MonomialOrder | None) -> Term:
+def _in_order(term: GivenTerm, degree: int, widths: tuple[int, ...], monomials: MonomialOrder | None) -> GivenTerm:
     for n in widths if monomials and (sp.issparse(term) or isinstance(term, np.ndarray)) else ():
         if monomials and len(term.shape) == 2 and term.shape[1] == packed_size(n, degree):
             return SparseTerm.from_monomials(term, n, degree, monomials)
@@ -195,7 +197,7 @@ def _of_own_format(variables: dict[str, Variable]) -> dict[str, Variable]:
     return {"A" if name == _CONSTRAINED_A else name: v for name, v in variables.items() if name != _FORMAT}
 
 
-def save_system(system: PolynomialSystem, path: PathLike) -> None:
+def save_system(system: System, path: PathLike) -> None:
     """Write a system atomically, with every term in the form that it has.
 
     Parameters
@@ -207,10 +209,12 @@ def save_system(system: PolynomialSystem, path: PathLike) -> None:
     if suffix not in (".npz", ".mat"):
         raise InputError(f"path must end in .npz or .mat, not {suffix!r}")
     # MATLAB stores a pointer for each column, which a wide Kronecker matrix cannot afford.
-    arrays = flatten(system, lambda matrix: suffix == ".mat" and matrix.shape[1] <= _FREE_SIZE + 4 * matrix.nnz)
-    if system.J is not None:
+    arrays = as_arrays(
+        record_of(system), lambda matrix: suffix == ".mat" and matrix.shape[1] <= _FREE_SIZE + 4 * matrix.nnz
+    )
+    if (version := 3 if any(other_terms(system)) else 1 if system.J is None else 2) > 1:
         arrays = {_CONSTRAINED_A + name[1:] if name[0] == "A" else name: array for name, array in arrays.items()}
-        arrays[_FORMAT] = np.array(float(_NEWEST))
+        arrays[_FORMAT] = np.array(float(version))
     if suffix == ".mat":
         write_mat(path, arrays, "save it as .npz")
     else:

@@ -7,8 +7,11 @@ from typing import TYPE_CHECKING
 import h5py
 import numpy as np
 
-from ..energy.controller import Law, Limited
 from ..energy.function import Energy
+from ..energy.polynomial import coefficients_of, equation_of
+from ..feedback.controller import Controller, law_of
+from ..feedback.fitted import Correction, FittedLaw
+from ..feedback.law import Clipped, Law
 from ..files.atomic import PathLike
 from ..files.energy_file import energy_from, write_energy_to
 from ..files.hdf5 import members, read_dataset
@@ -17,8 +20,7 @@ from ..files.sources import CONTROLLER
 from ..hjb.limits import checked_limits, limit_columns
 from ..runtime.checks import Array
 from ..runtime.extras import import_extra
-from ..systems.scaling import over_rows, times_rows
-from .correction import Corrected, Correction
+from ..systems.system import other_terms
 from .report import Excess, FitReport, percent
 
 if TYPE_CHECKING:
@@ -27,7 +29,7 @@ if TYPE_CHECKING:
 _LEAST_SHOWN = 1e-5  # of the excess, on a logarithmic axis
 
 
-class FittedController(Limited):
+class FittedController(Controller):
     """A state feedback from `fit_controller`. Call it with one state (n,) or a batch (..., n). It has `jacobian`.
 
     Attributes
@@ -38,11 +40,17 @@ class FittedController(Limited):
     """
 
     def __init__(
-        self, energy: Energy, law: Law, limits: tuple[Array, Array] | None, report: FitReport, judged: dict[str, Array]
+        self,
+        energy: Energy,
+        law: Law,
+        limits: tuple[Array, Array] | None,
+        report: FitReport,
+        validation: dict[str, Array],
     ) -> None:
-        """`judged` has the "size" of each state that judged, and the excess of each law there."""
-        super().__init__(law, limit_columns(energy._equation, limits))
-        self.report, self.system, self._given_limits, self._judged = report, energy.system, limits, judged
+        """`validation` has the "size" of each state of the validation set, and the excess of each law there."""
+        self.law, self.limits, self.multiple = Controller(law), limit_columns(law.equation, limits), 1.0
+        super().__init__(Clipped(law, self.limits))
+        self.report, self.system, self._validation = report, energy.system, validation
         self._energy = energy if report.law == "series" else energy.truncate(2)
 
     def plot(self) -> "Figure":
@@ -54,9 +62,9 @@ class FittedController(Limited):
             A failure is a cross at the top.
         """
         figure, ax = import_extra("matplotlib.pyplot", "plot").subplots(layout="constrained")
-        sizes = self._judged["size"]
+        sizes = self._validation["size"]
         for place, name in enumerate(self.report.laws):
-            returned, style = np.isfinite(excess := self._judged[name]), {"color": f"C{place}", "markersize": 4}
+            returned, style = np.isfinite(excess := self._validation[name]), {"color": f"C{place}", "markersize": 4}
             ax.plot(sizes[returned], np.maximum(excess[returned], _LEAST_SHOWN), "o", label=name, **style)
             if len(failed := sizes[~returned]):
                 heights, top = np.full(len(failed), 1.02 + 0.03 * place), ax.get_xaxis_transform()
@@ -73,21 +81,21 @@ class FittedController(Limited):
         ----------
         path : file name
         """
-        with sealed_file(path, CONTROLLER, 1) as root:
+        with sealed_file(path, CONTROLLER, 2 if any(other_terms(self.system)) else 1) as root:
             facts = asdict(self.report)
             if (states := facts.pop("unreachable_states")) is not None:
                 root["unreachable_states"] = states
             root.attrs["report"] = json.dumps(facts)
             write_energy_to(
-                root.create_group("energy"), self._equation, self._energy._coefficients, self._energy.report
+                root.create_group("energy"), self._law.equation, coefficients_of(self._energy), self._energy.report
             )
-            root.create_group("judged").update(self._judged)
-            if self._given_limits is not None:
-                root["limits"] = np.array(self._given_limits)
-            if isinstance(law := self.law, Corrected):
-                scaling, group = self._equation.model.scaling, root.create_group("correction")
-                group.update(basis=over_rows(scaling.states, law.basis), centres=law.correction.centres)
-                group["weights"] = times_rows(scaling.inputs, law.correction.weights.T).T
+            root.create_group("judged").update(self._validation)
+            if self.limits is not None:
+                root["limits"] = given_limits(self)
+            if isinstance(law := law_of(self.law), FittedLaw):
+                scaling, group = law.equation.model.scaling, root.create_group("correction")
+                group.update(basis=scaling.states.over(law.basis), centres=law.correction.centres)
+                group["weights"] = scaling.inputs.times(law.correction.weights.T).T
                 group.attrs["radius"] = law.correction.radius
 
     def __repr__(self) -> str:
@@ -98,6 +106,11 @@ class FittedController(Limited):
         )
 
 
+def given_limits(controller: FittedController) -> Array | None:
+    """The lower and the upper ones as rows, in the user's units."""
+    return controller.limits and law_of(controller).equation.model.scaling.inputs.times(np.hstack(controller.limits)).T
+
+
 def load_controller(path: PathLike) -> FittedController:
     with opened(path, CONTROLLER) as root:
         facts, groups = json.loads(root.attrs["report"]), members(root)
@@ -105,16 +118,18 @@ def load_controller(path: PathLike) -> FittedController:
             facts["unreachable_states"] = read_dataset(groups["unreachable_states"])
         report = FitReport(**facts | {"laws": {name: Excess(**figures) for name, figures in facts["laws"].items()}})
         energy = Energy(*energy_from(groups["energy"])[:3])
-        limits = checked_limits(energy._equation, tuple(read_dataset(groups["limits"])) if "limits" in groups else None)
-        law = _stored_law(energy, groups["correction"]) if report.law == "fitted" else energy.controller()
-        judged = {name: read_dataset(item) for name, item in members(groups["judged"]).items()}
-        return FittedController(energy, law, limits, report, judged)
+        limits = checked_limits(
+            equation_of(energy), tuple(read_dataset(groups["limits"])) if "limits" in groups else None
+        )
+        law = _stored_law(energy, groups["correction"]) if report.law == "fitted" else law_of(energy.controller())
+        validation = {name: read_dataset(item) for name, item in members(groups["judged"]).items()}
+        return FittedController(energy, law, limits, report, validation)
 
 
-def _stored_law(energy: Energy, group: h5py.Group) -> Corrected:
+def _stored_law(energy: Energy, group: h5py.Group) -> FittedLaw:
     basis, centres, weights = (read_array(members(group)[name]) for name in ("basis", "centres", "weights"))
-    (n, m), scaling = energy.system.B.shape, energy._equation.model.scaling
+    (n, m), scaling = energy.system.B.shape, equation_of(energy).model.scaling
     if centres.ndim != 2 or (basis.shape, weights.shape) != ((n, centres.shape[1]), (len(centres), m)):
         raise ValueError("its correction does not match its system")
-    correction = Correction(centres, over_rows(scaling.inputs, weights.T).T, float(group.attrs["radius"]))
-    return Corrected(energy.controller(1), times_rows(scaling.states, basis), correction)
+    correction = Correction(centres, scaling.inputs.over(weights.T).T, float(group.attrs["radius"]))
+    return FittedLaw(law_of(energy.controller(1)), scaling.states.times(basis), correction)

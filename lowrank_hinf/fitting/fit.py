@@ -7,18 +7,20 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..compression.states import States
-from ..energy.controller import Law
 from ..energy.function import Energy, checked_energy
+from ..energy.polynomial import equation_of
 from ..errors import out_of_memory, warn_accuracy
+from ..feedback.controller import law_of
+from ..feedback.law import Law
 from ..hjb.limits import checked_limits, require_minimising
 from ..runtime.checks import Array, integer, tolerance
 from ..runtime.executors import AnyExecutor, require_executor
 from ..runtime.progress import progress
 from .controller import FittedController
 from .report import Excess, FitReport, percent
-from .supply import supply_of
+from .rollouts import Rollout, RolloutRunner, excess
+from .state_sets import state_sets
 from .training import Training
-from .trials import Bench, Trial, excess
 
 _LEAST_TOL = 1e-6
 _NOISE = 0.01  # of tol: a simpler law that is no further above the best one is as good
@@ -43,9 +45,9 @@ def fit_controller(
     energy : Energy
         A future energy with eta > 0, or a regulator. It names the problem, so degree 2 will do.
     states : (count, n) array, or a function (rng, count) -> (count, n)
-        The initial states that the law is for, at their true size. A third of an array is kept back to judge the law.
-        With fewer than 24 states, the report holds for those states only. The law is
-        simulated from every state, up to 2,000.
+        The initial states that the law is for, at their true size. A third of an array is kept back for validation.
+        With fewer than 24 states, the report holds for those states only. The law is simulated from every state, up
+        to 2,000.
     limits : (lower, upper), optional
         On the inputs, as for `optimal_trajectory`. The law keeps them at every state.
     tol : float
@@ -72,38 +74,40 @@ def fit_controller(
     fitted True 1.4
     """
     start = time.perf_counter()
-    require_minimising(checked_energy(energy)._equation, "fit_controller applies")
-    bounds, tol = checked_limits(energy._equation, limits), tolerance("tol", tol, _LEAST_TOL)
+    require_minimising(equation_of(checked_energy(energy)), "fit_controller applies")
+    bounds, tol = checked_limits(equation_of(energy), limits), tolerance("tol", tol, _LEAST_TOL)
     require_executor(executor)
     draws, choices = map(np.random.default_rng, np.random.SeedSequence(integer("seed", seed, 0)).spawn(2))
-    training = Training(Bench(energy, bounds, tol, executor), supply_of(states, energy._equation, draws), tol, choices)
+    training = Training(
+        RolloutRunner(energy, bounds, tol, executor), state_sets(states, equation_of(energy), draws), tol, choices
+    )
     with progress("fit"), out_of_memory("the fit", "use a coarser model, or loosen tol"):
-        law, judges = training.run()
+        law, validation = training.run()
         laws: dict[str, Law] = {"linear": training.linear}
-        if len(energy._equation.degrees(energy.degree)) > 1:
-            laws["series"] = energy.controller()
-        judged = _judged(training, laws, judges)
-        figures = {name: Excess.of(judged[name]) for name in ("fitted", *laws)}
+        if len(equation_of(energy).degrees(energy.degree)) > 1:
+            laws["series"] = law_of(energy.controller())
+        excesses = _excesses(training, laws, validation)
+        figures = {name: Excess.of(excesses[name]) for name in ("fitted", *laws)}
         tried: set[str] = set()
         while (best := _best(figures, tol)) not in tried:  # the law that is returned has met all given states
             more = len(training.failed) if best == "fitted" else training.failures_of(laws[best])
             figures[best], tried = replace(figures[best], failures=figures[best].failures + more), tried | {best}
     lost = np.reshape(list(training.lost.values()), (-1, energy.system.n))
-    unreachable = training.supply.names(lost)
+    unreachable = training.sets.names(lost)
     warning = _shortfall(figures[best], tol, unreachable, training)
-    facts = training.supply.description(len(judges)), unreachable, training.bench.count, tol, not warning, warning
+    facts = training.sets.description(len(validation)), unreachable, training.runner.count, tol, not warning, warning
     report = FitReport(best, figures, *facts, time.perf_counter() - start, lost)
     if warning:
         warn_accuracy(warning)
-    return FittedController(energy, laws.get(best, law), bounds, report, judged)
+    return FittedController(energy, laws.get(best, law), bounds, report, excesses)
 
 
-def _judged(training: Training, laws: dict[str, Law], judges: list[Trial]) -> dict[str, Array]:
+def _excesses(training: Training, laws: dict[str, Law], validation: list[Rollout]) -> dict[str, Array]:
     """The size of each state, and each law's excess. A law that beats the optimum shows that to be a local one."""
-    X = np.array([trial.state for trial in judges])
-    costs = {"fitted": [trial.cost for trial in judges]}
-    costs |= {name: training.bench.costs(X, training.limited(law), f"{name} feedback") for name, law in laws.items()}
-    least = np.min([[trial.course.value for trial in judges if trial.course], *costs.values()], axis=0)
+    X = np.array([rollout.state for rollout in validation])
+    costs = {"fitted": [rollout.cost for rollout in validation]}
+    costs |= {name: training.runner.costs(X, training.limited(law), f"{name} feedback") for name, law in laws.items()}
+    least = np.min([[rollout.snapshots.value for rollout in validation if rollout.snapshots], *costs.values()], axis=0)
     excesses = {name: np.array(list(map(excess, of_law, least))) for name, of_law in costs.items()}
     return {"size": np.linalg.norm(X, axis=1)} | excesses
 
@@ -120,9 +124,9 @@ def _shortfall(figures: Excess, tol: float, unreachable: list[str], training: Tr
     remarks = []
     if not figures.within(tol):
         fails = f", and it does not bring {figures.failures} state(s) to rest" if figures.failures else ""
-        more = "" if training.supply.renewed else ", or give more"
+        more = "" if training.sets.renewed else ", or give more"
         remarks.append(
-            f"after {training.bench.count} trajectories the law misses tol={tol:g}: its cost is "
+            f"after {training.runner.count} trajectories the law misses tol={tol:g}: its cost is "
             f"{percent(figures.mean)} above the optimum in the mean and {percent(figures.worst)} at worst{fails}; "
             f"loosen tol, or use smaller or less varied states{more}"
         )

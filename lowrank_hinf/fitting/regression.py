@@ -8,12 +8,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve, cholesky, solve_triangular
 
-from ..energy.controller import Law
+from ..feedback.fitted import Correction, FittedLaw, envelope, matern
+from ..feedback.law import Law
 from ..hjb.equation import Equation
 from ..runtime.checks import Array
+from ..systems.operations import NUMPY
 from ..tensors.packed import spans
-from .correction import Corrected, Correction, distances, envelope, matern
-from .course import Course, balanced_basis
+from .snapshots import Snapshots, balanced_basis
 
 _FOLDS, _RIDGES = 4, 10.0 ** np.arange(-11, -1, 1.5)  # the ridges are shares of the samples' total weight
 _TUNING_CENTRES, _CENTRES = 300, 800  # the second sets the time of a call of the law
@@ -22,6 +23,7 @@ _JITTER = 1e-10  # on the kernel matrix of the centres
 _RADIUS = 0.3  # of the root-mean-square state: the correction fades within that of the origin
 _FIRST_WIDTH, _WIDER, _WIDTHS = 1.0, 2.0, (1 / 16, 16)  # in the same unit
 _METRIC_STEPS, _LEAST_STRETCH = 3, 1e-3
+_PROBED_SIZES = 8.0 ** np.arange(-4, 5)  # of the states at which the terms are tried for symmetry
 _GAIN = 0.98  # a choice must lower the error to this share
 
 
@@ -49,36 +51,39 @@ class _Fit:
     correction: Correction
 
 
-def fitted(linear: Law, courses: list[Course], is_odd: bool, rng: np.random.Generator) -> Corrected:
+def fitted(linear: Law, trajectories: list[Snapshots], is_odd: bool, rng: np.random.Generator) -> FittedLaw:
     """If the optimal feedback `is_odd`, each sample also stands for its mirror image."""
-    equation = linear._equation
-    if not courses:
-        nothing = Correction(np.zeros((1, 1)), np.zeros((1, linear.inputs)), 1.0)
-        return Corrected(linear, np.zeros((linear.n, 1)), nothing)
-    basis = balanced_basis(courses, linear._slopes(np.zeros(linear.n)), rng)
+    equation = linear.equation
+    if not trajectories:
+        nothing = Correction(np.zeros((1, 1)), np.zeros((1, equation.system.inputs)), 1.0)
+        return FittedLaw(linear, np.zeros((equation.system.n, 1)), nothing)
+    basis = balanced_basis(trajectories, linear.gain, rng)
     basis, S = equation.model.mass.through_consistent(basis), equation.input_scaling
-    offsets, counts = np.vstack([course.offsets for course in courses]), [len(course.weights) for course in courses]
+    offsets, counts = np.vstack([each.offsets for each in trajectories]), [len(each.weights) for each in trajectories]
     data = _Data(
-        np.vstack([course.coordinates(basis) for course in courses]),
+        np.vstack([each.coordinates(basis) for each in trajectories]),
         offsets if S is None else np.linalg.solve(S, offsets.T).T,
-        np.concatenate([course.emphasis * course.weights for course in courses]),
-        np.repeat(np.arange(len(courses)) % _FOLDS, counts),
+        np.concatenate([each.emphasis * each.weights for each in trajectories]),
+        np.repeat(np.arange(len(trajectories)) % _FOLDS, counts),
         is_odd,
     )
-    emphases = np.repeat([course.emphasis for course in courses], counts)
+    emphases = np.repeat([each.emphasis for each in trajectories], counts)
     data = data.taking(np.argsort(rng.exponential(size=len(offsets)) / emphases))
     tuned = _tuned(data.taking(np.arange(min(len(offsets), _TUNING_SAMPLES))))
     best = _solved(data, tuned.transform, tuned.width, _CENTRES // (1 + is_odd))
     weights = best.correction.weights if S is None else best.correction.weights @ S.T
-    return Corrected(linear, basis @ best.transform, replace(best.correction, weights=weights))
+    return FittedLaw(linear, basis @ best.transform, replace(best.correction, weights=weights))
 
 
 def has_odd_feedback(equation: Equation, limits: tuple[Array, Array] | None) -> bool:
     """Whether (x, u) -> (-x, -u) maps trajectories to others of the same cost."""
-    model, cost = equation.model, equation.cost
-    odd, even = [*model.F, *(model.H if equation.b else ())], [*model.G, *cost.state_fields, *cost.weight_maps]
-    symmetric = limits is None or np.array_equal(-limits[0], limits[1])
-    return symmetric and all(k % 2 for k in odd) and not any(k % 2 for k in even)
+    (F, G, H), cost = equation.model.terms, equation.cost
+    odd, even = [*F, *(H if equation.b else ()), *cost.state_fields.values()], [term for _, term in G]
+    X = np.random.default_rng(0).standard_normal((equation.system.n, len(_PROBED_SIZES))) * _PROBED_SIZES
+    signed = [(-1, term) for term in odd] + [(1, term) for term in (*even, *cost.weight_maps.values())]
+    with np.errstate(all="ignore"):
+        mirrored = all(np.allclose(term(-X), sign * term(X), 1e-10, 0, equal_nan=True) for sign, term in signed)
+    return mirrored and (limits is None or np.array_equal(-limits[0], limits[1]))
 
 
 def _tuned(data: _Data) -> _Fit:
@@ -86,9 +91,9 @@ def _tuned(data: _Data) -> _Fit:
     count = _TUNING_CENTRES // (1 + data.is_odd)
     best = _best_width(data, _solved(data, np.eye(data.Y.shape[1]), _FIRST_WIDTH, count), count)
     for _ in range(_METRIC_STEPS):
-        slopes = best.correction.slopes(data.Y @ best.transform) * np.sqrt(data.weights)[:, None, None]
-        slopes = slopes.reshape(-1, slopes.shape[2]) @ best.transform.T
-        squares, vectors = np.linalg.eigh(slopes.T @ slopes)
+        rows = best.correction.jacobians((data.Y @ best.transform).T) * np.sqrt(data.weights)[:, None, None]
+        rows = rows.reshape(-1, rows.shape[2]) @ best.transform.T
+        squares, vectors = np.linalg.eigh(rows.T @ rows)
         if not squares[-1] > 0:
             break
         stretches = np.maximum(squares / squares[-1], _LEAST_STRETCH**2) ** 0.5
@@ -118,8 +123,8 @@ def _solved(data: _Data, transform: Array, width: float, count: int) -> _Fit:
     centres = _spread(Y, count, data.is_odd)
 
     def kernel(Z: Array) -> Array:
-        values = matern(distances(Z, centres))
-        return values - matern(distances(Z, -centres)) if data.is_odd else values
+        values = matern(NUMPY.distances(Z, centres.T))
+        return values - matern(NUMPY.distances(Z, -centres.T)) if data.is_odd else values
 
     root = cholesky(kernel(centres) + _JITTER * np.eye(len(centres)), lower=True, check_finite=False)
     whitening = solve_triangular(root, np.eye(len(root)), lower=True, check_finite=False).T
@@ -127,7 +132,7 @@ def _solved(data: _Data, transform: Array, width: float, count: int) -> _Fit:
     for fold, gram in enumerate(grams):
         rows = np.flatnonzero(data.folds == fold)
         for part in (rows[start:stop] for start, stop in spans(len(rows), _ROWS)):
-            both = np.hstack([envelope(Y[part] / radius) * kernel(Y[part]) @ whitening, data.targets[part]])
+            both = np.hstack([envelope(Y[part].T / radius)[:, None] * kernel(Y[part]) @ whitening, data.targets[part]])
             both *= np.sqrt(data.weights[part])[:, None]
             gram += both.T @ both
     total, ridges = grams.sum(axis=0), _RIDGES * data.weights.sum()

@@ -15,13 +15,13 @@ def is_never_negative(equation: Equation) -> bool:
 
     A future energy is a least cost that is never negative, or a largest one that is at least that of no input.
     """
-    if equation.kind != "regulator":
-        return equation.kind == "future" or equation.eta >= 0
+    if not equation.has_weights:
+        return equation.direction > 0 or equation.eta >= 0
     weights, model = equation.weights, equation.model
     terms = (state_map(term, model.n, k) for k, term in weights.q.items())
     if any((dense(term.L) < 0).any() or any(power % 2 for power in term.powers) for term in terms if not term.is_zero):
         return False
-    if weights.N is not None and (weights.r or (weights.Q is None and model.H)):
+    if weights.N is not None and (weights.r or (equation.b and model.terms.H)):
         return False
     return (weights.Q is None and weights.N is None) or _is_semidefinite(equation)
 
@@ -32,7 +32,7 @@ def _is_semidefinite(equation: Equation) -> bool:
 
     def slope(z: Array) -> Array:
         x, u, cross, R = z[:n], z[n:], equation.cross, equation.input_weight
-        of_x = model.transposes[2] @ (model.C @ x) if equation.cost.Q is None else equation.cost.Q @ x
+        of_x = equation.state_weight(x[:, None])[:, 0]
         of_u = u if R is None else R @ u
         return np.append(of_x, of_u) if cross is None else np.append(of_x + cross @ u, of_u + x @ cross)
 

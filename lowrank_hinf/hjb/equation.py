@@ -13,8 +13,7 @@ Everything here is in the units of `Equation.model`, but for the methods that sa
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
-from typing import Literal, TypeAlias
+from functools import cached_property
 
 import numpy as np
 
@@ -22,31 +21,37 @@ from ..errors import InfeasibleError, InputError
 from ..linalg.tall import applied, applied_transposed
 from ..runtime.checks import EPS, Array, dense, real_number
 from ..systems.dynamics import Dynamics
-from ..systems.scaling import over_rows, times_rows
-from ..systems.system import PolynomialSystem, checked_system, dynamics_of
+from ..systems.operations import NUMPY, Operations
+from ..systems.protocol import Terms
+from ..systems.scaling import Scale
+from ..systems.system import System, checked_system, dynamics_of
 from ..tensors.symmetric import SymmetricTensor, with_factors
+from .kinds import KINDS, checked_kind, eta_from
 from .running_cost import NO_COST, RunningCost
+from .work import nonzero_degrees
 
-Kind: TypeAlias = Literal["future", "past", "dual"]
 _RESIDUAL_FLOOR = 1e-8  # of the drift's parts: it keeps rounding from counting where all three summands vanish
 
 
 @dataclass(frozen=True, eq=False)
 class Equation:
-    """`system` and `weights` are as the user gave them, and `model` and `cost` the same in the units to compute in."""
+    """The problem: a system, a cost, the signs and the units. Energies, trajectories and laws all take this value.
 
-    system: PolynomialSystem
+    `system` and `weights` are as the user gave them, and `model` and `cost` the same in the units to compute in.
+    """
+
+    system: System
     kind: str
     eta: float
     weights: RunningCost = NO_COST
 
     @classmethod
-    def checked(cls, system: PolynomialSystem, kind: str, eta: float | None, gamma: float | None) -> "Equation":
+    def checked(cls, system: System, kind: str, eta: float | None, gamma: float | None) -> "Equation":
         return cls(checked_system(system), checked_kind(kind), eta_from(eta, gamma))
 
     @classmethod
     def of_any_kind(
-        cls, system: PolynomialSystem, kind: str, eta: float | None, gamma: float | None, *weights: object
+        cls, system: System, kind: str, eta: float | None, gamma: float | None, *weights: object
     ) -> "Equation":
         """A regulator's if that is the kind, or if any of its `weights` Q, R, N, q and r is given."""
         if all(weight is None for weight in weights) and not (isinstance(kind, str) and kind == "regulator"):
@@ -60,19 +65,28 @@ class Equation:
         return cls.of_regulator(system, RunningCost.checked(system, *weights))  # type: ignore[arg-type]
 
     @classmethod
-    def of_regulator(cls, system: PolynomialSystem, cost: RunningCost) -> "Equation":
+    def of_regulator(cls, system: System, cost: RunningCost) -> "Equation":
         equation = cls(system, "regulator", 1.0, cost)
         _ = equation.input_scaling  # refuses an R that is not positive definite
         return equation
 
     @property
     def is_dual(self) -> bool:
-        return self.kind == "dual"
+        return KINDS[self.kind].dual_of is not None
+
+    @property
+    def has_weights(self) -> bool:
+        return KINDS[self.kind].weights
+
+    @property
+    def is_control(self) -> bool:
+        """Whether the input lowers a cost to go, and so is a control."""
+        return not self.is_dual and self.direction > 0 > self.a
 
     @property
     def is_general(self) -> bool:
         """Whether it takes more than f, g, h, E and eta of a past or a future energy."""
-        return self.kind not in ("future", "past") or self.system.D is not None or self.system.J is not None
+        return self.is_dual or self.has_weights or self.system.D is not None or self.system.J is not None
 
     @cached_property
     def model(self) -> Dynamics:
@@ -85,11 +99,11 @@ class Equation:
     @property
     def primal(self) -> "Equation":
         """The equation with the same Hamiltonian whose variable is the state."""
-        return self._past if self.is_dual else self
+        return self._primal or self
 
     @cached_property
-    def _past(self) -> "Equation":
-        return self.of_kind("past")
+    def _primal(self) -> "Equation | None":
+        return self.of_kind(kind) if (kind := KINDS[self.kind].dual_of) else None
 
     def of_kind(self, kind: str) -> "Equation":
         return replace(self, kind=kind)
@@ -102,23 +116,23 @@ class Equation:
     @cached_property
     def structure(self) -> Dynamics:
         """For counting degrees and work: the system with the cost's terms in the places of those that act alike."""
-        model, cost = self.model, self.cost
-        F = {k - 1: field for k, field in cost.state_fields.items()} | model.F
-        G = {k: {0: term} for k, term in cost.weight_maps.items()} | model.G
-        return replace(model, F=F, G=G) if cost.Q is None else replace(model, F=F, G=G, C=cost.Q, H={})
+        model, cost, (F, G, H) = self.model, self.cost, self.model.terms
+        F, G = (*F, *cost.state_fields.values()), (*G, *((0, term) for term in cost.weight_maps.values()))
+        C, H = (model.C, H) if cost.Q is None else (cost.Q, ())
+        return model if self.weights is NO_COST else replace(model, C=C, terms=Terms(F, G, H))
 
     @property
     def a(self) -> float:
-        return 1.0 if self.kind == "past" else -self.eta
+        return KINDS[self.kind].signs(self.eta)[0]
 
     @property
     def b(self) -> float:
-        return -self.eta if self.kind == "past" else float(self.weights.Q is None)
+        """Q takes the place of the outputs."""
+        return KINDS[self.kind].signs(self.eta)[1] if self.weights.Q is None else 0.0
 
     @property
     def direction(self) -> float:
-        """The direction of time in which the closed loop is stable."""
-        return -1.0 if self.kind == "past" else 1.0
+        return KINDS[self.kind].direction
 
     @property
     def feedthrough(self) -> Array | None:
@@ -147,7 +161,7 @@ class Equation:
         values, vectors = np.linalg.eigh(R / np.outer(sizes, sizes) if sizes.all() else 0 * R)
         if values[0] > 10 * len(R) * EPS:
             return vectors / np.sqrt(values) / sizes[:, None]
-        if self.kind == "regulator":
+        if self.has_weights:
             raise InputError(
                 f"{'R' if self.feedthrough is None else 'R + DᵀD'} must be positive definite, and its least "
                 f"eigenvalue is {np.linalg.eigvalsh(R)[0]:.3g}; an input that costs nothing has no optimum, so give "
@@ -160,24 +174,24 @@ class Equation:
             "gives the limit"
         )
 
-    def over_weight(self, V: Array) -> Array:
+    def over_weight(self, V: Array, ops: Operations = NUMPY) -> Array:
         """`input_weight`⁻¹ V."""
         S = self.input_scaling
-        return V if S is None else S @ (S.T @ V)
+        return V if S is None else ops.product(S, ops.product(S.T, V))
 
     def degrees(self, degree: int) -> list[int]:
         """Those up to `degree` whose coefficients do not vanish by the structure of the equation."""
         return nonzero_degrees(self.structure, degree, self.primal.a, self.primal.b)
 
     @cached_property
-    def argument_scales(self) -> Array | None:
+    def argument_scales(self) -> Scale:
         """The user's argument of the energy, a state or a costate, is this times ours."""
         states = self.model.scaling.states
-        return 1 / states if self.is_dual and states is not None else states
+        return states.inverse if self.is_dual else states
 
     def solved_at(self, X: Array) -> Array:
         """The rows of X, which are the user's arguments, in the variable that is solved in and on the constraint."""
-        return self.solver_variable(over_rows(self.argument_scales, X.T).T)
+        return self.solver_variable(self.argument_scales.over(X.T).T)
 
     def solver_variable(self, X: Array) -> Array:
         """The same for rows that are in the model's units already."""
@@ -186,14 +200,14 @@ class Equation:
 
     def arguments(self, X: Array) -> Array:
         """The inverse of `solved_at`."""
-        return times_rows(self.argument_scales, self.dynamics.mass.apply(X.T) if self.is_dual else X.T).T
+        return self.argument_scales.times(self.dynamics.mass.apply(X.T) if self.is_dual else X.T).T
 
     def for_user(self, coefficients: Mapping[int, SymmetricTensor]) -> dict[int, SymmetricTensor]:
         """Coefficients in the variable that is solved in, as polynomials in the user's argument."""
         return with_factors(coefficients, self.factor_for_user)
 
     def factor_for_user(self, factor: Array) -> Array:
-        return over_rows(self.argument_scales, self.model.mass.solve(factor) if self.is_dual else factor)
+        return self.argument_scales.over(self.model.mass.solve(factor) if self.is_dual else factor)
 
     def for_solver(self, coefficients: Mapping[int, SymmetricTensor]) -> dict[int, SymmetricTensor]:
         """The inverse of `for_user`."""
@@ -202,7 +216,7 @@ class Equation:
 
     def in_model_units(self, coefficients: Mapping[int, SymmetricTensor]) -> dict[int, SymmetricTensor]:
         """The user's coefficients, as polynomials in our state or costate."""
-        return with_factors(coefficients, partial(times_rows, self.argument_scales))
+        return with_factors(coefficients, self.argument_scales.times)
 
     def linear_v(self, X: Array, costates: Array) -> Array:
         """The part of v that is linear in the states and their costates."""
@@ -217,7 +231,7 @@ class Equation:
     def quadratic_residual(self, X: Array, costates: Array, dots: Callable[[Array, Array], Array]) -> Array:
         """The equation's part of degree 2, the Riccati residual, with `dots` as the inner product."""
         dynamics, v = self.dynamics, self.linear_v(X, costates)
-        if self.cost.Q is None:
+        if self.b:  # as a sum of squares, which is cheaper and never cancels
             y = applied_transposed(dynamics.C.T, X)
             of_state = self.b * dots(y, y)
         else:
@@ -228,7 +242,7 @@ class Equation:
         """The optimal input at the columns of X, where the energy has these gradients. All in the user's units."""
         if self.is_dual:
             return self.primal.feedback(gradients, X)
-        U = times_rows(self.model.scaling.inputs, self.a * self._v_and_input(*self._with_costates(X, gradients))[1])
+        U = self.model.scaling.inputs.times(self.a * self._v_and_input(*self._with_costates(X, gradients))[1])
         if self.cost.weight_maps and np.isnan(U).any():
             raise InfeasibleError(
                 f"R(x) is not positive definite at state {np.argmax(np.isnan(U).any(axis=0))}, so the cost is "
@@ -241,8 +255,9 @@ class Equation:
         if self.is_dual:
             return self.primal.residual(gradients, X, relative)
         dynamics, (X, costates) = self.dynamics, self._with_costates(X, gradients)
-        drift, (v, u) = costates * dynamics.f(X), self._v_and_input(X, costates)
-        of_state = self.cost.of_states(X) + (self.b * (dynamics.h(X) ** 2).sum(axis=0) if self.b else 0)
+        drift = costates * dynamics.forces(X, np.zeros((self.system.inputs, X.shape[1])))
+        (v, u) = self._v_and_input(X, costates)
+        of_state = self.cost.of_states(X) + (self.b * (dynamics.outputs(X, None) ** 2).sum(axis=0) if self.b else 0)
         summands = [drift.sum(axis=0), self.a / 2 * (v * u).sum(axis=0), of_state / 2]
         if not relative:
             return np.sum(summands, axis=0)
@@ -256,32 +271,32 @@ class Equation:
         total += 0 if cost.N is None else 2 * (U * (cost.N.T @ X)).sum(axis=0)
         return (total + (self.b * (self.model.outputs(X, U) ** 2).sum(axis=0) if self.b else 0)) / 2
 
-    def state_slope(self, X: Array, U: Array, costates: Array) -> Array:
+    def state_gradient(self, X: Array, U: Array, costates: Array) -> Array:
         """The Hamiltonian's gradient in x, for any inputs. `forcing` has its expansion at the optimal ones."""
         model, cost, y = self.model, self.cost, self.b * self.model.outputs(X, U)
-        slope = model.pullback(X, U, costates, y) + model.transposes[0] @ costates
-        slope += model.transposes[2] @ y if cost.Q is None else cost.Q @ X
+        gradient = model.adjoint(X, U, costates, y) + model.transposes[0] @ costates
+        gradient += model.transposes[2] @ y if self.b else self.state_weight(X)
         if cost.N is not None:
-            slope += cost.N @ U
+            gradient += cost.N @ U
         for field in cost.state_fields.values():
-            slope += (field(X) + field.pullback(X, X)) / 2
+            gradient += (field(X) + field.adjoint(X, X)) / 2
         for term in cost.weight_maps.values():
-            slope -= term.pullback(X, (U[:, None] * U).reshape(-1, U.shape[1])) / (2 * self.a)
-        return slope
+            gradient -= term.adjoint(X, (U[:, None] * U).reshape(-1, U.shape[1])) / (2 * self.a)
+        return gradient
 
-    def input_slope(self, X: Array, U: Array, costates: Array) -> Array:
+    def input_gradient(self, X: Array, U: Array, costates: Array) -> Array:
         """The Hamiltonian's gradient in u. For a ≠ 0."""
-        slope, D = self._v(X, costates) - self.cost.weighted(X, U) / self.a, self.feedthrough
-        return slope if D is None else slope + self.b * D.T @ (D @ U)
+        gradient, D = self._v(X, costates) - self.cost.weighted(X, U) / self.a, self.feedthrough
+        return gradient if D is None else gradient + self.b * D.T @ (D @ U)
 
     def _with_costates(self, X: Array, gradients: Array) -> tuple[Array, Array]:
         """From the user's units."""
         mass, scales = self.model.mass, self.model.scaling.states
-        return mass.consistent(over_rows(scales, X)), mass.solve(times_rows(scales, gradients), transpose=True)
+        return mass.consistent(scales.over(X)), mass.solve(scales.times(gradients), transpose=True)
 
     def _v(self, X: Array, costates: Array) -> Array:
-        v, D, N = self.dynamics.g_transposed(X, costates), self.feedthrough, self.cost.N
-        return v + (0 if D is None else self.b * D.T @ self.dynamics.h(X)) + (0 if N is None else N.T @ X)
+        v, D, N = self.dynamics.input_adjoint(X, costates), self.feedthrough, self.cost.N
+        return v + (0 if D is None else self.b * D.T @ self.dynamics.outputs(X, None)) + (0 if N is None else N.T @ X)
 
     def _v_and_input(self, X: Array, costates: Array) -> tuple[Array, Array]:
         """v, and R(x)⁻¹ v, which is NaN where R(x) is not positive definite."""
@@ -289,39 +304,8 @@ class Equation:
         if not self.cost.weight_maps:
             return v, self.over_weight(v)
         identity = np.eye(len(v))
-        R = sum(self.cost.weight_parts(X, len(v)).values()) + (
-            identity if self.input_weight is None else self.input_weight
-        )
+        R = sum(self.cost.weight_parts(X, len(v))) + (identity if self.input_weight is None else self.input_weight)
         definite = np.array(np.isfinite(R).all(axis=(1, 2)))
         definite[definite] = np.linalg.eigvalsh(R[definite])[:, 0] > 0
         inputs = np.linalg.solve(np.where(definite[:, None, None], R, identity), v.T[:, :, None])[:, :, 0].T
         return v, np.where(definite, inputs, np.nan)
-
-
-def checked_kind(kind: object) -> str:
-    if not isinstance(kind, str) or kind not in ("future", "past", "dual"):
-        raise InputError(f"kind must be 'future', 'past' or 'dual', not {kind!r}")
-    return kind
-
-
-def eta_from(eta: float | None, gamma: float | None) -> float:
-    if (eta is None) == (gamma is None):
-        raise InputError("give exactly one of eta and gamma (eta = 1 - 1/gamma²)")
-    if gamma is None:
-        return real_number("eta", eta)
-    if isinstance(gamma, float) and gamma == np.inf:
-        return 1.0
-    if not real_number("gamma", gamma) > 1e-150:
-        raise InputError(f"gamma must be positive, not {gamma!r}")
-    return 1 - float(gamma) ** -2
-
-
-def nonzero_degrees(dynamics: Dynamics, degree: int, a: float = 1.0, b: float = 1.0) -> list[int]:
-    """The degrees whose coefficients do not vanish by the structure of the system alone."""
-    found = [2]
-    outputs = {1, *dynamics.H} if b else set()
-    for k in range(3, degree + 1):
-        inputs = {i - 1 + q for i in found for q in (0, *dynamics.G)} if a else set()
-        if any(k + 1 - p in found for p in dynamics.F) or any(k - j in s for s in (inputs, outputs) for j in s):
-            found.append(k)
-    return found

@@ -1,5 +1,7 @@
 """The smallest gamma for which an energy exists."""
 
+from typing import Literal
+
 import numpy as np
 import scipy.linalg
 
@@ -9,15 +11,16 @@ from ..linalg.riccati import DENSE_UP_TO, in_standard_form, is_low_rank, require
 from ..linalg.sylvester import balancing
 from ..runtime.checks import Array, Matrix
 from ..systems.dynamics import Dynamics
-from ..systems.system import PolynomialSystem, dynamics_of
-from .equation import Equation, Kind, checked_kind
+from ..systems.system import System, dynamics_of
+from .equation import Equation
+from .kinds import checked_kind
 from .solve_quadratic import solve_quadratic
 
 _LEVEL_STEP = 1e-11  # the relative accuracy of the norm
 _ON_AXIS = 1e-4  # generous, as an eigenvalue that is wrongly taken for a crossing only costs an evaluation
 
 
-def smallest_gamma(system: PolynomialSystem, kind: Kind = "future") -> float:
+def smallest_gamma(system: System, kind: Literal["future", "past", "dual"] = "future") -> float:
     """The limit that gamma must exceed for the Riccati equation of this energy to have its solution.
 
     For stable A it is ``(1 + 1/g²)^(-1/2)``, with g the H∞ norm of the linearised system, for every kind. For unstable

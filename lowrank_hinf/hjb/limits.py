@@ -5,7 +5,6 @@ from numpy.typing import ArrayLike
 
 from ..errors import InputError
 from ..runtime.checks import Array
-from ..systems.scaling import over_rows
 from .equation import Equation
 
 
@@ -33,7 +32,7 @@ def checked_limits(equation: Equation, limits: tuple[ArrayLike, ArrayLike] | Non
 
 
 def require_minimising(equation: Equation, what: str) -> None:
-    if equation.kind not in ("future", "regulator") or equation.eta <= 0:
+    if not equation.is_control:
         raise InputError(
             f"{what} to a future energy with eta > 0 or a regulator, whose input is a control, and not to a "
             f"{equation.kind} energy with eta={equation.eta:g}"
@@ -43,4 +42,4 @@ def require_minimising(equation: Equation, what: str) -> None:
 def limit_columns(equation: Equation, limits: tuple[Array, Array] | None) -> tuple[Array, Array] | None:
     """From two vectors in the user's units."""
     scales = equation.model.scaling.inputs
-    return limits and (over_rows(scales, limits[0])[:, None], over_rows(scales, limits[1])[:, None])
+    return limits and (scales.over(limits[0])[:, None], scales.over(limits[1])[:, None])

@@ -27,7 +27,7 @@ class StateTerms(Generic[CoreT, FieldT]):
 
     def drift(self, k: int, weight: float) -> list[Product[FieldT]]:
         """The part of degree k of weight * μ · F(x)."""
-        return [product for term in self.model.F.values() for product in self._costate_times(term, k, weight)]
+        return [product for term in self.model.taylor(k - 1).F for product in self._costate_times(term, k, weight)]
 
     def in_u(self, j: int) -> list[FieldT]:
         """The fields of degree j in what the equation weighs with a."""
@@ -41,7 +41,7 @@ class StateTerms(Generic[CoreT, FieldT]):
     def _of_G(self, j: int) -> list[FieldT]:
         """Of G(x)ᵀμ."""
         by_input: dict[int, list[Product[FieldT]]] = {}
-        for column, term in self.model.input_parts:
+        for column, term in self.model.taylor(j).G:
             by_input.setdefault(column, []).extend(self._costate_times(term, j, 1.0))
         sums = {column: self.algebra.sum_of_products(products) for column, products in by_input.items() if products}
         return [self.algebra.stacked(sums, self.model.B.shape[1])] if sums else []
@@ -49,8 +49,8 @@ class StateTerms(Generic[CoreT, FieldT]):
     @memoised
     def _of_H(self, j: int) -> list[FieldT]:
         """Of H(x)."""
-        H, outputs = self.model.H, self.model.C.shape[0]
-        return [self.algebra.projected(H[j], self.space.V, np.eye(outputs))] if j in H else []
+        terms = (term for term in self.model.taylor(j).H if term.degree == j)
+        return [self.algebra.projected(term, self.space.V, np.eye(self.model.C.shape[0])) for term in terms]
 
     def _costate_times(self, term: FactoredMap, k: int, weight: float) -> list[Product[FieldT]]:
         j = k - term.degree
@@ -80,7 +80,7 @@ class CostateTerms(StateTerms[CoreT, FieldT]):
 
     @memoised
     def _of_H(self, j: int) -> list[FieldT]:
-        return [field for p, term in self.model.H.items() if p <= j for field in self._composed(term, False).rows(j)]
+        return [field for term in self.model.taylor(j).H for field in self._composed(term, False).rows(j)]
 
     def _costate_times(self, term: FactoredMap, k: int, weight: float) -> list[Product[FieldT]]:
         return self._composed(term, True).against_z(k, weight) if k > term.degree else []
@@ -122,7 +122,7 @@ class CostTerms(Generic[CoreT, FieldT]):
 
     @memoised
     def _rows(self, k: int) -> list[FieldT]:
-        """The rows of the symmetric part of Sᵀ R_k(x) S."""
+        """The rows of Sᵀ R_k(x) S."""
         S = np.eye(self.m) if self.equation.input_scaling is None else self.equation.input_scaling
-        lefts = ((np.kron(column, S) + np.kron(S, column)) / 2 for column in S.T[:, :, None])
+        lefts = (np.kron(column, S) for column in S.T[:, :, None])
         return [self.algebra.projected(self.equation.cost.weight_maps[k], self.space.V, left) for left in lefts]

@@ -14,7 +14,6 @@ from ..runtime.checks import Array, dense
 from .equation import Equation
 
 LOST_DIGITS = 1e-7  # an estimated rounding error above this earns a warning
-_SMALL = 100  # states; up to here no product takes long enough to matter
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,8 +72,6 @@ class Quadratic:
         """E⁻ᵀ W₂ X. An implicit W₂ is faster if this relative `accuracy` in X will do."""
         if isinstance(self.W2, Implicit):
             return self.W2.operator(self.loop.mass(X), accuracy)
-        if self._whole is not None:
-            return times(self._whole, X)
         return times(self.W2.signed_dual, inner(self.W2.Z, X))
 
     def products(self, X: Array, Y: Array) -> Array:
@@ -88,15 +85,7 @@ class Quadratic:
         """q + W₂ E⁻¹ r, in the place of q: how forcing in both equations drives the costate's correction."""
         if isinstance(self.W2, Implicit):
             return np.add(q, self.loop.T.mass(self.W2.operator(r, accuracy)), out=q)
-        if self._whole is not None:
-            return add_times(q, self._whole.T, r)
         return add_times(q, self.W2.Z, inner(self.W2.signed_dual, r))
-
-    @cached_property
-    def _whole(self) -> Array | None:
-        """E⁻ᵀW₂ as one matrix, where that is smaller than its factors and as accurate."""
-        n, rank = self.factor.Z.shape
-        return self.factor.signed_dual @ self.factor.Z.T if 2 * rank > n > _SMALL and self.root is None else None
 
     @cached_property
     def gain(self) -> Array:

@@ -8,28 +8,28 @@ import scipy.sparse as sp
 
 from ..errors import InputError
 from ..runtime.checks import Array, Matrix, MatrixLike, dense, real_matrix
-from ..systems.scaling import Scaling, scaled_map, scaled_matrix
-from ..systems.system import PolynomialSystem, checked_system
-from ..systems.terms import Term, TermLike, checked_terms, state_map
-from ..tensors.factored import FactoredMap
+from ..systems.polynomial_term import PolynomialTerm
+from ..systems.scaling import ONE, Scale, Scaling, scaled
+from ..systems.system import System, checked_system
+from ..systems.terms import GivenTerm, TermLike, checked_terms, state_map
 
 
 @dataclass(frozen=True, eq=False)
 class RunningCost:
-    """None stands for the default. q_k(x) = x · state_fields[k](x), and `weight_maps` are the r_k."""
+    """None stands for the default. q_k(x) = x · state_fields[k](x), and `weight_maps` are the r_k, made symmetric."""
 
     Q: Matrix | None
     R: Array | None
     N: Array | None
-    q: dict[int, Term]
-    r: dict[int, Term]
-    state_fields: dict[int, FactoredMap]
-    weight_maps: dict[int, FactoredMap]
+    q: dict[int, GivenTerm]
+    r: dict[int, GivenTerm]
+    state_fields: dict[int, PolynomialTerm]
+    weight_maps: dict[int, PolynomialTerm]
 
     @classmethod
     def checked(
         cls,
-        system: PolynomialSystem,
+        system: System,
         Q: MatrixLike | None = None,
         R: MatrixLike | None = None,
         N: MatrixLike | None = None,
@@ -41,28 +41,30 @@ class RunningCost:
             raise InputError("the degrees in q start at 3; give the quadratic cost as Q")
         of_state, of_input = checked_terms("q", q, 3, 1, n, ()), checked_terms("r", r, 1, m * m, n, ())
         fields, maps = ({k: state_map(term, n, k) for k, term in terms.items()} for terms in (of_state, of_input))
+        identity = sp.eye_array(m * m, format="csr")
+        symmetrising = (identity + identity[np.arange(m * m).reshape(m, m).T.ravel()]) / 2
         return cls(
             None if Q is None else _symmetric("Q", Q, n, "state"),
             None if R is None else dense(_symmetric("R", R, m, "input")),
             None if N is None else _cross(N, n, m),
             of_state,
             of_input,
-            {k: term.as_field() for k, term in fields.items() if not term.is_zero},
-            {k: term for k, term in maps.items() if not term.is_zero},
+            {k: PolynomialTerm.of(term.as_field()) for k, term in fields.items() if not term.is_zero},
+            {k: PolynomialTerm.of(term.between(symmetrising, None)) for k, term in maps.items() if not term.is_zero},
         )
 
     def scaled(self, scaling: Scaling) -> "RunningCost":
         """The same cost in other units, to compute with: `q` and `r` are left out."""
         states, inputs = scaling.states, scaling.inputs
-        pairs = None if inputs is None else np.kron(inputs, inputs)
+        pairs = ONE if inputs.values is None else Scale(np.kron(inputs.values, inputs.values))
         return RunningCost(
-            None if self.Q is None else scaled_matrix(states, self.Q, states),
-            None if self.R is None else scaled_matrix(inputs, self.R, inputs),
-            None if self.N is None else scaled_matrix(states, self.N, inputs),
+            scaled(states, self.Q, states),
+            scaled(inputs, self.R, inputs),
+            scaled(states, self.N, inputs),
             {},
             {},
-            {k: scaled_map(states, field, states) for k, field in self.state_fields.items()},
-            {k: scaled_map(pairs, term, states) for k, term in self.weight_maps.items()},
+            {k: field.projected(states.matrix, states.matrix) for k, field in self.state_fields.items()},
+            {k: term.projected(pairs.matrix, states.matrix) for k, term in self.weight_maps.items()},
         )
 
     def of_states(self, X: Array) -> Array:
@@ -72,13 +74,12 @@ class RunningCost:
 
     def weighted(self, X: Array, U: Array) -> Array:
         """R(x) u at each column."""
-        parts = self.weight_parts(X, len(U)).values()
+        parts = self.weight_parts(X, len(U))
         return sum((np.einsum("sij,js->is", R, U) for R in parts), U if self.R is None else self.R @ U)
 
-    def weight_parts(self, X: Array, m: int) -> dict[int, Array]:
-        """By degree, the symmetric matrices that R(x) adds to R, of shape (columns, m, m)."""
-        parts = {k: term(X).T.reshape(-1, m, m) for k, term in self.weight_maps.items()}
-        return {k: (part + part.transpose(0, 2, 1)) / 2 for k, part in parts.items()}
+    def weight_parts(self, X: Array, m: int) -> list[Array]:
+        """The matrices that R(x) adds to R, of shape (columns, m, m)."""
+        return [term(X).T.reshape(-1, m, m) for term in self.weight_maps.values()]
 
 
 NO_COST = RunningCost(None, None, None, {}, {}, {}, {})

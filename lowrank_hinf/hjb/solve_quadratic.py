@@ -44,7 +44,7 @@ def solve_quadratic(equation: Equation, tol: float | None = None, implicit_tol: 
     """
     dynamics = equation.dynamics
     try:
-        if equation.kind == "past":
+        if equation.direction < 0:
             return _solve_past(equation)
         if tol is not None and _is_implicit(equation) and (implicit := _solve_implicit(equation, implicit_tol or tol)):
             return implicit
@@ -113,7 +113,7 @@ def refuse_singular_past(equation: Equation) -> None:
     """Refuse a past energy whose Y = W₂⁻¹ is of low numerical rank, without the cost of the dense equation."""
     dynamics = equation.dynamics
     n, m = dynamics.dimension, dynamics.B.shape[1]
-    if equation.kind != "past" or m > n // 12:
+    if equation.direction > 0 or m > n // 12:
         return
     if n > DENSE_UP_TO:
         raise _unreachable(f"{m} inputs for {n} states, and Y = W₂⁻¹ would have to be dense and invertible")
@@ -182,7 +182,7 @@ def _unreachable(detail: str) -> SolveError:
 
 def _explain(failure: NoStabilisingSolution, equation: Equation) -> str:
     kind, eta, mode, states = equation.kind, equation.eta, failure.mode, failure.states
-    forwards = kind in ("future", "regulator")
+    forwards = equation.primal.direction > 0
     if failure.cause == "indefinite":
         weights = "Q" if equation.cost.N is None else "Q - N R⁻¹ Nᵀ"
         return (

@@ -29,7 +29,7 @@ class Subspace:
 
     @classmethod
     def project(cls, quadratic: Quadratic, V: Array, W: Array) -> "Subspace":
-        closed = quadratic.equation.direction * quadratic.loop.tested(W, V)
+        closed = quadratic.equation.direction * inner(W, quadratic.loop.apply(V))
         W2, thin = quadratic.W2, None
         if isinstance(W2, Factor) and 0 < _THIN * W2.Z.shape[1] < V.shape[1]:
             thin = W2.signed_dual, inner(W2.Z, V)

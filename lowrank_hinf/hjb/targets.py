@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from ..errors import InputError, SolveError
 from ..runtime.checks import Array, dense, real_matrix
 from ..systems.dynamics import Dynamics
-from ..systems.scaling import over_rows, scaled_matrix, times_rows
+from ..systems.scaling import ONE, scaled
 from .quadratic import Quadratic
 
 _INDEPENDENT = 1e-13  # rows of unit length whose least singular value is below this are dependent
@@ -18,10 +18,10 @@ _MOVABLE = 1e-7  # the same for their reach; its square, the least eigenvalue of
 def checked_targets(of: ArrayLike | None, model: Dynamics) -> Array:
     """In the user's units."""
     name, scales = "C, the default for of," if of is None else "of", model.scaling.states
-    L = over_rows(scales, dense(model.C).T).T if of is None else dense(real_matrix("of", of, "row"))
+    L = scales.over(dense(model.C).T).T if of is None else dense(real_matrix("of", of, "row"))
     if L.shape[1] != model.n or not len(L):
         raise InputError(f"of must have {model.n} columns like A, and at least one row, not shape {L.shape}")
-    if len(L) > model.n or _least_singular_value(scaled_matrix(None, L, scales)) < _INDEPENDENT:
+    if len(L) > model.n or _least_singular_value(scaled(ONE, L, scales)) < _INDEPENDENT:
         raise InputError(f"the rows of {name} are zero or linearly dependent, so not every z can be reached; drop some")
     return L
 
@@ -53,7 +53,7 @@ class Targets:
 
     @classmethod
     def of_dual(cls, L: Array, quadratic: Quadratic) -> "Targets":
-        return cls.of(L, times_rows(quadratic.equation.model.scaling.states, quadratic.factor.dual))
+        return cls.of(L, quadratic.equation.model.scaling.states.times(quadratic.factor.dual))
 
     def reached_by_noise(self, rng: np.random.Generator, count: int) -> Array:
         """Rows z with the covariance L Y Lᵀ."""

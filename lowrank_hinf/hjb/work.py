@@ -8,7 +8,6 @@ from ..runtime.memory import require
 from ..systems.dynamics import Dynamics
 from ..tensors.indexing import packed_size
 from ..tensors.packed_algebra import STORED_BYTES
-from .equation import nonzero_degrees
 
 _HUGE = 10**250  # keeps the estimates within the range of a float
 _PLACING = 5  # what each index of a monomial counts for, when a product is put in its place
@@ -37,14 +36,14 @@ def packed_cost(dynamics: Dynamics, degree: int, size: int) -> tuple[float, floa
     degrees = nonzero_degrees(dynamics, degree)[1:]
     if not degrees:
         return 0.0, 0.0
-    terms = [*dynamics.F.values(), *dynamics.H.values(), *(term for _, term in dynamics.input_parts)]
+    terms = dynamics.taylor(degree)
     nbytes = 8 * sum(packed_size(size, k) for k in degrees) + 8 * 8 * n * size
     nbytes += min(2**27, 64 * packed_size(size, degree))  # the threads' tiles
     nbytes += 24 * (size + m) * packed_size(size, degrees[-1] // 2)  # the lower side of a product, held whole
-    if dynamics.G:
+    if terms.G:
         nbytes += 24 * m * packed_size(size, degree - 1)
     flops = 0
-    for term in terms:
+    for term in terms.every():
         if term.degree < degree:
             stored = 8 * size * packed_size(size, term.degree)
             points = term.L.shape[1] * len(term.factors)
@@ -54,7 +53,7 @@ def packed_cost(dynamics: Dynamics, degree: int, size: int) -> tuple[float, floa
             flops += 2 * (n * size + work) * packed_size(size, term.degree)
     for k in degrees:
         # Each pair of monomials in a product costs its inner dimension, and about 20 more to put it in its place.
-        drift = sum(_pairs(size, p, k) for p in dynamics.F if k + 1 - p in degrees)
+        drift = sum(_pairs(size, p, k) for p in {term.degree for term in terms.F} if k + 1 - p in degrees)
         inputs = sum(_pairs(size, i - 1, k) for i in degrees if k + 2 - i in degrees and 2 * i <= k + 2)
         flops += 2 * (k * size * packed_size(size, k) + (size + 20) * drift + (m + 20) * inputs)
     return float(min(nbytes, _HUGE)), float(min(flops, _HUGE))
@@ -72,3 +71,14 @@ def dense_riccati_cost(n: int) -> tuple[float, float]:
 def dense_cost(dynamics: Dynamics, degree: int) -> tuple[float, float]:
     riccati, cores = dense_riccati_cost(dynamics.n), packed_cost(dynamics, degree, dynamics.dimension)
     return max(riccati[0], cores[0] + riccati[0] / 4), riccati[1] + cores[1]
+
+
+def nonzero_degrees(dynamics: Dynamics, degree: int, a: float = 1.0, b: float = 1.0) -> list[int]:
+    """The degrees whose coefficients do not vanish by the structure of the system alone."""
+    found, (F, G, H) = [2], dynamics.taylor(degree)
+    outputs = {1, *(term.degree for term in H)} if b else set()
+    for k in range(3, degree + 1):
+        inputs = {i - 1 + q for i in found for q in {0, *(term.degree for _, term in G)}} if a else set()
+        if any(k + 1 - term.degree in found for term in F) or any(k - j in s for s in (inputs, outputs) for j in s):
+            found.append(k)
+    return found

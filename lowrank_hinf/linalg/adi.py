@@ -62,10 +62,10 @@ class Adi:
         """Take one step and return its block Z."""
         shift, self._ritz = self._next_shift(), None
         try:
-            V = self.pencil.solve(shift, self.residual)
+            V = self.pencil.solver(shift)(self.residual)
         except SolveError:  # the shift hit a pole exactly
             shift *= 1.07
-            V = self.pencil.solve(shift, self.residual)
+            V = self.pencil.solver(shift)(self.residual)
         self.used.append(shift)
         sketch = self._sketched(V)
         if isinstance(shift, complex):  # one solve serves the conjugate pair, in real arithmetic from here on
@@ -97,10 +97,10 @@ class Adi:
         """Without the quadratic term the columns of R do not couple, and each has len(S) adjacent columns of V."""
         root = self._inverse_root(S, np.eye(len(S), 1) @ np.eye(1, len(S)))
         if len(S) == 1:
-            self.pencil.add_mass(self.residual, root.item() ** 2, V)
+            self.residual += root.item() ** 2 * self.pencil.mass(V)
             return np.multiply(V, root.item(), out=V)
         parts = V.reshape(-1, len(S))
-        self.pencil.add_mass(self.residual, 1.0, times(parts, root @ root[:1].T).reshape(self.residual.shape))
+        self.residual += self.pencil.mass(times(parts, root @ root[:1].T).reshape(self.residual.shape))
         return times(parts, root).reshape(V.shape)
 
     def _inverse_root(self, S: Array, right: Array) -> Array:
@@ -127,7 +127,7 @@ class Adi:
         modes that hide beneath the fast ones.
         """
         self._sketch, self._ritz = self._new_sketch(), None
-        self._history.append(self.pencil.solve(slow_shift, times(self.residual, self._sketch)).T)
+        self._history.append(self.pencil.solver(slow_shift)(times(self.residual, self._sketch)).T)
         values, _, _, shares = self.ritz_pairs()
         samples = 1 if self.residual.shape[1] <= _SKETCH else _SKETCH
         responses = shares / np.sqrt(2 * samples * self._decay_rates(values))
@@ -146,11 +146,11 @@ class Adi:
         squares, rotation = np.linalg.eigh(gram * np.outer(scales, scales))
         keep = squares > _INDEPENDENT * squares[-1]
         U = times(space, scales[:, None] * rotation[:, keep] / np.sqrt(squares[keep]))
-        test, mass = U, self.pencil.tested_mass(U, U)
+        test, mass = U, inner(U, self.pencil.mass(U))
         if not np.linalg.eigvalsh(mass + mass.T).min(initial=1) > 0:  # E need not be definite
             test = self.pencil.mass(U)
             mass = inner(test)
-        values, vectors = np.linalg.eig(np.linalg.solve(mass, self.pencil.tested(test, U)))
+        values, vectors = np.linalg.eig(np.linalg.solve(mass, inner(test, self.pencil.apply(U))))
         shares = np.linalg.lstsq(mass @ vectors, inner(test, residual.T), rcond=1e-12)[0]
         self._ritz = Ritz(values.astype(complex), U, vectors, np.linalg.norm(shares, axis=1))
         return self._ritz

@@ -1,48 +1,33 @@
-"""Shifted solves that follow from each other, as the steps of an implicit integrator do."""
+"""Banded solves that follow from each other, as the steps of an implicit integrator do, in one kernel.
+
+The Python around such a solve would take five times as long as the solve.
+"""
+
+from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse as sp
 
 from ..runtime.checks import Array
 from ..runtime.jit import kernel
-from ..runtime.threads import Team
 from .banded import BandedLU, substitute, substitute_transposed
-from .pencil import SIDE_BY_SIDE_FROM, Pencil, capacitance_inverse
+from .pencil import Pencil, capacitance_inverse
 
 
-class Chain:
-    """Step k solves (A - shifts[j] E) z_kj = inflows[j] E x_k + r_kj, and then x_{k+1} = Re Σ_j outflows[j] z_kj.
+@dataclass(frozen=True, eq=False)
+class BandedChain:
+    """Step k solves (A - shifts[j] E) z_kj = inflows[j] E x_k + r_kj, and then x_{k+1} = Re Σ_j outflows[j] z_kj."""
 
-    For a narrow band the Python around a solve would take five times as long as the solve, so a kernel runs the steps.
-    """
-
-    def __init__(self, pencil: Pencil, shifts: list[complex], inflows: Array, outflows: Array) -> None:
-        pencil.shifts.prepare(shifts)
-        self.pencil, self.inflows, self.outflows = pencil, inflows, outflows
-        self._banded = _banded_parts(pencil, shifts) if pencil.n < SIDE_BY_SIDE_FROM else None
-        self._solvers = [] if self._banded else [pencil.solver(shift) for shift in shifts]
+    transposed: bool
+    arrays: tuple[Array, ...]
 
     def run(self, x: Array, Z: Array, backwards: bool) -> Array:
         """Overwrites r with z in Z, of shape (steps, shifts, n), and returns the last x."""
-        if self._banded:
-            return _run_banded(x, Z, backwards, self.pencil.transposed, self.inflows, self.outflows, *self._banded)
-        for step in Z[::-1] if backwards else Z:
-            pushed = self.pencil.mass(x[:, None])
-
-            def solve(j: int, step: Array = step, pushed: Array = pushed) -> None:
-                step[j] = self._solvers[j](self.inflows[j] * pushed + step[j, :, None])[:, 0]
-
-            if len(x) >= SIDE_BY_SIDE_FROM:
-                Team().run(solve, range(len(step)))
-            else:
-                for j in range(len(step)):
-                    solve(j)
-            x = (self.outflows @ step).real
-        return x
+        return _run_banded(x, Z, backwards, self.transposed, *self.arrays)
 
 
-def _banded_parts(pencil: Pencil, shifts: list[complex]) -> tuple[Array, ...] | None:
-    """The last arguments of the kernel, if that serves."""
+def banded_chain(pencil: Pencil, shifts: list[complex], inflows: Array, outflows: Array) -> BandedChain | None:
+    """None unless the pencil is a narrow band."""
     family = pencil.shifts.family
     factors = [lu for shift in shifts if family.bands and isinstance(lu := pencil.shifts.factor(shift), BandedLU)]
     if not factors:
@@ -56,7 +41,8 @@ def _banded_parts(pencil: Pencil, shifts: list[complex]) -> tuple[Array, ...] | 
     E = family.E if pencil.shifts.E is None or not pencil.transposed else pencil.shifts.transposes[1]
     E, place = E if isinstance(E, sp.csr_array) else sp.csr_array(E), np.arange(pencil.n)[factors[0].place]
     bands = np.array([lu.lu for lu in factors]), np.array([lu.pivots for lu in factors]), place
-    return *bands, E.indptr, E.indices, E.data, np.ascontiguousarray(right.T), corrections
+    coupling = E.indptr, E.indices, E.data, np.ascontiguousarray(right.T), corrections
+    return BandedChain(pencil.transposed, (inflows, outflows, *bands, *coupling))
 
 
 @kernel

@@ -11,7 +11,7 @@ from ..runtime.checks import EPS, Array, Matrix
 from .constraint import Constraint
 from .schur_form import SchurForm
 from .shifts import Shifts
-from .tall import add_applied, add_times, applied, between, inner, stacked
+from .tall import add_times, applied, inner
 
 _STRONG_COUPLING = 1e3  # Woodbury's formula cancels about as many digits as the coupling is large
 SIDE_BY_SIDE_FROM = 10_000  # states; a smaller solve takes no longer than waking a thread
@@ -81,72 +81,25 @@ class Pencil:
     def mass(self, X: Array) -> Array:
         return X if self._E is None else self.projected(applied(self._E, X))
 
-    def tested(self, W: Array, V: Array) -> Array:
-        """Wᵀ `apply(V)`."""
-        if self.shifts.constraint is not None:
-            return inner(W, self.apply(V))
-        product = between(W, self._A, V)
-        if self.left is not None and self.right is not None:
-            product += inner(W, self.left) @ inner(self.right, V)
-        return product
-
-    def tested_mass(self, W: Array, V: Array) -> Array:
-        """Wᵀ `mass(V)`."""
-        plain = self._E is not None and self.shifts.constraint is None
-        return between(W, self._E, V) if plain else inner(W, self.mass(V))
-
-    def add_mass(self, out: Array, weight: float, X: Array) -> None:
-        """Add weight E X to `out`, where possible without forming that."""
-        if self._E is None or self.shifts.constraint is not None:
-            out += weight * self.mass(X)
-        else:
-            add_applied(out, weight, self._E, X)
-
     def solver(self, shift: complex) -> Callable[[Array], Array]:
         """A function that solves (A + left rightᵀ - shift E) X = R."""
         open_loop = partial(self.shifts.factor(shift).solve, transpose=self.transposed)
-        if self.left is None:
+        if self.left is None or (right := self.right) is None:
             return open_loop
-        response = self.shifts.response(shift, self.transposed, self.left)
-        correct = self._woodbury(
-            shift, open_loop, self._kept(shift, open_loop(self.left)) if response is None else response
-        )
-        return lambda R: correct(R, open_loop(R))
-
-    def solve(self, shift: complex, R: Array) -> Array:
-        """One use of `solver`. A feedback that is new shares the pass over the factors with R."""
-        known = self.left is None or self.shifts.response(shift, self.transposed, self.left) is not None
-        if known or not self.shifts.family.costly or R.dtype.kind == "c":
-            return self.solver(shift)(R)
-        assert self.left is not None
-        open_loop = partial(self.shifts.factor(shift).solve, transpose=self.transposed)
-        X, response = map(np.ascontiguousarray, np.hsplit(open_loop(stacked([R, self.left])), [R.shape[1]]))
-        return self._woodbury(shift, open_loop, self._kept(shift, response))(R, X)
-
-    def _kept(self, shift: complex, response: Array) -> Array:
-        assert self.left is not None
-        self.shifts.keep_response(shift, self.transposed, self.left, response)
-        return response
-
-    def _woodbury(
-        self, shift: complex, open_loop: Callable[[Array], Array], response: Array
-    ) -> Callable[[Array, Array], Array]:
-        """From the open loop's `response` to `left`, a function of R and of its solution X that adds the feedback."""
-        right = self.right
-        assert right is not None
+        if (response := self.shifts.response(shift, self.transposed, self.left)) is None:
+            self.shifts.keep_response(shift, self.transposed, self.left, response := open_loop(self.left))
         inverse, is_strong = capacitance_inverse(right, response)
 
-        def corrected(R: Array, X: Array) -> Array:
-            if X.size <= _FEW_ENTRIES:
+        def by_woodbury(R: Array) -> Array:
+            if (X := open_loop(R)).size <= _FEW_ENTRIES:
                 return X + response @ (inverse @ (right.T @ X))
             return add_times(X, response, inverse @ _real_inner(right, X))
 
-        def refined(R: Array, X: Array) -> Array:
-            X = corrected(R, X)
-            rest = R - self.apply(X) + shift * self.mass(X)
-            return X + corrected(rest, open_loop(rest))
+        def refined(R: Array) -> Array:
+            X = by_woodbury(R)
+            return X + by_woodbury(R - self.apply(X) + shift * self.mass(X))
 
-        return refined if is_strong else corrected
+        return refined if is_strong else by_woodbury
 
     def schur_form(self) -> SchurForm:
         if self.shifts.constraint is None:

@@ -11,8 +11,8 @@ from scipy.sparse.linalg import SuperLU, splu
 
 from ..errors import SolveError
 from ..runtime.checks import Array, Matrix
-from ..runtime.jit import kernel
-from .tall import gather, solve_in_threads
+from ..runtime.jit import inlined, kernel
+from .tall import solve_in_threads
 
 # A diagonal entry this large in its column stays the pivot, which keeps the ordering's low fill. A multiplier's pivot
 # is a small Schur complement, and still sound.
@@ -119,6 +119,24 @@ def _substitute_by_rows(
             continue
         for s in range(width):
             total[s] = x[j, s]
-        gather(total, -1.0, indices, values, starts[j], starts[j + 1], x)
+        _gather(total, -1.0, indices, values, starts[j], starts[j + 1], x)
         for s in range(width):
             x[j, s] = total[s] * reciprocals[j]
+
+
+@inlined
+def _gather(total: Array, sign: float, indices: Array, values: Array, start: int, stop: int, x: Array) -> None:
+    """Add sign * values[e] * x[indices[e]] to `total` for start <= e < stop, four a pass to save stores."""
+    width, entry, end = np.uint64(len(total)), np.uint64(start), np.uint64(stop)
+    one, two, three, four = np.uint64(1), np.uint64(2), np.uint64(3), np.uint64(4)
+    while entry + four <= end:
+        a, b, c, d = values[entry], values[entry + one], values[entry + two], values[entry + three]
+        i, j = np.uint64(indices[entry]), np.uint64(indices[entry + one])
+        k, m = np.uint64(indices[entry + two]), np.uint64(indices[entry + three])
+        for s in range(width):
+            total[s] += sign * (a * x[i, s] + b * x[j, s] + c * x[k, s] + d * x[m, s])
+        entry += four
+    for rest in range(entry, end):
+        a, i = sign * values[rest], np.uint64(indices[rest])
+        for s in range(width):
+            total[s] += a * x[i, s]

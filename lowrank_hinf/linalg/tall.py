@@ -11,13 +11,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..runtime.checks import Array, Matrix
-from ..runtime.jit import inlined, kernel
 from ..runtime.threads import THREADED_WORK, Team, across_columns
 
 Blocks: TypeAlias = Array | list[Array]
 _STRIP = 2**16  # entries
 _LEAST_ROWS = 256  # BLAS needs that many to reach its rate
-_LEAST_COLUMNS = 3  # SciPy multiplies a sparse matrix with fewer faster than our kernel does
+_LEAST_COLUMNS = 8  # with fewer, cutting a sparse matrix into strips takes longer than threads save
 _MOST_JOBS = 16  # fixed, so that sums round the same for any number of threads
 _PASS = 8  # reading an entry from memory takes as long as this many multiplications
 
@@ -69,29 +68,11 @@ def column_norms(X: Array) -> Array:
 
 def applied(A: Matrix, X: Array) -> Array:
     """A X, for a dense or a sparse A."""
-    if not sp.issparse(A):
-        return times(A, X) if X.ndim == 2 else A @ X
-    return _sparse_product(np.empty((A.shape[0], X.shape[1])), False, 1.0, A, X) if _suits_kernel(A, X) else A @ X
-
-
-def add_applied(out: Array, weight: float, A: Matrix, X: Array) -> None:
-    """Add weight A X to `out`."""
-    if sp.issparse(A) and _suits_kernel(A, X):
-        _sparse_product(out, True, weight, A, X)
-    else:
-        out += weight * applied(A, X)
-
-
-def between(X: Array, A: Matrix, Y: Array) -> Array:
-    """XᵀA Y, where possible without forming A Y."""
-    if not (sp.issparse(A) and _suits_kernel(A, Y)):
-        return inner(X, applied(A, Y))
-    Y = np.ascontiguousarray(Y)
-
-    def part(rows: slice) -> Array:
-        return X[rows].T @ _rows_of_product(np.empty((rows.stop - rows.start, Y.shape[1])), False, 1.0, A, Y, rows)
-
-    return _summed(part, len(X), X.shape[1] + Y.shape[1], (X.shape[1] + A.nnz // len(X)) * Y.shape[1])
+    if not _suits_strips(A, X):
+        return A @ X if sp.issparse(A) or X.ndim == 1 else times(A, X)
+    out, X = np.empty((A.shape[0], X.shape[1])), np.ascontiguousarray(X)
+    _in_strips(lambda _, rows: np.copyto(out[rows], A[rows] @ X), len(out), X.shape[1], X.shape[1] * A.nnz // len(out))
+    return out
 
 
 def applied_transposed(A: Matrix, X: Array) -> Array:
@@ -133,20 +114,9 @@ def solve_in_threads(
     return solution.view(np.result_type(rhs, dtype)).reshape(rhs.shape)
 
 
-def _suits_kernel(A: Matrix, X: Array) -> bool:
+def _suits_strips(A: Matrix, X: Array) -> bool:
     wide = X.ndim == 2 and X.shape[1] >= _LEAST_COLUMNS
-    return wide and A.format == "csr" and X.dtype == np.float64 and A.nnz * X.shape[1] >= _STRIP
-
-
-def _sparse_product(out: Array, add: bool, weight: float, A: Matrix, X: Array) -> Array:
-    X, (n, width) = np.ascontiguousarray(X), out.shape
-    _in_strips(lambda _, rows: _rows_of_product(out[rows], add, weight, A, X, rows), n, width, width * A.nnz // n)
-    return out
-
-
-def _rows_of_product(out: Array, add: bool, weight: float, A: Matrix, X: Array, rows: slice) -> Array:
-    _multiply_rows(A.indptr[rows.start : rows.stop + 1], A.indices, A.data, weight, X, add, out)
-    return out
+    return wide and sp.issparse(A) and A.format == "csr" and X.dtype == float and A.nnz * X.shape[1] >= THREADED_WORK
 
 
 def _shape(X: Blocks) -> tuple[int, int]:
@@ -183,34 +153,3 @@ def _in_strips(work: Callable[[int, slice], object], n: int, width: int, work_ea
             work(job, slice(n * strip // strips, n * (strip + 1) // strips))
 
     Team().run(run, range(jobs))
-
-
-@kernel
-def _multiply_rows(
-    starts: Array, indices: Array, values: Array, weight: float, X: Array, add: bool, out: Array
-) -> None:
-    total = np.empty(X.shape[1])
-    for row in range(len(out)):
-        for s in range(len(total)):
-            total[s] = out[row, s] if add else 0.0
-        gather(total, weight, indices, values, starts[row], starts[row + 1], X)
-        for s in range(len(total)):
-            out[row, s] = total[s]
-
-
-@inlined
-def gather(total: Array, sign: float, indices: Array, values: Array, start: int, stop: int, x: Array) -> None:
-    """Add sign * values[e] * x[indices[e]] to `total` for start <= e < stop, four a pass to save stores."""
-    width, entry, end = np.uint64(len(total)), np.uint64(start), np.uint64(stop)
-    one, two, three, four = np.uint64(1), np.uint64(2), np.uint64(3), np.uint64(4)
-    while entry + four <= end:
-        a, b, c, d = values[entry], values[entry + one], values[entry + two], values[entry + three]
-        i, j = np.uint64(indices[entry]), np.uint64(indices[entry + one])
-        k, m = np.uint64(indices[entry + two]), np.uint64(indices[entry + three])
-        for s in range(width):
-            total[s] += sign * (a * x[i, s] + b * x[j, s] + c * x[k, s] + d * x[m, s])
-        entry += four
-    for rest in range(entry, end):
-        a, i = sign * values[rest], np.uint64(indices[rest])
-        for s in range(width):
-            total[s] += a * x[i, s]

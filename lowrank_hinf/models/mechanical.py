@@ -5,7 +5,7 @@ import scipy.sparse as sp
 
 from ..runtime.checks import integer, real_number
 from ..runtime.memory import require
-from ..systems.system import PolynomialSystem
+from ..systems.polynomial_system import PolynomialSystem
 from ..systems.terms import FactoredTerm, SparseTerm
 from .model import Model
 

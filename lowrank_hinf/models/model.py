@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 
 from ..runtime.checks import Array
-from ..systems.system import PolynomialSystem
+from ..systems.polynomial_system import PolynomialSystem
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from ..errors import InputError
 from ..runtime.checks import integer, real_number
 from ..runtime.memory import require
-from ..systems.system import PolynomialSystem
+from ..systems.polynomial_system import PolynomialSystem
 from ..systems.terms import FactoredTerm
 from .elements import LinearElements
 from .model import Model

@@ -11,8 +11,8 @@ from scipy.linalg.lapack import dtrtrs
 
 from ..errors import SolveError
 from ..runtime.checks import Array
-from ..trajectories.mesh import Transfer
-from ..trajectories.whole import BoundaryProblem, Path, marched, swept_backwards, swept_forwards
+from .mesh import Transfer
+from .sweeps import BoundaryProblem, Path, marched, swept_backwards, swept_forwards
 from .tracking import tracking_gains
 
 _REMEMBERED = 40  # pairs; they are far smaller than a trajectory
@@ -75,7 +75,7 @@ class Descent:
             raise NoTrajectory("the state ran away")
         if not (guess.costates.any() and problem.equation.a):  # only now can the objective be corrected for the sweep
             path = replace(path, objective=(swept_forwards(problem, path, accuracy) or path).objective)
-        start, reach = path, 1.0
+        start, length = path, 1.0
         for _ in range(_MOST_STEPS if problem.equation.a else 0):
             path, free = _with_active_set(problem, path)
             direction, slope = self._direction(problem, path, free)
@@ -83,16 +83,16 @@ class Descent:
             if self.gap <= goal * size:
                 return path
             accuracy = min(_ROUGHEST, max(finest, _SWEEP_SHARE * (self.gap / size) ** 0.5))
-            found, share = self._line_search(problem, path, reach * direction, reach * slope, accuracy)
+            found, share = self._line_search(problem, path, length * direction, length * slope, accuracy)
             if found is None and self._steps:
-                self._steps, self._changes, reach = [], [], 1.0
+                self._steps, self._changes, length = [], [], 1.0
                 continue
             if found is None:
                 return path
             if found.objective < start.objective - _RUNAWAY * max(start.size, size):
                 raise NoTrajectory("the cost fell without bound")
             curved = self._remember(problem, path, found)
-            path, reach = found, 1.0 if curved else 2 * reach * share
+            path, length = found, 1.0 if curved else 2 * length * share
         self.gap = self.gap if problem.equation.a else 0.0
         return path
 
@@ -114,9 +114,8 @@ class Descent:
 
     def _direction(self, problem: BoundaryProblem, path: Path, free: Array | None) -> tuple[Array, float]:
         """By the compact form of the update (Byrd, Nocedal and Schnabel, 1994), and the objective's slope along it."""
-        assert path.slopes is not None
-        weights = np.broadcast_to(path.mesh.weights if free is None else path.mesh.weights * free, path.slopes.shape)
-        found = newton_step(problem, path.slopes)
+        weights = np.broadcast_to(path.mesh.weights if free is None else path.mesh.weights * free, path.gradients.shape)
+        found = newton_step(problem, path.gradients)
         if self._steps:
             S, Y = np.array(self._steps), np.array(self._changes)
             moves = newton_step(problem, Y)
@@ -125,43 +124,41 @@ class Descent:
             if kept.any():
                 S, Y, moves = S[kept], Y[kept], moves[kept]
                 products = S @ Y.T
-                alphas = dtrtrs(products, S @ (weights * path.slopes).ravel())[0]
+                alphas = dtrtrs(products, S @ (weights * path.gradients).ravel())[0]
                 found = found.ravel() - alphas @ moves
                 found += dtrtrs(products, np.diagonal(products) * alphas - Y @ found, trans=1)[0] @ S
         direction = -found.reshape(weights.shape) if free is None else -found.reshape(weights.shape) * free
-        return direction, float(np.vdot(direction, weights * path.slopes)) * _within_limits(problem, path, weights)
+        return direction, float(np.vdot(direction, weights * path.gradients)) * _within_limits(problem, path, weights)
 
     def _remember(self, problem: BoundaryProblem, before: Path, after: Path) -> bool:
         """Whether the objective curved upwards along the step. That is in the inputs that the limits let through."""
-        assert before.slopes is not None and after.slopes is not None
         new, old = (
             problem.inputs(p.offsets, p.X, p.gains)[0] - problem.linear.feedback(p.X, p.gains) for p in (after, before)
         )
-        step, change, weights = new - old, after.slopes - before.slopes, after.mesh.weights
-        if np.vdot(step * weights, change) <= _CURVED * -np.vdot(step * weights, before.slopes):
+        step, change, weights = new - old, after.gradients - before.gradients, after.mesh.weights
+        if np.vdot(step * weights, change) <= _CURVED * -np.vdot(step * weights, before.gradients):
             return False
-        self._steps, self._changes = (
-            [*self._steps[1 - _REMEMBERED :], step],
-            [*self._changes[1 - _REMEMBERED :], change],
-        )
+        self._steps = [*self._steps[1 - _REMEMBERED :], step]
+        self._changes = [*self._changes[1 - _REMEMBERED :], change]
         return True
 
 
-def newton_step(problem: BoundaryProblem, slopes: Array) -> Array:
-    """The change of the inputs that these slopes call for near the origin. Under limits each input goes by itself."""
+def newton_step(problem: BoundaryProblem, gradients: Array) -> Array:
+    """The change of the inputs that these gradients call for near the origin. Under limits, each goes by itself."""
     equation, R = problem.equation, problem.equation.input_weight
     if R is None or problem.limits is None:
-        return abs(equation.a) * equation.over_weight(slopes)
-    return abs(equation.a) * slopes / np.diagonal(R)[:, None]
+        return abs(equation.a) * equation.over_weight(np.eye(equation.system.inputs)) @ gradients
+    return abs(equation.a) * gradients / np.diagonal(R)[:, None]
 
 
 def _within_limits(problem: BoundaryProblem, path: Path, weights: Array) -> float:
     """The share of the gradient's promise that the limits leave room for."""
     if problem.limits is None:
         return 1.0
-    assert path.slopes is not None
-    U, step = problem.inputs(path.offsets, path.X, path.gains)[0], newton_step(problem, path.slopes)
-    whole, allowed = (np.vdot(move, weights * path.slopes) for move in (step, U - np.clip(U - step, *problem.limits)))
+    U, step = problem.inputs(path.offsets, path.X, path.gains)[0], newton_step(problem, path.gradients)
+    whole, allowed = (
+        np.vdot(move, weights * path.gradients) for move in (step, U - np.clip(U - step, *problem.limits))
+    )
     return float(allowed / whole) if whole else 1.0
 
 
@@ -169,8 +166,7 @@ def _with_active_set(problem: BoundaryProblem, path: Path) -> tuple[Path, Array 
     """An input that is pressed against its limit is asked to go that far beyond it, and any other is set free."""
     if problem.limits is None:
         return path, None
-    assert path.slopes is not None
     (lower, upper), U = problem.limits, problem.inputs(path.offsets, path.X, path.gains)[0]
-    pressed = ((lower >= U) & (path.slopes > 0)) | ((upper <= U) & (path.slopes < 0))
-    wanted = U - pressed * newton_step(problem, path.slopes)
+    pressed = ((lower >= U) & (path.gradients > 0)) | ((upper <= U) & (path.gradients < 0))
+    wanted = U - pressed * newton_step(problem, path.gradients)
     return replace(path, offsets=wanted - problem.linear.feedback(path.X, path.gains)), ~pressed

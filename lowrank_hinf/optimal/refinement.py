@@ -6,11 +6,11 @@ import numpy as np
 
 from ..runtime.checks import Array
 from ..runtime.memory import require
-from ..trajectories.mesh import NODES, Mesh, Transfer
-from ..trajectories.whole import BoundaryProblem, Path, last_costate
 from .descent import Descent, NoTrajectory
-from .kinds import Kind
+from .formulations import Formulation
+from .mesh import NODES, Mesh, Transfer
 from .rest import AT_REST, is_nearly_linear, left_of
+from .sweeps import BoundaryProblem, Path, last_costate
 
 _MOST_ROUNDS = 40
 _MOST_STEPS, _MOST_ENTRIES = 20_000, 2**20  # a small model may have more steps, up to so many states on all of them
@@ -38,7 +38,7 @@ class Optimum:
 class Refinement:
     """One local search. `adapt` may be called again with a finer tolerance."""
 
-    def __init__(self, kind: Kind, problem: BoundaryProblem, guess: Path, descent: Descent) -> None:
+    def __init__(self, kind: Formulation, problem: BoundaryProblem, guess: Path, descent: Descent) -> None:
         self.kind, self.problem, self.path, self.descent = kind, problem, guess, descent
         self._most_steps = max(_MOST_STEPS, _MOST_ENTRIES // len(guess.X))
         self._error = _FIRST_GAP / _GAP_GAIN
@@ -160,7 +160,7 @@ def step_errors(problem: BoundaryProblem, path: Path) -> tuple[Array, float]:
 
     def hamiltonian(on: Path) -> tuple[Array, Array]:
         U = problem.inputs(on.offsets, on.X)[0]
-        cost, work = equation.running_cost(on.X, U), on.costates * problem.rates(on.X, U)
+        cost, work = equation.running_cost(on.X, U), on.costates * problem.forces(on.X, U)
         return on.mesh.integrals(cost + work.sum(axis=0)), on.mesh.integrals(np.abs(cost) + np.abs(work).sum(axis=0))
 
     finer = path.moved(*mesh.halved(np.ones(len(mesh), int)))

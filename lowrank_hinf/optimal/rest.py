@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..runtime.checks import Array
-from ..trajectories.whole import BoundaryProblem
+from .sweeps import BoundaryProblem
 
 AT_REST = 1e-3  # of its largest value: the cost need not see every state, so each must also be seen to decay
 _ROUNDING = 1e-9  # of the largest state: a smaller one cannot be seen to decay
@@ -27,7 +27,7 @@ def is_nearly_linear(problem: BoundaryProblem, x: Array) -> bool:
     moved, size = x[:, None], np.inf
     for count in range(_ITERATIONS):
         U = problem.inputs(np.zeros(1), moved)[0]
-        remainder = model.nonlinear_forces(moved, U) + model.B @ (U - linear.gain @ moved)
+        remainder = sum(model.nonlinear_forces(moved, U), model.B @ (U - linear.gain @ moved))
         before, moved = moved, x[:, None] - linear.direction * solve(remainder)
         change = np.abs(moved - before)[:, 0]
         size, last = change[~(change <= _ROUNDING * np.abs(x))].max(initial=0), size

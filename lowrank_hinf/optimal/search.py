@@ -5,16 +5,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..energy.controller import Law, Limited
 from ..errors import SolveError
+from ..feedback.controller import law_of
+from ..feedback.law import Clipped, Law
 from ..hjb.cost_sign import is_never_negative
 from ..runtime.checks import Array
 from ..runtime.progress import annotate
-from ..trajectories.whole import Path
 from .descent import Descent, NoTrajectory, Tally
-from .kinds import Departure, Kind
+from .formulations import Departure, Formulation
 from .refinement import Optimum, Refinement
 from .starts import at_rest, respond
+from .sweeps import Path
 
 _MOST_SWEEPS = 4000
 _ROUGH = 1e-2  # the tolerance to which each guess is optimised, before the best is chosen
@@ -49,7 +50,12 @@ class OutOfReach(SolveError):
 
 
 def search(
-    kind: Kind, argument: Array, tol: float, given: Path | None = None, thorough: bool = True, verify: bool = True
+    kind: Formulation,
+    argument: Array,
+    tol: float,
+    given: Path | None = None,
+    thorough: bool = True,
+    verify: bool = True,
 ) -> Found:
     """The best local optimum that is found, with a `given` guess first. Unless `thorough`, the first that is found.
 
@@ -79,7 +85,7 @@ def search(
     return Found(optimum, starts, disagreed, tally.sweeps)
 
 
-def _is_near_series(kind: Kind, argument: Array, local: Refinement) -> bool:
+def _is_near_series(kind: Formulation, argument: Array, local: Refinement) -> bool:
     """In its value and in its gradient along the argument, as one of them alone may be so by chance."""
     terms, found = kind.energy.terms(argument), (local.problem, local.path)
     series = np.array([sum(terms.values()), sum(k * term for k, term in terms.items())])
@@ -88,7 +94,7 @@ def _is_near_series(kind: Kind, argument: Array, local: Refinement) -> bool:
 
 
 def _guesses(
-    kind: Kind, argument: Array, given: Path | None, found: list[Refinement]
+    kind: Formulation, argument: Array, given: Path | None, found: list[Refinement]
 ) -> Iterator[tuple[str, Path | None]]:
     """The later ones depend on what the caller has `found` from the earlier ones."""
     problem, equation = kind.problem(argument), kind.equation
@@ -100,13 +106,13 @@ def _guesses(
         return min((local.path for local in found), key=lambda path: path.objective, default=None)
 
     def under(law: Law, multiple: float = 1.0) -> Path | None:
-        return respond(problem, Limited(law, kind.limits, multiple), known=best()).path()
+        return respond(problem, Clipped(law, kind.limits, multiple), known=best()).path()
 
     if given is not None:
         yield "given", given
     yield "linear feedback", (linear := under(kind.linear_law))
     if equation.a and any(rank for k, rank in kind.energy.report.ranks.items() if k > 2):
-        yield "feedback of the series", under(kind.energy.controller())
+        yield "feedback of the series", under(law_of(kind.energy.controller()))
     if equation.a * equation.direction > 0:
         yield "no input", under(kind.linear_law, 0.0)
     elif equation.a:
@@ -117,12 +123,12 @@ def _guesses(
             return
         # Rather than fight the drift, it may be cheaper to let it carry the state round.
         largest = np.abs(problem.inputs(path.offsets, path.X)[0]).max(axis=1, keepdims=True)
-        gentler = (under(Limited(kind.linear_law, (-share * largest, share * largest))) for share in _GENTLER)
+        gentler = (under(Clipped(kind.linear_law, (-share * largest, share * largest))) for share in _GENTLER)
         yield "gentler feedback", next(filter(None, gentler), None)
 
 
 def _settled(
-    kind: Kind, argument: Array, guess: Path | None, tally: Tally, tracking: bool = False
+    kind: Formulation, argument: Array, guess: Path | None, tally: Tally, tracking: bool = False
 ) -> Refinement | None:
     if guess is None:
         return None
@@ -134,7 +140,7 @@ def _settled(
         return None
 
 
-def _continued(kind: Kind, argument: Array, tol: float, tally: Tally) -> Optimum:
+def _continued(kind: Formulation, argument: Array, tol: float, tally: Tally) -> Optimum:
     """From a fraction of the argument at which a first guess serves, with each stage as the guess for the next."""
     fraction, local = 1.0, None
     while local is None and fraction > _SMALLEST and tally.sweeps < tally.most:
@@ -167,7 +173,7 @@ def _continued(kind: Kind, argument: Array, tol: float, tally: Tally) -> Optimum
     )
 
 
-def _obstacle(kind: Kind) -> str:
+def _obstacle(kind: Formulation) -> str:
     equation = kind.equation
     if kind.arrives:
         return "the inputs may not reach that far" if kind.energy.kind == "reach" else "the dual may be infinite there"

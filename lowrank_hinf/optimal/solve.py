@@ -8,12 +8,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..energy.function import Energy, checked_energy
+from ..energy.polynomial import series_value
 from ..errors import InputError, out_of_memory, warn_accuracy
-from ..hjb.limits import checked_limits
 from ..runtime.checks import Array, Values, one_state, state_batch, tolerance
 from ..runtime.progress import progress
 from ..runtime.threads import own_threads
-from .kinds import Kind, kind_of
+from .formulations import Formulation, formulation_of
 from .search import Found, OutOfReach, search
 from .trajectory import OptimalTrajectory, Samples, TrajectoryReport
 
@@ -57,8 +57,8 @@ def optimal_trajectory(
     >>> print(f"{lh.optimal_trajectory(energy, 1.0).value:.4f}")  # log(1 + x²) / 4
     0.1733
     """
-    start, kind = time.perf_counter(), kind_of(checked_energy(energy), checked_limits(energy._equation, limits))
-    argument, tol = one_state("x", x, energy._variables), tolerance("tol", tol, _LEAST_TOL)
+    start, kind = time.perf_counter(), formulation_of(checked_energy(energy), limits)
+    argument, tol = one_state("x", x, energy.coefficient(2).shape[0]), tolerance("tol", tol, _LEAST_TOL)
     with searching("optimal trajectory"):
         if is_at_rest(kind, argument):
             problem = kind.problem(argument)
@@ -101,14 +101,14 @@ def truncation_error(energy: Energy, states: ArrayLike, tol: float = 1e-6) -> Va
     >>> print(lh.truncation_error(energy, [[0.3], [1.0]]).round(3))
     [-0.003 -0.279]
     """
-    X, batch = state_batch("states", states, checked_energy(energy)._variables)
+    X, batch = state_batch("states", states, checked_energy(energy).coefficient(2).shape[0])
     values = true_values(energy, X, tol, strict=not batch)
     return relative_errors(energy, X, values).reshape(batch)[()]
 
 
 def relative_errors(energy: Energy, X: Array, values: Array) -> Array:
     """Of the series at the rows of X. Zero where it vanishes to rounding, and the true value does too."""
-    kind, series = kind_of(energy, None), energy._series(X)
+    kind, series = formulation_of(energy, None), series_value(energy, X)
     rounding = [0.0 if value else kind.rounding(kind.problem(x)) for x, value in zip(X, values, strict=True)]
     with np.errstate(divide="ignore", invalid="ignore"):
         return np.where(np.abs(series - values) <= rounding, 0.0, series / values - 1)
@@ -116,7 +116,7 @@ def relative_errors(energy: Energy, X: Array, values: Array) -> Array:
 
 def true_values(energy: Energy, X: Array, tol: float, strict: bool = False) -> Array:
     """At each row. Unless `strict`, one without a trajectory gives NaN. All that went wrong is said in one warning."""
-    kind, tol, values = kind_of(energy, None), tolerance("tol", tol, _LEAST_TOL), np.zeros(len(X))
+    kind, tol, values = formulation_of(energy, None), tolerance("tol", tol, _LEAST_TOL), np.zeros(len(X))
     lost: dict[int, OutOfReach] = {}
     inaccurate: dict[int, str] = {}
     with searching("true values"), progress("states", len(X)) as advance:
@@ -145,7 +145,7 @@ def listed(rows: list[int]) -> str:
     return f"row{'s' if len(rows) > 1 else ''} {', '.join(map(str, rows[:_NAMED]))}{', …' if rows[_NAMED:] else ''}"
 
 
-def is_at_rest(kind: Kind, argument: Array) -> bool:
+def is_at_rest(kind: Formulation, argument: Array) -> bool:
     return not moving_rows(argument[None] if kind.arrives else kind.problem(argument).start[None])[0]
 
 

@@ -5,15 +5,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..energy.controller import Law
 from ..errors import SolveError
+from ..feedback.law import Law
 from ..simulation.loop import Loop
 from ..simulation.radau import Step
 from ..simulation.run import Options, Run
 from ..simulation.simulate import step_costs
-from ..trajectories.mesh import NODES, Mesh
-from ..trajectories.whole import BoundaryProblem, Path
+from .mesh import NODES, Mesh
 from .rest import AT_REST, is_nearly_linear, left_of
+from .sweeps import BoundaryProblem, Path
 
 ROUGH = 1e-2  # the tolerance of a simulation that is only a first guess
 _COARSER = 1.4  # so that the steps of the mesh, which are powers of two, are as long as the simulation's in the mean
@@ -24,7 +24,7 @@ _FIRST_HORIZON, _FIRST_HALVINGS = 4, 6  # of an arrival: in slowest time scales,
 
 
 @dataclass(frozen=True, eq=False)
-class Response:
+class ClosedLoopRun:
     """The steps under a law, and whether they `returned` to rest."""
 
     problem: BoundaryProblem
@@ -57,7 +57,7 @@ class Response:
         return Path(mesh, U - feedback, X, np.zeros(X.shape))
 
 
-def respond(problem: BoundaryProblem, law: Law, rtol: float = ROUGH, known: Path | None = None) -> Response:
+def respond(problem: BoundaryProblem, law: Law, rtol: float = ROUGH, known: Path | None = None) -> ClosedLoopRun:
     """Until the state is at rest, blows up, cycles or stays elsewhere.
 
     With a `known` path, also until it goes far beyond that in size or in time.
@@ -73,7 +73,7 @@ def respond(problem: BoundaryProblem, law: Law, rtol: float = ROUGH, known: Path
             size, peaks = np.abs(step.x).max(), np.maximum(peaks, np.abs(step.x))
             left = float(left_of(problem, step.x, peaks))
             if left <= AT_REST / 2 and is_nearly_linear(problem, step.x):
-                return Response(problem, loop, steps, True, rtol)
+                return ClosedLoopRun(problem, loop, steps, True, rtol)
             # The state may grow for long on its way to rest, but near the origin the quadratic energy only falls.
             latest = np.maximum(latest, [size, left, abs(problem.end_cost(step.x)[0])])
             if size > largest:
@@ -82,7 +82,7 @@ def respond(problem: BoundaryProblem, law: Law, rtol: float = ROUGH, known: Path
                 if (latest >= _LEAST_DECAY * before).all():
                     break
                 before, latest, due = latest, np.zeros(3), 2 * len(steps)
-    return Response(problem, loop, steps, False, rtol)
+    return ClosedLoopRun(problem, loop, steps, False, rtol)
 
 
 def _finer(rtol: float) -> float:

@@ -10,8 +10,8 @@ import numpy as np
 import scipy.linalg
 
 from ..runtime.checks import Array
-from ..trajectories.mesh import FORWARD, NODES
-from ..trajectories.whole import BoundaryProblem, Path
+from .mesh import FORWARD, NODES
+from .sweeps import BoundaryProblem, Path
 
 _DIRECTIONS = 24
 
@@ -29,11 +29,9 @@ def tracking_gains(problem: BoundaryProblem, path: Path) -> Array:
     gains = np.zeros((len(mesh), *K.shape))
     for step in reversed(range(len(mesh))):
         x, h = states[:, step], mesh.lengths[step]
-        B = (model.g_matrix(x).T @ W).T
-        closed, weighted = (
-            W.T @ (model.jacobian(x, inputs[:, step]) @ V) + B @ K,
-            abs(equation.a) * equation.over_weight(B.T),
-        )
+        B = (model.input_matrix(x).T @ W).T
+        closed = W.T @ (model.jacobian(x, inputs[:, step]) @ V) + B @ K
+        weighted = abs(equation.a) * equation.over_weight(B.T)
         with suppress(np.linalg.LinAlgError, ValueError):  # the gain of the later step then stays
             growth = cost_to_go @ (closed - at_origin)
             values, vectors = np.linalg.eigh(growth + growth.T)

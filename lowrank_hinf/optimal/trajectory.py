@@ -9,10 +9,9 @@ from numpy.typing import ArrayLike
 
 from ..runtime.checks import Array, real_array
 from ..runtime.extras import import_extra
-from ..systems.scaling import times_rows
-from ..trajectories.mesh import BACKWARD, FORWARD, NODES
-from ..trajectories.whole import BoundaryProblem, Path, last_costate
 from .descent import newton_step
+from .mesh import BACKWARD, FORWARD, NODES
+from .sweeps import BoundaryProblem, Path, last_costate
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -80,7 +79,7 @@ class Samples:
         wanted = np.column_stack([inside[:, :NODES] @ BACKWARD.at_end, mesh.by_step(inside) @ FORWARD.at_end])
         if equation.a:
             U = problem.inputs(wanted, 0 * edges)[0]
-            wanted = U - newton_step(problem, problem.sense * equation.input_slope(edges, U, costates))
+            wanted = U - newton_step(problem, problem.sense * equation.input_gradient(edges, U, costates))
         at_nodes = mesh.times[None], mesh.continuous(path.X, problem.start), path.costates, inside
         times, *values = map(_merged, (mesh.edges[None], edges, costates, wanted), at_nodes)
         return cls(times[0], *values)
@@ -113,9 +112,9 @@ class OptimalTrajectory:
         t, X, wanted = samples.times[order], samples.X[:, order], samples.wanted[:, order]
         self.t = t if problem.equation.direction > 0 else problem.linear.direction * (t - t[-1]) + 0.0
         U, scales = problem.inputs(wanted, 0 * X)[0], model.scaling.inputs
-        self.states, self.outputs = times_rows(model.scaling.states, X).T, model.outputs(X, U).T
-        self.inputs, self._wanted = times_rows(scales, U).T, times_rows(scales, wanted).T
-        self._limits = problem.limits and [times_rows(scales, limit)[:, 0] for limit in problem.limits]
+        self.states, self.outputs = model.scaling.states.times(X).T, model.outputs(X, U).T
+        self.inputs, self._wanted = scales.times(U).T, scales.times(wanted).T
+        self._limits = problem.limits and [scales.times(limit)[:, 0] for limit in problem.limits]
 
     def input(self, t: ArrayLike) -> Array:
         """The optimal input at any time, within its limits. It is zero outside `t`, where the state is near rest.

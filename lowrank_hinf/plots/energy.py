@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..energy.function import Energy
+from ..energy.polynomial import series_value
 from ..energy.validity import unit_directions
 from ..errors import InputError, muted_warnings
 from ..optimal.solve import true_values
@@ -44,7 +45,7 @@ def plot_energy(
     matplotlib axes
     """
     count = None if isinstance(true, bool | np.bool_) else integer("true", true, 2)
-    ax = _plot(energy, directions, extent, points, ax, lambda e, X: np.asarray(e._series(X)), "energy", False)
+    ax = _plot(energy, directions, extent, points, ax, lambda e, X: np.asarray(series_value(e, X)), "energy", False)
     if true:
         D, _ = unit_directions(energy, directions)
         _add_true_values(ax, energy, D, np.linspace(-extent, extent, count or _TRUE_POINTS[len(D)]))

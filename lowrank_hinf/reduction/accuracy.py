@@ -15,11 +15,11 @@ import numpy as np
 from ..errors import SolveError
 from ..hjb.report import Scope
 from ..runtime.checks import Array
+from ..systems.point_series import Series
 from ..tensors.packed import PackedCore
 from ..tensors.polynomial_map import PolynomialMap
 from ..tensors.substitution import gradient_along, potential
 from ..tensors.symmetric import parts
-from ..trajectories.series import Series
 from .energy_pair import FAINT, EachChecker, EachState, Side, directions
 from .manifold import Manifold
 from .modes import Modes, bounds

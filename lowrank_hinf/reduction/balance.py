@@ -14,7 +14,7 @@ from ..hjb.report import Scope
 from ..runtime.checks import energy_degree, integer
 from ..runtime.progress import progress
 from ..runtime.threads import own_threads
-from ..systems.system import PolynomialSystem
+from ..systems.system import System
 from .accuracy import Accuracy, measure
 from .balancing import Balancing, BalancingReport
 from .energy_pair import LinearPart, Side, is_dense, solve_pair
@@ -49,7 +49,7 @@ class _Attempt:
 
 
 def balance(
-    system: PolynomialSystem,
+    system: System,
     degree: int,
     eta: float | None = None,
     modes: int | None = None,

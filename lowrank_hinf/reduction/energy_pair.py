@@ -21,10 +21,9 @@ from ..linalg.sylvester import solve_triangular_sylvester
 from ..linalg.tall import inner
 from ..runtime.checks import Array
 from ..runtime.threads import own_threads
-from ..systems.scaling import times_rows
+from ..systems.point_series import Series
 from ..tensors.symmetric import SymmetricTensor
 from ..trajectories.refinement import Refinement
-from ..trajectories.series import Series
 from .modes import Modes
 
 FAINT = 0.01  # a term counts as at least this share of what the leading mode's nonlinearity suggests for it
@@ -144,7 +143,7 @@ class Side:
 def solve_side(quadratic: Quadratic, degree: int, backend: Backend, X: Array, count: int) -> Side:
     """The rows of X are states or costates: first those of `directions`, for that many modes."""
     checker = _ModeChecker(quadratic, np.linalg.norm(X, axis=1), count)
-    states = times_rows(quadratic.equation.argument_scales, X.T / checker.lengths).T
+    states = quadratic.equation.argument_scales.times(X.T / checker.lengths).T
     with muted_warnings():  # what is built from the energy is measured in its turn
         energy = solve_energy(quadratic.equation, degree, with_options(backend, states=states), checker)
     return Side(quadratic, energy, checker.latest)

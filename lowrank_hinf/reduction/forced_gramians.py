@@ -30,12 +30,12 @@ def forced_modes(linear: LinearPart, X: Array, U: Array, amplitude: float) -> Mo
     drawn = _DRAWN_SHARE * amplitude * noise * _draws(modes.reach, rng)
     X, U = stacked([X[:, chosen], X[:, chosen] + drawn]), np.tile(U[:, chosen], 2)
     mean = 1 / np.sqrt(X.shape[1])
-    forcing = model.nonlinear_forces(X, U) * (mean / amplitude)
+    forcing = sum(model.nonlinear_forces(X, U), np.zeros(X.shape)) * (mean / amplitude)
     reach = stacked([modes.reach, _gramian(Gramians(linear.dual.loop), forcing)])
     view, adjoint = modes.view, Gramians(linear.future.loop)
     for _ in range(_ROUNDS):
         costates = noise * model.mass.solve(stacked([_draws(view, rng), _draws(view, rng)]), transpose=True)
-        sources = model.pullback(X, U, costates, rng.standard_normal((model.C.shape[0], X.shape[1]))) * mean
+        sources = model.adjoint(X, U, costates, rng.standard_normal((model.C.shape[0], X.shape[1]))) * mean
         view = stacked([modes.view, model.mass.apply(_gramian(adjoint, sources), transpose=True)])
     forced = Modes.of(reach, view, linear.dual.error, linear.future.error, model.scaling.states)
     known = min(len(modes.errors), len(forced.errors))  # a value that has only grown is known at least as well

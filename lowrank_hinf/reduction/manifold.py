@@ -85,10 +85,8 @@ def balanced_manifold(modes: Modes, count: int, future: Coefficients, dual: Coef
                 indices = sorted_indices(count, k)
                 high, low = sigma[indices].mean(axis=1)[:, None], (1 / sigma)[indices].mean(axis=1)[:, None]
                 part = _solved(right.parts[k], high, low, modes.values, count, pairing)
-                p_off, w_off = (
-                    p_off + PolynomialMap(count, {k: low * part}),
-                    w_off + PolynomialMap(count, {k: high * part}),
-                )
+                p_off = p_off + PolynomialMap(count, {k: low * part})
+                w_off = w_off + PolynomialMap(count, {k: high * part})
                 ell += PolynomialMap(count, {k: part / k})
                 psi += ell.only([k] if k < max(future) - 1 else []).jacobian()
             x += X + p_off @ Y

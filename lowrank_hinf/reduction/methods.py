@@ -9,14 +9,15 @@ from ..backends.protocol import Backend
 from ..errors import InfeasibleError
 from ..runtime.checks import Array
 from ..systems.dynamics import Dynamics
-from ..systems.system import PolynomialSystem
+from ..systems.polynomial_system import PolynomialSystem
+from ..systems.system import System
 from ..tensors.indexing import packed_size
 from ..tensors.polynomial_map import PolynomialMap
 from .energy_pair import LinearPart, solve_pair
 from .forced_gramians import forced_modes
 from .manifold import balanced_manifold
 from .modes import Modes
-from .projection import own_degree, projected_system
+from .projection import projected_system
 from .steady_gain import steady_bases
 from .transformation import Embedding
 from .unstable import Unstable
@@ -42,7 +43,7 @@ class Task:
 class Candidate:
     """`embedding` is in the units of the model, and `warning` is that of an energy which it rests on."""
 
-    system: PolynomialSystem
+    system: System
     embedding: Embedding
     warning: str | None = None
 
@@ -69,13 +70,13 @@ def _leading(modes: Modes, order: int) -> tuple[Array, Array]:
 
 
 def _linear(task: Task) -> Iterator[Candidate]:
-    yield _flat(task, *linear_bases(task), own_degree(task.model))
+    yield _flat(task, *linear_bases(task), task.model.degree)
 
 
 def _gramians(task: Task) -> Iterator[Candidate]:
     assert task.samples is not None
     modes = forced_modes(energies_of(task, "gramians"), *task.samples)
-    yield _flat(task, *_leading(modes, task.order), own_degree(task.model))
+    yield _flat(task, *_leading(modes, task.order), task.model.degree)
 
 
 def _flat(task: Task, U: Array, L: Array, degree: int) -> Candidate:
@@ -97,7 +98,7 @@ def _manifold(task: Task) -> Iterator[Candidate]:
     orders = sorted({*whole.x.parts, *whole.ell.parts} - {1}, reverse=True) or [1]
     for top in orders:
         manifold = replace(whole, x=whole.x.only(range(top + 1)), ell=whole.ell.only(range(top + 1)))
-        degree = _expansion_degree(own_degree(model), top, task.order)
+        degree = _expansion_degree(model.degree, top, task.order)
         system = projected_system(model, manifold.states, manifold.x, manifold.costates, manifold.ell, degree)
         embedding = Embedding.of(manifold, np.ones(task.order))
         if task.match_dc:

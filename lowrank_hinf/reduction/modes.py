@@ -7,7 +7,7 @@ import numpy as np
 from ..errors import InputError, SolveError
 from ..linalg.tall import inner, times
 from ..runtime.checks import EPS, Array
-from ..systems.scaling import times_rows
+from ..systems.scaling import Scale
 
 _RANK_ERROR = 1e-2  # a squared singular value that rounding may move by more than this share is none
 _EQUAL = 1e-9  # two that differ by less, or by less than their errors, have no distinct modes
@@ -27,12 +27,12 @@ class Modes:
     errors: Array
 
     @classmethod
-    def of(cls, reach: Array, view: Array, reach_error: float, view_error: float, scales: Array | None) -> "Modes":
+    def of(cls, reach: Array, view: Array, reach_error: float, view_error: float, scales: Scale) -> "Modes":
         """From any two factors, and the relative errors of Y and W₂. Signs follow the user's states, `scales` x."""
         left, values, right = np.linalg.svd(inner(view, reach))
         values = values[values > EPS * values.max(initial=0)]
         reach, view, count = times(reach, right.T), times(view, left), len(values)
-        sizes = np.abs(times_rows(scales, reach[:, :count]))
+        sizes = np.abs(scales.times(reach[:, :count]))
         signs = np.sign(reach[np.argmax(sizes >= (1 - _LEADING) * sizes.max(axis=0), axis=0), np.arange(count)])
         reach[:, :count] *= signs
         view[:, :count] *= signs

@@ -5,17 +5,12 @@ import scipy.sparse as sp
 
 from ..runtime.checks import Array, dense
 from ..systems.dynamics import Dynamics
-from ..systems.system import PolynomialSystem
+from ..systems.polynomial_system import PolynomialSystem
 from ..systems.terms import SparseTerm
 from ..tensors.factored import FactoredMap
 from ..tensors.indexing import packed_size, sorted_indices
 from ..tensors.packed import spans
 from ..tensors.polynomial_map import WORKING_ENTRIES, PolynomialMap, product
-
-
-def own_degree(model: Dynamics) -> int:
-    """To this degree a flat subspace gives its reduced model exactly."""
-    return max([1, *model.F, *model.H, *(q + 1 for q in model.G)])
 
 
 def projected_system(
@@ -28,9 +23,10 @@ def projected_system(
     units = np.eye(m + 1)
     fields = _column(x @ (left.T @ (model.A @ states)).T, units[0])
     fields += PolynomialMap(size, {0: ((model.B.T @ left).T @ units[1:])[None]})
-    for term in model.F.values():
+    terms = model.taylor(degree)
+    for term in terms.F:
         fields += _column(_composed(term, states, x, left, degree), units[0])
-    for j, term in model.input_parts:
+    for j, term in terms.G:
         fields += _column(_composed(term, states, x, left, degree - 1), units[j + 1])
     psi = ell.jacobian()
     tested = product("qi,qc->ic", psi, fields, degrees)
@@ -39,7 +35,7 @@ def projected_system(
     for k in degrees:
         rates += tested.only([k]) - product("ij,jc->ic", metric, rates, [k])
     outputs = x @ dense(model.C @ states).T
-    for term in model.H.values():
+    for term in terms.H:
         outputs += _composed(term, states, x, np.eye(model.C.shape[0]), degree)
     return PolynomialSystem(
         rates.parts[1][:, :, 0].T,

@@ -15,7 +15,7 @@ from ..runtime.checks import energy_degree, integer, real_number
 from ..runtime.progress import progress
 from ..simulation.run import Method, Options
 from ..simulation.signals import Signal
-from ..systems.system import PolynomialSystem
+from ..systems.system import System
 from .energy_pair import LinearPart, is_dense
 from .methods import METHODS, Task, energies_of, linear_bases
 from .reduced_model import ReducedModel, ReductionReport
@@ -28,7 +28,7 @@ _DENSE_UP_TO = 300  # states; up to here the dense Riccati solver, which resolve
 
 
 def reduce(
-    system: PolynomialSystem,
+    system: System,
     order: int,
     inputs: Signal | Sequence[Signal] | None = None,
     t_span: ArrayLike = (0, 10),

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from ..plots.reduction import plot_responses
 from ..runtime.checks import Array, state_batch
-from ..systems.system import PolynomialSystem
+from ..systems.system import System
 from .storage import write_reduced
 from .transformation import Embedding
 
@@ -55,7 +55,7 @@ class ReducedModel:
     """A small `system` that stands for a large one, the maps between their states, and a `report`."""
 
     def __init__(
-        self, system: PolynomialSystem, embedding: Embedding, report: ReductionReport, responses: dict[str, Array]
+        self, system: System, embedding: Embedding, report: ReductionReport, responses: dict[str, Array]
     ) -> None:
         self.system, self.report = system, report
         self._embedding, self._responses = embedding, responses

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..errors import SolveError
 from ..linalg.pencil import Pencil
-from ..linalg.tall import column_norms
+from ..linalg.tall import column_norms, inner
 from ..runtime.checks import Array, dense
 from ..systems.dynamics import Dynamics
 
@@ -32,7 +32,7 @@ class Steady(NamedTuple):
 def steady_bases(model: Dynamics, U: Array, L: Array) -> Steady:
     pencil, order, B = model.pencil(), U.shape[1], dense(model.B)
     W = model.mass.solve(L, transpose=True)
-    fastest = float(np.abs(np.linalg.eigvals(pencil.tested(W, U))).max())
+    fastest = float(np.abs(np.linalg.eigvals(inner(W, pencil.apply(U)))).max())
     for shift in (max(share * fastest, 3 * pencil.rate_floor) for share in _SHIFTS):
         with suppress(SolveError):
             X, Y = np.hsplit(_at_rest(pencil, shift, U, L, B), [order])

@@ -12,7 +12,7 @@ from ..files.hdf5 import members
 from ..files.sealed import read_array, sealed_file, write_system
 from ..files.sources import BALANCING, REDUCED_MODEL
 from ..runtime.checks import Array
-from ..systems.system import PolynomialSystem
+from ..systems.system import System
 from ..tensors.indexing import packed_size
 from ..tensors.polynomial_map import PolynomialMap
 from .transformation import Embedding, Transformation
@@ -33,7 +33,7 @@ def write_balancing(
 
 def write_reduced(
     path: PathLike,
-    system: PolynomialSystem,
+    system: System,
     embedding: Embedding,
     report: "DataclassInstance",
     responses: dict[str, Array],

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..errors import SolveError
 from ..runtime.checks import EPS, Array
-from ..systems.scaling import Scaling, over_rows, times_rows
+from ..systems.scaling import Scaling
 from ..tensors.polynomial_map import PolynomialMap
 from ..tensors.substitution import potential
 from .manifold import Coefficients, Manifold, balanced_manifold
@@ -40,7 +40,7 @@ class Embedding:
         return cls(basis, x, manifold.test / scales)
 
     def for_user(self, scaling: Scaling) -> "Embedding":
-        return Embedding(times_rows(scaling.states, self.basis), self.x, over_rows(scaling.states, self.test))
+        return Embedding(scaling.states.times(self.basis), self.x, scaling.states.over(self.test))
 
 
 @dataclass(frozen=True, eq=False)

@@ -17,7 +17,7 @@ from ..simulation.loop import Loop
 from ..simulation.radau import STAGES
 from ..simulation.run import Options, Run, Unfinished
 from ..simulation.signals import ScannedSignal, Signal, checked_span
-from ..systems.system import PolynomialSystem
+from ..systems.system import System
 from ..tensors.packed import spans
 from .methods import Candidate
 
@@ -97,9 +97,7 @@ class _Response:
 class Trial:
     """After `run`, `samples` are states and inputs of the full model, as columns and in the model's units."""
 
-    def __init__(
-        self, system: PolynomialSystem, inputs: Signal | Sequence[Signal], t_span: ArrayLike, options: Options
-    ) -> None:
+    def __init__(self, system: System, inputs: Signal | Sequence[Signal], t_span: ArrayLike, options: Options) -> None:
         given, self.span = list(inputs) if isinstance(inputs, Sequence) else [inputs], checked_span(t_span)
         if not given or self.span[1] < self.span[0]:
             raise InputError("inputs must hold at least one function of time, and t_span must run forwards")
@@ -148,7 +146,7 @@ class Trial:
         return Result(candidate, max(errors), outputs, time.perf_counter() - start)
 
     def _response(
-        self, system: PolynomialSystem, signal: ScannedSignal, times: Array, bound: float = 0, budget: float = np.inf
+        self, system: System, signal: ScannedSignal, times: Array, bound: float = 0, budget: float = np.inf
     ) -> _Response:
         loop = Loop(Equation(system, "future", 1.0), None, signal)
         with blas_for(system.n), np.errstate(all="ignore"):

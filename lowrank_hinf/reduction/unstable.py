@@ -12,11 +12,11 @@ from ..linalg.pencil import Pencil
 from ..linalg.riccati import is_low_rank, require_dense_riccati
 from ..linalg.riccati_sparse import MOST_MODES, solve_sparse_riccati
 from ..linalg.stability import unstable_mode
+from ..linalg.tall import inner
 from ..runtime.checks import EPS, Array, dense
 from ..runtime.threads import own_threads
 from ..systems.dynamics import Dynamics
-from ..systems.scaling import times_rows
-from ..systems.system import PolynomialSystem
+from ..systems.polynomial_system import PolynomialSystem
 from .energy_pair import LinearPart
 from .modes import Modes
 
@@ -95,7 +95,7 @@ def _by_schur_form(model: Dynamics, order: int) -> tuple[Array, Array, Modes]:
         return V, W, Modes(Vs[:, :0], Vs[:, :0], np.zeros(0), np.zeros(0))
     rest = Equation(PolynomialSystem(Ws.T @ (model.A @ Vs), (model.B.T @ Ws).T, model.C @ Vs), "future", 0.0)
     modes = LinearPart.of(rest, exact=True).resolving(order - V.shape[1]).modes
-    scales = times_rows(rest.model.scaling.states, np.ones(Vs.shape[1]))
+    scales = rest.model.scaling.states.times(np.ones(Vs.shape[1]))
     view = model.mass.apply(Ws / scales @ modes.view, transpose=True)
     return V, W, replace(modes, reach=Vs * scales @ modes.reach, view=view)
 
@@ -118,7 +118,7 @@ def _by_iteration(model: Dynamics, order: int) -> tuple[Array, Array, Modes]:
         V, W = _growing(pencil, rate), _growing(pencil.T, rate)
         if V.shape != W.shape:
             raise SolveError("the unstable modes cannot be told from the slowest stable ones; use eta > 0")
-        W = W @ np.linalg.inv(pencil.tested_mass(W, V).T)
+        W = W @ np.linalg.inv(inner(W, pencil.mass(V)).T)
         stable, EV, EW = _moved(pencil, V, W, rate), pencil.mass(V), pencil.T.mass(W)
         B, C = B - EV @ (W.T @ B), C - (C @ V) @ EW.T
         reach, view = (
@@ -142,6 +142,6 @@ def _growing(pencil: Pencil, rate: float) -> Array:
 
 def _moved(pencil: Pencil, V: Array, W: Array, rate: float) -> Pencil:
     """With the poles of the invariant subspace V moved to the left of -`rate`, for any W with WᵀE V = I."""
-    S = pencil.tested(W, V)
+    S = inner(W, pencil.apply(V))
     shift = rate + 2 * np.abs(np.linalg.eigvals(S)).max(initial=0)
     return pencil.with_feedback(-shift * pencil.mass(V), pencil.T.mass(W))

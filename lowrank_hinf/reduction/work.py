@@ -9,7 +9,6 @@ from ..hjb.work import CALL_FLOPS, require_affordable, series_cost
 from ..runtime.memory import format_bytes
 from ..tensors.indexing import packed_size
 from .energy_pair import MIXTURES
-from .projection import own_degree
 
 _SERIES = 6  # that are held at one time: the state, both gradients, the test space and their parts
 _GATHERED = 30  # flops that an entry of a packed core counts for when Horner's rule unfolds it
@@ -29,13 +28,13 @@ def require_balancing(equation: Equation, modes: int, degree: int, backend: Back
 
 def require_reduction(equation: Equation, order: int, degree: int, backend: Backend, on_manifold: bool) -> None:
     model, nbytes, flops = equation.model, 0.0, 0.0
-    top, width = own_degree(model), order * (model.B.shape[1] + 1)
+    top, width = model.degree, order * (model.B.shape[1] + 1)
     if on_manifold:
         degrees, size = _affordable_energies(equation, degree, backend)
         nbytes, flops = _compositions(degrees, order, size, every_degree=True)
         top += degrees[-1] - 2 if degrees else 0
         flops += series_cost(order, top, 3 * size * width)[1] if degrees else 0.0
-    points = sum(term.L.shape[1] for term in [*model.F.values(), *model.H.values()])
+    points = sum(term.L.shape[1] for term in model.taylor(top).F + model.taylor(top).H)
     nbytes += _SERIES * series_cost(order, top, width)[0]
     flops += points * (series_cost(order, top, 1)[1] + series_cost(order, top, order)[0] / 4)
     what = f"a reduced model of order {order}" + (f" on a manifold from degree {degree}" if on_manifold else "")

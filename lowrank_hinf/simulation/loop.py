@@ -7,16 +7,18 @@ from typing import TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..energy.controller import Law
 from ..energy.function import Energy
+from ..energy.polynomial import equation_of
 from ..errors import InputError, LowrankHinfError, reason_for
+from ..feedback.controller import Controller, law_of
+from ..feedback.law import Law
 from ..hjb.equation import Equation
 from ..linalg.pencil import Pencil
-from ..runtime.checks import Array, dense, real_number
-from ..systems.scaling import over_rows, scaled_matrix, times_rows
-from ..systems.system import PolynomialSystem, checked_system
+from ..runtime.checks import Array, Matrix, dense, real_number
+from ..systems.dynamics import Dynamics
+from ..systems.scaling import scaled
+from ..systems.system import System, checked_system
 from .radau import Solver
-from .rate_table import RateTable
 from .signals import ScannedSignal, Stretch
 
 Feedback: TypeAlias = Callable[[Array], ArrayLike]
@@ -24,9 +26,7 @@ _DIFFERENCES_UP_TO, _DIFFERENCE = 500, 1e-7  # states for which a feedback is di
 _INVERSES_UP_TO = 64  # states; up to here, dense inverses take less time than the Python around a sparse solve
 
 
-def cost_equation(
-    system: PolynomialSystem, controller: Feedback | None, eta: float | None, cost: Energy | None
-) -> Equation:
+def cost_equation(system: System, controller: Feedback | None, eta: float | None, cost: Energy | None) -> Equation:
     """The one whose running cost a simulation integrates."""
     if isinstance(controller, Energy) or not (controller is None or callable(controller)):
         raise InputError("controller must be a function from state to input, such as energy.controller()")
@@ -35,9 +35,10 @@ def cost_equation(
     equation = Equation(checked_system(system), "future", 1.0)
     # energy.feedback knows its equation too
     for name, owner in (("controller", getattr(controller, "__self__", controller)), ("cost", cost)):
-        if isinstance(owner, Law | Energy):
-            equation = _moved(owner._equation, system, f"{name} is {owner!r}")
-    if eta is not None and equation.kind == "regulator":
+        if isinstance(owner, Controller | Energy):
+            own = equation_of(owner) if isinstance(owner, Energy) else law_of(owner).equation
+            equation = _moved(own, system, f"{name} is {owner!r}")
+    if eta is not None and equation.has_weights:
         raise InputError("eta has no part in a regulator's cost; leave it out")
     return equation if eta is None else replace(equation, eta=real_number("eta", eta))
 
@@ -45,15 +46,19 @@ def cost_equation(
 class Loop:
     """States and inputs are columns, in the units of the equation's model. Times count from the start of `stretch`.
 
+    A `Law` is in those units too, and any other controller in the user's.
+
     `undefined_at` is the latest of the user's states at which the controller gave no finite input, if there was one.
     """
 
-    def __init__(self, equation: Equation, controller: Feedback | None, signal: ScannedSignal | None) -> None:
+    def __init__(self, equation: Equation, controller: Law | Feedback | None, signal: ScannedSignal | None) -> None:
         self.equation, self.dynamics, self.controller, self.signal = equation, equation.model, controller, signal
         self.stretch = Stretch(0.0, 0.0, -np.inf, np.inf)
         self.undefined_at: Array | None = None
-        self._table, self._scaling = RateTable.of(self.dynamics), self.dynamics.scaling
-        self._small = self.dynamics.n <= _INVERSES_UP_TO
+        self._small, self._scaling = self.dynamics.n <= _INVERSES_UP_TO, self.dynamics.scaling
+        self._stepped = self.dynamics.explicit if self._small else self.dynamics
+        if isinstance(controller, Controller) and law_of(controller).equation.model is self.dynamics:
+            self.controller = law_of(controller)
 
     def forcing(self, times: Array) -> Array:
         """The part of the input that depends on time."""
@@ -64,22 +69,21 @@ class Loop:
         """The same at the user's times."""
         if self.signal is None:
             return np.zeros((self.dynamics.B.shape[1], len(times)))
-        return over_rows(self._scaling.inputs, self.signal(times))
+        return self._scaling.inputs.over(self.signal(times))
 
     def inputs(self, forcing: Array, X: Array) -> Array:
         return forcing if self.controller is None else forcing + self._feedback(X)
 
     def rates(self, forcing: Array, X: Array) -> Array:
         """x'."""
-        U = self.inputs(forcing, X)
-        return self.dynamics.mass.solve(self._forces(X, U)) if self._table is None else self._table(X, U)
+        return self._stepped.rate(X, self.inputs(forcing, X))
 
     def forces(self, forcing: Array, X: Array) -> Array:
         """`mass` times x', up to the force of a constraint."""
-        return self.rates(forcing, X) if self._small else self._forces(X, self.inputs(forcing, X))
+        return self._stepped.forces(X, self.inputs(forcing, X))
 
     def mass(self, X: Array) -> Array:
-        return X if self._small else self.dynamics.mass.apply(X)
+        return self._stepped.mass.apply(X)
 
     def admissible(self, X: Array) -> Array:
         constraint = self.dynamics.mass.constraint
@@ -111,14 +115,14 @@ class Loop:
 
     def jacobian(self, forcing: Array, x: Array) -> Array:
         """Of x', as a dense matrix."""
-        drift, gain = self._slopes(forcing, x)
-        whole = dense(drift) if gain is None else dense(drift) + self.dynamics.g_matrix(x) @ gain
-        return self.dynamics.mass.solve(whole)
+        drift, gain = self._jacobians(self._stepped, forcing, x)
+        whole = dense(drift) if gain is None else dense(drift) + self._stepped.input_matrix(x) @ gain
+        return self._stepped.mass.solve(whole)
 
     def pencil(self, forcing: Array, x: Array) -> Pencil:
-        drift, gain = self._slopes(forcing, x)
+        drift, gain = self._jacobians(self.dynamics, forcing, x)
         pencil = self.dynamics.pencil(drift)
-        return pencil if gain is None else pencil.with_feedback(dense(self.dynamics.g_matrix(x)), gain.T)
+        return pencil if gain is None else pencil.with_feedback(dense(self.dynamics.input_matrix(x)), gain.T)
 
     def require_defined(self, x: Array) -> None:
         """Call the controller once at the start, where a fault can only be its own."""
@@ -140,15 +144,14 @@ class Loop:
             state = np.array2string(self.undefined_at, precision=3, threshold=6)
             raise InputError(f"controller returned NaN or an infinite input at the state {state}; define it there")
 
-    def _forces(self, X: Array, U: Array) -> Array:
-        return self.dynamics.f(X) + self.dynamics.g(X, U)
-
-    def _slopes(self, forcing: Array, x: Array) -> tuple[Array, Array | None]:
+    def _jacobians(self, dynamics: Dynamics, forcing: Array, x: Array) -> tuple[Matrix, Array | None]:
         """Of f + g u at a fixed u, and of the feedback. Without that, Newton's method converges on shorter steps."""
         X, controller, gain = x[:, None], self.controller, None
-        drift = (self._table or self.dynamics).jacobian(x, self.inputs(forcing[:, None], X)[:, 0])
-        if (given := self._given_jacobian(x)) is not None:
-            gain = over_rows(self._scaling.inputs, scaled_matrix(None, given, self._scaling.states))
+        drift = dynamics.jacobian(x, self.inputs(forcing[:, None], X)[:, 0])
+        if isinstance(controller, Law):
+            gain = controller.jacobian(x)
+        elif (given := self._given_jacobian(x)) is not None:
+            gain = scaled(self._scaling.inputs.inverse, given, self._scaling.states)
         elif controller is not None and len(x) <= _DIFFERENCES_UP_TO:
             step = _DIFFERENCE * (np.abs(x).max() or 1.0)
             gain = (self._feedback(X + step * np.eye(len(x))) - self._feedback(X)) / step
@@ -159,18 +162,18 @@ class Loop:
         if (jacobian := getattr(self.controller, "jacobian", None)) is None:
             return None
         try:
-            return np.reshape(jacobian(times_rows(self._scaling.states, x).copy()), (self.dynamics.B.shape[1], len(x)))
+            return np.reshape(jacobian(self._scaling.states.times(x).copy()), (self.dynamics.B.shape[1], len(x)))
         except (TypeError, ValueError, NotImplementedError):
             return None
 
     def _feedback(self, X: Array) -> Array:
-        if isinstance(self.controller, Law) and self.controller._equation.model is self.dynamics:
-            return self.controller._inputs(X.T).T
-        m, states = self.dynamics.B.shape[1], times_rows(self._scaling.states, X).T
+        if isinstance(self.controller, Law):
+            return self.controller(X)
+        m, states = self.dynamics.B.shape[1], self._scaling.states.times(X).T
         if self.controller is None or not np.isfinite(states).all():
             return np.zeros((m, len(states)))
-        if isinstance(self.controller, Law):
-            return over_rows(self._scaling.inputs, self.controller(states).T)
+        if isinstance(self.controller, Controller):
+            return self._scaling.inputs.over(self.controller(states).T)
         found = [np.array(self.controller(x.copy())).ravel() for x in states]
         if any(u.size != m or u.dtype.kind not in "biuf" for u in found):
             raise InputError(
@@ -180,10 +183,10 @@ class Loop:
         U = np.array(found, float).reshape(-1, m)
         if not np.isfinite(U).all():
             self.undefined_at = states[~np.isfinite(U).all(axis=1)][0]
-        return over_rows(self._scaling.inputs, U.T)
+        return self._scaling.inputs.over(U.T)
 
 
-def _moved(equation: Equation, system: PolynomialSystem, what: str) -> Equation:
+def _moved(equation: Equation, system: System, what: str) -> Equation:
     """The same cost on the system that is simulated."""
     if equation.is_dual:
         raise InputError(f"{what}, which has no state feedback, as it comes from costates; use past_energy")

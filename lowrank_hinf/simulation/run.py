@@ -11,7 +11,6 @@ from ..errors import InputError, SolveError
 from ..runtime.checks import Array, dense, real_number, tolerance
 from ..runtime.progress import progress
 from ..systems.equilibration import amplitude
-from ..systems.scaling import over_rows
 from .loop import Loop
 from .radau import Radau, Step, StepTooShort
 from .signals import Stretch
@@ -75,12 +74,10 @@ class Run:
         loop.require_defined(x0)
         sizes, scales, ones = self._sizes(), loop.dynamics.scaling.states, np.ones(len(x0))
         self._size = self._peak = float(sizes.max())
-        self._atol = (
-            _ATOL_SHARE * options.rtol * sizes if options.atol is None else over_rows(scales, options.atol * ones)
-        )
+        self._atol = _ATOL_SHARE * options.rtol * sizes if options.atol is None else scales.over(options.atol * ones)
         self._atol = np.maximum(self._atol, np.finfo(float).tiny)
         largest = _BOUND * max(self._size, amplitude(loop.dynamics) or 0.0)
-        self.bound = largest * ones if options.bound is None else over_rows(scales, options.bound * ones)
+        self.bound = largest * ones if options.bound is None else scales.over(options.bound * ones)
         self._window = self.t, np.inf, np.inf  # its start, and the time that the one before covered and its peak
 
     @property
@@ -147,7 +144,7 @@ class Run:
         """About how large each state gets: the largest, among those coupled to it, of x0 and of linear responses."""
         loop, dynamics, x0 = self.loop, self.loop.dynamics, self.x0
         m, rate = dynamics.B.shape[1], _MEAN_RATE / (self.span[1] - self.span[0])
-        peaks = np.zeros(m) if loop.signal is None else over_rows(dynamics.scaling.inputs, loop.signal.peaks)
+        peaks = np.zeros(m) if loop.signal is None else dynamics.scaling.inputs.over(loop.signal.peaks)
         held = loop.inputs(np.zeros((m, 1)), np.zeros((len(x0), 1)))[:, 0] if not x0.any() else np.zeros(m)
         pushes = dense(dynamics.B @ np.column_stack([peaks, peaks * (-1.0) ** np.arange(m), held]))
         sources = np.column_stack([rate * dynamics.mass.apply(x0), pushes])

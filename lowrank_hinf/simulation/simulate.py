@@ -10,8 +10,7 @@ from ..errors import InputError
 from ..runtime.checks import Array, one_state, real_array
 from ..runtime.memory import require
 from ..runtime.threads import blas_for
-from ..systems.scaling import times_rows
-from ..systems.system import PolynomialSystem
+from ..systems.system import System
 from .loop import Feedback, Loop, cost_equation
 from .radau import STAGES, Step
 from .run import Method, Options, Run
@@ -42,7 +41,7 @@ class Simulation:
 
 
 def simulate(
-    system: PolynomialSystem,
+    system: System,
     x0: ArrayLike,
     t_span: ArrayLike,
     controller: Feedback | None = None,
@@ -140,7 +139,7 @@ def _recorded(run: Run, t_eval: Array | None) -> Simulation:
     dynamics = loop.dynamics
     X = np.array([row[1] for row in rows]).reshape(len(rows), dynamics.n).T
     U = loop.inputs(loop.signal_at(t), X)
-    states, inputs = times_rows(dynamics.scaling.states, X).T, times_rows(dynamics.scaling.inputs, U).T
+    states, inputs = dynamics.scaling.states.times(X).T, dynamics.scaling.inputs.times(U).T
     total = np.inf if run.blew_up else total
     return Simulation(t, states, dynamics.outputs(X, U).T, inputs, costs, total, run.blew_up, run.message)
 

@@ -16,11 +16,11 @@ from ..models.catalogue import build_model
 from ..models.model import Model
 from ..runtime.threads import one_thread
 from ..systems.fingerprint import fingerprint
-from ..systems.system import PolynomialSystem
+from ..systems.system import System
 from .store import RESULTS
 from .table import Record
 
-Built: TypeAlias = Model | PolynomialSystem
+Built: TypeAlias = Model | System
 Source: TypeAlias = str | Built | Callable[..., Built]
 _DRAWS = 8  # that stand for a function's states
 

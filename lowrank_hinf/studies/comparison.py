@@ -23,7 +23,7 @@ from ..hjb.targets import Targets, checked_targets
 from ..plots.comparison import plot_comparison
 from ..runtime.checks import Array, MatrixLike, energy_degree, integer
 from ..runtime.jit import compile_timer
-from ..systems.system import PolynomialSystem
+from ..systems.system import System
 from ..systems.terms import TermLike
 from ..tensors.indexing import packed_size
 from ..tensors.packed import PackedCore
@@ -63,7 +63,7 @@ class Comparison(Table):
 
 
 def compare(
-    system: PolynomialSystem,
+    system: System,
     degree: int,
     eta: float | None = None,
     backends: Backends = ("dense", "tucker", "tt"),
@@ -132,9 +132,9 @@ def compare(
         blank = {**dict.fromkeys(_COLUMNS), "backend": label, "reference": truth.name}
         try:
             with muted_warnings():
-                reuse = truth.energy if isinstance(backend, Dense) else None
-                energy = reuse or _timed_solve(name, equation, degree, backend, L)
-                records += [blank | record for record in truth.records(energy)]
+                reuse = truth.energy and isinstance(backend, Dense) and (truth.energy, truth.seconds)
+                energy, seconds = reuse or _timed_solve(name, equation, degree, backend, L)
+                records += [blank | record | {"seconds": seconds} for record in truth.records(energy)]
                 formats[label] = energy.report.backend
         except Exception as error:
             records.append(blank | {"degree": degree, "status": "failed", "reason": reason_for(error)})
@@ -177,6 +177,7 @@ class _Truth:
     gradients: dict[int, Array]
     energy: Energy | None
     tensors: dict[int, PackedCore]
+    seconds: float = 0.0
 
     @property
     def name(self) -> str:
@@ -194,7 +195,6 @@ class _Truth:
             "rank": energy.report.ranks[k],
             "train_rank": max(energy.report.train_ranks.get(k, ()), default=None),
             "nbytes": shorter.report.nbytes,
-            "seconds": energy.report.seconds,
             "hjb_residual": float(np.sqrt(np.mean(shorter.hjb_residual(self.X, relative=True) ** 2))),
             "status": "ok" if energy.report.converged else "inaccurate",
             "reason": energy.report.warning,
@@ -230,12 +230,11 @@ class _Truth:
         return difference.norm() / (true.norm() or 1.0)
 
 
-def _timed_solve(kind: str, equation: Equation, degree: int, backend: Backend, L: Array | None) -> Energy:
-    """Its time leaves out the compiling of kernels, which would all fall on the first backend that needs them."""
+def _timed_solve(kind: str, equation: Equation, degree: int, backend: Backend, L: Array | None) -> tuple[Energy, float]:
+    """The time leaves out the compiling of kernels, which would all fall on the first backend that needs them."""
     with compile_timer() as compiling:
         energy = solve_kind(kind, equation, degree, backend, L)
-    energy._report = replace(energy.report, seconds=energy.report.seconds - sum(compiling))
-    return energy
+    return energy, energy.report.seconds - sum(compiling)
 
 
 def _term_gradient(energy: Energy, k: int, X: Array) -> Array:
@@ -247,10 +246,10 @@ def _find_truth(kind: str, equation: Equation, degree: int, X: Array, dense_aske
     plan = Dense().plan(equation.system, degree)
     if plan.fits and (dense_asked or plan.flops <= MOST_FLOPS):
         with muted_warnings():
-            energy = _timed_solve(kind, equation, degree, Dense(), L)
+            energy, seconds = _timed_solve(kind, equation, degree, Dense(), L)
         if energy.report.warning:
             warn_accuracy(f"the reference itself is inaccurate: {energy.report.warning}")
-        return _Truth(equation, X, {k: _term_gradient(energy, k, X) for k in range(2, degree + 1)}, energy, {})
+        return _Truth(equation, X, {k: _term_gradient(energy, k, X) for k in range(2, degree + 1)}, energy, {}, seconds)
     if L is not None:
         return _Truth(equation, X, {}, None, {})
     reference = converged_reference(solve_quadratic(equation, 1e-14), X, degree, 1e-8, gradients=True)

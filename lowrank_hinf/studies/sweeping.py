@@ -16,7 +16,7 @@ from ..runtime.checks import energy_degree, integer, real_number
 from ..runtime.executors import AnyExecutor, completed, executor_failure, require_executor
 from ..runtime.progress import progress
 from ..systems.fingerprint import fingerprint
-from ..systems.system import PolynomialSystem
+from ..systems.system import System
 from .cases import Case, Finished, Source
 from .comparison import Backends, labelled_backends
 from .store import Store
@@ -93,10 +93,8 @@ def _cases(
     cases = {}
     for label, given in labelled:
         model = _source(given)
-        sized, identity = (
-            takes_size(model) if isinstance(model, str) else callable(model),
-            None if callable(model) else fingerprint(model),
-        )
+        sized = takes_size(model) if isinstance(model, str) else callable(model)
+        identity = None if callable(model) else fingerprint(model)
         for size, (degree, eta, (name, backend)) in product(every_size if sized else [None], settings):
             labels = {"model": str(label), "size": size, "degree": degree, "eta": eta, "kind": kind, "backend": name}
             cases[*labels.values(), identity or id(model)] = Case(labels, model, identity, backend)
@@ -104,11 +102,7 @@ def _cases(
 
 
 def _source(model: object) -> Source:
-    if (
-        (isinstance(model, str) and model in CATALOGUE)
-        or callable(model)
-        or isinstance(model, Model | PolynomialSystem)
-    ):
+    if (isinstance(model, str) and model in CATALOGUE) or callable(model) or isinstance(model, Model | System):
         return model
     if not isinstance(model, str | os.PathLike):
         raise InputError(f"a model must be a name, a path, a system, a Model or a function, not {model!r}")

@@ -53,11 +53,12 @@ def eliminated(field: Dynamics, E: Matrix) -> tuple[Eliminated, Unknowns]:
     parts, A, B = split(E), sp.csr_array(field.A), dense(field.B)
     if not len(rows := parts.rows):
         raise InputError("E is zero, so the model has no differential equation and no state")
-    for degree, term in field.F.items():
+    drift = {term.degree: term for term in field.taylor(field.degree).F}
+    for degree, term in drift.items():
         _require_linear_algebra(f"F[{degree}]", term, parts)
     unknowns = _unknowns(A, B, parts)
-    terms = {degree: _substituted(f"F[{degree}]", term, rows, unknowns) for degree, term in field.F.items()}
-    F, G = {p: drift for p, (drift, _) in terms.items()}, {p - 1: gain for p, (_, gain) in terms.items() if gain}
+    terms = {degree: _substituted(f"F[{degree}]", term, rows, unknowns) for degree, term in drift.items()}
+    F, G = {p: own for p, (own, _) in terms.items()}, {p - 1: gain for p, (_, gain) in terms.items() if gain}
     mass, D = sp.csr_array(E)[rows][:, parts.columns], _product(field.C, unknowns.U)
     mass = None if not (mass - sp.eye_array(len(rows))).count_nonzero() else mass
     linear = A[rows] @ unknowns.X, B[rows] + A[rows] @ unknowns.U, field.C @ unknowns.X

@@ -1,6 +1,6 @@
-"""A system in the form that we compute with. States are columns here, and every term is a nonzero factored map."""
+"""A system in the form that we compute with: the one place where its rate and its Jacobian are written out."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -12,23 +12,24 @@ from ..linalg.factorization import factor_bytes
 from ..linalg.mass import MassMatrix
 from ..linalg.pencil import Pencil
 from ..runtime.checks import Array, Matrix, dense, transposed
-from ..tensors.factored import FactoredMap
-from .scaling import UNSCALED, Scaling, scaled_map, scaled_matrix
+from .operations import NUMPY, Operations
+from .polynomial_term import PolynomialTerm
+from .protocol import Term, Terms
+from .scaling import ONE, UNSCALED, Scaling, scaled
 
 
 @dataclass(frozen=True, eq=False)
 class Dynamics:
-    """G[q][j] is the part of degree q of the column j of g. `scaling` leads from the user's units to these."""
+    """The linearisation at the origin, plus `terms`. States are columns. `scaling` leads from the user's units."""
 
     A: Matrix
     B: Matrix
     C: Matrix
     mass: MassMatrix
-    F: dict[int, FactoredMap]
-    G: dict[int, dict[int, FactoredMap]]
-    H: dict[int, FactoredMap]
+    terms: Terms[Term] = Terms()
     D: Array | None = None
     scaling: Scaling = UNSCALED
+    _series: dict[int, Terms[PolynomialTerm]] = field(default_factory=dict, init=False)
 
     @property
     def n(self) -> int:
@@ -45,9 +46,24 @@ class Dynamics:
         return factor_bytes(self.A, self.mass.E, self.mass.J)
 
     @property
-    def input_parts(self) -> list[tuple[int, FactoredMap]]:
-        """Each nonlinear part of g, with the input that it multiplies."""
-        return [item for parts in self.G.values() for item in parts.items()]
+    def degree(self) -> int:
+        """That of a polynomial system, in x and u together."""
+        F, G, H = self.terms
+        return max([1, *(term.degree for term in F + H), *(term.degree + 1 for _, term in G)])
+
+    def taylor(self, degree: int) -> Terms[PolynomialTerm]:
+        """The terms of its series up to this degree in x and u together."""
+        (F, G, H), origin = self.terms, np.zeros(self.n)
+
+        def series(term: Term, lowest: int, top: int) -> list[PolynomialTerm]:
+            parts = term.taylor(top, origin)
+            return [PolynomialTerm.of(part) for part in parts if part.degree >= lowest and not part.is_zero]
+
+        if degree not in self._series:
+            of_f, of_h = (tuple(part for term in terms for part in series(term, 2, degree)) for terms in (F, H))
+            of_g = tuple((j, part) for j, term in G for part in series(term, 1, degree - 1))
+            self._series[degree] = Terms(of_f, of_g, of_h)
+        return self._series[degree]
 
     def largest_coupled(self, sizes: Array) -> Array:
         """For each state, the largest of these among the states that A, E or J tie to it, and so share its scale."""
@@ -61,78 +77,101 @@ class Dynamics:
 
     def scaled(self, scaling: Scaling, E: Matrix | None, J: Matrix | None) -> "Dynamics":
         """These terms with that mass matrix and constraint, all in other units."""
-        rows, states, inputs = scaling.equations, scaling.states, scaling.inputs
-        constraint = None if J is None else Constraint(scaled_matrix(None, J, states))
-        mass = MassMatrix(None if E is None else scaled_matrix(rows, E, states), constraint)
+        rows, states, inputs, (F, G, H) = scaling.equations, scaling.states, scaling.inputs, self.terms
+        mass = MassMatrix(scaled(rows, E, states), None if J is None else Constraint(scaled(ONE, J, states)))
 
-        def of_input(j: int) -> Array | None:
-            return rows if inputs is None else inputs[j] * (np.ones(self.n) if rows is None else rows)
+        def of_input(j: int) -> Matrix | None:
+            return (
+                rows.matrix if inputs.values is None else sp.diags_array(rows.times(np.full(self.n, inputs.values[j])))
+            )
 
-        return Dynamics(
-            scaled_matrix(rows, self.A, states),
-            scaled_matrix(rows, self.B, inputs),
-            scaled_matrix(None, self.C, states),
-            mass,
-            {p: scaled_map(rows, term, states) for p, term in self.F.items()},
-            {q: {j: scaled_map(of_input(j), term, states) for j, term in parts.items()} for q, parts in self.G.items()},
-            {p: scaled_map(None, term, states) for p, term in self.H.items()},
-            None if self.D is None else scaled_matrix(None, self.D, inputs),
-            scaling,
+        terms = Terms(
+            tuple(term.projected(rows.matrix, states.matrix) for term in F),
+            tuple((j, term.projected(of_input(j), states.matrix)) for j, term in G),
+            tuple(term.projected(None, states.matrix) for term in H),
         )
+        linear = scaled(rows, self.A, states), scaled(rows, self.B, inputs), scaled(ONE, self.C, states)
+        return Dynamics(*linear, mass, terms, scaled(ONE, self.D, inputs), scaling)
+
+    @cached_property
+    def explicit(self) -> "Dynamics":
+        """A small system with E⁻¹ multiplied in, and dense, which spares it the overhead of sparse matrices."""
+        inverse, (F, G, H) = self.inverse_mass, self.terms
+        F, G = tuple(f.projected(inverse, None) for f in F), tuple((j, g.projected(inverse, None)) for j, g in G)
+        A, B = (self.mass.solve(dense(matrix)) for matrix in (self.A, self.B))
+        return Dynamics(A, B, self.C, MassMatrix(None), Terms(F, G, H), self.D, self.scaling)
+
+    @cached_property
+    def inverse_mass(self) -> Array:
+        """Of a small system. Under a constraint it takes a force to the rate that keeps the constraint."""
+        return self.mass.solve(np.eye(self.n))
 
     def transposed(self) -> "Dynamics":
         """The linear system Eᵀμ' = Aᵀμ + Cᵀv with the output Bᵀμ + Dᵀv."""
         A, C, B = self.transposes
-        return Dynamics(A, B, C, self.mass.transposed(), {}, {}, {}, None if self.D is None else self.D.T)
-
-    def pencil(self, A: Matrix | None = None) -> Pencil:
-        """That of the linear part, or of another matrix with the same mass."""
-        return self.mass.pencil(self.A if A is None else A)
-
-    def f(self, X: Array) -> Array:
-        return sum((part(X) for part in self.F.values()), self.A @ X)
-
-    def h(self, X: Array) -> Array:
-        return sum((part(X) for part in self.H.values()), self.C @ X)
-
-    def outputs(self, X: Array, U: Array) -> Array:
-        return self.h(X) if self.D is None else self.h(X) + self.D @ U
-
-    def g(self, X: Array, U: Array) -> Array:
-        """g(x) u."""
-        return sum((part(X) * U[j] for j, part in self.input_parts), self.B @ U)
-
-    def nonlinear_forces(self, X: Array, U: Array) -> Array:
-        """f(x) + g(x) u without A x + B u."""
-        parts = [term(X) for term in self.F.values()] + [term(X) * U[j] for j, term in self.input_parts]
-        return sum(parts, np.zeros(X.shape))
-
-    def g_transposed(self, X: Array, costates: Array) -> Array:
-        """g(x)ᵀ times a vector."""
-        out = self.transposes[1] @ costates
-        for j, part in self.input_parts:
-            out[j] += np.einsum("is,is->s", part(X), costates)
-        return out
-
-    def pullback(self, X: Array, U: Array, costates: Array, outputs: Array) -> Array:
-        """The gradient in x of the nonlinear terms in  costates · (f + g u) + outputs · h,  at each column."""
-        weighted = [(term, costates) for term in self.F.values()] + [(term, outputs) for term in self.H.values()]
-        weighted += [(term, costates * U[j]) for j, term in self.input_parts]
-        return sum((term.pullback(X, weights) for term, weights in weighted), np.zeros_like(X))
+        return Dynamics(A, B, C, self.mass.transposed(), D=None if self.D is None else self.D.T)
 
     @cached_property
     def transposes(self) -> list[Matrix]:
         """Those of A, B and C."""
         return [transposed(matrix) for matrix in (self.A, self.B, self.C)]
 
-    def g_matrix(self, x: Array) -> Matrix:
-        return self.g(x[:, None], np.eye(self.B.shape[1])) if self.G else self.B
+    def pencil(self, A: Matrix | None = None) -> Pencil:
+        """That of the linear part, or of another matrix with the same mass."""
+        return self.mass.pencil(self.A if A is None else A)
+
+    def rate(self, X: Array, U: Array, ops: Operations = NUMPY) -> Array:
+        """x'."""
+        return ops.solve(self.mass, self.forces(X, U, ops))
+
+    def forces(self, X: Array, U: Array, ops: Operations = NUMPY) -> Array:
+        """f(x) + g(x) u."""
+        return sum(self.nonlinear_forces(X, U, ops), ops.product(self.A, X) + ops.product(self.B, U))
+
+    def nonlinear_forces(self, X: Array, U: Array, ops: Operations = NUMPY) -> list[Array]:
+        """Those of each term."""
+        return [term(X, ops) for term in self.terms.F] + [term(X, ops) * U[j] for j, term in self.terms.G]
+
+    def outputs(self, X: Array, U: Array | None) -> Array:
+        """Without an input, h(x)."""
+        h = sum((term(X) for term in self.terms.H), self.C @ X)
+        return h if self.D is None or U is None else h + self.D @ U
+
+    def input_matrix(self, x: Array) -> Matrix:
+        """g(x)."""
+        return sum((term(x[:, None]) * np.eye(1, self.B.shape[1], j) for j, term in self.terms.G), self.B)
+
+    def input_adjoint(self, X: Array, costates: Array) -> Array:
+        """g(x)ᵀμ."""
+        out = self.transposes[1] @ costates
+        for j, term in self.terms.G:
+            out[j] += np.einsum("is,is->s", term(X), costates)
+        return out
+
+    def adjoint(self, X: Array, U: Array, costates: Array, outputs: Array) -> Array:
+        """The gradient in x of the nonlinear terms in  costates · (f + g u) + outputs · h,  at each column."""
+        weighted = [(term, costates) for term in self.terms.F] + [(term, outputs) for term in self.terms.H]
+        weighted += [(term, costates * U[j]) for j, term in self.terms.G]
+        return sum((term.adjoint(X, weights) for term, weights in weighted), np.zeros_like(X))
 
     def jacobian(self, x: Array, u: Array) -> Matrix:
-        """The derivative of f(x) + g(x) u in x, sparse if A is."""
-        parts = [part.jacobian(x) for part in self.F.values()]
-        parts += [u[j] * part.jacobian(x) for j, part in self.input_parts]
-        return sum((sp.csr_array(part) if sp.issparse(self.A) else dense(part) for part in parts), self.A)
+        """Of the forces in x, sparse if A is."""
+        parts = [term.jacobian(x) for term in self.terms.F] + [u[j] * term.jacobian(x) for j, term in self.terms.G]
+        return _plus(self.A, parts)
+
+    def output_jacobian(self, x: Array) -> Matrix:
+        return _plus(self.C, [term.jacobian(x) for term in self.terms.H])
+
+    def jacobians(self, X: Array, U: Array, gains: Array) -> Array:
+        """The same for a dense system under the feedback of these gains, as (column, row, state)."""
+        found = sum((term.jacobians(X) for term in self.terms.F), self.A + self.B @ gains + np.zeros((len(X.T), 1, 1)))
+        for j, term in self.terms.G:
+            found += U[j, :, None, None] * term.jacobians(X) + term(X).T[:, :, None] * gains[..., j, None, :]
+        return found
+
+
+def _plus(matrix: Matrix, parts: list[Matrix]) -> Matrix:
+    return sum((sp.csr_array(part) if sp.issparse(matrix) else dense(part) for part in parts), matrix)
 
 
 def coupled_groups(matrices: list[Matrix | None], J: Matrix | None, n: int) -> Array:

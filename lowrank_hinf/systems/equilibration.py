@@ -16,7 +16,8 @@ from ..linalg.factorization import factorize
 from ..runtime.checks import Array, Matrix, dense
 from ..tensors.factored import FactoredMap
 from .dynamics import Dynamics, coupled_groups
-from .scaling import UNSCALED, Scaling
+from .polynomial_term import PolynomialTerm
+from .scaling import ONE, UNSCALED, Scale, Scaling
 
 # Units stay unless others shrink the largest entries by this factor a state, within limits: on a mesh of n points,
 # fields that differ by a derivative differ by about n.
@@ -40,7 +41,7 @@ _NO_LEVEL = np.zeros(3)
 def equilibration(
     field: Dynamics, E: Matrix | None, J: Matrix | None, Q: Matrix | None = None, R: Array | None = None
 ) -> Scaling:
-    """For the A, B, C, F, G and H of `field`. A regulator's Q takes the place of C, and its R gives the inputs' units.
+    """For `field`. A regulator's Q takes the place of C, and its R gives the units of the inputs.
 
     A symmetric pencil stays symmetric, and E = I stays so.
     """
@@ -61,8 +62,8 @@ def equilibration(
     if abs(shift) > _AMPLITUDE_RANGE:
         states, equations = states + shift, equations - shift
     alike = inputs is None or np.ptp(np.log2(inputs)) <= slack
-    of_states, of_equations = (2.0**part if part.any() else None for part in (states, equations))
-    return Scaling(of_states, of_equations, None if alike else inputs)
+    of_states, of_equations = (Scale(2.0**part) if part.any() else ONE for part in (states, equations))
+    return Scaling(of_states, of_equations, ONE if alike else Scale(inputs))
 
 
 def amplitude(dynamics: Dynamics) -> float | None:
@@ -132,7 +133,7 @@ class _Entries:
 def _entries(
     field: Dynamics, E: Matrix | None, pivots: _Pivots, Q: Matrix | None, inputs: Array | None
 ) -> list[_Entries]:
-    n = field.n
+    n, terms = field.n, field.taylor(field.degree)
     # Where A ties states together, B and C should have no say. Summed along a chain, this weight leaves them little.
     weak, identity = 1 / n**2, sp.eye_array(n, format="csr")
     governed = identity[pivots.states]
@@ -166,9 +167,9 @@ def _entries(
         *([] if E is None else [of_matrix(E, _NO_LEVEL, _MASS_WEIGHT, weak)]),
         _Entries(np.log2(moved[moved > 0]) - pivots.exponents[moved > 0], -governed[moved > 0], _INPUT, weak, -1),
         _Entries(np.log2(seen[seen > 0]), identity[seen > 0], _OUTPUT, weak, 1),
-        *(of_term(term, _RATE, _TERM_WEIGHT) for term in field.F.values()),
-        *(of_term(term, _INPUT, weak) for _, term in field.input_parts if inputs is None),
-        *(of_term(term, _OUTPUT, weak, is_output=True) for term in field.H.values() if Q is None),
+        *(of_term(term, _RATE, _TERM_WEIGHT) for term in terms.F),
+        *(of_term(term, _INPUT, weak) for _, term in terms.G if inputs is None),
+        *(of_term(term, _OUTPUT, weak, is_output=True) for term in terms.H if Q is None),
     ]
     return [entries for entries in found if len(entries.logarithms)]
 
@@ -229,10 +230,10 @@ def _amplitude(field: Dynamics, pivots: _Pivots, x: Array) -> float | None:
     """As a multiple of x."""
     sizes = 2.0**pivots.exponents * x[pivots.states]
     rate, found = (abs(field.A) @ x / sizes).max(), []
-    for p, term in field.F.items():
-        magnitude = FactoredMap(abs(term.L), tuple(map(abs, term.factors)), term.powers)
+    for term in field.taylor(field.degree).F:
+        magnitude = PolynomialTerm(abs(term.L), tuple(map(abs, term.factors)), term.powers)
         with np.errstate(all="ignore"):
-            found.append((rate / (magnitude(x) / sizes).max()) ** (1 / (p - 1)))
+            found.append((rate / (magnitude(x) / sizes).max()) ** (1 / (term.degree - 1)))
     return min((float(size) for size in found if 0 < size < np.inf), default=None)
 
 

@@ -4,11 +4,11 @@ from numpy.typing import ArrayLike
 
 from ..runtime.checks import Array, vector
 from .forced import Forced
-from .system import PolynomialSystem, dynamics_of
+from .system import S, System, dynamics_of
 
 
 def equilibrium(
-    system: PolynomialSystem,
+    system: System,
     guess: ArrayLike | None = None,
     u: ArrayLike | None = None,
     constant: ArrayLike | None = None,
@@ -33,7 +33,7 @@ def equilibrium(
     return Forced(dynamics_of(system), u, constant).solve(vector("guess", guess, system.n))
 
 
-def at_equilibrium(system: PolynomialSystem, constant: ArrayLike | None, guess: ArrayLike | None) -> PolynomialSystem:
+def at_equilibrium(system: S, constant: ArrayLike | None, guess: ArrayLike | None) -> S:
     """For a model that comes with a constant term: the system about the equilibrium that `guess` leads to."""
     if guess is None and not vector("constant", constant, system.n).any():
         return system

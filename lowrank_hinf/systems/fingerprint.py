@@ -8,7 +8,8 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 import scipy.sparse as sp
 
-from .system import PolynomialSystem
+from .records import record_of_others
+from .system import System
 
 _DEEPEST = 12
 
@@ -46,9 +47,9 @@ def _parts(value: object) -> list[object]:
     if isinstance(value, sp.sparray | sp.spmatrix):
         entries = value.tocoo()
         return [value.shape, entries.row, entries.col, entries.data]
-    if isinstance(value, PolynomialSystem):
+    if isinstance(value, System):
         later = [] if value.D is None and value.J is None else "DJ"  # so that the digests in older stores still match
-        return [getattr(value, name) for name in (*"ABCEFGH", *later)]
+        return [getattr(value, name) for name in (*"ABCEFGH", *later)] + list(record_of_others(value).items())
     if isinstance(value, functools.partial):
         return [value.func, value.args, value.keywords]
     if isinstance(value, types.MethodType):

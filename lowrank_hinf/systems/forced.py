@@ -12,7 +12,7 @@ from ..linalg.factorization import factorize
 from ..runtime.checks import EPS, Array, vector
 from ..runtime.progress import progress
 from .dynamics import Dynamics
-from .scaling import over_rows, scaled_matrix, times_rows
+from .scaling import ONE, Scale, scaled
 
 _MOST_STEPS, _SHORTEST = 100, 2.0**-20  # of Newton's method, and the least share of a step that is taken
 _CONVERGED = 1e-9  # a relative correction after which the next would be rounding
@@ -32,15 +32,15 @@ class Forced:
     def __init__(self, dynamics: Dynamics, u: ArrayLike | None, constant: ArrayLike | None) -> None:
         n, m = dynamics.B.shape
         self.dynamics, self._pencil, self._u = dynamics, dynamics.pencil(), vector("u", u, m)
-        self._constant = times_rows(dynamics.scaling.equations, vector("constant", constant, n))
+        self._constant = dynamics.scaling.equations.times(vector("constant", constant, n))
 
     def solve(self, guess: Array) -> Array:
         scales = self.dynamics.scaling.states
         with progress("equilibrium") as advance, np.errstate(all="ignore"):
-            return times_rows(scales, self._newton(self.dynamics.mass.consistent(over_rows(scales, guess)), advance))
+            return scales.times(self._newton(self.dynamics.mass.consistent(scales.over(guess)), advance))
 
     def require_at_rest(self, x_rest: Array) -> None:
-        x = over_rows(self.dynamics.scaling.states, x_rest)
+        x = self.dynamics.scaling.states.over(x_rest)
         if not self._is_small(x - self._pencil.projected(x), x, _NEAR):
             raise InputError("x_rest is no equilibrium, as it breaks the constraint J x = 0; lh.equilibrium finds one")
         if (residual := self._relative_residual(x)) <= _ROUNDING:
@@ -103,7 +103,7 @@ class Forced:
             solve = self.dynamics.pencil(jacobian).solver(0.0)
             if np.abs(solve(sizes * np.random.default_rng(0).uniform(-1, 1, n))).max() < _SINGULAR:
                 return solve, True
-        matrix = sp.csr_array(scaled_matrix(1 / sizes, jacobian, None))
+        matrix = sp.csr_array(scaled(Scale(1 / sizes), jacobian, ONE))
         if J is not None:
             matrix = sp.block_array([[matrix, _unit_columns(sp.diags_array(1 / sizes) @ J.T)], [J, None]])
         damping = _DAMPING * sp.eye_array(matrix.shape[0])
@@ -111,8 +111,7 @@ class Forced:
         return lambda b: lu.solve(np.pad(b / sizes, (matrix.shape[0], matrix.shape[0] - n)))[:n], False
 
     def _residual(self, x: Array) -> Array:
-        X = x[:, None]
-        return (self.dynamics.f(X) + self.dynamics.g(X, self._u[:, None]))[:, 0] + self._constant
+        return self.dynamics.forces(x[:, None], self._u[:, None])[:, 0] + self._constant
 
     def _residual_norm(self, x: Array) -> float:
         return float(np.nan_to_num(np.linalg.norm(self._pencil.projected(self._residual(x))), nan=np.inf))
@@ -120,9 +119,11 @@ class Forced:
     def _relative_residual(self, x: Array) -> float:
         """The largest of a row beside what its parts add up to if nothing cancels, but for the constraint's force."""
         dynamics, u = self.dynamics, self._u
-        terms = [(term, 1.0) for term in dynamics.F.values()] + [(term, u[j]) for j, term in dynamics.input_parts]
         parts = abs(dynamics.A) @ dynamics.largest_coupled(np.abs(x)) + abs(dynamics.B) @ np.abs(u)
-        parts = sum((abs(weight * term(x)) for term, weight in terms), parts + np.abs(self._constant))
+        parts = sum(
+            (abs(part[:, 0]) for part in dynamics.nonlinear_forces(x[:, None], u[:, None])),
+            parts + np.abs(self._constant),
+        )
         parts = parts if dynamics.mass.constraint is None else dynamics.largest_coupled(parts)  # the force mixes rows
         return float((np.abs(self._pencil.projected(self._residual(x))) / np.where(parts > 0, parts, 1.0)).max())
 

@@ -1,61 +1,61 @@
 """The change from a user's units to those that we compute in. It is by powers of two, and so it is exact."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
-import numpy as np
 import scipy.sparse as sp
 
 from ..runtime.checks import Array, Matrix
-from ..tensors.factored import FactoredMap
+
+
+@dataclass(frozen=True, eq=False)
+class Scale:
+    """A diagonal matrix. Without `values` it is the identity, and copies nothing."""
+
+    values: Array | None = None
+
+    def times(self, X: Array) -> Array:
+        """For a vector or for columns."""
+        return X if self.values is None else X * (self.values if len(X.shape) == 1 else self.values[:, None])
+
+    def over(self, X: Array) -> Array:
+        return X if self.values is None else self.inverse.times(X)
+
+    @property
+    def inverse(self) -> "Scale":
+        return self if self.values is None else Scale(1 / self.values)
+
+    @property
+    def matrix(self) -> Matrix | None:
+        return None if self.values is None else sp.diags_array(self.values)
+
+
+ONE = Scale()
 
 
 @dataclass(frozen=True, eq=False)
 class Scaling:
     """The user's x is `states` times ours, and u is `inputs` times ours. Our equations are `equations` times theirs.
 
-    None stands for ones. No energy changes its value.
+    No energy changes its value.
     """
 
-    states: Array | None = None
-    equations: Array | None = None
-    inputs: Array | None = None
+    states: Scale = ONE
+    equations: Scale = ONE
+    inputs: Scale = ONE
 
     @property
     def is_trivial(self) -> bool:
-        return self.states is None and self.equations is None and self.inputs is None
+        return all(scale.values is None for scale in (self.states, self.equations, self.inputs))
 
 
 UNSCALED = Scaling()
 
 
-def times_rows(scales: Array | None, X: Array) -> Array:
-    """diag(scales) X, for a vector or for columns."""
-    return X if scales is None else (X.T * scales).T
-
-
-def over_rows(scales: Array | None, X: Array) -> Array:
-    """diag(scales)⁻¹ X, for a vector or for columns."""
-    return X if scales is None else (X.T / scales).T
-
-
-def scaled_matrix(rows: Array | None, matrix: Matrix, columns: Array | None) -> Matrix:
-    """diag(rows) matrix diag(columns), sparse if the matrix is."""
-    if rows is None and columns is None:
+def scaled(rows: Scale, matrix: Matrix | None, columns: Scale) -> Matrix:
+    """The product of the three, sparse if the matrix is. None stays."""
+    if matrix is None or (rows.values is None and columns.values is None):
         return matrix
     if not sp.issparse(matrix):
-        return times_rows(rows, matrix if columns is None else matrix * columns)
-    scaled = sp.csr_array(matrix, copy=True)
-    if rows is not None:
-        scaled.data *= np.repeat(rows, np.diff(scaled.indptr))
-    if columns is not None:
-        scaled.data *= columns[scaled.indices]
-    return scaled
-
-
-def scaled_map(rows: Array | None, term: FactoredMap, states: Array | None) -> FactoredMap:
-    """x -> rows * term(states * x). Factors that only pick states stay so, as faster code rests on that."""
-    if states is None or (monomials := term.monomials) is not None:
-        of_points = None if states is None else states[monomials].prod(axis=1)
-        return term if rows is None and states is None else replace(term, L=scaled_matrix(rows, term.L, of_points))
-    factors = tuple(scaled_matrix(None, factor, states) for factor in term.factors)
-    return replace(term, L=scaled_matrix(rows, term.L, None), factors=factors)
+        return rows.times(columns.times(matrix.T).T)
+    matrix = matrix if rows.values is None else rows.matrix @ matrix
+    return sp.csr_array(matrix if columns.values is None else matrix @ columns.matrix)

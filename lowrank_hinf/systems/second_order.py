@@ -7,7 +7,7 @@ import scipy.sparse as sp
 
 from ..errors import InputError
 from ..runtime.checks import Matrix, MatrixLike, integer, real_matrix, square_matrix
-from .terms import FactoredTerm, SparseTerm, Term, TermLike, checked_term, term_entries
+from .terms import FactoredTerm, GivenTerm, SparseTerm, TermLike, checked_term, term_entries
 
 
 def first_order(
@@ -17,7 +17,7 @@ def first_order(
     B: MatrixLike,
     C: MatrixLike | None,
     F: Mapping[int, TermLike] | None,
-) -> tuple[Matrix, Matrix, Matrix | None, dict[int, Term], Matrix]:
+) -> tuple[Matrix, Matrix, Matrix | None, dict[int, GivenTerm], Matrix]:
     """A, B, C, F and E."""
     mass, stiffness = square_matrix("M", M), square_matrix("K", K)
     size = mass.shape[0]
@@ -59,7 +59,7 @@ def _of_state(name: str, matrix: Matrix, size: int) -> Matrix:
     )
 
 
-def _force(name: str, term: TermLike, size: int, degree: int) -> Term:
+def _force(name: str, term: TermLike, size: int, degree: int) -> GivenTerm:
     if isinstance(term, FactoredTerm):
         widened = {id(P): _of_state(f"a factor of {name}", P, size) for P in term.factors}
         checked = checked_term(

@@ -15,10 +15,8 @@ from .taylor import NoSeries, TaylorSeries, Unknown
 from .terms import SparseTerm
 
 Entries: TypeAlias = dict[int, list[tuple[int, tuple[int, ...], float]]]  # by degree: (row, index, value)
-_ROUNDED_POINT, _ROUNDED_SUM = (
-    1e-10,
-    1e-14,
-)  # of A times the point, and of a row of A: what may be left of f at an equilibrium
+_ROUNDED_POINT = 1e-10  # of A times the point: what may be left of f at an equilibrium
+_ROUNDED_SUM = 1e-14  # of a row of A, for the same
 
 
 def taylor_expansion(

@@ -1,64 +1,34 @@
-"""The polynomial control system."""
+"""A control system, whatever the kinds of its terms."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
+from copy import copy
+from dataclasses import replace
 from functools import cached_property
 from types import MappingProxyType
-from typing import TYPE_CHECKING, TypeAlias
+from typing import Self, TypeVar
 
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
-from ..errors import InputError, ModelWarning, warn
-from ..linalg.mass import MassMatrix, SingularMass
-from ..runtime.checks import Array, Matrix, MatrixLike, dense, real_matrix, square_matrix, state_batch, vector
-from ..runtime.extras import import_extra
-from .descriptor import CHANGED, Unknowns, eliminated
+from ..errors import InputError
+from ..linalg.mass import MassMatrix
+from ..runtime.checks import Array, Matrix, MatrixLike, dense, real_matrix, square_matrix, vector
 from .dynamics import Dynamics
 from .equilibration import equilibration
 from .forced import Forced
-from .operating_point import deviations
-from .second_order import first_order
-from .terms import Term, TermLike, Terms, checked_terms, input_maps, state_map
+from .operating_point import shifted_polynomials, shifted_terms
+from .polynomial_term import PolynomialTerm
+from .protocol import Term, Terms
+from .terms import GivenTerm, TermLike, checked_terms, input_maps, state_map
 
-if TYPE_CHECKING:
-    from sympy import Expr, MatrixBase
-
-    Formulas: TypeAlias = Expr | MatrixBase | Sequence[Expr | float] | Sequence[Sequence[Expr | float]]
-    Point: TypeAlias = Formulas | Mapping[Expr, Expr | float]
+S = TypeVar("S", bound="System")
 
 
-class PolynomialSystem:
-    """The system ``E x' = f(x) + g(x) u``, ``y = h(x) + D u``, with an equilibrium at the origin.
-
-    ``f(x) = A x + sum F_p x^⊗p``, ``g(x) u = B u + sum G_q (x^⊗q ⊗ u)`` and ``h(x) = C x + sum H_p x^⊗p``.
-    All data is copied as float64, and sparse data stays sparse. Treat the attributes as read-only.
-
-    Parameters
-    ----------
-    A : (n, n) matrix
-    B : (n, m) matrix, or (n,) for one input
-    C : (outputs, n) matrix, or (n,) for one output; by default the identity, for the whole state
-    F, G, H : dict from degree to term, optional
-        A term is a dense array (in `numpy.kron` column order, or with one axis an index), a SciPy sparse matrix,
-        a `SparseTerm` or a `FactoredTerm`. Degrees start at 2 in F and H, and at 1 in G.
-    E : (n, n) invertible matrix, optional
-    D : (outputs, m) matrix, optional
-    J : (constraints, n) matrix, optional
-        The constraint ``J x = 0``, which a force ``Jᵀλ`` in the state equation upholds. A state x that breaks it
-        stands for the ``x + E⁻¹Jᵀλ`` that keeps it.
-
-    Examples
-    --------
-    The oscillator ``x₀' = x₁``, ``x₁' = -x₀ - x₀³ + u``, whose output is its position:
-
-    >>> cubic = lh.SparseTerm(rows=[1], indices=[[0, 0, 0]], values=[-1], shape=(2, 2))
-    >>> lh.PolynomialSystem(A=[[0, 1], [-1, 0]], B=[0, 1], C=[1, 0], F={3: cubic})
-    PolynomialSystem(n=2, inputs=1, outputs=1, F=[3], dense)
-    """
+class System:
+    """The linearisation at the origin, the polynomial terms in the forms that were given, and any `others`."""
 
     _x_rest: Array | None = None
-    _unknowns: Unknowns | None = None
 
     def __init__(
         self,
@@ -88,170 +58,29 @@ class PolynomialSystem:
         }
         self._J = None if J is None else _constraint_matrix(J, n)
         self._E = None if E is None else square_matrix("E", E, n)
-        drift = {k: state_map(term, n, k) for k, term in self.F.items()}
-        inputs = {k: input_maps(term, n, k, m) for k, term in self.G.items()}
-        outputs = {k: state_map(term, n, k) for k, term in self.H.items()}
-        self._field = Dynamics(  # f, g and h in the user's units, without E and J
-            drift_matrix, input_matrix, output_matrix, MassMatrix(None),
-            {k: part for k, part in drift.items() if not part.is_zero},
-            {k: parts for k, parts in inputs.items() if parts},
-            {k: part for k, part in outputs.items() if not part.is_zero},
-            None if D is None else _feedthrough(D, p, m),
-        )  # fmt: skip
-        if not (E is None and self._J is None):
+        F_maps, H_maps = (
+            tuple(PolynomialTerm.of(part) for k, term in terms.items() if not (part := state_map(term, n, k)).is_zero)
+            for terms in (self.F, self.H)
+        )
+        G_maps = [item for k, term in self.G.items() for item in input_maps(term, n, k, m).items()]
+        self._polynomials = Terms(F_maps, tuple((j, PolynomialTerm.of(part)) for j, part in G_maps), H_maps)
+        feedthrough = None if D is None else _feedthrough(D, p, m)
+        # f, g and h in the user's units, without E and J
+        self._field = Dynamics(drift_matrix, input_matrix, output_matrix, MassMatrix(None), D=feedthrough)
+        self._extend(Terms())
+
+    def _extend(self, others: Terms[Term]) -> None:
+        self._others = others
+        self._field = replace(self._field, terms=others.joined(*self._polynomials))
+        vars(self).pop("_dynamics", None)
+        if not (self._E is None and self._J is None):
             _ = self._dynamics  # refuses a singular E, and dependent constraints
 
     @cached_property
     def _dynamics(self) -> Dynamics:
         return self._field.scaled(equilibration(self._field, self._E, self._J), self._E, self._J)
 
-    @classmethod
-    def from_sympy(
-        cls, f: "Formulas", g: "Formulas", h: "Formulas", states: "Formulas", degree: int, about: "Point | None" = None
-    ) -> "PolynomialSystem":
-        """The Taylor expansion of ``x' = f(x) + g(x) u``, ``y = h(x)`` about an equilibrium, in sparse terms.
-
-        Parameters
-        ----------
-        f, g, h : SymPy matrices, or lists of expressions
-            A removable singularity, as in ``sin(x) / x``, is fine.
-        states : symbols, or functions of time and their derivatives as `sympy.physics.mechanics` has them
-        degree : int
-            f and h are expanded to it, and g to one less, which determines the energies to ``degree + 1``.
-        about : sequence, or dict from state to value; by default the origin
-
-        Returns
-        -------
-        PolynomialSystem
-            Its state is ``x - about``, and its output ``h(x) - h(about)``.
-        """
-        import_extra("sympy", "sympy")
-        from .symbolic import taylor_expansion
-
-        (A, B, C), terms, x_rest = taylor_expansion(f, g, h, states, degree, about)
-        return resting_at(cls(A, B, C, F=terms["F"], G=terms["G"], H=terms["H"]), x_rest)
-
-    @classmethod
-    def from_second_order(
-        cls,
-        M: MatrixLike,
-        D: MatrixLike | None,
-        K: MatrixLike,
-        B: MatrixLike,
-        C: MatrixLike | None = None,
-        F: Mapping[int, TermLike] | None = None,
-    ) -> "PolynomialSystem":
-        """The structure ``M q'' + D q' + K q = sum F_p(x) + B u``, ``y = C x``.
-
-        Parameters
-        ----------
-        M, D, K : square matrices; D may be None
-        B : matrix with as many rows
-        C, F : a matrix, and a dict from degree to term
-            Each acts on q or on x, as its width says. Without C the output is x.
-
-        Returns
-        -------
-        PolynomialSystem
-            With the state ``x = (q, q')``.
-        """
-        parts = first_order(M, D, K, B, C, F)
-        try:
-            return cls(*parts)
-        except SingularMass:
-            raise InputError(
-                "the mass matrix M is singular; condense the degrees of freedom that have no mass"
-            ) from None
-
-    @classmethod
-    def from_descriptor(
-        cls,
-        A: MatrixLike,
-        B: MatrixLike,
-        C: MatrixLike | None = None,
-        F: Mapping[int, TermLike] | None = None,
-        E: MatrixLike | None = None,
-        D: MatrixLike | None = None,
-    ) -> "PolynomialSystem":
-        """The descriptor model ``E w' = A w + sum F_p w^⊗p + B u``, ``y = C w + D u``, where E may be singular.
-
-        Its algebraic equations must be linear and of index 1. They are eliminated exactly, which makes A dense, so
-        there may be at most 5,000 differential states.
-
-        Parameters
-        ----------
-        A, B, C, F, E, D : as for `PolynomialSystem`, on all unknowns w
-
-        Returns
-        -------
-        PolynomialSystem
-            Its states are the unknowns whose columns of E are not zero, in their order, if E is invertible without its
-            zero rows and columns. `unknowns` and `states_of` lead from the states to w and back.
-
-        Examples
-        --------
-        >>> system = lh.PolynomialSystem.from_descriptor([[-1, 1], [1, -2]], [0, 1], E=[[1, 0], [0, 0]])
-        >>> print(system.A, system.unknowns([2.0], u=[1.0]))
-        [[-0.5]] [2.  1.5]
-        """
-        try:
-            system = cls(A, B, C, F, E, D=D)
-            identity = sp.eye_array(system.n, format="csr")
-            unknowns = Unknowns(identity, np.zeros(system.B.shape), identity)
-        except SingularMass:
-            parts, unknowns = eliminated(cls(A, B, C, F, D=D)._field, square_matrix("E", E))
-            system = cls(*parts)
-        system._unknowns = unknowns
-        return system
-
-    def unknowns(self, x: ArrayLike, u: ArrayLike | None = None) -> Array:
-        """All unknowns of the descriptor model that this system came from.
-
-        Parameters
-        ----------
-        x : (n,) or (..., n) array
-        u : (m,) or (..., m) array
-            It may be left out if no unknown follows the input at once.
-
-        Returns
-        -------
-        (..., unknowns) array
-        """
-        (X, batch), maps = state_batch("x", x, self.n), self._descriptor
-        if u is None and maps.U.any():
-            raise InputError("some algebraic unknowns follow the input at once, so give u too")
-        U, of_inputs = state_batch("u", np.zeros(self.inputs) if u is None else u, self.inputs)
-        if of_inputs not in ((), batch):
-            raise InputError(f"u must be one input, or one for each state, not of shape {(*of_inputs, self.inputs)}")
-        return (maps.X @ X.T + maps.U @ U.T).T.reshape(*batch, len(maps.U))
-
-    def states_of(self, w: ArrayLike) -> Array:
-        """The states at these unknowns of the descriptor model that this system came from.
-
-        Parameters
-        ----------
-        w : (unknowns,) or (..., unknowns) array
-            Only E w counts, so they need not satisfy the algebraic equations.
-
-        Returns
-        -------
-        (..., n) array
-        """
-        W, batch = state_batch("w", w, len(self._descriptor.U))
-        return (self._descriptor.states @ W.T).T.reshape(*batch, self.n)
-
-    @property
-    def _descriptor(self) -> Unknowns:
-        if self._unknowns is None:
-            raise InputError(
-                "this system did not come from a descriptor model, or was saved since, and a file keeps only its "
-                "states; use the system that from_descriptor or load_system makes of the original model"
-            )
-        return self._unknowns
-
-    def about(
-        self, x_rest: ArrayLike, u: ArrayLike | None = None, constant: ArrayLike | None = None
-    ) -> "PolynomialSystem":
+    def about(self, x_rest: ArrayLike, u: ArrayLike | None = None, constant: ArrayLike | None = None) -> Self:
         """The system of the deviations of the state, the input and the output from an equilibrium. It is exact.
 
         Parameters
@@ -263,14 +92,16 @@ class PolynomialSystem:
 
         Returns
         -------
-        PolynomialSystem
+        a system of the same class
             Sparse and factored terms keep their form.
         """
         x, held = vector("x_rest", x_rest, self.n), vector("u", u, self.inputs)
         Forced(self._dynamics, held, constant).require_at_rest(x)
-        A, B, C, terms = deviations(self._field, self._terms, x, held)
-        moved = PolynomialSystem(A, B, C, terms["F"], self.E, terms["G"], terms["H"], self.D, self.J)
-        moved._unknowns = self._unknowns
+        field, terms, moved = self._field, shifted_polynomials(self._polynomials, self._terms, x, held), copy(self)
+        A, B, C = field.jacobian(x, held), field.input_matrix(x), field.output_jacobian(x)
+        System.__init__(moved, A, B, C, terms["F"], self.E, terms["G"], terms["H"], self.D, self.J)
+        if any(self._others):
+            moved._extend(shifted_terms(self._others, x, held))
         return resting_at(moved, self.x_rest + x)
 
     @property
@@ -304,15 +135,15 @@ class PolynomialSystem:
         return self._J
 
     @property
-    def F(self) -> Mapping[int, Term]:
+    def F(self) -> Mapping[int, GivenTerm]:
         return MappingProxyType(self._terms["F"])
 
     @property
-    def G(self) -> Mapping[int, Term]:
+    def G(self) -> Mapping[int, GivenTerm]:
         return MappingProxyType(self._terms["G"])
 
     @property
-    def H(self) -> Mapping[int, Term]:
+    def H(self) -> Mapping[int, GivenTerm]:
         return MappingProxyType(self._terms["H"])
 
     @property
@@ -334,38 +165,29 @@ class PolynomialSystem:
         parts += ["sparse" if sp.issparse(self.A) else "dense"] + ([] if self.E is None else ["mass matrix"])
         parts += [] if self.D is None else ["feedthrough"]
         parts += [] if self.J is None else [f"constraints={self.J.shape[0]}"]
-        return f"PolynomialSystem({', '.join(parts)})"
+        return f"{type(self).__name__}({', '.join(parts)})"
 
 
-def of_any_mass(
-    A: MatrixLike,
-    B: MatrixLike,
-    C: MatrixLike | None,
-    F: Terms,
-    E: MatrixLike | None,
-    G: Terms,
-    H: Terms,
-    D: MatrixLike | None,
-) -> PolynomialSystem:
-    """For a model that came from elsewhere: with a singular E it is a descriptor model, and a warning says so."""
-    try:
-        return PolynomialSystem(A, B, C, F, E, G, H, D)
-    except SingularMass:
-        if G or H:
-            raise InputError("the mass matrix E is singular, and a descriptor model can have no terms G or H") from None
-    system = PolynomialSystem.from_descriptor(A, B, C, F, E, D)
-    warn(CHANGED.format(len(system._descriptor.U) - system.n, system.n), ModelWarning)
-    return system
+def with_terms(system: System, terms: Terms[Term]) -> System:
+    """A system with the parts of this one, and terms of any kind besides."""
+    extended = System(**{name: getattr(system, name) for name in "ABCFEGHDJ"})
+    extended._extend(system._others.joined(*terms))
+    return resting_at(extended, system.x_rest)
 
 
-def resting_at(system: PolynomialSystem, x_rest: Array) -> PolynomialSystem:
+def other_terms(system: System) -> Terms[Term]:
+    """Those beside F, G and H."""
+    return system._others
+
+
+def resting_at(system: S, x_rest: Array) -> S:
     """Record where a system that has just been built was moved from."""
     system._x_rest = x_rest if x_rest.any() else None
     return system
 
 
-def checked_system(system: object) -> PolynomialSystem:
-    if not isinstance(system, PolynomialSystem):
+def checked_system(system: object) -> System:
+    if not isinstance(system, System):
         hint = "; pass the model's .system" if hasattr(system, "system") else ""
         raise InputError(f"system must be a PolynomialSystem, not {type(system).__name__}{hint}")
     return system

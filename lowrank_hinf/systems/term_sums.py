@@ -7,18 +7,18 @@ import scipy.sparse as sp
 
 from ..runtime.checks import Array, Matrix, dense
 from ..tensors.factored import FactoredMap
-from .terms import FactoredTerm, SparseTerm, Term
+from .terms import FactoredTerm, GivenTerm, SparseTerm
 
 
 class Part(NamedTuple):
     """`input` is the one that the map multiplies, in a term of G."""
 
     map: FactoredMap
-    origin: Term
+    origin: GivenTerm
     input: int | None
 
 
-def summed_term(parts: list[Part], m: int) -> Term:
+def summed_term(parts: list[Part], m: int) -> GivenTerm:
     """Factored if any origin is, dense if all are, and otherwise sparse."""
     if any(isinstance(part.origin, FactoredTerm) for part in parts):
         return _factored(parts, m)

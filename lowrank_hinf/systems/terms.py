@@ -61,10 +61,8 @@ class SparseTerm:
         -------
         SparseTerm
         """
-        entries, count = (
-            sp.coo_array(real_matrix("matrix", matrix, "row")),
-            packed_size(integer("n", n, 1), integer("degree", degree, 1)),
-        )
+        entries = sp.coo_array(real_matrix("matrix", matrix, "row"))
+        count = packed_size(integer("n", n, 1), integer("degree", degree, 1))
         if not isinstance(order, str) or order not in ("lexicographic", "colexicographic"):
             raise InputError(f'the order of the monomials must be "lexicographic" or "colexicographic", not {order!r}')
         if entries.shape[1] != count:
@@ -106,14 +104,14 @@ class FactoredTerm:
         return f"FactoredTerm(shape={shape}, factors={len(self.factors)}, points={self.L.shape[1]})"
 
 
-Term: TypeAlias = Any  # a SparseTerm, a FactoredTerm, or a float64 matrix in `numpy.kron` order
+GivenTerm: TypeAlias = Any  # a SparseTerm, a FactoredTerm, or a float64 matrix in `numpy.kron` order
 TermLike: TypeAlias = SparseTerm | FactoredTerm | MatrixLike
-Terms: TypeAlias = Mapping[int, TermLike] | None
+GivenTerms: TypeAlias = Mapping[int, TermLike] | None
 
 
 def checked_terms(
     letter: str, terms: Mapping[int, TermLike] | None, lowest: int, rows: int, n: int, last: tuple[int, ...]
-) -> dict[int, Term]:
+) -> dict[int, GivenTerm]:
     """`last` holds the length of a further factor, such as the input."""
     if terms is None:
         return {}
@@ -123,7 +121,7 @@ def checked_terms(
     return {p: checked_term(f"{letter}[{p}]", terms[p], rows, (n,) * p + last) for p in degrees}
 
 
-def checked_term(name: str, term: Term, rows: int, widths: tuple[int, ...]) -> Term:
+def checked_term(name: str, term: GivenTerm, rows: int, widths: tuple[int, ...]) -> GivenTerm:
     """A validated copy of a term whose factors act on vectors of the lengths `widths`."""
     if isinstance(term, SparseTerm):
         term = SparseTerm(term.rows, term.indices, term.values, term.shape)
@@ -151,7 +149,7 @@ def checked_term(name: str, term: Term, rows: int, widths: tuple[int, ...]) -> T
     return array.reshape(flat)
 
 
-def state_map(term: Term, n: int, degree: int) -> FactoredMap:
+def state_map(term: GivenTerm, n: int, degree: int) -> FactoredMap:
     """A drift or output term."""
     if isinstance(term, FactoredTerm):
         return FactoredMap.from_factors(term.L, term.factors)
@@ -160,7 +158,7 @@ def state_map(term: Term, n: int, degree: int) -> FactoredMap:
     return FactoredMap.from_entries(*term_entries(term, (n,) * degree), (term.shape[0], n))
 
 
-def input_maps(term: Term, n: int, degree: int, m: int) -> dict[int, FactoredMap]:
+def input_maps(term: GivenTerm, n: int, degree: int, m: int) -> dict[int, FactoredMap]:
     """An input term, as one map of the state for each input that it involves."""
     if isinstance(term, FactoredTerm):
         weights = sp.csc_array(term.factors[-1])
@@ -178,7 +176,7 @@ def input_maps(term: Term, n: int, degree: int, m: int) -> dict[int, FactoredMap
     return {j: part for j, part in maps.items() if not part.is_zero}
 
 
-def term_entries(term: Term, widths: tuple[int, ...]) -> tuple[Array, Array, Array]:
+def term_entries(term: GivenTerm, widths: tuple[int, ...]) -> tuple[Array, Array, Array]:
     """Rows, indices and values of a SparseTerm or a sparse matrix."""
     if isinstance(term, SparseTerm):
         return term.rows, term.indices, term.values

@@ -2,33 +2,15 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property, reduce
 from itertools import product
 from math import comb, prod
-from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
 from ..runtime.checks import Array, Matrix, dense
 from .indexing import multiplicities, sorted_indices
-from .packed import PackedCore, divide_by_multiplicities, monomial_sums, spans
-from .pointwise import add_piece
-
-_POINTS = 2**13  # in a piece: the states that they touch stay in the cache
-_FUSED_COLUMNS, _FUSED_VALUES = 8, 2**16  # with fewer, sparse products are as fast as the kernel, and need no compiling
-
-
-class Piece(NamedTuple):
-    """Some points of a sparse map: the rows that they add to, the states that they read, and the matrices on those.
-
-    `by_point` is Lᵀ, and `factors` has the factors one below the other.
-    """
-
-    rows: slice | Array
-    columns: slice | Array
-    by_point: Matrix
-    factors: Matrix
+from .packed import PackedCore, divide_by_multiplicities, monomial_sums
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,25 +63,6 @@ class FactoredMap:
     def is_zero(self) -> bool:
         return any(not np.any(M.data if sp.issparse(M) else M) for M in (self.L, *self.factors))
 
-    @cached_property
-    def transposes(self) -> list[Matrix]:
-        """Those of L and of each factor."""
-        return [M.T for M in (self.L, *self.factors)]
-
-    @property
-    def is_sparse(self) -> bool:
-        return all(map(sp.issparse, (self.L, *self.factors)))
-
-    @cached_property
-    def pieces(self) -> list[Piece]:
-        """A sparse map as a sum of small ones."""
-        by_point, pieces = sp.csr_array(self.L.T), []
-        for start, stop in spans(self.L.shape[1], _POINTS):
-            rows, L = _compacted(by_point[start:stop])
-            columns, factors = _compacted(sp.vstack([factor[start:stop] for factor in self.factors], format="csr"))
-            pieces.append(Piece(rows, columns, L, factors))
-        return pieces
-
     @property
     def monomials(self) -> Array | None:
         """The states that each point multiplies, as rows, if the factors do no more than pick states."""
@@ -111,12 +74,12 @@ class FactoredMap:
     def repeated_factors(self) -> list[Matrix]:
         return [factor for factor, power in zip(self.factors, self.powers, strict=True) for _ in range(power)]
 
-    def shifted(self, x: Array) -> Iterator["FactoredMap"]:
+    def about(self, x: Array) -> Iterator["FactoredMap"]:
         """Maps of degree 1 and up that, with self(x), add up to δ -> self(x + δ)."""
         at_points = [factor @ x for factor in self.factors]
         for kept in product(*(range(power + 1) for power in self.powers)):
             fixed = [power - count for power, count in zip(self.powers, kept, strict=True)]
-            weights = prod(map(comb, self.powers, kept)) * self._product(at_points, fixed)
+            weights = prod(map(comb, self.powers, kept)) * power_product(at_points, fixed)
             if any(kept) and weights.any():
                 factors = tuple(factor for factor, count in zip(self.factors, kept, strict=True) if count)
                 yield FactoredMap(self.L @ sp.diags_array(weights), factors, tuple(filter(None, kept)))
@@ -133,74 +96,29 @@ class FactoredMap:
         L = first.T @ sp.diags_array(weights)
         return self.from_factors(sp.csr_array(L) if sp.issparse(L) else L, others)
 
-    def __call__(self, X: Array) -> Array:
-        """The values at the columns of X."""
-        if self._is_fused(X):
-            return self._fused(X, None)
-        return self.L @ self._product([factor @ X for factor in self.factors], self.powers)
-
-    def jacobian(self, x: Array) -> Matrix:
-        """The derivative at one state, sparse if the map is."""
-        parts = [_rows_times(slope, factor) for slope, factor in zip(self.slopes(x), self.factors, strict=True)]
-        return self.L @ sum(parts[1:], parts[0])
-
-    def pullback(self, X: Array, weights: Array) -> Array:
-        """The transposed derivative at each column of X, times that column of `weights`."""
-        if self._is_fused(X):
-            return self._fused(X, weights)
-        at_points, *factors = self.transposes[0] @ weights, *self.transposes[1:]
-        return reduce(np.add, (P @ (slope * at_points) for slope, P in zip(self.slopes(X), factors, strict=True)))
-
-    def slopes(self, X: Array) -> list[Array]:
-        """The derivative of the product in each factor, at the points."""
-        at_points, powers = [factor @ X for factor in self.factors], self.powers
-        lowered = ([power - (g == f) for g, power in enumerate(powers)] for f in range(len(powers)))
-        return [power * self._product(at_points, rest) for power, rest in zip(powers, lowered, strict=True)]
-
-    def _is_fused(self, X: Array) -> bool:
-        width = X.shape[1] if X.ndim == 2 and isinstance(X, np.ndarray) and X.dtype == np.float64 else 0
-        return width >= _FUSED_COLUMNS and width * self.L.shape[1] >= _FUSED_VALUES and self.is_sparse
-
-    def _fused(self, X: Array, weights: Array | None) -> Array:
-        out = np.zeros((self.L.shape[0] if weights is None else len(X), X.shape[1]))
-        for rows, columns, by_point, factors in self.pieces:
-            place = rows if weights is None else columns
-            part = out[place]
-            add_piece(by_point, factors, self.powers, X[columns], None if weights is None else weights[rows], part)
-            out[place] = part
-        return out
-
-    @staticmethod
-    def _product(at_points: list[Array], powers: Sequence[int]) -> Array:
-        repeated = [values for values, power in zip(at_points, powers, strict=True) for _ in range(power)]
-        return reduce(np.multiply, repeated) if repeated else np.ones_like(at_points[0])
+    def between(self, left: Matrix | None, right: Matrix | None) -> "FactoredMap":
+        """x -> left self(right x). Factors that only pick states stay so under a diagonal, which keeps them fast."""
+        L = self.L if left is None else left @ self.L
+        if right is None:
+            return FactoredMap(L, self.factors, self.powers, self.complete)
+        if isinstance(right, sp.dia_array) and (monomials := self.monomials) is not None:
+            L = L @ sp.diags_array(right.diagonal()[monomials].prod(axis=1))
+            return FactoredMap(L, self.factors, self.powers, self.complete)
+        return FactoredMap(L, tuple(factor @ right for factor in self.factors), self.powers)
 
 
-def _rows_times(weights: Array, matrix: Matrix) -> Matrix:
-    if not (sp.issparse(matrix) and matrix.format == "csr"):
-        return sp.diags_array(weights) @ matrix
-    values = matrix.data * np.repeat(weights, np.diff(matrix.indptr))
-    return sp.csr_array((values, matrix.indices, matrix.indptr), matrix.shape)
+def power_product(factors: Sequence[Array], powers: Sequence[int]) -> Array:
+    """Entry by entry."""
+    found = None
+    for values, power in zip(factors, powers, strict=True):
+        for _ in range(power):
+            found = values if found is None else found * values
+    return np.ones_like(factors[0]) if found is None else found
 
 
 def _selections(indices: Array, n: int) -> list[Matrix]:
     points = len(indices)
     return [sp.csr_array((np.ones(points), (np.arange(points), column)), shape=(points, n)) for column in indices.T]
-
-
-def _compacted(matrix: Matrix) -> tuple[slice | Array, Matrix]:
-    """The columns that a CSR matrix uses, as a slice if they lie close together, and the matrix on those alone."""
-    used, renumbered = np.unique(matrix.indices, return_inverse=True)
-    low, high = (int(used[0]), int(used[-1]) + 1) if len(used) else (0, 0)
-    close = high - low <= 2 * len(used)
-    parts = (
-        matrix.data,
-        (matrix.indices - low if close else renumbered).astype(np.int32),
-        matrix.indptr.astype(np.int32),
-    )
-    return slice(low, high) if close else used, sp.csr_array(
-        parts, (matrix.shape[0], high - low if close else len(used))
-    )
 
 
 def _equal(first: Matrix, second: Matrix) -> bool:

@@ -42,11 +42,9 @@ def _reverse(core: PackedCore, scales: Array) -> None:
 
 def _apply_upper(core: PackedCore, U: Array) -> None:
     """In place, for a unit upper triangular U: the product of its columns' shears, from the last to the first."""
-    counts, columns, team = (
-        count_table(core.size, core.degree),
-        np.ascontiguousarray(U.T),
-        Team(core.data.size > _THREADED),
-    )
+    counts = count_table(core.size, core.degree)
+    columns = np.ascontiguousarray(U.T)
+    team = Team(core.data.size > _THREADED)
     for i in range(core.size - 1, 0, -1):
 
         def in_slab(top: int, i: int = i) -> None:  # a slab above i is a tensor of its own

@@ -181,3 +181,13 @@ def is_finite(tensor: SymmetricTensor) -> bool:
     core, factor = parts(tensor)
     arrays = [factor, *(core.train if isinstance(core, TrainCore) else [core.data])]
     return all(np.isfinite([array.min(initial=0), array.max(initial=0)]).all() for array in arrays)
+
+
+def by_factor(coefficients: Mapping[int, SymmetricTensor]) -> list[tuple[Array, dict[int, Core]]]:
+    """The nonzero cores by degree, grouped so that a shared factor is applied once."""
+    groups: dict[int, tuple[Array, dict[int, Core]]] = {}
+    for k, w in coefficients.items():
+        if w.rank:
+            core, factor = parts(w)
+            groups.setdefault(id(factor), (factor, {}))[1][k] = core
+    return list(groups.values())

@@ -14,8 +14,8 @@ from ..linalg.lowrank import unit_norm
 from ..linalg.pencil import Pencil
 from ..linalg.tall import absolute_dots, add_times, column_dots, inner, times
 from ..runtime.checks import Array, Matrix, dense
-from .projected_drift import is_local_drift, projected_drift
-from .series import Series, direct_integrands, forcing
+from ..systems.point_series import Series
+from .series import direct_integrands, forcing
 
 
 class Integrands(NamedTuple):
@@ -100,11 +100,10 @@ class Projection(Coordinates):
         self.loop = Pencil.of(quadratic.equation.direction * space.closed)
         self.B = (quadratic.equation.dynamics.B.T @ space.W).T
         self._residual = quadratic.equation.quadratic_residual(space.V, space.costates, inner)
-        self._local = is_local_drift(quadratic.equation)
         self._sketches: dict[int, Array] = {}
 
     def of(self, X: Array) -> Array:
-        return self.quadratic.loop.tested_mass(self.space.W, X)
+        return inner(self.space.W, self.quadratic.loop.mass(X))
 
     def impulses(self) -> Array:
         return self.B
@@ -120,20 +119,10 @@ class Projection(Coordinates):
         return column_dots(z, self._residual @ z)
 
     def integrands(self, z: Series, s: Series, order: int, responses: Array) -> Integrands:
-        projected, sizes = self._projected_forcing(z, s, order)
-        return Integrands(self.defect(z[1]), column_dots(z[1], projected), sizes, responses.T @ projected)
-
-    def direct_sizes(self, z: Array, orders: list[int]) -> Array:
-        if not self._local:
-            return super().direct_sizes(z, orders)
-        return np.reshape([self._projected_forcing({1: z}, {}, order)[1] for order in orders], (-1, z.shape[1]))
-
-    def _projected_forcing(self, z: Series, s: Series, order: int) -> tuple[Array, Array]:
-        if self._local:
-            return projected_drift(self.quadratic.equation, self.space, z, s, order)
         x, mu = self.lifted(z, s)
         r, q, _ = forcing(self.quadratic.equation, x, mu, order)
-        return self.costate_forcing(r, q), absolute_dots(x[1], q)
+        projected, sizes = self.costate_forcing(r, q), absolute_dots(x[1], q)
+        return Integrands(self.defect(z[1]), column_dots(z[1], projected), sizes, responses.T @ projected)
 
     def corrections(self, s: Array) -> Array:
         return times(self.space.W, s)

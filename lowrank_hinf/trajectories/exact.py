@@ -11,7 +11,7 @@ from ..hjb.quadratic import Quadratic
 from ..hjb.solve_quadratic import solve_quadratic
 from ..runtime.checks import Array, MatrixLike, energy_degree, state_batch, tolerance
 from ..runtime.threads import own_threads
-from ..systems.system import PolynomialSystem
+from ..systems.system import System
 from ..systems.terms import TermLike
 from .coordinates import Coordinates
 from .expansion import Expander
@@ -22,7 +22,7 @@ _FINEST = 1e-14
 
 
 def exact_terms(
-    system: PolynomialSystem,
+    system: System,
     x: ArrayLike,
     degree: int,
     eta: float | None = None,

@@ -18,12 +18,14 @@ from typing import Literal, TypeAlias
 
 import numpy as np
 
+from ..hjb.input_series import InputSeries
 from ..linalg.tall import absolute_dots, column_dots
 from ..runtime.checks import Array
 from ..runtime.memory import available, require
+from ..systems.point_series import Series
 from .coordinates import Coordinates
 from .free_response import MOST_STEPS, first_mesh, free_response
-from .series import Series, forcing, input_series
+from .series import forcing
 from .stepping import Stepper, squares
 
 NOISE = 1e-13  # a term this far below the size of its parts has cancelled
@@ -157,7 +159,7 @@ class Expander:
 
     def _input_terms(self, out: Expansion, X: Array, order: int) -> Array:
         """What the nonlinear terms add to the part of u / a of this order, at time zero."""
-        return input_series(self.equation, {1: X}, out.costates, order)[order]
+        return InputSeries(self.equation, {1: X}, out.costates, order).series[order]
 
     def _integrate(self, out: Expansion, X: Array, steps: Iterable[tuple[float, Series, Series]]) -> None:
         """The integrals along x₁: the Riccati residual and, by duality, the highest order."""

@@ -145,5 +145,6 @@ def free_response(
 
 def _direct(coordinates: Coordinates, orders: list[int]) -> list[int]:
     """The orders to which a term of the system contributes with the first order of the trajectory alone."""
-    dynamics = coordinates.quadratic.equation.structure
-    return [order for order in orders if order in {*dynamics.F, *dynamics.H, *(q + 1 for q in dynamics.G)}]
+    F, G, H = coordinates.quadratic.equation.structure.taylor(max(orders, default=1))
+    degrees = {term.degree for term in F + H} | {term.degree + 1 for _, term in G}
+    return [order for order in orders if order in degrees]

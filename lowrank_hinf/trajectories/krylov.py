@@ -128,7 +128,7 @@ class _Probe:
 
 def _galerkin(quadratic: Quadratic, U: Array) -> Subspace:
     """Orthogonal in the inner product of E where that is one, which keeps a dissipative model stable."""
-    mass = quadratic.loop.tested_mass(U, U)
+    mass = inner(U, quadratic.loop.mass(U))
     weighted = np.abs(mass - mass.T).max() <= _SYMMETRIC * np.abs(mass).max() and np.linalg.eigvalsh(mass)[0] > 0
     V = times(U, np.linalg.inv(np.linalg.cholesky(mass if weighted else inner(U))).T)
     return Subspace.project(quadratic, V, V if weighted else quadratic.equation.dynamics.mass.solve(V, transpose=True))

@@ -10,8 +10,8 @@ import numpy as np
 
 from ..runtime.checks import Array
 from ..runtime.progress import progress
+from ..systems.point_series import Series
 from .expansion import NOISE, Expander
-from .series import Series
 
 # Trajectories resolve a term down to about a tenth of this share of its parts. One that is smaller counts as zero only
 # if it is also that far below the trend of the lower degrees, so that it cannot matter wherever the series holds.

@@ -14,11 +14,11 @@ from ..hjb.quadratic import Quadratic
 from ..linalg.lowrank import unit_norm
 from ..linalg.tall import column_norms
 from ..runtime.checks import Array
+from ..systems.point_series import Series
 from .coordinates import Coordinates, Projection
 from .expansion import Expander
 from .krylov import KrylovSpaces
 from .reference import Reference, reference_terms
-from .series import Series
 from .stepping import nodes_for
 
 FINEST = 1e-14

@@ -9,10 +9,11 @@ from functools import cache, cached_property
 import numpy as np
 from numpy.polynomial import legendre
 
-from ..linalg.chain import Chain
+from ..linalg.chain import BandedChain, banded_chain
 from ..linalg.pencil import SIDE_BY_SIDE_FROM, Pencil
 from ..linalg.tall import column_dots
 from ..runtime.checks import Array
+from ..runtime.memo import memoised
 from ..runtime.threads import Team
 
 _OVERSAMPLING = 4  # so many times the nodes integrate a step's polynomial exactly up to its eighth power
@@ -55,10 +56,6 @@ class Tableau:
     def shifts(self, h: float) -> list[complex]:
         return [complex(pole / h) for pole in self.poles]
 
-    def chain(self, pencil: Pencil, h: float) -> Chain:
-        """Equal steps of one state, which turn the result of `decoupled` into the argument of `coupled`."""
-        return Chain(pencil, self.shifts(h), -self.pole_inflow / h, (self.to_nodes @ self.at_end).view(complex).conj())
-
     def decoupled(self, forcing: Array) -> Array:
         """From the nodal values of some steps to the right sides of their solves, of shape (steps, poles, n)."""
         pairs = forcing.reshape(-1, len(self.weights)) @ -np.hstack(list(self.to_poles))
@@ -78,15 +75,38 @@ class Stepper:
     def __init__(self, pencil: Pencil, nodes: int, backwards: bool = False) -> None:
         self.pencil, self.nodes, self._rule = pencil, nodes, tableau(nodes, backwards)
         self.weights = self._rule.weights
-        self._solvers: tuple[float, list[Callable[[Array], Array]]] = (0.0, [])
+        self._backwards, self._length, self._solvers = backwards, 0.0, list[Callable[[Array], Array]]()
 
     def step(
         self, h: float, start: Array, forcing: Array | None = None, sign: float = 1.0
     ) -> tuple[Array, Array, Array]:
         """The nodal values, the end value, and each state's squared jump at the start, which estimates the error."""
-        if self._solvers[0] != h:
+        values, end = self._solved(h, start, forcing, sign)
+        return values, end, squares(self.at_start(values) - start)
+
+    def sweep(self, h: float, start: Array, forcing: Array) -> tuple[Array, Array]:
+        """The nodal values and the end value of one state, over as many equal steps as `forcing` has nodes for."""
+        if chain := self._chain(h):
+            stages = self._rule.decoupled(forcing)
+            end = chain.run(start, stages, self._backwards)
+            return self._rule.coupled(stages), end
+        steps, x = np.ascontiguousarray(forcing.reshape(len(start), -1, self.nodes).transpose(1, 0, 2)), start[:, None]
+        values = np.empty(steps.shape)
+        for k in range(len(steps))[:: -1 if self._backwards else 1]:
+            values[k], x = self._solved(h, x, steps[k], 1.0)
+        return values.transpose(1, 0, 2).reshape(forcing.shape), x[:, 0]
+
+    @memoised
+    def _chain(self, h: float) -> BandedChain | None:
+        rule = self._rule
+        self.pencil.shifts.prepare(rule.shifts(h))
+        flows = -rule.pole_inflow / h, (rule.to_nodes @ rule.at_end).view(complex).conj()
+        return banded_chain(self.pencil, rule.shifts(h), *flows) if self.pencil.n < SIDE_BY_SIDE_FROM else None
+
+    def _solved(self, h: float, start: Array, forcing: Array | None, sign: float) -> tuple[Array, Array]:
+        if self._length != h:
             self.pencil.shifts.prepare(shifts := self._rule.shifts(h))
-            self._solvers = h, [self.pencil.solver(shift) for shift in shifts]
+            self._length, self._solvers = h, [self.pencil.solver(shift) for shift in shifts]
         pushed = self.pencil.mass(start)
         stages = np.empty((*start.shape, len(self._rule.poles)), complex)
 
@@ -95,7 +115,7 @@ class Stepper:
             if forcing is not None:
                 pairs = forcing.reshape(-1, self.nodes) @ (sign * self._rule.to_poles[j])
                 rhs -= pairs.view(complex).reshape(start.shape)
-            stages[:, :, j] = self._solvers[1][j](rhs)
+            stages[:, :, j] = self._solvers[j](rhs)
 
         if start.shape[1] == 1 and len(start) >= SIDE_BY_SIDE_FROM:  # more columns are split among threads instead
             Team().run(solve, range(stages.shape[2]))
@@ -103,8 +123,7 @@ class Stepper:
             for j in range(stages.shape[2]):
                 solve(j)
         values = stages.view(float).reshape(-1, self.nodes) @ self._rule.to_nodes
-        values, end = values.reshape(len(start), -1), (values @ self._rule.at_end).reshape(start.shape)
-        return values, end, squares(self.at_start(values) - start)
+        return values.reshape(len(start), -1), (values @ self._rule.at_end).reshape(start.shape)
 
     def integral(self, h: float, samples: Array) -> Array:
         """For each state, the integral over a step of a scalar given at its nodes."""

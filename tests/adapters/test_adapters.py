@@ -87,7 +87,7 @@ def test_opinf_operators():
             np.array([[0.3], [-1], [2]]),
             np.array([[1.0], [-2]]),
         )
-        assert error((dynamics.f(x) + dynamics.g(x, u))[:, 0], model.rhs(0, x[:, 0], lambda t, u=u: u[:, 0])) < 1e-12
+        assert error(dynamics.forces(x, u)[:, 0], model.rhs(0, x[:, 0], lambda t, u=u: u[:, 0])) < 1e-12
 
 
 def test_opinf_refusals():

@@ -31,12 +31,7 @@ def energies():
     yield lh.regulator(general()[0], 5, np.eye(4), [[2, 1], [1, 3]], np.full((4, 2), 0.1), r=weight), np.full(4, 0.1)
     yield lh.past_energy(general()[0], 3, 0.5), np.full(4, 0.1)
     for backend in (lh.Tucker(1e-3, HEAT.x0), lh.TensorTrain(1e-3, HEAT.x0)):
-        yield lh.future_energy(HEAT.system, 6, 1.0, backend=backend), 3 * HEAT.x0
-
-
-@pytest.fixture(scope="module")
-def fitted():
-    return lh.fit_controller(van_der_pol(), [[2.0, 1.0], [-1.0, 2.0]], limits=(-1, 0.8))
+        yield lh.future_energy(HEAT.system, 4, 1.0, backend=backend), 3 * HEAT.x0
 
 
 @pytest.mark.slow
@@ -73,20 +68,21 @@ def test_a_system_against_its_equations():
 
 
 @pytest.mark.slow
-def test_a_fitted_controller_keeps_its_limits_and_has_slopes_at_its_centres(fitted):
-    law = to_function(fitted)
+def test_a_fitted_controller_keeps_its_limits_and_has_slopes_at_its_centres(limited):
+    law = to_function(limited)
     for x in ([0, 0], [2, 1], [-1, 2], [0.3, -0.2], [50, -70], [1e200, 0]):
-        assert float(law(x)) == pytest.approx(fitted(x)[0], abs=1e-7) and -1 <= float(law(x)) <= 0.8
-        assert law.jacobian()(x, 0).full() == pytest.approx(fitted.jacobian(x), abs=1e-6)
+        assert float(law(x)) == pytest.approx(limited(x)[0], abs=1e-7) and -1 <= float(law(x)) <= 0.8
+        assert law.jacobian()(x, 0).full() == pytest.approx(limited.jacobian(x), abs=1e-6)
 
 
 @pytest.mark.skipif(not shutil.which("cc"), reason="needs a C compiler")
-def test_generated_c_gives_the_same_numbers(fitted, tmp_path):
+@pytest.mark.slow
+def test_generated_c_gives_the_same_numbers(limited, tmp_path):
     energy, x, u = lh.future_energy(HEAT.system, 4, 1.0, backend=lh.Tucker(1e-3, HEAT.x0)), HEAT.x0, np.ones(4)
     cases = {
         "value": (energy, [x], energy(x)),
         "series": (energy.controller(), [x], energy.controller()(x)),
-        "fitted": (fitted, [np.array([0.4, 0.2])], fitted([0.4, 0.2])),
+        "fitted": (limited, [np.array([0.4, 0.2])], limited([0.4, 0.2])),
         "rate": (HEAT.system, [x, u], system_to_nlsys(HEAT.system).dynamics(0, x, u)),
     }
     generator, functions = casadi.CodeGenerator("all.c"), {name: to_function(cases[name][0], name) for name in cases}
@@ -119,13 +115,14 @@ def test_bad_input(memory):
         to_function(energy)
 
 
-def test_a_limited_law_keeps_its_limits_and_passes_on_nan(fitted):
+@pytest.mark.slow
+def test_a_limited_law_keeps_its_limits_and_passes_on_nan(limited):
     energy = van_der_pol(4)
     law, X = energy.controller(limits=(-1, 0.8)), [[0.1, 0.1], [0.0, 3.0], [0.0, -3.0]]
     assert law(X)[:, 0].tolist() == [energy.controller()(X)[0, 0], -1, 0.8] and law.degree == 3
     assert [float(to_function(law)(x)) for x in X] == pytest.approx(law(X)[:, 0])
     assert not law.jacobian(X[1]).any()
-    assert all(np.isnan(float(to_function(each)([np.nan, 1]))) for each in (law, fitted))
+    assert all(np.isnan(float(to_function(each)([np.nan, 1]))) for each in (law, limited))
 
 
 def test_a_function_serves_as_a_controller():

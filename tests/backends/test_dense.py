@@ -37,6 +37,7 @@ HEAT_PAST = {
     ("kind", "elements", "expected", "tol"),
     [("future", *row, 1e-9) for row in HEAT_FUTURE.items()] + [("past", *row, 1e-8) for row in HEAT_PAST.items()],
 )
+@pytest.mark.usefixtures("threads")
 def test_heat_table(kind, elements, expected, tol):
     model = lh.models.heat(elements)
     energy = ENERGY[kind](model.system, degree=4, eta=0.5, backend="dense")
@@ -119,6 +120,7 @@ def test_change_of_coordinates_and_mass_matrix(kind, units):
     assert error(second.feedback(np.linalg.solve(T, X.T).T), first.feedback(X)) < 1e-9
 
 
+@pytest.mark.usefixtures("threads")
 def test_threaded_blocks_with_complex_poles_and_a_term_that_is_not_stored(monkeypatch):
     monkeypatch.setattr("lowrank_hinf.tensors.packed_algebra.STORED_BYTES", 0)
     n, i = 70, np.arange(69)

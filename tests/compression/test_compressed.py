@@ -46,6 +46,7 @@ def test_heat_to_six_digits_at_low_rank():
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("threads")
 def test_auto_compresses_a_large_model_on_the_default_states():
     model = lh.models.heat(2**14)
     assert lh.plan(model.system, 4).backend == "tucker" and "default family" in repr(lh.plan(model.system, 4))
@@ -155,6 +156,7 @@ def test_shears_and_the_ordered_train_keep_the_polynomial(size, degree):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("threads")
 def test_tensor_train_at_degree_eight(either_way):
     energy = lh.future_energy(HEAT.system, 8, 0.5, backend=lh.TensorTrain(tol=1e-3, states=SMOOTH))
     check(energy, draws(SMOOTH), 1e-3)

@@ -90,6 +90,7 @@ def test_the_default_states_of_a_mechanical_model_are_smooth_enough_to_converge(
 @pytest.mark.parametrize(
     "model", [lh.models.burgers(2048), lh.models.allen_cahn_2d(50), lh.models.reaction_diffusion_3d(13)], ids=repr
 )
+@pytest.mark.usefixtures("threads")
 def test_plan_knows_the_memory_within_a_factor_of_three(model):
     backend = lh.Tucker(rank=32)
     plan = lh.plan(model.system, 4, backend)

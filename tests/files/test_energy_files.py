@@ -14,6 +14,7 @@ from support import ROOT, error, general_system, kron_power
 
 import lowrank_hinf as lh
 from lowrank_hinf.files.atomic import replacing, write_text
+from lowrank_hinf.files.matlab_writer import write_mat
 
 X = 0.3 * np.random.default_rng(0).standard_normal((4, 3))
 STORED = ROOT / "tests/data"
@@ -97,12 +98,11 @@ def test_a_save_leaves_the_file_of_another_that_is_under_way(tmp_path):
     assert (tmp_path / "e.h5").read_bytes() == b"later" and os.listdir(tmp_path) == ["e.h5"]
 
 
-def test_a_variable_too_large_for_matlab_is_refused_before_writing(tmp_path, monkeypatch):
-    model = lh.models.heat(512)
-    energy = lh.future_energy(model.system, 6, 0.5, backend=lh.Tucker(rank=4, states=model.x0))
-    monkeypatch.setattr("lowrank_hinf.files.matlab_writer.VARIABLE_BYTES", energy.coefficient(2).nbytes + 8 * 511 * 4)
+def test_a_variable_too_large_for_matlab_is_refused_before_writing(tmp_path):
+    factors = np.empty(2, object)
+    factors[0] = factors[1] = np.broadcast_to(1.0, (2**20, 2**7))
     with pytest.raises(lh.TooLargeError, match="the variable factors"):
-        energy.export_mat(tmp_path / "w.mat")
+        write_mat(tmp_path / "w.mat", {"eta": 0.5, "factors": factors}, "")
     assert not os.listdir(tmp_path)
 
 

@@ -170,7 +170,7 @@ def test_the_fast_parser_reads_what_the_careful_one_does(tmp_path_factory, words
 
     fast = read()
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(matrix_market, "plain_entries", lambda *arguments: None)
+        patch.setattr(matrix_market, "_plain_table", lambda *arguments: None)
         assert fast == read()
 
 

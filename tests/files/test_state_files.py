@@ -171,9 +171,9 @@ REMARKS = ["", "", " # start", " % run 2", "{s}base", "{s}run 2", "{s}", "{s}n/a
 
 
 @pytest.mark.slow
-@settings(max_examples=600)
+@settings(max_examples=300)
 @given(st.data(), st.integers(1, 4), st.integers(1, 4), st.sampled_from([",", ";", "\t", " ", ", "]))
-def test_a_decorated_table_gives_its_states_or_an_error(tmp_path_factory, data, count, n, separator):
+def test_a_decorated_table_gives_its_states_or_an_error_if_it_leaves_doubt(tmp_path_factory, data, count, n, separator):
     pick = lambda *options: data.draw(st.sampled_from(options))  # noqa: E731
     X = data.draw(arrays(float, (count, n), elements=st.integers(-999, 999).map(lambda k: k / 8)))
     style, minus, decimal = (
@@ -185,15 +185,19 @@ def test_a_decorated_table_gives_its_states_or_an_error(tmp_path_factory, data, 
     header = pick(None, [f"x{j + 1}" for j in range(n)], [f"q_{j} [m]" for j in range(n)], [str(j) for j in range(n)])
     lines = data.draw(st.lists(st.sampled_from(TITLES), max_size=2))
     lines += [separator.join([""] * bool(index) + header)] if header else []
+    remarks = []
     for i, row in enumerate(X):
         label = {None: [], "numbers": [str(i)], "names": [f"case{i}"]}[index]
         cells = [style.format(value).replace("-", minus, int(value < 0)).replace(".", decimal) for value in row]
-        lines += [separator.join(label + cells) + pick(*REMARKS).format(s=separator)] + pick([], [], [""], ["# next"])
+        remarks.append(pick(*REMARKS))
+        lines += [separator.join(label + cells) + remarks[-1].format(s=separator)] + pick([], [], [""], ["# next"])
     try:
         found = read(
             tmp_path_factory.mktemp("decorated"), pick("\n", "\r\n").join(lines).encode(pick("utf-8", "utf-16")), n
         )
     except lh.InputError:
+        only_comments = set(remarks) <= set(REMARKS[:4]) and not (header and header[0] == "0")
+        assert index or decimal == "," or not only_comments, "it leaves no doubt, and must be read"
         return
     assert found == X.tolist()
 

@@ -11,7 +11,7 @@ import pytest
 from distributed import Client, LocalCluster
 from rescaling import Units
 from scipy.integrate import quad
-from support import error, general_system, patch, van_der_pol
+from support import FEW, error, general_system, patch, van_der_pol
 
 import lowrank_hinf as lh
 from lowrank_hinf.adapters.control import controller_to_nlsys, system_to_nlsys
@@ -19,7 +19,6 @@ from lowrank_hinf.cli.main import main
 
 P = lh.PolynomialSystem
 CUBIC = lh.future_energy(P(1, 1, 1, {3: -1}), 4, 1.0)  # x' = x - x³ + u
-FEW = [[2.0, 1.0], [-1.0, 2.0], [0.5, -1.5]]
 
 
 def excess(energy, law, x, limits=None, end=40):
@@ -30,11 +29,6 @@ def excess(energy, law, x, limits=None, end=40):
 @pytest.fixture(scope="module")
 def scalar():
     return lh.fit_controller(CUBIC, lambda rng, count: rng.uniform(-4, 4, (count, 1)))
-
-
-@pytest.fixture(scope="module")
-def limited():
-    return lh.fit_controller(van_der_pol(4), FEW, limits=(-1, 0.8))
 
 
 @pytest.mark.slow
@@ -52,6 +46,7 @@ def test_one_state_against_the_closed_form(scalar):
     assert report.laws["series"].failures > 0 == report.failures and report.mean <= report.worst < 1e-3
 
 
+@pytest.mark.slow
 def test_it_is_the_linear_feedback_near_the_origin_and_far_from_its_data(scalar):
     linear = CUBIC.controller(1)
     assert scalar(0.0) == 0 and scalar.jacobian(0.0) == pytest.approx(linear.jacobian(0.0), rel=1e-12)
@@ -69,6 +64,7 @@ def test_limits_hold_everywhere_and_few_states_are_said_to_be_all(limited):
     assert max(found) == pytest.approx(limited.report.worst, abs=5e-4) and np.mean(found) < 1e-2
 
 
+@pytest.mark.slow
 def test_jacobian_against_differences(limited):
     for x in ([0.3, 0.1], [1.5, -0.6], [0.0, 9.0]):
         differences = (limited(x + 1e-3 * np.eye(2)) - limited(x - 1e-3 * np.eye(2))).T / 2e-3
@@ -118,21 +114,21 @@ def test_states_without_a_trajectory_are_named():
 
 
 @pytest.mark.slow
-def test_a_miss_is_a_warning(monkeypatch):
-    monkeypatch.setattr("lowrank_hinf.fitting.regression._CENTRES", 4)
-    monkeypatch.setattr("lowrank_hinf.fitting.training._MOST_ROUNDS", 1)
-    with pytest.warns(lh.AccuracyWarning, match="misses tol=0.0001"):
-        law = lh.fit_controller(van_der_pol(), FEW, tol=1e-4)
-    assert not law.report.converged and law.report.mean > 1e-4 and "NOT converged" in repr(law)
+def test_a_miss_is_a_warning():
+    with pytest.warns(lh.AccuracyWarning, match="misses tol=1e-06"):
+        law = lh.fit_controller(CUBIC, [30.0], tol=1e-6)
+    assert not law.report.converged and law.report.mean > 1e-6 and "NOT converged" in repr(law)
 
 
 @pytest.mark.slow
-def test_the_result_does_not_depend_on_the_executor(limited, tmp_path):
+def test_the_result_does_not_depend_on_the_executor(tmp_path):
+    X = [[2.0], [-3.0]]
+    serial = lh.fit_controller(CUBIC, X, limits=(-1, 0.8))
     options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     with LocalCluster(**options, local_directory=tmp_path) as cluster, Client(cluster) as client:
         for executor in (client, ThreadPoolExecutor(2)):
-            law = lh.fit_controller(van_der_pol(4), FEW, limits=(-1, 0.8), executor=executor)
-            assert np.array_equal(law(FEW), limited(FEW)) and law.report.laws == limited.report.laws
+            law = lh.fit_controller(CUBIC, X, limits=(-1, 0.8), executor=executor)
+            assert np.array_equal(law.jacobian(0.5), serial.jacobian(0.5)) and law.report.laws == serial.report.laws
 
 
 @pytest.mark.slow
@@ -150,6 +146,7 @@ def test_files_pickles_and_plots(limited, tmp_path):
         lh.load_result(path)
 
 
+@pytest.mark.slow
 def test_in_python_control(limited):
     parts, times = [system_to_nlsys(limited.system), controller_to_nlsys(limited)], np.linspace(0, 3, 7)
     loop = control.interconnect(parts, inplist=[], outlist=["y[0]", "y[1]"])
@@ -160,10 +157,10 @@ def test_in_python_control(limited):
 @pytest.mark.slow
 def test_the_command(tmp_path, capsys):
     energy, states, output = (str(tmp_path / name) for name in ("energy.h5", "states.csv", "law.h5"))
-    van_der_pol().save(energy)
-    np.savetxt(states, FEW, delimiter=",")
+    CUBIC.save(energy)
+    np.savetxt(states, [2.0, -3.0])
     assert main(["fit", energy, states, "--limits", "-inf", "8e-1", "--workers", "2", "-o", output]) == 0
-    assert "(returned)" in capsys.readouterr().out and lh.load_result(output)([0, -50]) == 0.8
+    assert "(returned)" in capsys.readouterr().out and lh.load_result(output)(-50) == 0.8
     assert main(["info", output, "--json"]) == 0
     facts = json.loads(capsys.readouterr().out)
     assert facts["limits"] == [[None], [0.8]] and facts["report"]["laws"]["fitted"]["mean"] < 1e-2
@@ -217,6 +214,7 @@ def test_states_that_cost_nothing_give_the_linear_law():
     assert (report.law, report.worst, report.converged) == ("linear", 0, True)
 
 
+@pytest.mark.slow
 def test_memory_does_not_grow_with_the_batch(limited):
     X = np.random.default_rng(0).standard_normal((50_000, 2))
     tracemalloc.start()

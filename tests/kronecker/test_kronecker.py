@@ -113,6 +113,7 @@ def test_bad_right_sides(b, degree, match):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("n", "degree"), [(37, 3), (38, 4)])
+@pytest.mark.usefixtures("threads")
 def test_panels_within_slabs_agree_with_the_full_solver(n, degree, monkeypatch):
     monkeypatch.setattr("lowrank_hinf.kronecker.packed._STEP", 40)
     rng = np.random.default_rng(0)

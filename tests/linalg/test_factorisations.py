@@ -128,6 +128,7 @@ def solved_on_the_cube():
 
 @pytest.mark.skipif("fork" not in multiprocessing.get_all_start_methods(), reason="needs fork")
 @pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+@pytest.mark.usefixtures("threads")
 def test_a_forked_child_factorises_after_its_parent_has():
     expected = solved_on_the_cube()
     with multiprocessing.get_context("fork").Pool(1) as pool:
@@ -169,6 +170,7 @@ def test_gramians_by_adi_and_by_the_schur_form(system, adjoint):
     assert error(Z @ Z.T, true) < 1e-7
 
 
+@pytest.mark.usefixtures("threads")
 def test_tall_products_in_threads():
     rng = np.random.default_rng(0)
     X, Y, M = rng.standard_normal((30_001, 20)), rng.standard_normal((30_001, 7)), rng.standard_normal((27, 9))
@@ -179,6 +181,7 @@ def test_tall_products_in_threads():
 
 @pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="needs fork, and a kernel that tells of it")
+@pytest.mark.usefixtures("threads")
 def test_a_forked_child_of_a_parent_that_used_rslab_itself():
     pytest.importorskip("rslab")
     script = """

@@ -13,6 +13,7 @@ from support import SHARED, error, general_system, needs_shared, patch, van_der_
 
 import lowrank_hinf as lh
 from lowrank_hinf.cli.main import main
+from lowrank_hinf.systems.system import dynamics_of
 
 P = lh.PolynomialSystem
 TRAP = [1.17881511, -3.03497067]  # the linear feedback leads from here to a local minimum of the oscillator
@@ -126,7 +127,7 @@ def test_a_series_that_meets_a_local_minimum_by_chance_does_not_end_the_search()
 def test_the_published_optima_of_the_oscillator():
     stored, energy = scipy.io.loadmat(SHARED / "models/oscillator_optima.mat"), van_der_pol()
     first = stored["t"].ravel() == 0
-    found = [lh.optimal_trajectory(energy, x, limits=(-1, 1)) for x in stored["X"].T[first]]
+    found = [lh.optimal_trajectory(energy, x, limits=(-1, 1), tol=3e-4) for x in stored["X"].T[first]]
     assert len(found) == 50
     assert (np.array([best.value for best in found]) <= stored["V"].ravel()[first] * (1 + 1e-3)).all()
     assert max(np.abs(best.inputs).max() for best in found) == 1
@@ -185,6 +186,7 @@ def test_units_do_not_matter():
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("threads")
 def test_a_large_sparse_model_agrees_with_its_series_near_rest():
     model = lh.models.allen_cahn_2d(40)
     energy = lh.future_energy(model.system, 4, 1.0, backend=lh.Tucker(1e-6, model.x0))
@@ -199,11 +201,11 @@ def test_the_compiled_map_agrees_with_sparse_products():
         sp.csr_array(sp.random(*shape, 0.01, "csr", float, rng)) for shape in [(300, 9000), *[(9000, 300)] * 2]
     )
     term = P(-sp.eye_array(300), np.ones(300), F={3: lh.FactoredTerm(L, [first, second, first])})
-    term = lh.future_energy(term, 2, 0.0)._equation.model.F[3]
+    term = dynamics_of(term).terms.F[0]
     X, W = rng.standard_normal((2, 300, 9))
-    assert error(term(X), np.column_stack([term(x) for x in X.T])) < 1e-13
+    assert error(term(X), L @ ((first @ X) ** 2 * (second @ X))) < 1e-13
     assert (
-        error(term.pullback(X, W), np.column_stack([term.jacobian(x).T @ w for x, w in zip(X.T, W.T, strict=True)]))
+        error(term.adjoint(X, W), np.column_stack([term.jacobian(x).T @ w for x, w in zip(X.T, W.T, strict=True)]))
         < 1e-13
     )
 

@@ -23,6 +23,7 @@ LAYERS = [
     "systems",
     "models",
     "hjb",
+    "feedback",
     "trajectories",
     "compression",
     "backends",
@@ -72,7 +73,9 @@ def test_the_wheel_runs_the_demo_where_no_cache_can_be_written(tmp_path):
         f"import lowrank_hinf.cli.main as m, lowrank_hinf.cli.demo as d; assert m.__file__.startswith({str(site)!r}); "
         "d._LARGE_ELEMENTS = 1024; m.main(['demo', '--json'])"
     )
-    rows = json.loads(python(script, site, HOME=os.devnull, XDG_CACHE_HOME=os.devnull, NUMBA_CACHE_DIR=""))
+    rows = json.loads(
+        python(script, site, HOME=os.devnull, XDG_CACHE_HOME=os.devnull, NUMBA_CACHE_DIR="", NUMBA_OPT="0")
+    )
     assert [row["degree4"] for row in rows[-2:]] == pytest.approx([7.265444643485e-2, 7.294763719e-2], rel=1e-6)
     assert rows[-1]["reach"]["n"] == 1023 and rows[-1]["reach"]["error"] < 1e-4
     assert not list(site.rglob("*.nbi"))

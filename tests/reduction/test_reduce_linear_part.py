@@ -91,6 +91,7 @@ def test_modes_that_do_not_decay_are_kept_and_the_rest_is_balanced(name, match_d
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("growth", "count"), [(0.0, 1), (3.0, 3)])
+@pytest.mark.usefixtures("threads")
 def test_a_large_sparse_model_agrees_with_the_dense_path(growth, count, monkeypatch):
     full = lh.models.allen_cahn_2d(14).system
     B = np.column_stack([dense(full.B), dense(full.C)[2]])

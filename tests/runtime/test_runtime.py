@@ -27,6 +27,7 @@ def heat_energy(backend):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("forked", [False, True])
+@pytest.mark.usefixtures("threads")
 def test_concurrent_calls(forked):
     backends, before = ["dense", "tucker", "dense", "tt"], threadpool_info()
     expected = list(map(heat_energy, backends))
@@ -35,6 +36,7 @@ def test_concurrent_calls(forked):
     assert threadpool_info() == before
 
 
+@pytest.mark.usefixtures("threads")
 def test_ctrl_c_stops_every_thread_of_the_solver(monkeypatch):
     honest, calls, threads, before = packed.substitute, [], set(threading.enumerate()), threadpool_info()
 

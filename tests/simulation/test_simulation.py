@@ -7,7 +7,6 @@ import scipy.linalg
 from support import error, general_system
 
 import lowrank_hinf as lh
-from lowrank_hinf.simulation.rate_table import RateTable
 from lowrank_hinf.systems.system import dynamics_of
 
 SCALAR = lh.PolynomialSystem(-1, 1, 1, F={2: 1})
@@ -110,14 +109,13 @@ def test_a_late_pulse_is_not_stepped_over():
     assert run.states[-1, 0] == pytest.approx(0.3, rel=1e-6)
 
 
-def test_the_table_of_a_small_system_has_its_jacobian():
+def test_the_dense_form_of_a_small_system_has_its_rate_and_its_jacobians():
     dynamics, x, u = dynamics_of(lh.models.f8_aircraft().system), np.array([0.3, -0.2, 0.5]), np.array([0.7])
-    table = RateTable.of(dynamics)
-    differences = [
-        (table((x + step)[:, None], u[:, None]) - table((x - step)[:, None], u[:, None]))[:, 0] / 2e-6
-        for step in 1e-6 * np.eye(3)
-    ]
-    assert table.jacobian(x, u) == pytest.approx(np.transpose(differences), abs=1e-7)
+    X, U, steps = x[:, None], u[:, None], 1e-6 * np.eye(3)
+    differences = (dynamics.rate(X + steps, U) - dynamics.rate(X - steps, U)) / 2e-6
+    assert dynamics.explicit.rate(X, U) == pytest.approx(dynamics.rate(X, U))
+    assert dynamics.explicit.jacobian(x, u) == pytest.approx(differences, abs=1e-7)
+    assert dynamics.explicit.jacobians(X, U, np.zeros((1, 3)))[0] == pytest.approx(differences, abs=1e-7)
 
 
 LAG = lh.PolynomialSystem(-1, 1, 1)

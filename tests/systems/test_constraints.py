@@ -7,6 +7,7 @@ import pytest
 import scipy.io
 import scipy.linalg
 import scipy.sparse as sp
+from numpy.polynomial.legendre import leggauss
 from support import ROOT, SHARED, error, general_system, needs_shared, second_difference
 
 import lowrank_hinf as lh
@@ -123,14 +124,17 @@ def test_the_public_cavity():
     data = scipy.io.loadmat(SHARED / "models/drivencavity__mats_NV722_Re1.mat")
     system = lh.PolynomialSystem(-data["A"] / 100, data["B"], data["Cv"], {2: -data["H"]}, data["M"], J=data["J"])
     N, x = scipy.linalg.null_space(data["J"].toarray()), data["v_ss_nse"][:, 0]
-    rows, columns = sp.coo_array(data["H"]).coords
-    pick = [sp.eye_array(722, format="csr")[index] for index in (rows, *divmod(columns, 722))]
-    factored = lh.FactoredTerm(-pick[0].T @ sp.diags_array(sp.coo_array(data["H"]).data), pick[1:])
-    plain = on_null_space(lh.PolynomialSystem(system.A, system.B, system.C, {2: factored}, system.E), N)
-    true, found = (
-        lh.exact_terms(plain, x @ N, 3, 1.0, tol=1e-6),
-        lh.future_energy(system, 3, 1.0, backend=lh.Tucker(1e-4, x)),
-    )
+    plain = on_null_space(lh.PolynomialSystem(system.A, system.B, system.C, None, system.E), N)
+    lqr, H = lh.future_energy(plain, 2, 1.0, backend="dense"), sp.coo_array(-data["H"])
+    # The cubic term is the integral of the costate times the quadratic force, along the linear closed loop.
+    poles, modes = np.linalg.eig(np.linalg.solve(plain.E, plain.A + plain.B @ lqr.controller().jacobian(x @ N)))
+    edges, (nodes, weights) = np.append(0, np.geomspace(1e-6, 30, 20)) / -poles.real.max(), leggauss(8)
+    times = (edges[:-1, None] + np.outer(np.diff(edges), nodes + 1) / 2).ravel()
+    Z = (modes * np.linalg.solve(modes, x @ N) @ np.exp(np.outer(poles, times))).real
+    X, costates = N @ Z, N @ np.linalg.solve(plain.E.T, lqr.gradient(Z.T).T)
+    work = H.data @ (costates[H.row] * X[H.col // 722] * X[H.col % 722])
+    true = {2: lqr(x @ N), 3: work @ np.outer(np.diff(edges), weights / 2).ravel()}
+    found = lh.future_energy(system, 3, 1.0, backend=lh.Tucker(1e-4, x))
     assert found.terms(x) == pytest.approx(true, rel=1e-4)
 
 

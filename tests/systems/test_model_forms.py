@@ -72,8 +72,8 @@ def test_a_shifted_system_has_the_same_motion(form, J):
     pushed = dynamics_of(system).mass.solve(np.array(constant))
     assert np.abs(rate(system, x_rest, u) + pushed).max() < 1e-13 and np.array_equal(moved.x_rest, x_rest)
     assert error(rate(moved, delta, [1, 2]), rate(system, x_rest + delta, np.add(u, [1, 2])) + pushed) < 1e-12
-    outputs = dynamics_of(system).h(np.column_stack([x_rest + delta, x_rest])) @ [1, -1]
-    assert error(dynamics_of(moved).h(delta[:, None])[:, 0], outputs) < 1e-12 and moved.F[3] is not None
+    outputs = dynamics_of(system).outputs(np.column_stack([x_rest + delta, x_rest]), None) @ [1, -1]
+    assert error(dynamics_of(moved).outputs(delta[:, None], None)[:, 0], outputs) < 1e-12 and moved.F[3] is not None
     kind = [np.ndarray, np.ndarray, lh.SparseTerm, lh.SparseTerm, lh.FactoredTerm, lh.FactoredTerm][form]
     assert all(isinstance(term, kind) for term in (moved.F[2], moved.G[1], moved.H[2]))
 

@@ -12,6 +12,10 @@ import lowrank_hinf as lh
 from lowrank_hinf.systems.system import dynamics_of
 
 
+def drift(dynamics, X):
+    return dynamics.forces(X, np.zeros((dynamics.B.shape[1], 1)))
+
+
 def term_forms(rng, rows, widths):
     """One random term in every form."""
     L, factors = rng.standard_normal((rows, 5)), [rng.standard_normal((5, w)) for w in widths]
@@ -75,7 +79,7 @@ def test_allen_cahn_against_scikit_fem():
     assert np.allclose(mesh.p.T[order], model.nodes)
     cubic = skfem.LinearForm(lambda v, w: w["z"] ** 3 * v).assemble(basis, z=basis.interpolate(z))
     expected = (mass.assemble(basis) - 0.25 * laplace.assemble(basis)) @ z - cubic
-    assert error(dynamics_of(model.system).f(z[order, None])[:, 0], expected[order]) < 1e-13
+    assert error(drift(dynamics_of(model.system), z[order, None])[:, 0], expected[order]) < 1e-13
     assert model.system.C @ np.ones(49) == pytest.approx(np.ones(9))
     assert model.system.B.sum() == pytest.approx(2 / np.pi)
     assert not model.system.B[model.nodes[:, 1] > 0].any()
@@ -100,7 +104,9 @@ def test_pde_models_converge_at_second_order(build, profile, rate):
     errors = []
     for model in (build(64), build(128)):
         dynamics = dynamics_of(model.system)
-        errors.append(error(dynamics.mass.solve(dynamics.f(profile(model.nodes)[:, None]))[:, 0], rate(model.nodes)))
+        errors.append(
+            error(dynamics.mass.solve(drift(dynamics, profile(model.nodes)[:, None]))[:, 0], rate(model.nodes))
+        )
     assert np.log2(errors[0] / errors[1]) == pytest.approx(2, abs=0.1)
 
 
@@ -109,7 +115,7 @@ def test_the_cube_has_one_unstable_mode_and_the_poles_of_its_equation():
     poles = np.linalg.eigvalsh(model.system.A.toarray())[::-1]
     assert poles[:5] == pytest.approx([1, *[1 - np.pi**2 / 4] * 3, 1 - np.pi**2 / 2], rel=0.02)
     assert model.system.C @ np.ones(9**3) == pytest.approx(np.ones(8))
-    assert dynamics_of(model.system).f(np.full((9**3, 1), 2.0)) == pytest.approx(2 - 2**3)
+    assert drift(dynamics_of(model.system), np.full((9**3, 1), 2.0)) == pytest.approx(2 - 2**3)
 
 
 def test_duffing_forces_are_the_gradient_of_the_spring_energy():
@@ -118,7 +124,7 @@ def test_duffing_forces_are_the_gradient_of_the_spring_energy():
         return (strain**2 / 2 + strain**4 / 4).sum()
 
     q = np.array([0.1, -0.2, 0.05, 0.3])
-    force = dynamics_of(lh.models.duffing_chain(4).system).f(np.r_[q, np.zeros(4)][:, None])[4:, 0]
+    force = drift(dynamics_of(lh.models.duffing_chain(4).system), np.r_[q, np.zeros(4)][:, None])[4:, 0]
     assert force == pytest.approx([-(stored(q + 1e-6 * e) - stored(q - 1e-6 * e)) / 2e-6 for e in np.eye(4)], rel=1e-7)
 
 
@@ -137,9 +143,7 @@ def test_from_sympy_is_the_taylor_expansion():
     )
     errors = []
     for d in np.array([[0.1], [0.05]]) * [1, 0.7]:
-        found = np.append(
-            dynamics.f(d[:, None]) + dynamics.g(d[:, None], (d * [1, 2])[:, None]), dynamics.h(d[:, None])
-        )
+        found = np.append(dynamics.forces(d[:, None], (d * [1, 2])[:, None]), dynamics.outputs(d[:, None], None))
         errors.append(np.linalg.norm(found - exact(np.pi + d[0], d[1])))
     assert np.log2(errors[0] / errors[1]) == pytest.approx(6, abs=0.2)
 

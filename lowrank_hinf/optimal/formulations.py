@@ -9,30 +9,33 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from ..energy.controller import Law
 from ..energy.function import Energy
-from ..energy.reach import ReachEnergy
+from ..energy.polynomial import equation_of
+from ..energy.reach import ReachEnergy, origin_of
 from ..errors import SolveError
-from ..hjb.limits import limit_columns
+from ..feedback.controller import law_of
+from ..feedback.law import Law
+from ..hjb.limits import checked_limits, limit_columns
 from ..hjb.solve_quadratic import solve_quadratic
 from ..runtime.checks import EPS, Array
-from ..systems.scaling import scaled_matrix, times_rows
+from ..systems.scaling import ONE, scaled
 from ..tensors.symmetric import parts
-from ..trajectories.linearised import Linearisation
-from ..trajectories.whole import BoundaryProblem, Path
+from .linearised import Linearisation
+from .sweeps import BoundaryProblem, Path
 
 _GAIN_RESIDUAL = 1e-8  # of the Riccati equation behind an arrival's feedback, which only shapes the search
 _ROUNDING = 16 * EPS  # of the quadratic term, if nothing in it cancelled
 _PENALTY = 100  # on the miss of a reach energy's target, whose multiplier then converges by that factor a round
 
 
-class QuadraticTerm:
+class QuadraticCost:
     """x -> ½ xᵀW₂x of an energy, with its gradient."""
 
     def __init__(self, energy: Energy, weight: float = 1.0) -> None:
         core, factor = parts(energy.coefficient(2))
-        self.factor = times_rows(energy._equation.argument_scales, factor)
+        self.factor = equation_of(energy).argument_scales.times(factor)
         self.core = weight * core.hessian(np.zeros(core.size)) / 2 if core.size else np.zeros((0, 0))
 
     def __call__(self, x: Array) -> tuple[float, Array]:
@@ -62,13 +65,13 @@ class _Target:
         return replace(self, multipliers=self.multipliers - self.penalty * (self.rows @ x - self.values))
 
 
-class Kind:
+class Formulation:
     """The argument is what the energy takes, in the user's units. If it `arrives`, the open end is the first."""
 
     arrives = False
 
     def __init__(self, energy: Energy, limits: tuple[Array, Array] | None) -> None:
-        self.energy, self.equation, self.limits = energy, energy._equation.primal, limits
+        self.energy, self.equation, self.limits = energy, equation_of(energy).primal, limits
 
     @cached_property
     def linear(self) -> Linearisation:
@@ -101,19 +104,18 @@ class Kind:
         return problem, 0.0
 
 
-class Departure(Kind):
+class Departure(Formulation):
     @cached_property
     def linear(self) -> Linearisation:
-        gain = self.linear_law._slopes(np.zeros(self.equation.model.n))
-        return Linearisation(self.equation.model, gain, self.equation.direction)
+        return Linearisation(self.equation.model, self.linear_law.gain, self.equation.direction)
 
     @cached_property
     def linear_law(self) -> Law:
-        return self.energy.controller(1)
+        return law_of(self.energy.controller(1))
 
     @cached_property
-    def _cost_to_go(self) -> QuadraticTerm:
-        return QuadraticTerm(self.energy, self._sign)
+    def _cost_to_go(self) -> QuadraticCost:
+        return QuadraticCost(self.energy, self._sign)
 
     @property
     def _sign(self) -> float:
@@ -145,7 +147,7 @@ class Departure(Kind):
         return rounding if abs(term(problem.start)[0]) <= rounding / np.sqrt(EPS) else 0.0
 
 
-class Dual(Kind):
+class Dual(Formulation):
     """The largest pᵀx(0) less the cost."""
 
     arrives = True
@@ -160,18 +162,18 @@ class Dual(Kind):
         return Linearisation(model, gain, 1.0)
 
     @cached_property
-    def _before(self) -> QuadraticTerm:
-        return QuadraticTerm(self.energy._dual if isinstance(self.energy, ReachEnergy) else self.energy)
+    def _before(self) -> QuadraticCost:
+        return QuadraticCost(origin_of(self.energy)[0] if isinstance(self.energy, ReachEnergy) else self.energy)
 
     def problem(self, argument: Array) -> BoundaryProblem:
-        costate = times_rows(self.equation.model.scaling.states, argument)
+        costate = self.equation.model.scaling.states.times(argument)
         return self._arriving(_Target(costate[None], np.zeros(1), np.ones(1), 0.0))
 
     def value(self, problem: BoundaryProblem, path: Path) -> float:
         return -path.objective
 
     def gradient(self, problem: BoundaryProblem, path: Path) -> Array:
-        return times_rows(self.equation.model.scaling.states, path.end)
+        return self.equation.model.scaling.states.times(path.end)
 
     def beyond(self, path: Path) -> float:
         return abs(self._before(self.equation.model.mass.apply(path.first_costate, transpose=True))[0])
@@ -188,8 +190,8 @@ class Reach(Dual):
     energy: ReachEnergy
 
     def problem(self, argument: Array) -> BoundaryProblem:
-        targets = self.energy._targets
-        rows = scaled_matrix(None, targets.costates.T, self.equation.model.scaling.states)
+        targets = origin_of(self.energy)[1]
+        rows = scaled(ONE, targets.costates.T, self.equation.model.scaling.states)
         return self._arriving(_Target(rows, targets.whitening @ argument, targets.whitening @ argument, _PENALTY))
 
     def value(self, problem: BoundaryProblem, path: Path) -> float:
@@ -197,7 +199,7 @@ class Reach(Dual):
 
     def gradient(self, problem: BoundaryProblem, path: Path) -> Array:
         assert isinstance(problem.end_cost, _Target)
-        return problem.end_cost.updated(path.end).multipliers @ self.energy._targets.whitening
+        return problem.end_cost.updated(path.end).multipliers @ origin_of(self.energy)[1].whitening
 
     def corrected(self, problem: BoundaryProblem, path: Path) -> tuple[BoundaryProblem, float]:
         target = problem.end_cost
@@ -206,7 +208,7 @@ class Reach(Dual):
         return replace(problem, end_cost=target.updated(path.end)), float(miss)
 
 
-def kind_of(energy: Energy, limits: tuple[Array, Array] | None) -> Kind:
-    """`limits` are two vectors in the user's units."""
+def formulation_of(energy: Energy, limits: tuple[ArrayLike, ArrayLike] | None) -> Formulation:
+    """`limits` are the user's."""
     chosen = {"dual": Dual, "reach": Reach}.get(energy.kind, Departure)
-    return chosen(energy, limit_columns(energy._equation, limits))
+    return chosen(energy, limit_columns(equation_of(energy), checked_limits(equation_of(energy), limits)))

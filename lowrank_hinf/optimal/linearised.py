@@ -5,28 +5,20 @@ E δx' = J δx + residual  from δx = 0 at the start, and  - Eᵀδμ' = Jᵀδ�
 """
 
 from functools import cached_property
-from typing import Protocol
+from typing import TypeAlias
 
 import numpy as np
 
-from ..linalg.chain import Chain
 from ..linalg.pencil import Pencil
 from ..linalg.tall import column_norms
 from ..runtime.checks import Array, dense
-from ..runtime.memory import require
 from ..systems.dynamics import Dynamics
-from .mesh import BACKWARD, FORWARD, NODES, Mesh
+from ..trajectories.stepping import Stepper
+from .mesh import FORWARD, NODES, Mesh
 
 _EXACT_UP_TO = 24  # states; up to here, the inverses of all steps take less time than the Python around sparse solves
+_STRETCH = 1e-4  # of a state, for a difference along it
 _DRIFT = 1.0  # steps share a Jacobian while the integral of its deviation over them stays below this
-
-
-class Linearised(Protocol):
-    """If it `is_exact`, one solve is a step of Newton's method."""
-
-    is_exact: bool
-
-    def solve(self, residual: Array, backwards: bool) -> Array: ...
 
 
 class Linearisation:
@@ -44,7 +36,7 @@ class Linearisation:
         """The transpose of `feedback`."""
         return self.gain.T @ V if gains is None else np.einsum("smn,ms->ns", gains, V)
 
-    def about(self, mesh: Mesh, X: Array, U: Array, free: Array | None, gains: Array | None) -> Linearised:
+    def about(self, mesh: Mesh, X: Array, U: Array, free: Array | None, gains: Array | None) -> "Linearised":
         """The feedback acts only on the inputs that are `free` of their limits, by default all."""
         gains = self.gain if gains is None else gains
         gains = gains if free is None else free.T[:, :, None] * gains
@@ -62,36 +54,9 @@ class Linearisation:
     def pencil(self, x: Array | None, u: Array, gain: Array) -> Pencil:
         """At one state, or at zero, with this feedback."""
         dynamics = self.dynamics
-        A, B = (dynamics.A, dynamics.B) if x is None else (dynamics.jacobian(x, u), dynamics.g_matrix(x))
+        A, B = (dynamics.A, dynamics.B) if x is None else (dynamics.jacobian(x, u), dynamics.input_matrix(x))
         pencil, gain = dynamics.pencil(A if self.direction > 0 else -A), self.direction * gain.T
         return pencil.with_feedback(dense(B), np.ascontiguousarray(gain)) if gain.any() else pencil
-
-    def jacobians(self, X: Array, U: Array, gains: Array) -> Array:
-        """Of a small system, as (column, n, n)."""
-        n, (A, B, patterns) = len(X), self._dense
-        found = np.broadcast_to(A + B @ gains, (X.shape[1], n, n)).copy()
-        terms = [(None, term) for term in self.dynamics.F.values()] + self.dynamics.input_parts
-        for (j, term), pattern in zip(terms, patterns, strict=True):
-            slopes = np.vstack(term.slopes(X))
-            found += ((slopes if j is None else slopes * U[j]).T @ pattern).reshape(-1, n, n)
-            if j is not None:
-                found += term(X).T[:, :, None] * gains[..., j, None, :]
-        return self.direction * found
-
-    @cached_property
-    def inverse_mass(self) -> Array:
-        """Of a small system. Under a constraint it takes a force to the rate that keeps the constraint."""
-        return self.dynamics.mass.solve(np.eye(self.dynamics.n))
-
-    @cached_property
-    def _dense(self) -> tuple[Array, Array, list[Array]]:
-        """A, B and, for each term, the matrix from the slopes at its points to the entries of its Jacobian."""
-        dynamics, patterns = self.dynamics, []
-        for term in [*dynamics.F.values(), *(term for _, term in dynamics.input_parts)]:
-            require(8 * dynamics.n**2 * term.L.shape[1] * len(term.factors), "the Jacobians along a trajectory")
-            parts = [dense(term.L).T[:, :, None] * dense(factor)[:, None] for factor in term.factors]
-            patterns.append(np.vstack(parts).reshape(-1, dynamics.n**2))
-        return dense(dynamics.A), dense(dynamics.B), patterns
 
 
 class _Inverses:
@@ -100,9 +65,9 @@ class _Inverses:
     is_exact = True
 
     def __init__(self, of: Linearisation, mesh: Mesh, X: Array, U: Array, gains: Array) -> None:
-        n, count, self.mesh, self.inverse_mass = len(X), len(mesh), mesh, of.inverse_mass
-        rates = (of.inverse_mass @ of.jacobians(X, U, gains)).reshape(count, NODES, n, n)
-        rates *= mesh.lengths[:, None, None, None]
+        n, count, self.mesh, self.inverse_mass = len(X), len(mesh), mesh, of.dynamics.inverse_mass
+        rates = of.dynamics.explicit.jacobians(X, U, gains).reshape(count, NODES, n, n)
+        rates *= of.direction * mesh.lengths[:, None, None, None]
         matrices = np.empty((count, NODES, n, NODES, n))
         matrices[:] = FORWARD.matrix[:, None, :, None] * np.eye(n)[:, None]
         for node in range(NODES):
@@ -140,34 +105,29 @@ class _Pencils:
 
     def __init__(self, of: Linearisation, mesh: Mesh, X: Array, U: Array, gains: Array) -> None:
         dynamics, self.runs = of.dynamics, []
-        self._chains: dict[bool, list[tuple[slice, Chain]]] = {}
+        self._steppers: dict[bool, list[Stepper]] = {}
         means, inputs = mesh.by_step(X) @ FORWARD.weights, mesh.by_step(U) @ FORWARD.weights
-        gains = (
-            gains
-            if gains.ndim == 2
-            else np.tensordot(FORWARD.weights, gains.reshape(-1, NODES, *of.gain.shape), (0, 1))
-        )
+        if gains.ndim > 2:
+            gains = np.tensordot(FORWARD.weights, gains.reshape(-1, NODES, *of.gain.shape), (0, 1))
         gains = np.broadcast_to(gains, (len(mesh), *of.gain.shape))
-        # The rate that the nonlinear terms add along the state, by Euler's identity, and that which a limit takes.
-        added = sum(
-            (p * term(means) for p, term in dynamics.F.items()),
-            dynamics.B @ (of.feedback(means, gains) - of.gain @ means),
-        )
-        added = sum(((term.degree + 1) * term(means) * inputs[j] for j, term in dynamics.input_parts), added)
+        # What the nonlinear terms add to the Jacobian along the state and the input, and what a limit takes from it.
+        forces, further = (dynamics.nonlinear_forces(size * means, size * inputs) for size in (1, 1 + _STRETCH))
+        taken = dynamics.B @ (of.feedback(means, gains) - of.gain @ means)
+        added = sum(((after - before) / _STRETCH for before, after in zip(forces, further, strict=True)), taken)
         rates = column_norms(added) / np.maximum(column_norms(dynamics.mass.apply(means)), np.finfo(float).tiny)
         for steps, is_linear in _runs(mesh.lengths, rates):
             x, u = (values[:, steps].mean(axis=1) for values in (means, inputs))
             pencil = of.origin if is_linear else of.pencil(x, u, gains[steps].mean(axis=0))
-            self.runs.append((steps, float(mesh.lengths[steps.start]), pencil))
+            self.runs.append((slice(NODES * steps.start, NODES * steps.stop), float(mesh.lengths[steps.start]), pencil))
 
     def solve(self, residual: Array, backwards: bool) -> Array:
-        rule, x = BACKWARD if backwards else FORWARD, np.zeros(len(residual))
-        if backwards not in self._chains:
-            self._chains[backwards] = [(steps, rule.chain(P.T if backwards else P, h)) for steps, h, P in self.runs]
-        stages = rule.decoupled(residual)
-        for steps, chain in self._chains[backwards][:: -1 if backwards else 1]:
-            x = chain.run(x, stages[steps], backwards)
-        return rule.coupled(stages)
+        if backwards not in self._steppers:
+            self._steppers[backwards] = [Stepper(P.T if backwards else P, NODES, backwards) for *_, P in self.runs]
+        runs = list(zip(self.runs, self._steppers[backwards], strict=True))
+        values, x = np.empty(residual.shape), np.zeros(len(residual))
+        for (nodes, h, _), stepper in runs[::-1] if backwards else runs:
+            values[:, nodes], x = stepper.sweep(h, x, residual[:, nodes])
+        return values
 
     def shifts_of(self, pencil: Pencil) -> set[complex]:
         return {shift for _, h, own in self.runs if own is pencil for shift in FORWARD.shifts(h)}
@@ -175,10 +135,13 @@ class _Pencils:
     def release(self, origin: Pencil, keeping: set[complex]) -> None:
         """All its factors, but for those of the origin at these shifts."""
         origin.shifts.release(keeping)
-        self._chains = {}
+        self._steppers = {}
         for *_, pencil in self.runs:
             if pencil is not origin:
                 pencil.release()
+
+
+Linearised: TypeAlias = _Inverses | _Pencils  # if it `is_exact`, one solve is a step of Newton's method
 
 
 def _runs(lengths: Array, rates: Array) -> list[tuple[slice, bool]]:

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from ..runtime.checks import Array
-from .stepping import tableau
+from ..trajectories.stepping import tableau
 
 NODES = 4  # of order 7; with six, a tolerance of 1e-6 takes as many solves, and more factorisations
 FORWARD, BACKWARD = tableau(NODES, False), tableau(NODES, True)
@@ -64,10 +64,10 @@ class Mesh:
     def derivative(self, values: Array, first: Array, backwards: bool = False) -> Array:
         """The discontinuous Galerkin one, in the direction of the steps."""
         rule = BACKWARD if backwards else FORWARD
-        slopes = (values.reshape(-1, NODES) @ rule.matrix.T).reshape(len(values), len(self), NODES)
-        slopes -= self.entering(values, first, backwards)[:, :, None] * rule.inflow
-        slopes /= self.lengths[:, None]
-        return slopes.reshape(values.shape)
+        rates = (values.reshape(-1, NODES) @ rule.matrix.T).reshape(len(values), len(self), NODES)
+        rates -= self.entering(values, first, backwards)[:, :, None] * rule.inflow
+        rates /= self.lengths[:, None]
+        return rates.reshape(values.shape)
 
     def continuous(self, values: Array, first: Array) -> Array:
         """The nodal values of the path without jumps, which is of one order more."""

@@ -6,8 +6,7 @@ adjoint of the forward ones, so ∂H/∂u at the nodes is the exact gradient of 
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import Protocol
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -21,18 +20,11 @@ from .mesh import BACKWARD, FORWARD, NODES, Mesh, Transfer
 _MOST_ITERATIONS = 30
 _SLOW_NEWTON, _SLOW_CHORD, _CHORD_PATIENCE = 0.05, 0.6, 3  # contractions that ask for a new Jacobian, and when
 _MOST_JACOBIANS = {True: 12, False: 3}  # in one sweep, by whether they are exact, and so cheap
-_LONGEST_MOVE, _HOPELESS = (
-    1.0,
-    1e3,
-)  # of the largest state: a correction is cut to the first, and given up at the second
+_LONGEST_MOVE = 1.0  # of the largest state: a correction is cut to this
+_HOPELESS = 1e3  # of the largest state: a correction that large is given up
 _ROUNDING = 1e-9  # corrections this small that no longer fall are rounding, as on a fine mesh
 _REMEMBERED = 4  # corrections, for Anderson's acceleration
 _ENTRIES, _LEAST_COLUMNS = 2**18, 24  # evaluated at one time: few enough for the cache, and enough for vector units
-
-
-class EndCost(Protocol):
-    def __call__(self, x: Array) -> tuple[float, Array]:
-        """What the last state adds to the objective, and the gradient of that."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +37,7 @@ class BoundaryProblem:
     equation: Equation
     linear: Linearisation
     start: Array
-    end_cost: EndCost
+    end_cost: Callable[[Array], tuple[float, Array]]  # what the last state adds to the objective, and its gradient
     limits: tuple[Array, Array] | None = None
     stiffness: float = 1.0
 
@@ -62,17 +54,16 @@ class BoundaryProblem:
         U = np.minimum(np.maximum(wanted, self.limits[0]), self.limits[1])
         return U, wanted == U
 
-    def rates(self, X: Array, U: Array) -> Array:
+    def forces(self, X: Array, U: Array) -> Array:
         """f + g u."""
-        model = self.equation.model
-        return in_batches(lambda X, U: model.f(X) + model.g(X, U), X, U)
+        return in_batches(self.equation.model.forces, X, U)
 
 
 @dataclass(frozen=True, eq=False)
 class Path:
     """Nodal values, which are only a guess until swept. `size` is the objective if nothing in it cancelled.
 
-    `slopes` are the objective's gradient in the inputs for a unit of time, with the feedback acting on the later ones.
+    `gradients` are the objective's in the inputs for a unit of time, with the feedback acting on later ones.
     The offsets are from the linear feedback, or from that of `gains`, which has a matrix for each node.
     """
 
@@ -82,7 +73,7 @@ class Path:
     costates: Array
     objective: float = np.nan
     size: float = np.nan
-    slopes: Array | None = None
+    gradients: Array = field(default_factory=lambda: np.zeros(0))
     linearised: Linearised | None = None
     gains: Array | None = None
 
@@ -116,8 +107,8 @@ def swept_forwards(problem: BoundaryProblem, guess: Path, accuracy: float) -> Pa
     mesh, mass, direction = guess.mesh, problem.equation.model.mass, problem.linear.direction
 
     def residual(X: Array) -> Array:
-        rates = problem.rates(X, problem.inputs(guess.offsets, X, guess.gains)[0])
-        return (rates if direction > 0 else -rates) - mass.apply(mesh.derivative(X, problem.start))
+        forces = problem.forces(X, problem.inputs(guess.offsets, X, guess.gains)[0])
+        return (forces if direction > 0 else -forces) - mass.apply(mesh.derivative(X, problem.start))
 
     def linearise(X: Array) -> Linearised:
         return problem.linear.about(mesh, X, *problem.inputs(guess.offsets, X, guess.gains), guess.gains)
@@ -132,7 +123,7 @@ def swept_forwards(problem: BoundaryProblem, guess: Path, accuracy: float) -> Pa
     objective, size = problem.sense * (costs.sum() + correction) + at_end, np.abs(costs).sum() + abs(at_end)
     if not np.isfinite(objective):
         return None
-    return Path(mesh, guess.offsets, found.after, guess.costates, objective, size, None, found.linearised, guess.gains)
+    return replace(guess, X=found.after, objective=objective, size=size, linearised=found.linearised)
 
 
 def marched(problem: BoundaryProblem, guess: Path, accuracy: float) -> Path | None:
@@ -151,21 +142,19 @@ def marched(problem: BoundaryProblem, guess: Path, accuracy: float) -> Path | No
 
 
 def swept_backwards(problem: BoundaryProblem, path: Path, accuracy: float) -> Path | None:
-    """With the costates and the slopes, for a path that has been swept forwards."""
+    """With the costates and the gradients, for a path that has been swept forwards."""
     equation, mesh, X, direction = problem.equation, path.mesh, path.X, problem.linear.direction
-    (U, free), mass, last = (
-        problem.inputs(path.offsets, X, path.gains),
-        equation.model.mass,
-        last_costate(problem, path),
-    )
+    (U, free) = problem.inputs(path.offsets, X, path.gains)
+    mass = equation.model.mass
+    last = last_costate(problem, path)
 
-    def input_slopes(costates: Array) -> Array:
-        return equation.input_slope(X, U, costates) if equation.a else 0 * U
+    def input_gradients(costates: Array) -> Array:
+        return equation.input_gradient(X, U, costates) if equation.a else 0 * U
 
     def residual(costates: Array) -> Array:
-        slopes, of_inputs = in_batches(equation.state_slope, X, U, costates), input_slopes(costates)
-        slopes += problem.linear.through_feedback(of_inputs if free is None else of_inputs * free, path.gains)
-        return (slopes if direction > 0 else -slopes) - mass.apply(mesh.derivative(costates, last, True), True)
+        of_states, of_inputs = in_batches(equation.state_gradient, X, U, costates), input_gradients(costates)
+        of_states += problem.linear.through_feedback(of_inputs if free is None else of_inputs * free, path.gains)
+        return direction * of_states - mass.apply(mesh.derivative(costates, last, True), True)
 
     def linearise(_: Array) -> Linearised:
         return problem.linear.about(mesh, X, U, free, path.gains)
@@ -178,9 +167,11 @@ def swept_backwards(problem: BoundaryProblem, path: Path, accuracy: float) -> Pa
         costates, linearised = found.after, found.linearised
     else:
         return None
-    slopes = problem.sense * input_slopes(costates)
+    gradients = problem.sense * input_gradients(costates)
     return (
-        replace(path, costates=costates, slopes=slopes, linearised=linearised) if np.isfinite(costates).all() else None
+        replace(path, costates=costates, gradients=gradients, linearised=linearised)
+        if np.isfinite(costates).all()
+        else None
     )
 
 
@@ -205,7 +196,7 @@ def in_batches(function: Callable[..., Array], *arrays: Array) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class _Solution:
+class _Converged:
     """The values `before` and `after` the last correction, and the `residual` at the first."""
 
     before: Array
@@ -221,7 +212,7 @@ def _solved(
     linearised: Linearised | None,
     accuracy: float,
     backwards: bool,
-) -> _Solution | None:
+) -> _Converged | None:
     """Until a correction is below `accuracy` times the largest value."""
     try:
         jacobians, linearised = int(linearised is None), linearised or linearise(X)
@@ -233,7 +224,7 @@ def _solved(
             slow = size > previous * (_SLOW_NEWTON if linearised.is_exact else _SLOW_CHORD)
             scale = np.abs(X).max() or size
             if size <= accuracy * scale or (size > previous / 2 and size <= _ROUNDING * scale):
-                return _Solution(X, left, X + step, linearised)
+                return _Converged(X, left, X + step, linearised)
             if slow and (linearised.is_exact or age >= _CHORD_PATIENCE or size > scale) and np.isfinite(left).all():
                 if (jacobians := jacobians + 1) > _MOST_JACOBIANS[linearised.is_exact]:
                     return None

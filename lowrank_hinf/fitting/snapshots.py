@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.integrate import cumulative_trapezoid
 
+from ..optimal.sweeps import BoundaryProblem
 from ..optimal.trajectory import Samples
 from ..runtime.checks import Array
-from ..trajectories.whole import BoundaryProblem
-from .correction import distances
+from ..systems.operations import NUMPY
 
 _POINTS = 28  # of a trajectory, at equal distances along it
 _KEPT, _GRADIENTS = 1e-4, 4  # the share to which its states are compressed, and the directions kept of its gradients
@@ -20,7 +20,7 @@ _SKETCH, _PASSES = 32, 3  # columns and passes of the subspace iteration
 
 
 @dataclass(frozen=True, eq=False)
-class Course:
+class Snapshots:
     """Its states are the rows of `places` `directions`ᵀ, and the optimal input is the linear one plus `offsets`.
 
     A small error δ in the input at a state raises the cost by its `weight` times δᵀR δ / 2|a|, as a share of `value`.
@@ -37,7 +37,7 @@ class Course:
     emphasis: float = 1.0
 
     @classmethod
-    def of(cls, problem: BoundaryProblem, samples: Samples, value: float) -> "Course":
+    def of(cls, problem: BoundaryProblem, samples: Samples, value: float) -> "Snapshots":
         wanted = samples.wanted
         if problem.limits is not None:
             wanted = np.clip(wanted, *(_BEYOND * limit for limit in problem.limits))
@@ -69,7 +69,7 @@ def _factored(columns: Array, most: int) -> tuple[Array, Array]:
     return columns @ V, V
 
 
-def least_known(Y: Array, courses: list[Course], basis: Array, is_odd: bool, count: int) -> list[int]:
+def least_known(Y: Array, trajectories: list[Snapshots], basis: Array, is_odd: bool, count: int) -> list[int]:
     """The rows of Y where a law is likely to do worst. They are of three sorts.
 
     Those between samples of very different cost find the thin strips from which only a strong and early input avoids a
@@ -78,10 +78,10 @@ def least_known(Y: Array, courses: list[Course], basis: Array, is_odd: bool, cou
     """
 
     def gaps(known: Array) -> Array:
-        return np.minimum(distances(Y, known), distances(Y, -known)) if is_odd else distances(Y, known)
+        return np.min([NUMPY.distances(Y, sign * known.T) for sign in ((1, -1) if is_odd else (1,))], axis=0)
 
-    to_samples = gaps(np.vstack([course.coordinates(basis) for course in courses]))
-    around = np.concatenate([course.to_go for course in courses])[np.argsort(to_samples, axis=1)[:, :_NEIGHBOURS]]
+    to_samples = gaps(np.vstack([each.coordinates(basis) for each in trajectories]))
+    around = np.concatenate([each.to_go for each in trajectories])[np.argsort(to_samples, axis=1)[:, :_NEIGHBOURS]]
     costs, nearest = np.abs(around).max(axis=1), to_samples.min(axis=1)
     rises = np.ptp(around, axis=1) / (costs + np.median(np.abs(around)))
     root_costs = np.sqrt(costs + _LEAST_COST * np.median(costs))
@@ -92,18 +92,18 @@ def least_known(Y: Array, courses: list[Course], basis: Array, is_odd: bool, cou
     return sorted({int(row) for row in taken})
 
 
-def balanced_basis(courses: list[Course], gain: Array, rng: np.random.Generator) -> Array:
+def balanced_basis(trajectories: list[Snapshots], gain: Array, rng: np.random.Generator) -> Array:
     """The W of the coordinates Wᵀx that balance the states against the gradients and the rows of the linear feedback.
 
     With states X and gradients Y as columns, and YᵀX = U Σ Vᵀ, it is Y U Σ^(-1/2). That does not depend on the units.
     """
 
     def by_states(M: Array) -> Array:
-        return sum((course.directions @ (course.directions.T @ M) for course in courses), np.zeros(M.shape))
+        return sum((each.directions @ (each.directions.T @ M) for each in trajectories), np.zeros(M.shape))
 
-    of_gradients = sum(np.sum((course.gradients.T @ course.directions) ** 2) for course in courses) * len(courses)
+    of_gradients = sum(np.sum((each.gradients.T @ each.directions) ** 2) for each in trajectories) * len(trajectories)
     rows = gain.T * np.sqrt(of_gradients / (np.vdot(gain.T, by_states(gain.T)) or 1.0))
-    blocks = [course.gradients for course in courses] + [rows]
+    blocks = [each.gradients for each in trajectories] + [rows]
     ends = np.cumsum([block.shape[1] for block in blocks])
 
     def combined(U: Array) -> Array:

@@ -1,6 +1,10 @@
-"""Where the states of a fit come from: those that shape the law, and those that judge it."""
+"""Where the states of a fit come from: those that train the law, and the validation set.
 
-from typing import Protocol
+States are rows, in the user's units. `candidates` are to choose from for training, and `probes` are typical ones to try
+the law on. The law must at least bring the `others` to rest. `names` knows only the states that the user gave or drew.
+"""
+
+from typing import TypeAlias
 
 import numpy as np
 
@@ -10,36 +14,15 @@ from ..hjb.equation import Equation
 from ..optimal.solve import moving_rows
 from ..runtime.checks import Array
 
-JUDGES = 80  # if none of so many states fails, then fewer than 4% do, with a confidence of 95%
-_FEW = 24  # given states: with fewer, a third is too few to judge by, and the rest too few to fit to
-_MOST_TRIED = 2000 - JUDGES  # of the other given states; each takes a rough simulation
+VALIDATION_SIZE = 80  # if none of so many states fails, then fewer than 4% do, with a confidence of 95%
+_FEW = 24  # given states: with fewer, a third is too few to validate on, and the rest too few to fit to
+_MOST_TRIED = 2000 - VALIDATION_SIZE  # of the other given states; each takes a rough simulation
 _SMALLER = 0.85, 0.6, 0.35  # multiples of few states, so that some trajectories can be left out to choose the kernel
 
 
-class Supply(Protocol):
-    """States are rows, in the user's units. If the judges are `renewed`, those that have served may shape the law."""
-
-    renewed: bool
-
-    def candidates(self, count: int) -> Array:
-        """About so many to choose from, for shaping the law."""
-
-    def probes(self, count: int) -> Array:
-        """Typical ones to try the law on, which may then shape it."""
-
-    def judges(self) -> Array: ...
-
-    def others(self) -> Array:
-        """The user's states besides those, each of which the law must at least bring to rest."""
-
-    def description(self, count: int) -> str:
-        """Of so many judges."""
-
-    def names(self, X: Array) -> list[str]:
-        """For those that the user gave or drew, and not for those that the fit made up."""
-
-
 class Drawn:
+    """From a function. Each validation set is `renewed`, so one that has served may train the law."""
+
     renewed = True
 
     def __init__(self, draw: Sampler, equation: Equation, rng: np.random.Generator) -> None:
@@ -51,8 +34,8 @@ class Drawn:
 
     probes = candidates
 
-    def judges(self) -> Array:
-        return self.candidates(JUDGES)
+    def validation_set(self) -> Array:
+        return self.candidates(VALIDATION_SIZE)
 
     def others(self) -> Array:
         return np.zeros((0, self._equation.system.n))
@@ -65,7 +48,7 @@ class Drawn:
 
 
 class Given:
-    """A third of the states only judge, unless there are few."""
+    """A third of the states only validate, unless there are few."""
 
     renewed = False
 
@@ -73,8 +56,8 @@ class Given:
         self._rows = {X[row].tobytes(): row for row in np.flatnonzero(_moving(equation, X, "states"))[::-1].tolist()}
         X = X[rng.permutation(list(self._rows.values()))]
         self._is_few, self._rng, self._next = len(X) < _FEW, rng, 0
-        held = min(JUDGES, len(X) // 3)
-        self._judges, self._pool = (X, X) if self._is_few else (X[:held], X[held:])
+        held = min(VALIDATION_SIZE, len(X) // 3)
+        self._validation, self._pool = (X, X) if self._is_few else (X[:held], X[held:])
 
     def candidates(self, count: int) -> Array:
         if self._is_few:
@@ -86,15 +69,15 @@ class Given:
         self._next = rows[-1] + 1
         return self._pool[rows]
 
-    def judges(self) -> Array:
-        return self._judges
+    def validation_set(self) -> Array:
+        return self._validation
 
     def others(self) -> Array:
         return self._pool[: 0 if self._is_few else _MOST_TRIED]
 
     def description(self, count: int) -> str:
         if not self._is_few:
-            tried, total = len(self._judges) + _MOST_TRIED, len(self._rows)
+            tried, total = len(self._validation) + _MOST_TRIED, len(self._rows)
             untried = f"; only {tried} of all {total} were tried under it" if tried < total else ""
             return f"{count} of the given states that did not shape the law{untried}"
         return f"the {'given state' if count == 1 else f'{count} given states'} only, which also shaped the law"
@@ -103,7 +86,10 @@ class Given:
         return [f"row {self._rows[x.tobytes()]}" for x in X]
 
 
-def supply_of(states: States, equation: Equation, rng: np.random.Generator) -> Supply:
+StateSets: TypeAlias = Drawn | Given
+
+
+def state_sets(states: States, equation: Equation, rng: np.random.Generator) -> StateSets:
     n = equation.system.n
     if states is None:
         raise InputError("states must be an array of typical states or a function (rng, count), as their size matters")

@@ -16,9 +16,10 @@ from lowrank_hinf.trajectories import refinement
 from lowrank_hinf.trajectories.coordinates import Projection
 from lowrank_hinf.trajectories.exact import converged_reference
 from lowrank_hinf.trajectories.krylov import KrylovSpaces
-from lowrank_hinf.trajectories.projected_drift import is_local_drift, projected_drift
 from lowrank_hinf.trajectories.reference import relative_norm
 from lowrank_hinf.trajectories.series import forcing
+
+ROUGH_ON_PURPOSE = pytest.mark.filterwarnings("ignore:the error reached is .* of little use")
 
 
 def waves(nodes, count=3):
@@ -63,6 +64,7 @@ def cases():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", cases())
+@ROUGH_ON_PURPOSE
 def test_the_check_is_close_to_the_true_error(name):
     system, degree, eta, X = cases()[name]
     energy = lh.future_energy(system, degree, eta, backend=lh.Tucker(rank=12, states=X))
@@ -76,6 +78,7 @@ def test_the_check_is_close_to_the_true_error(name):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["convection", "unstable", "G and H"])
+@pytest.mark.usefixtures("threads")
 def test_rounds_in_a_krylov_space_converge_to_the_full_model(name, monkeypatch):
     system, degree, eta, X = cases()[name]
     sizes, project = [], Projection.__init__
@@ -91,6 +94,7 @@ def test_rounds_in_a_krylov_space_converge_to_the_full_model(name, monkeypatch):
 
 
 @pytest.mark.slow
+@ROUGH_ON_PURPOSE
 def test_states_in_small_units_do_not_hide_from_the_check():
     plate = lh.models.allen_cahn_2d(23)
     system, X = with_small_units(plate, 1e-7), np.hstack([waves(plate.nodes), 0 * waves(plate.nodes)])
@@ -174,7 +178,8 @@ def test_evaluate_checks_on_request(tmp_path, monkeypatch, capsys):
 
 
 @pytest.mark.parametrize(("kind", "name"), [("future", "heat"), ("dual", "heat"), ("dual", "burgers")])
-def test_a_drift_that_is_lifted_piece_by_piece_equals_the_whole(kind, name):
+@pytest.mark.usefixtures("threads")
+def test_the_integrands_in_a_subspace_are_those_of_the_lifted_states(kind, name):
     system, rng = getattr(lh.models, name)(6000).system, np.random.default_rng(0)
     quadratic = solve_quadratic(Equation(system, kind, 0.5), 1e-9)
     V, W = rng.standard_normal((2, system.n, 5))
@@ -182,9 +187,9 @@ def test_a_drift_that_is_lifted_piece_by_piece_equals_the_whole(kind, name):
     z, s = dict(enumerate(rng.standard_normal((3, 5, 7)), 1)), dict(enumerate(rng.standard_normal((2, 5, 7)), 2))
     x, mu = coordinates.lifted(z, s)
     r, q, _ = forcing(quadratic.equation, x, mu, 4)
-    found, sizes = projected_drift(quadratic.equation, coordinates.space, z, s, 4)
-    assert is_local_drift(quadratic.equation) and error(found, V.T @ q + quadratic.costates(V).T @ r) < 1e-10
-    assert sizes == pytest.approx(np.abs(x[1] * q).sum(axis=0), rel=1e-2)
+    found = coordinates.integrands(z, s, 4, np.eye(5))
+    assert error(found.pairs, V.T @ q + quadratic.costates(V).T @ r) < 1e-10
+    assert found.sizes == pytest.approx(np.abs(x[1] * q).sum(axis=0))
 
 
 def test_rounding_in_the_full_model_does_not_fail_a_krylov_space():

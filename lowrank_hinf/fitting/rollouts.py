@@ -7,20 +7,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..energy.controller import Law
 from ..energy.function import Energy
 from ..errors import SolveError, muted_warnings
-from ..optimal.kinds import Kind, kind_of
+from ..feedback.law import Law
+from ..optimal.formulations import Formulation, formulation_of
 from ..optimal.search import OutOfReach, search
 from ..optimal.solve import searching
-from ..optimal.starts import ROUGH, Response, respond
+from ..optimal.starts import ROUGH, ClosedLoopRun, respond
 from ..optimal.trajectory import Samples
 from ..runtime.checks import Array
 from ..runtime.executors import AnyExecutor, completed, executor_failure
 from ..runtime.progress import progress
 from ..runtime.threads import one_thread
 from ..tensors.packed import spans
-from .course import Course
+from .snapshots import Snapshots
 
 _STATES_A_JOB = 4  # they share factorisations; fixed, so that a result does not depend on the executor
 _ACCURACY = 0.02  # of tol, for an optimal cost, which then errs by far less
@@ -29,15 +29,15 @@ _SEARCHED_FIRST, _SEARCHED_EVERY = 6, 16  # states: from the others, the law's o
 
 
 @dataclass(frozen=True, eq=False)
-class Trial:
-    """`cost` is infinite if the law does not bring the state to rest. Without a `course`, `reason` says why.
+class Rollout:
+    """`cost` is infinite if the law does not bring the state to rest. Without a `snapshots`, `reason` says why.
 
     `detours` are states, in the user's units, that the law passes and the optimal trajectory does not.
     """
 
     state: Array
     cost: float
-    course: Course | None = None
+    snapshots: Snapshots | None = None
     disagreed: bool = False
     detours: tuple[Array, ...] = ()
     reason: str = ""
@@ -45,8 +45,8 @@ class Trial:
     @property
     def excess(self) -> float:
         """The share by which the cost is above the optimal one."""
-        assert self.course is not None
-        return excess(self.cost, self.course.value)
+        assert self.snapshots is not None
+        return excess(self.cost, self.snapshots.value)
 
 
 def excess(cost: float, optimal: float) -> float:
@@ -60,8 +60,8 @@ class _Effort(NamedTuple):
     verify: bool
 
 
-class Bench:
-    """Runs trials, in this process or on an executor. `count` is the number of optimal trajectories so far."""
+class RolloutRunner:
+    """Runs rollouts, in this process or on an executor. `count` is the number of optimal trajectories so far."""
 
     def __init__(
         self, energy: Energy, limits: tuple[Array, Array] | None, tol: float, executor: "AnyExecutor | None"
@@ -69,39 +69,39 @@ class Bench:
         self.energy, self.limits, self.tol, self.executor = energy.truncate(2), limits, _ACCURACY * tol, executor
         self.count, self._disagreed = 0, False
 
-    def solved(self, X: Array, law: Law | None, judging: bool) -> list[Trial]:
+    def solved(self, X: Array, law: Law | None, validating: bool) -> list[Rollout]:
         """Once two first guesses have led to different optima, all guesses are tried from every state."""
         numbers = range(self.count, self.count + len(X))
         thorough = [self._disagreed or j < _SEARCHED_FIRST or not j % _SEARCHED_EVERY for j in numbers]
-        trials = self._run(
-            X, law, [_Effort(each, judging) for each in thorough], "judging" if judging else "trajectories"
+        rollouts = self._run(
+            X, law, [_Effort(each, validating) for each in thorough], "validation" if validating else "trajectories"
         )
         self.count += len(X)
-        self._disagreed |= any(trial.disagreed for trial in trials)
-        return trials
+        self._disagreed |= any(rollout.disagreed for rollout in rollouts)
+        return rollouts
 
     def costs(self, X: Array, law: Law, label: str) -> list[float]:
-        return [trial.cost for trial in self._run(X, law, [None] * len(X), label)]
+        return [rollout.cost for rollout in self._run(X, law, [None] * len(X), label)]
 
     def unreturned(self, X: Array, law: Law) -> Array:
         """The rows that the law does not bring to rest, by rough simulations."""
-        return X[[trial.cost == np.inf for trial in self._run(X, law, [None] * len(X), "trying all states", ROUGH)]]
+        return X[[rollout.cost == np.inf for rollout in self._run(X, law, [None] * len(X), "trying all states", ROUGH)]]
 
     def _run(
         self, X: Array, law: Law | None, efforts: Sequence[_Effort | None], label: str, tol: float | None = None
-    ) -> list[Trial]:
+    ) -> list[Rollout]:
         jobs = {
             start: (_Job(self.energy, self.limits, tol or self.tol, law, X[start:stop], efforts[start:stop]),)
             for start, stop in spans(len(X), _STATES_A_JOB)
         }
         found = {}
         with progress(label, len(X)) as advance, closing(self._finished(jobs)) as finished:
-            for start, trials in finished:
-                found[start] = trials
-                advance(len(trials))
-        return [trial for start in jobs for trial in found[start]]
+            for start, rollouts in finished:
+                found[start] = rollouts
+                advance(len(rollouts))
+        return [rollout for start in jobs for rollout in found[start]]
 
-    def _finished(self, jobs: Mapping[int, tuple["_Job"]]) -> Generator[tuple[int, list[Trial]], None, None]:
+    def _finished(self, jobs: Mapping[int, tuple["_Job"]]) -> Generator[tuple[int, list[Rollout]], None, None]:
         if self.executor is None:
             yield from ((start, job.run(shared=False)) for start, (job,) in jobs.items())
             return
@@ -124,29 +124,29 @@ class _Job:
     X: Array
     efforts: Sequence[_Effort | None]
 
-    def run(self, shared: bool = True) -> list[Trial]:
+    def run(self, shared: bool = True) -> list[Rollout]:
         """With `shared`, on one thread."""
         with one_thread() if shared else nullcontext(), muted_warnings(), searching("trajectory"):
-            kind = kind_of(self.energy, self.limits)
-            return [self._trial(kind, x, effort) for x, effort in zip(self.X, self.efforts, strict=True)]
+            kind = formulation_of(self.energy, self.limits)
+            return [self._rollout(kind, x, effort) for x, effort in zip(self.X, self.efforts, strict=True)]
 
-    def _trial(self, kind: Kind, x: Array, effort: _Effort | None) -> Trial:
+    def _rollout(self, kind: Formulation, x: Array, effort: _Effort | None) -> Rollout:
         response = respond(kind.problem(x), self.law, self.tol) if self.law else None
         cost = response.cost if response else np.inf
         cost = cost if abs(cost) > kind.rounding(kind.problem(x)) else 0.0
         if effort is None:
-            return Trial(x, cost)
+            return Rollout(x, cost)
         try:
             found = search(kind, x, self.tol, response.path() if response else None, *effort)
         except OutOfReach as failure:
-            return Trial(x, cost, reason=str(failure))
+            return Rollout(x, cost, reason=str(failure))
         problem, path = found.optimum.problem, found.optimum.path
         samples = Samples.of(problem, path)
         detours = tuple(kind.equation.arguments(X[None])[0] for X in _detours(response, samples)) if response else ()
-        return Trial(x, cost, Course.of(problem, samples, kind.value(problem, path)), found.disagreed, detours)
+        return Rollout(x, cost, Snapshots.of(problem, samples, kind.value(problem, path)), found.disagreed, detours)
 
 
-def _detours(response: Response, optimal: Samples) -> Iterator[Array]:
+def _detours(response: ClosedLoopRun, optimal: Samples) -> Iterator[Array]:
     """Where the law first strays from the optimal trajectory, and where it is furthest from it without running away."""
     size, steps = np.abs(optimal.X).max(), response.steps
     places = np.minimum(np.searchsorted(optimal.times, [step.end for step in steps]), len(optimal.times) - 1)

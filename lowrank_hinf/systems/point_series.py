@@ -6,7 +6,11 @@ arithmetic for a compiled kernel, registers.
 
 from collections.abc import Iterable, Sequence
 from operator import iadd
-from typing import Generic, Protocol, Self, TypeVar
+from typing import Generic, Protocol, Self, TypeAlias, TypeVar
+
+from ..runtime.checks import Array
+
+Series: TypeAlias = dict[int, Array]
 
 
 class _Value(Protocol):

@@ -1,0 +1,1 @@
+"""Feedback laws. Each formula stands once, and gives the NumPy and the CasADi form."""

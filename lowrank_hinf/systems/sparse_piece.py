@@ -1,0 +1,171 @@
+"""A piece of a sparse polynomial term, point by point in a compiled kernel.
+
+No array of values at the points is formed, which makes it several times faster than sparse products and NumPy.
+"""
+
+from dataclasses import dataclass
+from functools import cache
+from typing import NamedTuple, Self
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..runtime.checks import Array, Matrix
+from ..runtime.jit import inlined, kernel
+from ..tensors.factored import FactoredMap
+from ..tensors.packed import spans
+from .point_series import Monomial, Series
+
+_POINTS = 2**13  # in a piece: the states that they touch stay in the cache
+_NONE = -1  # no register
+
+
+@dataclass(frozen=True, eq=False)
+class SparsePiece:
+    """Some points: the rows that they add to, the states that they read, and the matrices on those.
+
+    `by_point` is Lᵀ, and `factors` has the factors one below the other.
+    """
+
+    rows: slice | Array
+    columns: slice | Array
+    by_point: Matrix
+    factors: Matrix
+    powers: tuple[int, ...]
+
+    def at_order(self, x: Series, weights: Series, order: int) -> tuple[Array, Array]:
+        """As `PolynomialTerm.at_order`, on its own rows and columns."""
+        L, P, states = self.by_point, self.factors, _stacked(x)
+        value, adjoint = (np.zeros((matrix.shape[1], states.shape[2])) for matrix in (L, P))
+        program = _program(self.powers, tuple(x), tuple(weights), order)
+        matrices = L.indptr, L.indices, L.data, P.indptr, P.indices, P.data, np.array(self.powers, float)
+        _run(*matrices, *program, states, _stacked(weights), value, adjoint)
+        return value, adjoint
+
+
+def sparse_pieces(term: FactoredMap) -> list[SparsePiece]:
+    by_point, pieces = sp.csr_array(term.L.T), []
+    for start, stop in spans(term.L.shape[1], _POINTS):
+        rows, L = _compacted(by_point[start:stop])
+        columns, factors = _compacted(sp.vstack([factor[start:stop] for factor in term.factors], format="csr"))
+        pieces.append(SparsePiece(rows, columns, L, factors, term.powers))
+    return pieces
+
+
+def _compacted(matrix: Matrix) -> tuple[slice | Array, Matrix]:
+    """The columns that a CSR matrix uses, as a slice if they lie close together, and the matrix on those alone."""
+    used, renumbered = np.unique(matrix.indices, return_inverse=True)
+    low, high = (int(used[0]), int(used[-1]) + 1) if len(used) else (0, 0)
+    close = high - low <= 2 * len(used)
+    indices, width = (matrix.indices - low, high - low) if close else (renumbered, len(used))
+    parts = matrix.data, indices.astype(np.int32), matrix.indptr.astype(np.int32)
+    return slice(low, high) if close else used, sp.csr_array(parts, (matrix.shape[0], width))
+
+
+class _Program(NamedTuple):
+    """The registers start with each factor's orders, and then the weight's.
+
+    A step is (target, first, second, whether the product adds to the target). `results` are the registers of the
+    value and of each factor's part of the Jacobian.
+    """
+
+    registers: int
+    steps: Array
+    results: Array
+
+
+class _Register:
+    """Records the products that it takes part in."""
+
+    def __init__(self, steps: list[list[int]], number: int, first_free: int) -> None:
+        self.steps, self.number, self.first_free = steps, number, first_free
+
+    def __mul__(self, other: Self) -> Self:
+        target = max((step[0] + 1 for step in self.steps), default=self.first_free)
+        self.steps.append([target, self.number, other.number, False])
+        return type(self)(self.steps, target, self.first_free)
+
+    def __iadd__(self, latest_product: Self) -> Self:
+        self.steps[-1][0], self.steps[-1][3] = self.number, True
+        return self
+
+
+@cache
+def _program(powers: tuple[int, ...], states: tuple[int, ...], costates: tuple[int, ...], order: int) -> _Program:
+    steps: list[list[int]] = []
+    loaded = len(powers) * len(states) + len(costates)
+    registers = (_Register(steps, number, loaded) for number in range(loaded))
+    monomial = Monomial([{j: next(registers) for j in states} for _ in powers], powers, order)
+    weights = {j: next(registers) for j in costates}
+    parts = [monomial.value([order]), *(monomial.replacing(f, weights, [order]) for f in range(len(powers)))]
+    results = [part[order].number if part else _NONE for part in parts]
+    count = max((step[0] + 1 for step in steps), default=loaded)
+    return _Program(count, np.array(steps, np.int64).reshape(-1, 4), np.array(results))
+
+
+def _stacked(series: Series) -> Array:
+    parts = list(series.values())
+    return np.ascontiguousarray(parts[0][None] if len(parts) == 1 else parts)
+
+
+@kernel
+def _run(
+    L_starts: Array, L_indices: Array, L_values: Array, P_starts: Array, P_indices: Array, P_values: Array,
+    powers: Array, count: int, steps: Array, results: Array, x: Array, mu: Array, r: Array, q: Array,
+) -> None:  # fmt: skip
+    """L is by point, and P holds the factors one below the other."""
+    points, width, factors = len(L_starts) - 1, np.uint64(x.shape[2]), len(powers)
+    states, costates = x.reshape(-1, x.shape[2]), mu.reshape(-1, x.shape[2])
+    registers = np.empty((count, x.shape[2]))
+    for point in range(points):
+        for f in range(factors):
+            start, stop = P_starts[f * points + point], P_starts[f * points + point + 1]
+            for j in range(len(x)):
+                _load(registers, f * len(x) + j, P_indices, P_values, start, stop, states, j * x.shape[1])
+        start, stop = L_starts[point], L_starts[point + 1]
+        for j in range(len(mu)):
+            _load(registers, factors * len(x) + j, L_indices, L_values, start, stop, costates, j * mu.shape[1])
+        for step in range(len(steps)):
+            target, a, b = np.uint64(steps[step, 0]), np.uint64(steps[step, 1]), np.uint64(steps[step, 2])
+            if steps[step, 3]:
+                for s in range(width):
+                    registers[target, s] += registers[a, s] * registers[b, s]
+            else:
+                for s in range(width):
+                    registers[target, s] = registers[a, s] * registers[b, s]
+        _spread(r, 1.0, L_indices, L_values, start, stop, registers, results[0])
+        for f in range(factors):
+            start, stop = P_starts[f * points + point], P_starts[f * points + point + 1]
+            _spread(q, powers[f], P_indices, P_values, start, stop, registers, results[f + 1])
+
+
+@inlined
+def _load(
+    registers: Array, register: int, indices: Array, values: Array, start: int, stop: int, x: Array, offset: int
+) -> None:
+    """Set a register to the sum of values[e] * x[offset + indices[e]], two entries a pass."""
+    width, target = np.uint64(x.shape[1]), np.uint64(register)
+    if start == stop:
+        registers[target] = 0.0
+    for e in range(start, stop, 2):
+        second = min(e + 1, stop - 1)
+        a, b = values[e], values[second] * (second > e)
+        i, j = np.uint64(offset + indices[e]), np.uint64(offset + indices[second])
+        if e == start:
+            for s in range(width):
+                registers[target, s] = a * x[i, s] + b * x[j, s]
+        else:
+            for s in range(width):
+                registers[target, s] += a * x[i, s] + b * x[j, s]
+
+
+@inlined
+def _spread(
+    out: Array, weight: float, indices: Array, values: Array, start: int, stop: int, registers: Array, register: int
+) -> None:
+    """Add weight * values[e] times a register to out[indices[e]]. A negative number stands for a zero register."""
+    if register >= 0:
+        for e in range(start, stop):
+            a, i, source = weight * values[e], np.uint64(indices[e]), np.uint64(register)
+            for s in range(np.uint64(out.shape[1])):
+                out[i, s] += a * registers[source, s]
