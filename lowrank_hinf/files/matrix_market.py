@@ -82,12 +82,12 @@ def _matrix(file: IO[bytes], path: Path) -> Matrix:
         require(_TEXT_ENTRY_BYTES * count, what)
         table = list(_table(file, count, indices + _VALUES[field]).T)
     values = np.ones(count) if field == "pattern" else table[-2] + 1j * table[-1] if field == "complex" else table[-1]
-    for place, size in zip(table[:indices], (rows, columns), strict=False):
-        if not ((place >= 1) & (place <= size) & (place == np.round(place))).all():
+    with np.errstate(invalid="ignore"):
+        places: list[Array] = [place.astype(np.int64 if max(sizes) >= 2**31 else np.int32) for place in table[:indices]]
+    for place, given, size in zip(places, table, (rows, columns), strict=False):
+        if count and not (place.min() >= 1 and place.max() <= size and np.array_equal(place, given)):
             raise ValueError("an index lies outside the declared size")
-    places: list[Array] = [
-        place.astype(np.int32 if max(rows, columns) < 2**31 else np.int64) - 1 for place in table[:indices]
-    ]
+        place -= 1
     if not (places or mirror):
         return values.reshape((rows, columns), order="F")
     i, j = places or np.triu_indices(rows, 0 if mirror > 0 else 1)[::-1]
@@ -101,7 +101,7 @@ def _matrix(file: IO[bytes], path: Path) -> Matrix:
 
 
 def _plain_table(file: IO[bytes], path: Path, count: int, indices: int, values: int) -> list[Array] | None:
-    """The columns of an uncompressed file with whole indices and no Fortran exponents, in half the time of `_table`."""
+    """The columns of an uncompressed file with plain numbers and nothing else, in half the time of `_table`."""
     if not isinstance(file, io.BufferedReader) or not indices + values:
         return None
     start, types = file.tell(), np.dtype([("", np.int32)] * indices + [("", float)] * values)
@@ -110,9 +110,7 @@ def _plain_table(file: IO[bytes], path: Path, count: int, indices: int, values: 
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("error")  # NumPy 2.0 would cut an index such as 1.5, with a mere warning
-            table = np.loadtxt(
-                path.absolute(), types, "%", None, None, above, ndmin=1, encoding="latin-1", max_rows=count + 1
-            )
+            table = np.loadtxt(path.absolute(), types, None, skiprows=above, ndmin=1, encoding="latin-1")
     except (ValueError, OSError, OverflowError, Warning):
         return None
     return [table[name] for name in types.names or ()] if len(table) == count else None

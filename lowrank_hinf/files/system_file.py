@@ -163,20 +163,11 @@ def _built(roles: dict[str, Variable], size: int, second_order: bool, monomials:
             values["E"], values.get("D"), values["K"], values["B"], values["C"], terms["F"]
         )
     else:
-        parts = (
-            values["A"],
-            values["B"],
-            values["C"],
-            terms["F"],
-            values.get("E"),
-            terms["G"],
-            terms["H"],
-            values.get("D"),
-        )
+        parts: dict[str, GivenTerm] = {name: terms.get(name, values.get(name)) for name in "ABCFEGHD"}
         if {"J", "CONSTANT", "X_REST"} & values.keys():  # these belong to the states as they are
-            system = PolynomialSystem(*parts, values.get("J"))
+            system = PolynomialSystem(**parts, J=values.get("J"))
         else:
-            system = of_any_mass(*parts)
+            system = of_any_mass(**parts)
     if "CONSTANT" in values:
         return at_equilibrium(system, values["CONSTANT"], values.get("X_REST"))
     return resting_at(system, vector("x_rest", values.get("X_REST"), system.n))

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from ..runtime.checks import Array
 from ..runtime.jit import kernel
 from .banded import BandedLU, substitute, substitute_transposed
-from .pencil import Pencil, capacitance_inverse
+from .pencil import SIDE_BY_SIDE_FROM, Pencil, capacitance_inverse
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,9 +27,9 @@ class BandedChain:
 
 
 def banded_chain(pencil: Pencil, shifts: list[complex], inflows: Array, outflows: Array) -> BandedChain | None:
-    """None unless the pencil is a narrow band."""
-    family = pencil.shifts.family
-    factors = [lu for shift in shifts if family.bands and isinstance(lu := pencil.shifts.factor(shift), BandedLU)]
+    """None unless the pencil is a narrow band, too short for threads to pay."""
+    banded = (family := pencil.shifts.family).bands and pencil.n < SIDE_BY_SIDE_FROM
+    factors = [lu for shift in shifts if banded and isinstance(lu := pencil.shifts.factor(shift), BandedLU)]
     if not factors:
         return None
     left, right = (np.zeros((pencil.n, 0)) if side is None else side for side in (pencil.left, pencil.right))

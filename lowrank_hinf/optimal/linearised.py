@@ -14,7 +14,7 @@ from ..linalg.tall import column_norms
 from ..runtime.checks import Array, dense
 from ..systems.dynamics import Dynamics
 from ..trajectories.stepping import Stepper
-from .mesh import FORWARD, NODES, Mesh
+from .mesh import BACKWARD, FORWARD, NODES, Mesh
 
 _EXACT_UP_TO = 24  # states; up to here, the inverses of all steps take less time than the Python around sparse solves
 _STRETCH = 1e-4  # of a state, for a difference along it
@@ -118,16 +118,17 @@ class _Pencils:
         for steps, is_linear in _runs(mesh.lengths, rates):
             x, u = (values[:, steps].mean(axis=1) for values in (means, inputs))
             pencil = of.origin if is_linear else of.pencil(x, u, gains[steps].mean(axis=0))
-            self.runs.append((slice(NODES * steps.start, NODES * steps.stop), float(mesh.lengths[steps.start]), pencil))
+            self.runs.append((steps, float(mesh.lengths[steps.start]), pencil))
 
     def solve(self, residual: Array, backwards: bool) -> Array:
         if backwards not in self._steppers:
             self._steppers[backwards] = [Stepper(P.T if backwards else P, NODES, backwards) for *_, P in self.runs]
         runs = list(zip(self.runs, self._steppers[backwards], strict=True))
-        values, x = np.empty(residual.shape), np.zeros(len(residual))
-        for (nodes, h, _), stepper in runs[::-1] if backwards else runs:
-            values[:, nodes], x = stepper.sweep(h, x, residual[:, nodes])
-        return values
+        rule = BACKWARD if backwards else FORWARD
+        stages, x = rule.decoupled(residual), np.zeros(len(residual))
+        for (steps, h, _), stepper in runs[::-1] if backwards else runs:
+            x = stepper.sweep(h, x, stages[steps])
+        return rule.coupled(stages)
 
     def shifts_of(self, pencil: Pencil) -> set[complex]:
         return {shift for _, h, own in self.runs if own is pencil for shift in FORWARD.shifts(h)}

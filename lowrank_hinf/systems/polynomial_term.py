@@ -16,6 +16,7 @@ from .point_series import Monomial, Series, accumulate
 from .protocol import Term
 from .sparse_piece import SparsePiece, sparse_pieces
 
+_FUSED_COLUMNS, _FUSED_VALUES = 8, 2**16  # with fewer, sparse products are as fast as the kernel, and need no compiling
 _DENSE_ENTRIES = 2**12  # up to here a dense product takes less time than the overhead of a sparse one
 
 
@@ -29,6 +30,8 @@ class PolynomialTerm(FactoredMap, Term):
         return cls(L, tuple(factors), term.powers, term.complete)
 
     def __call__(self, X: Array, ops: Operations = NUMPY) -> Array:
+        if ops is NUMPY and self._is_fused(X):
+            return self._by_pieces({1: X}, {}, self.degree)[0]
         L, *factors = self.matrices
         return ops.product(L, power_product([ops.product(factor, X) for factor in factors], self.powers))
 
@@ -41,6 +44,8 @@ class PolynomialTerm(FactoredMap, Term):
         return [part for part in (self.about(at) if at.any() else [self]) if part.degree <= degree]
 
     def adjoint(self, X: Array, weights: Array) -> Array:
+        if self._is_fused(X):
+            return self._by_pieces({1: X}, {1: weights}, self.degree)[1]
         at_points, *factors = self.transposes[0] @ weights, *self.transposes[1:]
         parts = [factor @ (slope * at_points) for slope, factor in zip(self._slopes(X), factors, strict=True)]
         return sum(parts[1:], parts[0])
@@ -90,6 +95,10 @@ class PolynomialTerm(FactoredMap, Term):
         lowered = ([power - (g == f) for g, power in enumerate(powers)] for f in range(len(powers)))
         return [power * power_product(at_points, rest) for power, rest in zip(powers, lowered, strict=True)]
 
+    def _is_fused(self, X: Array) -> bool:
+        width = X.shape[1] if X.ndim == 2 and X.dtype == float else 0
+        return width >= _FUSED_COLUMNS and width * self.L.shape[1] >= _FUSED_VALUES and bool(self._pieces)
+
     def _by_pieces(self, x: Series, weights: Series, order: int) -> tuple[Array, Array]:
         value, adjoint = np.zeros((self.L.shape[0], x[1].shape[1])), np.zeros(x[1].shape)
 
@@ -99,7 +108,8 @@ class PolynomialTerm(FactoredMap, Term):
 
         def commit(result: tuple[SparsePiece, Array, Array]) -> None:
             value[result[0].rows] += result[1]
-            adjoint[result[0].columns] += result[2]
+            if weights:
+                adjoint[result[0].columns] += result[2]
 
         map_in_order(compute, commit, self._pieces, 8 * self.L.nnz * value.shape[1] > THREADED_WORK)
         return value, adjoint

@@ -39,7 +39,7 @@ class SparsePiece:
         value, adjoint = (np.zeros((matrix.shape[1], states.shape[2])) for matrix in (L, P))
         program = _program(self.powers, tuple(x), tuple(weights), order)
         matrices = L.indptr, L.indices, L.data, P.indptr, P.indices, P.data, np.array(self.powers, float)
-        _run(*matrices, *program, states, _stacked(weights), value, adjoint)
+        _run(*matrices, *program, states, _stacked(weights) if weights else value[None][:0], value, adjoint)
         return value, adjoint
 
 

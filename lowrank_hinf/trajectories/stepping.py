@@ -52,6 +52,7 @@ class Tableau:
         )
         # The eigenvectors are ill-conditioned. Unless constants are kept exactly, their rounding adds up over steps.
         self.to_nodes /= (self.pole_inflow / self.poles).view(float) @ self.to_nodes
+        self.outflow = (self.to_nodes @ self.at_end).view(complex).conj()
 
     def shifts(self, h: float) -> list[complex]:
         return [complex(pole / h) for pole in self.poles]
@@ -81,49 +82,45 @@ class Stepper:
         self, h: float, start: Array, forcing: Array | None = None, sign: float = 1.0
     ) -> tuple[Array, Array, Array]:
         """The nodal values, the end value, and each state's squared jump at the start, which estimates the error."""
-        values, end = self._solved(h, start, forcing, sign)
+
+        def source(j: int) -> Array | float:
+            to_pole = -sign * self._rule.to_poles[j]
+            return (
+                0.0
+                if forcing is None
+                else (forcing.reshape(-1, self.nodes) @ to_pole).view(complex).reshape(start.shape)
+            )
+
+        values = self._stages(h, start, source).view(float).reshape(-1, self.nodes) @ self._rule.to_nodes
+        values, end = values.reshape(len(start), -1), (values @ self._rule.at_end).reshape(start.shape)
         return values, end, squares(self.at_start(values) - start)
 
-    def sweep(self, h: float, start: Array, forcing: Array) -> tuple[Array, Array]:
-        """The nodal values and the end value of one state, over as many equal steps as `forcing` has nodes for."""
+    def sweep(self, h: float, x: Array, steps: Array) -> Array:
+        """Equal steps of one state, which turn what `decoupled` gives into what `coupled` takes. Returns the end."""
         if chain := self._chain(h):
-            stages = self._rule.decoupled(forcing)
-            end = chain.run(start, stages, self._backwards)
-            return self._rule.coupled(stages), end
-        steps, x = np.ascontiguousarray(forcing.reshape(len(start), -1, self.nodes).transpose(1, 0, 2)), start[:, None]
-        values = np.empty(steps.shape)
-        for k in range(len(steps))[:: -1 if self._backwards else 1]:
-            values[k], x = self._solved(h, x, steps[k], 1.0)
-        return values.transpose(1, 0, 2).reshape(forcing.shape), x[:, 0]
+            return chain.run(x, steps, self._backwards)
+        for step in steps[::-1] if self._backwards else steps:
+            step[:] = self._stages(h, x[:, None], step[:, :, None].__getitem__)[:, 0].T
+            x = (self._rule.outflow @ step).real
+        return x
 
     @memoised
     def _chain(self, h: float) -> BandedChain | None:
-        rule = self._rule
-        self.pencil.shifts.prepare(rule.shifts(h))
-        flows = -rule.pole_inflow / h, (rule.to_nodes @ rule.at_end).view(complex).conj()
-        return banded_chain(self.pencil, rule.shifts(h), *flows) if self.pencil.n < SIDE_BY_SIDE_FROM else None
+        return banded_chain(self.pencil, self._rule.shifts(h), -self._rule.pole_inflow / h, self._rule.outflow)
 
-    def _solved(self, h: float, start: Array, forcing: Array | None, sign: float) -> tuple[Array, Array]:
+    def _stages(self, h: float, start: Array, source: Callable[[int], Array | float]) -> Array:
+        """The solutions for each pole, along the last axis."""
         if self._length != h:
             self.pencil.shifts.prepare(shifts := self._rule.shifts(h))
             self._length, self._solvers = h, [self.pencil.solver(shift) for shift in shifts]
-        pushed = self.pencil.mass(start)
-        stages = np.empty((*start.shape, len(self._rule.poles)), complex)
+        pushed, stages = self.pencil.mass(start), np.empty((*start.shape, len(self._solvers)), complex)
 
         def solve(j: int) -> None:
-            rhs = pushed * (-self._rule.pole_inflow[j] / h)
-            if forcing is not None:
-                pairs = forcing.reshape(-1, self.nodes) @ (sign * self._rule.to_poles[j])
-                rhs -= pairs.view(complex).reshape(start.shape)
-            stages[:, :, j] = self._solvers[j](rhs)
+            stages[:, :, j] = self._solvers[j](pushed * (-self._rule.pole_inflow[j] / h) + source(j))
 
-        if start.shape[1] == 1 and len(start) >= SIDE_BY_SIDE_FROM:  # more columns are split among threads instead
-            Team().run(solve, range(stages.shape[2]))
-        else:
-            for j in range(stages.shape[2]):
-                solve(j)
-        values = stages.view(float).reshape(-1, self.nodes) @ self._rule.to_nodes
-        return values.reshape(len(start), -1), (values @ self._rule.at_end).reshape(start.shape)
+        # More columns are split among threads instead.
+        Team(start.shape[1] == 1 and len(start) >= SIDE_BY_SIDE_FROM).run(solve, range(stages.shape[2]))
+        return stages
 
     def integral(self, h: float, samples: Array) -> Array:
         """For each state, the integral over a step of a scalar given at its nodes."""

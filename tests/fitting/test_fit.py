@@ -116,7 +116,7 @@ def test_states_without_a_trajectory_are_named():
 @pytest.mark.slow
 def test_a_miss_is_a_warning():
     with pytest.warns(lh.AccuracyWarning, match="misses tol=1e-06"):
-        law = lh.fit_controller(CUBIC, [30.0], tol=1e-6)
+        law = lh.fit_controller(CUBIC, [30.0], (-0.5, 0.1), tol=1e-6)
     assert not law.report.converged and law.report.mean > 1e-6 and "NOT converged" in repr(law)
 
 
