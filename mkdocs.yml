@@ -32,6 +32,7 @@ nav:
   - tutorial.md
   - Guide:
       - models.md
+      - plants.md
       - backends.md
       - true_energy.md
       - feedback.md

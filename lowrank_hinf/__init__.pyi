@@ -39,6 +39,8 @@ from .simulation.simulate import simulate as simulate
 from .studies.comparison import compare as compare
 from .studies.sweeping import sweep as sweep
 from .systems.equilibrium import equilibrium as equilibrium
+from .systems.nonlinear_system import NonlinearSystem as NonlinearSystem
+from .systems.nonlinear_system import PointwiseTerm as PointwiseTerm
 from .systems.polynomial_system import PolynomialSystem as PolynomialSystem
 from .systems.terms import FactoredTerm as FactoredTerm
 from .systems.terms import SparseTerm as SparseTerm

@@ -1,5 +1,6 @@
 """CasADi: energies, controllers and systems as functions, for predictive control and for generated C code."""
 
+from collections.abc import Sequence
 from functools import reduce
 from operator import mul
 from typing import TYPE_CHECKING
@@ -13,10 +14,10 @@ from ..energy.polynomial import coefficients_of
 from ..errors import InputError
 from ..feedback.controller import Controller, law_of
 from ..linalg.mass import MassMatrix
+from ..recording.operations import Operations
 from ..runtime.checks import Array, Matrix
 from ..runtime.extras import import_extra
 from ..runtime.memory import require
-from ..systems.operations import Operations
 from ..systems.system import System, dynamics_of
 from ..tensors.indexing import multiplicities, sorted_indices
 from ..tensors.packed import PackedCore
@@ -37,7 +38,7 @@ def to_function(thing: Energy | Controller | System, name: str | None = None) ->
 
     Parameters
     ----------
-    thing : an energy, a controller or a PolynomialSystem
+    thing : an energy, a controller or a system
         They become x -> V, x -> u and (x, u) -> xdot. A state off a system's constraint stands for the state on it.
     name : str, optional
         That of the function, also in C. The default is "energy", "controller" or "dynamics".
@@ -61,7 +62,7 @@ def to_function(thing: Energy | Controller | System, name: str | None = None) ->
         states, inputs = dynamics.scaling.states, dynamics.scaling.inputs
         rate = dynamics.rate(ops.consistent(dynamics.mass, states.over(x)), inputs.over(u), ops)
         return _function(name or "dynamics", {"x": x, "u": u}, "xdot", states.times(rate))
-    raise InputError(f"to_function takes an energy, a controller or a PolynomialSystem, not a {type(thing).__name__}")
+    raise InputError(f"to_function takes an energy, a controller or a system, not a {type(thing).__name__}")
 
 
 def _function(name: str, arguments: dict[str, "MX"], output: str, value: "MX | Array") -> "Function":
@@ -74,6 +75,21 @@ class _Symbolic(Operations):
     """On one column of CasADi's expressions, which stands wherever the formulas have an array."""
 
     functions = _casadi
+
+    def step(self, X: Array) -> Array:
+        return _casadi.gt(X, 0)
+
+    def when(self, condition: Array, X: Array) -> Array:
+        return _casadi.if_else(condition, X, 0)
+
+    def erf(self, X: Array) -> Array:
+        return _casadi.erf(X)
+
+    def constant(self, value: Array) -> Array:
+        return _casadi.densify(_casadi.DM(value))
+
+    def stacked(self, blocks: Sequence[Array], like: Array) -> Array:
+        return _casadi.vertcat(*(block + _casadi.MX.zeros(like.shape[0]) for block in blocks))
 
     def product(self, matrix: Matrix, X: Array) -> Array:
         return _casadi.mtimes(_constant(matrix), X)

@@ -1,13 +1,18 @@
-"""python-control: systems from a `StateSpace`, and systems and controllers as `nlsys` objects."""
+"""python-control: systems from a `StateSpace` or an `nlsys`, and systems and controllers as `nlsys` objects."""
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ..errors import InputError
 from ..feedback.controller import Controller
+from ..recording.recorder import Node
+from ..recording.tracing import Tracer
 from ..runtime.checks import Array
 from ..runtime.extras import import_extra
+from ..systems.nonlinear_system import NonlinearSystem, of_parts
+from ..systems.plant_parts import plant_parts
 from ..systems.polynomial_system import PolynomialSystem
 from ..systems.system import System, dynamics_of
 from ..systems.terms import GivenTerms
@@ -16,7 +21,7 @@ from .requirements import require_continuous
 if TYPE_CHECKING:
     from control import NonlinearIOSystem, StateSpace
 
-__all__ = ["controller_to_nlsys", "from_state_space", "system_to_nlsys"]
+__all__ = ["controller_to_nlsys", "from_nlsys", "from_state_space", "system_to_nlsys"]
 
 _control = import_extra("control", "control")
 
@@ -41,6 +46,45 @@ def from_state_space(
     return PolynomialSystem(model.A, model.B, model.C, F, None, G, H, model.D)
 
 
+def from_nlsys(model: "NonlinearIOSystem") -> NonlinearSystem:
+    """The plant of a continuous-time `nlsys`, with its present parameters.
+
+    Its functions are recorded as in `NonlinearSystem.from_function`. They must not depend on time.
+
+    Parameters
+    ----------
+    model : control.NonlinearIOSystem
+
+    Returns
+    -------
+    NonlinearSystem
+    """
+    if not isinstance(model, _control.NonlinearIOSystem):
+        raise InputError(f"model must be what control.nlsys returns, not {type(model).__name__}")
+    require_continuous(model.isdtime(strict=True))
+    if isinstance(model, _control.StateSpace):
+        return NonlinearSystem(model.A, model.B, model.C, D=model.D)
+    if isinstance(model, _control.InterconnectedSystem):
+        raise InputError(
+            "an interconnection finds its signals by iterating, which cannot be recorded; write it as one nlsys"
+        )
+    if not (model.nstates and model.ninputs):
+        raise InputError("the nlsys must have states and inputs; give their numbers as states= and inputs=")
+    n, m = model.nstates, model.ninputs
+    tracer = Tracer(n + m + 1)
+    x, u, t = tracer.inputs[:n], tracer.inputs[n:-1], tracer.inputs[-1]
+
+    def recorded(name: str, function: Callable[..., object]) -> list[Node]:
+        found = tracer.recorded(name, lambda x, u: function(t, x, u, dict(model.params)), x, u)
+        if any(node.inputs & t.inputs for node in found):
+            raise InputError(f"{name} depends on time; make what varies an input")
+        return found
+
+    rate = recorded("the update function", model.updfcn)
+    output = None if model.outfcn is None else recorded("the output function", model.outfcn)
+    return of_parts(NonlinearSystem, plant_parts(tracer, n, m, rate, output))
+
+
 def system_to_nlsys(system: System, name: str | None = None) -> "NonlinearIOSystem":
     """An `nlsys` with the inputs u[j], and as outputs the y[i] and then the states x[i], for a controller.
 
@@ -48,7 +92,7 @@ def system_to_nlsys(system: System, name: str | None = None) -> "NonlinearIOSyst
 
     Parameters
     ----------
-    system : PolynomialSystem
+    system : PolynomialSystem or NonlinearSystem
     name : str, optional
 
     Returns

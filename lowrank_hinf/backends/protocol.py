@@ -95,7 +95,7 @@ class Problem:
 
     Parameters
     ----------
-    system : PolynomialSystem
+    system : PolynomialSystem or NonlinearSystem
     kind : "future", "past", "dual" or "regulator"
     eta, degree : float and int
     cost : the weights of a regulator

@@ -87,7 +87,7 @@ def _passes(quadratic: Quadratic) -> int:
 
     def shows_noise(X: Array, smoother: Array) -> bool:
         """A term with derivatives in it sees noise long after the state's own rate has stopped showing any."""
-        norm, terms = np.linalg.norm, dynamics.taylor(dynamics.degree).F
+        norm, terms = np.linalg.norm, dynamics.leading_terms.F
         return any(norm(loop.apply(term(X))) > _NOISY_TERM * norm(loop.apply(term(smoother))) for term in terms)
 
     noise = np.random.default_rng(0).standard_normal((loop.n, 2))

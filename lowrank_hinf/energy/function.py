@@ -31,7 +31,7 @@ class Energy(EnergyPolynomial):
 
     Attributes
     ----------
-    system : PolynomialSystem
+    system : PolynomialSystem or NonlinearSystem
     kind, eta, degree : what was solved
     report : Report
         The errors, the ranks and the cost.

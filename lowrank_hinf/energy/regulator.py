@@ -27,7 +27,7 @@ def regulator(
 
     Parameters
     ----------
-    system : PolynomialSystem
+    system : PolynomialSystem or NonlinearSystem
     degree : int, at least 2
     Q : (n, n) matrix, dense or sparse, or a scalar for that multiple of the identity
         It may be indefinite where a stabilising solution exists. Without it the state cost is ``|y|²``.

@@ -27,7 +27,7 @@ def future_energy(
 
     Parameters
     ----------
-    system : PolynomialSystem
+    system : PolynomialSystem or NonlinearSystem
     degree : int, at least 2
     eta, gamma : float
         Exactly one of them, with ``eta = 1 - 1/gamma²``. eta = 0 gives the open-loop observability energy, and

@@ -5,8 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
+from ..recording.operations import NUMPY, Operations
 from ..runtime.checks import Array
-from ..systems.operations import NUMPY, Operations
 from .law import Law
 
 _FAR = 1e3  # widths: beyond that every kernel is zero in float64, and squares could overflow

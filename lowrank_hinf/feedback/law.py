@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from ..hjb.equation import Equation
+from ..recording.operations import NUMPY, Operations
 from ..runtime.checks import Array
-from ..systems.operations import NUMPY, Operations
 
 
 class Law(ABC):

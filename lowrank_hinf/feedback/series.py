@@ -6,9 +6,9 @@ import numpy as np
 
 from ..hjb.equation import Equation
 from ..hjb.input_series import InputSeries
+from ..recording.operations import NUMPY, Operations
 from ..runtime.checks import Array
 from ..runtime.memory import require
-from ..systems.operations import NUMPY, Operations
 from ..systems.point_series import Series
 from ..tensors.contraction import all_monomials
 from ..tensors.indexing import count_table, multiplicities, packed_size, sorted_indices

@@ -10,9 +10,10 @@ import scipy.sparse as sp
 from ..errors import InputError, ModelWarning, TooLargeError, warn
 from ..runtime.checks import Matrix, MatrixLike, real_matrix, vector
 from ..systems.equilibrium import at_equilibrium
+from ..systems.nonlinear_system import with_terms
 from ..systems.polynomial_system import PolynomialSystem, of_any_mass
 from ..systems.records import OTHER_TERM, others_from, record_of
-from ..systems.system import System, other_terms, resting_at, with_terms
+from ..systems.system import System, other_terms, resting_at
 from ..systems.terms import GivenTerm, MonomialOrder, SparseTerm
 from ..tensors.indexing import packed_size
 from .atomic import PathLike, as_path, replacing
@@ -127,7 +128,9 @@ def _model_from(
         naming.take("X_REST", ["X_REST"], lambda shape: True)
     roles = {role: v for role, v in naming.roles.items() if v is not None and role not in COST_ROLES}
     system = _built(roles, size, second_order, monomials)
-    system = with_terms(system, others_from(others)) if others else system
+    if others:
+        _require_backed(others, max(others, key=lambda name: others[name].size))
+        system = with_terms(system, others_from(others))
     unused = {name: v.describe() for name, v in (naming.free | naming.dismissed).items()}
     leftovers = leftover_warning(naming.free, (size, n) if second_order else (n,))
     warning = ". ".join(filter(None, [*naming.doubts, leftovers])) or None
@@ -193,7 +196,7 @@ def save_system(system: System, path: PathLike) -> None:
 
     Parameters
     ----------
-    system : PolynomialSystem
+    system : PolynomialSystem or NonlinearSystem
     path : the name of a .npz or .mat file
     """
     suffix = as_path(path).suffix.lower()

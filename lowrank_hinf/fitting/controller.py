@@ -35,7 +35,7 @@ class FittedController(Controller):
     Attributes
     ----------
     report : FitReport
-    system : PolynomialSystem
+    system : PolynomialSystem or NonlinearSystem
     kind, eta : those of the energy
     """
 

@@ -16,6 +16,7 @@ from ..hjb.limits import checked_limits, require_minimising
 from ..runtime.checks import Array, integer, tolerance
 from ..runtime.executors import AnyExecutor, require_executor
 from ..runtime.progress import progress
+from ..systems.system import is_truncated, warn_of_dropped_terms
 from .controller import FittedController
 from .report import Excess, FitReport, percent
 from .rollouts import Rollout, RolloutRunner, excess
@@ -99,7 +100,11 @@ def fit_controller(
     report = FitReport(best, figures, *facts, time.perf_counter() - start, lost)
     if warning:
         warn_accuracy(warning)
-    return FittedController(energy, laws.get(best, law), bounds, report, excesses)
+    controller = FittedController(energy, laws.get(best, law), bounds, report, excesses)
+    if is_truncated(energy.system):
+        X = training.visited()
+        warn_of_dropped_terms(energy.system, X, controller(X.T).T, "fit", _NOISE * tol)
+    return controller
 
 
 def _excesses(training: Training, laws: dict[str, Law], validation: list[Rollout]) -> dict[str, Array]:

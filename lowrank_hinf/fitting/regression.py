@@ -11,8 +11,8 @@ from scipy.linalg import cho_factor, cho_solve, cholesky, solve_triangular
 from ..feedback.fitted import Correction, FittedLaw, envelope, matern
 from ..feedback.law import Law
 from ..hjb.equation import Equation
+from ..recording.operations import NUMPY
 from ..runtime.checks import Array
-from ..systems.operations import NUMPY
 from ..tensors.packed import spans
 from .snapshots import Snapshots, balanced_basis
 

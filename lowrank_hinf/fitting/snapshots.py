@@ -7,8 +7,8 @@ from scipy.integrate import cumulative_trapezoid
 
 from ..optimal.sweeps import BoundaryProblem
 from ..optimal.trajectory import Samples
+from ..recording.operations import NUMPY
 from ..runtime.checks import Array
-from ..systems.operations import NUMPY
 
 _POINTS = 28  # of a trajectory, at equal distances along it
 _KEPT, _GRADIENTS = 1e-4, 4  # the share to which its states are compressed, and the directions kept of its gradients

@@ -79,6 +79,11 @@ class Training:
             raise SolveError(f"none of the states of the validation set has a trajectory; for the first, {self.reason}")
         return law, validation
 
+    def visited(self) -> Array:
+        """The states of the optimal trajectories, as columns in the user's units."""
+        X = np.hstack([each.directions @ each.places.T for each in self._trajectories.values()])
+        return self.equation.model.scaling.states.times(X)
+
     def _unreturned(self, law: Law) -> Array:
         """Among the user's states outside the validation set that are not known to have no trajectory."""
         X = self.sets.others()

@@ -19,9 +19,9 @@ import numpy as np
 
 from ..errors import InfeasibleError, InputError
 from ..linalg.tall import applied, applied_transposed
+from ..recording.operations import NUMPY, Operations
 from ..runtime.checks import EPS, Array, dense, real_number
 from ..systems.dynamics import Dynamics
-from ..systems.operations import NUMPY, Operations
 from ..systems.protocol import Terms
 from ..systems.scaling import Scale
 from ..systems.system import System, checked_system, dynamics_of

@@ -28,7 +28,7 @@ def smallest_gamma(system: System, kind: Literal["future", "past", "dual"] = "fu
 
     Parameters
     ----------
-    system : PolynomialSystem
+    system : PolynomialSystem or NonlinearSystem
     kind : "future", "past" or "dual"
 
     Returns
@@ -37,6 +37,7 @@ def smallest_gamma(system: System, kind: Literal["future", "past", "dual"] = "fu
         `InfeasibleError` is raised if no gamma will do.
     """
     dynamics = dynamics_of(system)
+    dynamics.taylor(1)  # refuses a plant that has no series
     checked_kind(kind)
     try:
         gain = _peak_gain(*_dense_realisation(dynamics), dynamics.D)

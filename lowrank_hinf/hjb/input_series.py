@@ -4,8 +4,8 @@ from functools import cached_property
 
 import numpy as np
 
+from ..recording.operations import NUMPY, Operations
 from ..runtime.checks import Array
-from ..systems.operations import NUMPY, Operations
 from ..systems.point_series import Series, accumulate, multiply
 from ..systems.polynomial_term import Along
 from .equation import Equation

@@ -43,6 +43,7 @@ def solve_quadratic(equation: Equation, tol: float | None = None, implicit_tol: 
     Each digit makes every use of the second slower, so it may be given a tolerance of its own.
     """
     dynamics = equation.dynamics
+    equation.structure.taylor(1)  # refuses a plant that has no series
     try:
         if equation.direction < 0:
             return _solve_past(equation)

@@ -36,7 +36,7 @@ def packed_cost(dynamics: Dynamics, degree: int, size: int) -> tuple[float, floa
     degrees = nonzero_degrees(dynamics, degree)[1:]
     if not degrees:
         return 0.0, 0.0
-    terms = dynamics.taylor(degree)
+    terms = dynamics.taylor(degree - 1)
     nbytes = 8 * sum(packed_size(size, k) for k in degrees) + 8 * 8 * n * size
     nbytes += min(2**27, 64 * packed_size(size, degree))  # the threads' tiles
     nbytes += 24 * (size + m) * packed_size(size, degrees[-1] // 2)  # the lower side of a product, held whole
@@ -75,7 +75,7 @@ def dense_cost(dynamics: Dynamics, degree: int) -> tuple[float, float]:
 
 def nonzero_degrees(dynamics: Dynamics, degree: int, a: float = 1.0, b: float = 1.0) -> list[int]:
     """The degrees whose coefficients do not vanish by the structure of the system alone."""
-    found, (F, G, H) = [2], dynamics.taylor(degree)
+    found, (F, G, H) = [2], dynamics.taylor(degree - 1)
     outputs = {1, *(term.degree for term in H)} if b else set()
     for k in range(3, degree + 1):
         inputs = {i - 1 + q for i in found for q in {0, *(term.degree for _, term in G)}} if a else set()

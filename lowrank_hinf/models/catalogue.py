@@ -3,9 +3,10 @@
 from collections.abc import Callable
 
 from ..errors import InputError
-from .mechanical import duffing_chain, f8_aircraft
+from .mechanical import cart_pole, duffing_chain, f8_aircraft
 from .model import Model
 from .pde import allen_cahn_2d, burgers, heat, kuramoto_sivashinsky, reaction_diffusion_3d
+from .reactor import tubular_reactor
 
 _BUILDERS: list[Callable[..., Model]] = [
     heat,
@@ -15,12 +16,14 @@ _BUILDERS: list[Callable[..., Model]] = [
     kuramoto_sivashinsky,
     duffing_chain,
     f8_aircraft,
+    cart_pole,
+    tubular_reactor,
 ]
 CATALOGUE = {builder.__name__: builder for builder in _BUILDERS}
 
 
 def takes_size(name: str) -> bool:
-    return CATALOGUE[name] is not f8_aircraft
+    return CATALOGUE[name] not in (f8_aircraft, cart_pole)
 
 
 def build_model(name: str, size: int | None) -> Model:

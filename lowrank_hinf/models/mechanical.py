@@ -3,14 +3,15 @@
 import numpy as np
 import scipy.sparse as sp
 
-from ..runtime.checks import integer, real_number
+from ..runtime.checks import Array, integer, real_number
 from ..runtime.memory import require
+from ..systems.nonlinear_system import NonlinearSystem
 from ..systems.polynomial_system import PolynomialSystem
 from ..systems.terms import FactoredTerm, SparseTerm
 from .model import Model
 
 
-def f8_aircraft(affine: bool = True) -> Model:
+def f8_aircraft(affine: bool = True) -> Model[PolynomialSystem]:
     """The F-8 Crusader in pitch (Garrard and Jordan, 1977): angle of attack, pitch angle and pitch rate.
 
     The input is the tail deflection, and h(x) = x / 2. `affine=False` drops the term G₂ by which the angle of attack
@@ -32,7 +33,34 @@ def f8_aircraft(affine: bool = True) -> Model:
     return Model(system, np.array([np.radians(25), 0, 0]), np.arange(3.0))
 
 
-def duffing_chain(masses: int = 8, damping: float = 0.2) -> Model:
+def cart_pole() -> Model[NonlinearSystem]:
+    """A pole that stands on a cart, as in example 22 of Corbin's PPR repository. The state is (x, x', θ, θ').
+
+    ``(2/3) x'' - cos θ θ'' / 15 = u - x' / 10 - θ'² sin θ / 15`` and ``(2/75) θ'' - cos θ x'' / 15 = 0.6 sin θ``.
+    The outputs are √3 x and √3 θ. `x0` is the cart at 10, from where the linear regulator lets the pole fall.
+
+    Returns
+    -------
+    Model
+    """
+
+    def rate(x: Array, u: Array) -> list[Array]:
+        _, speed, angle, spin = x
+        force, torque = u[0] - speed / 10 - spin**2 * np.sin(angle) / 15, 0.6 * np.sin(angle)
+        mass, inertia, coupling = 2 / 3, 2 / 75, np.cos(angle) / 15
+        determinant = mass * inertia - coupling**2
+        return [
+            speed,
+            (inertia * force + coupling * torque) / determinant,
+            spin,
+            (coupling * force + mass * torque) / determinant,
+        ]
+
+    system = NonlinearSystem.from_function(rate, 4, 1, lambda x: np.sqrt(3) * x[::2])
+    return Model(system, np.array([10.0, 0, 0, 0]), np.arange(4.0))
+
+
+def duffing_chain(masses: int = 8, damping: float = 0.2) -> Model[PolynomialSystem]:
     """Unit masses between two walls, discretising a string of unit length: n = 2 masses, positions then velocities.
 
     With h = 1 / (masses + 1), a spring with the strain e = Δq / h pulls with (e + e³) / h. The damping is

@@ -1,22 +1,25 @@
 """What a model function returns."""
 
 from dataclasses import dataclass, field
+from typing import Generic, TypeVar
 
 from ..runtime.checks import Array
-from ..systems.polynomial_system import PolynomialSystem
+from ..systems.system import System
+
+S = TypeVar("S", bound=System, covariant=True)
 
 
 @dataclass(frozen=True, eq=False)
-class Model:
+class Model(Generic[S]):
     """What a model function returns.
 
     Parameters
     ----------
-    system : PolynomialSystem
+    system : PolynomialSystem or NonlinearSystem
     x0 : (n,) array, a typical initial state
     nodes : array, the coordinates of the states or their numbers
     """
 
-    system: PolynomialSystem
+    system: S
     x0: Array = field(repr=False)
     nodes: Array = field(repr=False)

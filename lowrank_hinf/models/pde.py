@@ -14,7 +14,7 @@ from .elements import LinearElements
 from .model import Model
 
 
-def heat(elements: int = 16) -> Model:
+def heat(elements: int = 16) -> Model[PolynomialSystem]:
     """The example of Corbin and Kramer (2024): z_t = z_xx - z_x + z/8 + z³ + input on [0, 30], zero at both ends.
 
     Linear elements, a multiple of 4 of them, give n = elements - 1 states. Input j acts equally on the nodes of the
@@ -40,7 +40,7 @@ def heat(elements: int = 16) -> Model:
     return Model(system, 5e-5 * s * (s - 30) * (s - 15), s)
 
 
-def burgers(elements: int = 16, viscosity: float = 0.05) -> Model:
+def burgers(elements: int = 16, viscosity: float = 0.05) -> Model[PolynomialSystem]:
     """z_t = viscosity z_xx - z z_x + input on [0, 1], zero at both ends, in n = elements - 1 linear elements' nodes.
 
     Four inputs act uniformly on the quarters, and the four outputs are the averages over them.
@@ -65,7 +65,7 @@ def burgers(elements: int = 16, viscosity: float = 0.05) -> Model:
     return Model(system, 0.1 * np.sin(np.pi * s) + 0.05 * np.sin(2 * np.pi * s), s)
 
 
-def allen_cahn_2d(elements: int = 16) -> Model:
+def allen_cahn_2d(elements: int = 16) -> Model[PolynomialSystem]:
     """z_t = 0.25 Δz + z - z³ on the unit square, in elements × elements bilinear elements: n = (elements + 1)².
 
     The boundary is insulated but for the flux 0.25 ∂z/∂ν = sin(πs) u through the side y = 0. The outputs are the
@@ -93,7 +93,7 @@ def allen_cahn_2d(elements: int = 16) -> Model:
     return Model(system, 0.1 + 0.1 * np.cos(np.pi * x) * np.cos(np.pi * y), np.column_stack([x, y]))
 
 
-def reaction_diffusion_3d(elements: int = 8) -> Model:
+def reaction_diffusion_3d(elements: int = 8) -> Model[PolynomialSystem]:
     """z_t = 0.25 Δz + z - z³ + input in the insulated unit cube, by finite volumes on n = elements³ cells.
 
     Two inputs act through Gaussian bumps, and the eight outputs are the averages over the octants. The constant mode
@@ -123,7 +123,7 @@ def reaction_diffusion_3d(elements: int = 8) -> Model:
     return Model(system, 0.1 + 0.1 * np.cos(np.pi * nodes).prod(axis=1), nodes)
 
 
-def kuramoto_sivashinsky(elements: int = 32, length: float = 12.0) -> Model:
+def kuramoto_sivashinsky(elements: int = 32, length: float = 12.0) -> Model[PolynomialSystem]:
     """z_t = -z_xx - z_xxxx - z z_x + input on a ring of this length, by central differences on n = elements points.
 
     Five inputs act uniformly on the fifths of the ring, and the five outputs are the averages over them. The mean is

@@ -13,6 +13,7 @@ from ..errors import InputError, out_of_memory, warn_accuracy
 from ..runtime.checks import Array, Values, one_state, state_batch, tolerance
 from ..runtime.progress import progress
 from ..runtime.threads import own_threads
+from ..systems.system import is_truncated, warn_of_dropped_terms
 from .formulations import Formulation, formulation_of
 from .search import Found, OutOfReach, search
 from .trajectory import OptimalTrajectory, Samples, TrajectoryReport
@@ -73,6 +74,7 @@ def optimal_trajectory(
     report = TrajectoryReport(found.optimum.error, tol, not warning, warning, *facts)
     if warning:
         warn_accuracy(warning)
+    _warn_of_dropped_terms([found], "optimal trajectory")
     return OptimalTrajectory(kind.value(problem, path), gradient, problem, samples, report)
 
 
@@ -119,12 +121,14 @@ def true_values(energy: Energy, X: Array, tol: float, strict: bool = False) -> A
     kind, tol, values = formulation_of(energy, None), tolerance("tol", tol, _LEAST_TOL), np.zeros(len(X))
     lost: dict[int, OutOfReach] = {}
     inaccurate: dict[int, str] = {}
+    truncated: list[Found] = []
     with searching("true values"), progress("states", len(X)) as advance:
         for row, argument in enumerate(X):
             try:
                 if not is_at_rest(kind, argument):
                     found = search(kind, argument, tol)
                     values[row] = kind.value(found.optimum.problem, found.optimum.path)
+                    truncated += [found] if is_truncated(energy.system) else []
                     inaccurate |= {row: text} if (text := _shortfall(found, tol)) else {}
             except OutOfReach as failure:
                 if strict:
@@ -138,6 +142,7 @@ def true_values(energy: Energy, X: Array, tol: float, strict: bool = False) -> A
     ]
     if remarks:
         warn_accuracy(". ".join(remarks))
+    _warn_of_dropped_terms(truncated, "true value")
     return values
 
 
@@ -162,6 +167,14 @@ def searching(label: str) -> Iterator[None]:
     """A trial step may overflow, which only shortens it."""
     with progress(label), own_threads(), np.errstate(all="ignore"), out_of_memory("the trajectory", "loosen tol"):
         yield
+
+
+def _warn_of_dropped_terms(found: list[Found], what: str) -> None:
+    if found and is_truncated((equation := found[0].optimum.problem.equation).system):
+        paths, scaling = [(each.optimum.problem, each.optimum.path) for each in found], equation.model.scaling
+        X = np.hstack([path.X for _, path in paths])
+        U = np.hstack([problem.inputs(path.offsets, path.X)[0] for problem, path in paths])
+        warn_of_dropped_terms(equation.system, scaling.states.times(X), scaling.inputs.times(U), what)
 
 
 def _shortfall(found: Found, tol: float) -> str | None:

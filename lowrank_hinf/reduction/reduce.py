@@ -46,7 +46,7 @@ def reduce(
 
     Parameters
     ----------
-    system : PolynomialSystem
+    system : PolynomialSystem or NonlinearSystem
     order : int
     inputs : function from time to (m,), or a list of them
         Typical of use. The full model is simulated once on each, from rest. Other inputs are not covered. "linear" and

@@ -17,7 +17,7 @@ from ..simulation.loop import Loop
 from ..simulation.radau import STAGES
 from ..simulation.run import Options, Run, Unfinished
 from ..simulation.signals import ScannedSignal, Signal, checked_span
-from ..systems.system import System
+from ..systems.system import System, dynamics_of, warn_of_dropped_terms
 from ..tensors.packed import spans
 from .methods import Candidate
 
@@ -130,7 +130,8 @@ class Trial:
             self._require_in_range(response.peak, f"the outputs under {self._name(number)}")
             inputs.append(signal(times))
         self.seconds, self.outputs = time.perf_counter() - start, np.array([full(self.t) for full in self._responses])
-        self.samples = np.hstack([full.states for full in self._responses]), np.hstack(inputs)
+        self.samples = X, U = np.hstack([full.states for full in self._responses]), np.hstack(inputs)
+        warn_of_dropped_terms(self.system, dynamics_of(self.system).scaling.states.times(X), U, "reduced model's error")
 
     def result(self, candidate: Candidate) -> Result:
         outputs, start, errors = np.full(self.outputs.shape, np.nan), time.perf_counter(), []

@@ -137,7 +137,10 @@ class Loop:
             ) from error
         self.refuse_undefined()
         if not np.isfinite(self.forces(self.forcing(np.zeros(1)), x[:, None])).all():
-            raise InputError("the rate of the system at the initial state overflows float64; use a smaller state")
+            raise InputError(
+                "the rate of the system at the initial state overflows float64, or is not defined; use a smaller "
+                "state, within the domain of the plant"
+            )
 
     def refuse_undefined(self) -> None:
         if self.undefined_at is not None:

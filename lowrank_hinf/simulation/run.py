@@ -23,6 +23,7 @@ _ATOL_SHARE, _BOUND = 0.01, 1e6  # of rtol times the size of the state, and of t
 _MEAN_RATE = 2.6 + 0.8j  # over the duration, for the size of a response; complex, as no textbook pole is
 _FIRST_CHANGE = 0.03  # of the state's size, over the first step
 _STEPS_A_LOOK, _SUPERLINEAR = 5, 2.2  # the second is the ratio of the rates at a state and at half of it
+_EDGE, _EDGE_PROBES = 100, 4  # tolerances from the state at which the end of the domain is looked for, and directions
 _GROWN = 10  # times its first size: a state that has stopped the integrator there has blown up
 # Every so many steps, a run is given up if at its present pace it would take more than the most.
 _WINDOW, _PATIENCE, _MOST_STEPS = 1000, 10_000, 10**6
@@ -66,7 +67,7 @@ class Run:
 
     def __init__(self, loop: Loop, x0: Array, span: Array, options: Options, budget: float = np.inf) -> None:
         self.loop, self.x0, self.span, self.options, self.budget = loop, x0, span, options, budget
-        self.t, self.count, self.blew_up = float(span[0]), 0, False
+        self.t, self.count, self.blew_up, self._left = float(span[0]), 0, False, False
         self._duration = abs(span[1] - span[0])
         self._stretches = [Stretch(span[0], span[1], -np.inf, np.inf)] if loop.signal is None else loop.signal.stretches
         self._longest = np.inf if loop.signal is None else self._duration / _FEWEST_STEPS
@@ -82,7 +83,8 @@ class Run:
 
     @property
     def message(self) -> str:
-        return f"blew up near t = {self.t:.6g}" if self.blew_up else f"reached t = {self.t:.6g}"
+        ending = "left the domain where the plant is defined near" if self._left else "blew up near"
+        return f"{ending if self.blew_up else 'reached'} t = {self.t:.6g}"
 
     def __iter__(self) -> Iterator[Step]:
         x, loop = self.x0, self.loop
@@ -103,7 +105,8 @@ class Run:
                         return
         except StepTooShort as failure:
             # Near a blow-up in finite time the steps can fall to rounding before the state reaches the bound.
-            self.blew_up = bool(np.abs(x).max() > _GROWN * self._size)
+            self._left = self._is_at_the_edge(x)
+            self.blew_up = self._left or bool(np.abs(x).max() > _GROWN * self._size)
             if not self.blew_up:
                 loop.refuse_undefined()
                 raise self._failure(str(failure)) from None
@@ -148,6 +151,8 @@ class Run:
         held = loop.inputs(np.zeros((m, 1)), np.zeros((len(x0), 1)))[:, 0] if not x0.any() else np.zeros(m)
         pushes = dense(dynamics.B @ np.column_stack([peaks, peaks * (-1.0) ** np.arange(m), held]))
         sources = np.column_stack([rate * dynamics.mass.apply(x0), pushes])
+        if dynamics.fault:  # it moves even from the origin
+            sources = np.hstack([sources, dynamics.forces(x0[:, None], np.zeros((m, 1)))])
         try:
             responses = np.abs(loop.pencil(np.zeros(m), x0).solver(rate)(sources)).max(axis=1)
         except SolveError:
@@ -163,6 +168,13 @@ class Run:
             forces = np.abs(loop.forces(loop.forcing(np.full(2, step.end)), np.column_stack([x, x / 2])))
             whole, half = map(loop.dynamics.largest_coupled, forces.T)
             np.copyto(self._atol, wanted, where=fallen & (whole > _SUPERLINEAR * half))  # the integrator holds it too
+
+    def _is_at_the_edge(self, x: Array) -> bool:
+        """Whether the plant is undefined at x, or at a state that the tolerance hardly tells from it."""
+        margin = _EDGE * (self._atol + self.options.rtol * np.abs(x))[:, None]
+        signs = np.random.default_rng(0).choice([-1.0, 1.0], (len(x), _EDGE_PROBES))
+        X = x[:, None] + margin * np.hstack([0 * margin, signs, -signs])
+        return bool(np.isnan(self.loop.dynamics.forces(X, np.zeros((self.loop.dynamics.B.shape[1], X.shape[1])))).any())
 
     def _is_diverging(self) -> bool:
         """Whether the steps have shrunk to a crawl under a growing state. Any other crawl is an error."""

@@ -10,7 +10,7 @@ from ..errors import InputError
 from ..runtime.checks import Array, one_state, real_array
 from ..runtime.memory import require
 from ..runtime.threads import blas_for
-from ..systems.system import System
+from ..systems.system import System, is_truncated, warn_of_dropped_terms
 from .loop import Feedback, Loop, cost_equation
 from .radau import STAGES, Step
 from .run import Method, Options, Run
@@ -25,6 +25,7 @@ class Simulation:
     """A trajectory. `states`, `outputs` and `inputs` have one row for each time in `t`.
 
     `running_cost` is the cost accumulated up to each time, and `cost` the total: infinite if the trajectory blew up.
+    One that leaves the domain of the plant counts as blown up too, and `message` tells which it was.
     """
 
     t: Array
@@ -62,7 +63,7 @@ def simulate(
 
     Parameters
     ----------
-    system : PolynomialSystem
+    system : PolynomialSystem or NonlinearSystem
     x0 : (n,) array
         One that breaks the system's constraint jumps onto it at the start.
     t_span : (start, end)
@@ -122,7 +123,9 @@ def _recorded(run: Run, t_eval: Array | None) -> Simulation:
     loop, direction, total = run.loop, np.sign(run.span[1] - run.span[0]), 0.0
     rows = [(run.t, run.x0, total)] if t_eval is None else []
     ordered = np.zeros(0) if t_eval is None else direction * t_eval
+    system, met = loop.equation.system, [(run.t, run.x0)]
     for step in run:
+        met += [(run.t, step.x)] if is_truncated(system) else []
         due = direction * ordered[len(rows) : np.searchsorted(ordered, direction * run.t, side="right")]
         local = np.clip(due - loop.stretch.start, min(step.start, step.end), max(step.start, step.end))
         costs = total + step_costs(loop, step, np.append(local, step.end))
@@ -140,6 +143,10 @@ def _recorded(run: Run, t_eval: Array | None) -> Simulation:
     X = np.array([row[1] for row in rows]).reshape(len(rows), dynamics.n).T
     U = loop.inputs(loop.signal_at(t), X)
     states, inputs = dynamics.scaling.states.times(X).T, dynamics.scaling.inputs.times(U).T
+    if is_truncated(system):
+        times, visited = (np.array(part).T for part in zip(*met, strict=True))
+        applied = dynamics.scaling.inputs.times(loop.inputs(loop.signal_at(times), visited))
+        warn_of_dropped_terms(system, dynamics.scaling.states.times(visited), applied, "simulation")
     total = np.inf if run.blew_up else total
     return Simulation(t, states, dynamics.outputs(X, U).T, inputs, costs, total, run.blew_up, run.message)
 

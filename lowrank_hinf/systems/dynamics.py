@@ -11,16 +11,20 @@ from ..linalg.constraint import Constraint
 from ..linalg.factorization import factor_bytes
 from ..linalg.mass import MassMatrix
 from ..linalg.pencil import Pencil
+from ..recording.operations import NUMPY, Operations
 from ..runtime.checks import Array, Matrix, dense, transposed
-from .operations import NUMPY, Operations
 from .polynomial_term import PolynomialTerm
-from .protocol import Term, Terms
+from .protocol import NoSeries, Term, Terms
 from .scaling import ONE, UNSCALED, Scaling, scaled
 
 
 @dataclass(frozen=True, eq=False)
 class Dynamics:
-    """The linearisation at the origin, plus `terms`. States are columns. `scaling` leads from the user's units."""
+    """The linearisation at the origin, plus `terms`. States are columns. `scaling` leads from the user's units.
+
+    The terms are zero at the origin and, in f and h, flat there. Otherwise `fault` says why there is no series, and A,
+    B and C are only what was given beside the terms.
+    """
 
     A: Matrix
     B: Matrix
@@ -29,6 +33,7 @@ class Dynamics:
     terms: Terms[Term] = Terms()
     D: Array | None = None
     scaling: Scaling = UNSCALED
+    fault: str | None = None
     _series: dict[int, Terms[PolynomialTerm]] = field(default_factory=dict, init=False)
 
     @property
@@ -52,18 +57,33 @@ class Dynamics:
         return max([1, *(term.degree for term in F + H), *(term.degree + 1 for _, term in G)])
 
     def taylor(self, degree: int) -> Terms[PolynomialTerm]:
-        """The terms of its series up to this degree in x and u together."""
-        (F, G, H), origin = self.terms, np.zeros(self.n)
+        """The terms of its series up to this degree in x and u together. Those of a lower degree are among them."""
+        if self.fault:
+            raise NoSeries(self.fault)
+        if degree > max(self._series, default=0):
+            self._series[degree] = self._expanded(degree)
+        if degree not in self._series:
+            F, G, H = self._series[max(self._series)]
+            F, H = (tuple(term for term in terms if term.degree <= degree) for terms in (F, H))
+            self._series[degree] = Terms(F, tuple((j, term) for j, term in G if term.degree < degree), H)
+        return self._series[degree]
 
+    @cached_property
+    def leading_terms(self) -> Terms[PolynomialTerm]:
+        """Enough of its series to show the scale of the nonlinearity, if it has one."""
+        try:
+            return self.taylor(self.degree)
+        except NoSeries:
+            return Terms()
+
+    def _expanded(self, degree: int) -> Terms[PolynomialTerm]:
         def series(term: Term, lowest: int, top: int) -> list[PolynomialTerm]:
-            parts = term.taylor(top, origin)
+            parts = term.taylor(top, np.zeros(self.n))
             return [PolynomialTerm.of(part) for part in parts if part.degree >= lowest and not part.is_zero]
 
-        if degree not in self._series:
-            of_f, of_h = (tuple(part for term in terms for part in series(term, 2, degree)) for terms in (F, H))
-            of_g = tuple((j, part) for j, term in G for part in series(term, 1, degree - 1))
-            self._series[degree] = Terms(of_f, of_g, of_h)
-        return self._series[degree]
+        F, G, H = self.terms
+        of_f, of_h = (tuple(part for term in terms for part in series(term, 2, degree)) for terms in (F, H))
+        return Terms(of_f, tuple((j, part) for j, term in G for part in series(term, 1, degree - 1)), of_h)
 
     def largest_coupled(self, sizes: Array) -> Array:
         """For each state, the largest of these among the states that A, E or J tie to it, and so share its scale."""
@@ -91,7 +111,7 @@ class Dynamics:
             tuple(term.projected(None, states.matrix) for term in H),
         )
         linear = scaled(rows, self.A, states), scaled(rows, self.B, inputs), scaled(ONE, self.C, states)
-        return Dynamics(*linear, mass, terms, scaled(ONE, self.D, inputs), scaling)
+        return Dynamics(*linear, mass, terms, scaled(ONE, self.D, inputs), scaling, self.fault)
 
     @cached_property
     def explicit(self) -> "Dynamics":

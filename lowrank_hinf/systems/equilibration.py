@@ -133,7 +133,7 @@ class _Entries:
 def _entries(
     field: Dynamics, E: Matrix | None, pivots: _Pivots, Q: Matrix | None, inputs: Array | None
 ) -> list[_Entries]:
-    n, terms = field.n, field.taylor(field.degree)
+    n, terms = field.n, field.leading_terms
     # Where A ties states together, B and C should have no say. Summed along a chain, this weight leaves them little.
     weak, identity = 1 / n**2, sp.eye_array(n, format="csr")
     governed = identity[pivots.states]
@@ -230,7 +230,7 @@ def _amplitude(field: Dynamics, pivots: _Pivots, x: Array) -> float | None:
     """As a multiple of x."""
     sizes = 2.0**pivots.exponents * x[pivots.states]
     rate, found = (abs(field.A) @ x / sizes).max(), []
-    for term in field.taylor(field.degree).F:
+    for term in field.leading_terms.F:
         magnitude = PolynomialTerm(abs(term.L), tuple(map(abs, term.factors)), term.powers)
         with np.errstate(all="ignore"):
             found.append((rate / (magnitude(x) / sizes).max()) ** (1 / (term.degree - 1)))

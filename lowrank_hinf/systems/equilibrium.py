@@ -4,7 +4,7 @@ from numpy.typing import ArrayLike
 
 from ..runtime.checks import Array, vector
 from .forced import Forced
-from .system import S, System, dynamics_of
+from .system import S, System, checked_system, dynamics_near, warn_of_dropped_terms
 
 
 def equilibrium(
@@ -15,9 +15,11 @@ def equilibrium(
 ) -> Array:
     """A state with ``f(x) + g(x) u + constant = 0``, on the system's constraint, by a damped Newton iteration.
 
+    If that fails for a `NonlinearSystem`, it starts again from states that the plant passes on its way from the guess.
+
     Parameters
     ----------
-    system : PolynomialSystem
+    system : PolynomialSystem or NonlinearSystem
     guess : (n,) array, by default zero
     u : (m,) array, optional
         A constant input.
@@ -27,10 +29,13 @@ def equilibrium(
     Returns
     -------
     (n,) array
-        For `PolynomialSystem.about`. It need not be stable. Where states of rest are not isolated, as with a free
+        For `system.about`. It need not be stable. Where states of rest are not isolated, as with a free
         angle, it is the one nearest to `guess`. `SolveError` is raised if none is found.
     """
-    return Forced(dynamics_of(system), u, constant).solve(vector("guess", guess, system.n))
+    start, held = vector("guess", guess, checked_system(system).n), vector("u", u, system.inputs)
+    x = Forced(dynamics_near(system, start, held), held, constant).solve(start)
+    warn_of_dropped_terms(system, x[:, None], held[:, None], "equilibrium")
+    return x
 
 
 def at_equilibrium(system: S, constant: ArrayLike | None, guess: ArrayLike | None) -> S:

@@ -1,6 +1,6 @@
 """Equilibria under a constant input and a constant term: how one is found, and how one is recognised."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 
 import numpy as np
@@ -20,6 +20,8 @@ _NEAR = 1e-6  # a point within this relative distance of an equilibrium is taken
 _ROUNDING = 1e-12  # of a residual's parts
 _SINGULAR = 0.02 / EPS  # a Jacobian with rows of unit size that magnifies noise this much has no inverse
 _DAMPING = 1e-7  # of the shortest step: smaller singular values count as zero, and rounding grows as its inverse square
+_TIME_STEPS, _STEPS_A_GUESS = 600, 20  # of the motion that gives other guesses
+_LONGER, _CALM = 2.0, 0.05  # the growth of those steps, and the most that one may change the state
 _LEAPS = 2.0 ** np.arange(-80, 81)  # that are tried along a direction which the Jacobian does not see
 
 
@@ -37,7 +39,14 @@ class Forced:
     def solve(self, guess: Array) -> Array:
         scales = self.dynamics.scaling.states
         with progress("equilibrium") as advance, np.errstate(all="ignore"):
-            return scales.times(self._newton(self.dynamics.mass.consistent(scales.over(guess)), advance))
+            start = self.dynamics.mass.consistent(scales.over(guess))
+            try:
+                return scales.times(self._newton(start, advance))
+            except SolveError:
+                for later in self._motion(start) if self.dynamics.fault else ():
+                    with suppress(SolveError):
+                        return scales.times(self._newton(later, advance))
+                raise
 
     def require_at_rest(self, x_rest: Array) -> None:
         x = self.dynamics.scaling.states.over(x_rest)
@@ -82,6 +91,22 @@ class Forced:
             x = x - share * step if share >= _SHORTEST else self._leap(x, solve, count)
             advance(1)
         raise self._failure(f"it has not converged in {_MOST_STEPS} steps", x)
+
+    def _motion(self, x: Array) -> Iterator[Array]:
+        """Other guesses, by pseudo-transient continuation, which passes the folds where Newton's method stops.
+
+        It takes linearly implicit steps in time, which grow for as long as they change the state little.
+        """
+        rate, sizes = np.divide(*self._pencil.shifts.norms) or 1.0, np.abs(x)
+        for count in range(1, _TIME_STEPS + 1):
+            with suppress(SolveError):
+                step = self.dynamics.pencil(self.dynamics.jacobian(x, self._u)).solver(rate)(self._residual(x))
+                sizes = np.maximum(sizes, np.abs(x))
+                if np.isfinite(self._residual(x - step)).all() and (np.abs(step) <= _CALM * sizes)[sizes > 0].all():
+                    x, rate = x - step, rate / _LONGER**3
+            rate *= _LONGER**2
+            if count % _STEPS_A_GUESS == 0:
+                yield x
 
     def _leap(self, x: Array, shortest: Callable[[Array], Array], count: int) -> Array:
         """Along the Jacobian's null space, where only the nonlinear terms act, as they do for x' = u - x³ at zero."""

@@ -7,11 +7,13 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
-from ..errors import InputError, ModelWarning, warn
-from ..linalg.mass import SingularMass
-from ..runtime.checks import Array, MatrixLike, square_matrix, state_batch
+from ..errors import InputError, ModelWarning, TooLargeError, warn
+from ..linalg.mass import MassMatrix, SingularMass
+from ..runtime.checks import MOST_DEGREE, Array, MatrixLike, square_matrix, state_batch
 from ..runtime.extras import import_extra
 from .descriptor import CHANGED, Unknowns, eliminated
+from .dropped import Dropped
+from .dynamics import Dynamics
 from .second_order import first_order
 from .system import System, resting_at
 from .terms import GivenTerms, TermLike
@@ -60,6 +62,9 @@ class PolynomialSystem(System):
     ) -> "PolynomialSystem":
         """The Taylor expansion of ``x' = f(x) + g(x) u``, ``y = h(x)`` about an equilibrium, in sparse terms.
 
+        It is not the plant. A simulation, a trajectory, a fit or an equilibrium comes with a `ModelWarning` where the
+        terms that were dropped matter. `NonlinearSystem.from_sympy` drops none.
+
         Parameters
         ----------
         f, g, h : SymPy matrices, or lists of expressions
@@ -75,10 +80,18 @@ class PolynomialSystem(System):
             Its state is ``x - about``, and its output ``h(x) - h(about)``.
         """
         import_extra("sympy", "sympy")
-        from .symbolic import taylor_expansion
+        from .symbolic import recorded_plant, taylor_expansion
 
         (A, B, C), terms, x_rest = taylor_expansion(f, g, h, states, degree, about)
-        return resting_at(cls(A, B, C, F=terms["F"], G=terms["G"], H=terms["H"]), x_rest)
+        system = cls(A, B, C, F=terms["F"], G=terms["G"], H=terms["H"])
+        try:
+            parts, point = recorded_plant(f, g, h, states), x_rest
+            plant = Dynamics(parts.A, parts.B, parts.C, MassMatrix(None), parts.terms)
+        except (InputError, TooLargeError):  # it holds a special function, so the next two degrees stand for the rest
+            higher, point = taylor_expansion(f, g, h, states, min(degree + 2, MOST_DEGREE), about)[1], 0 * x_rest
+            plant = cls(A, B, C, F=higher["F"], G=higher["G"], H=higher["H"])._field
+        system._dropped = Dropped(plant, system._field, point)
+        return resting_at(system, x_rest)
 
     @classmethod
     def from_second_order(

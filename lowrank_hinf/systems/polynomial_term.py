@@ -7,11 +7,11 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
+from ..recording.operations import NUMPY, Operations
 from ..runtime.checks import Array, Matrix, dense
 from ..runtime.memory import require
 from ..runtime.threads import THREADED_WORK, map_in_order
 from ..tensors.factored import FactoredMap, power_product
-from .operations import NUMPY, Operations
 from .point_series import Monomial, Series, accumulate
 from .protocol import Term
 from .sparse_piece import SparsePiece, sparse_pieces
@@ -70,9 +70,7 @@ class PolynomialTerm(FactoredMap, Term):
 
     @cached_property
     def matrices(self) -> list[Matrix]:
-        """L and each factor, dense if they are small."""
-        given = [self.L, *self.factors]
-        return given if max(np.prod(M.shape) for M in given) > _DENSE_ENTRIES else list(map(dense, given))
+        return for_products([self.L, *self.factors])
 
     @cached_property
     def transposes(self) -> list[Matrix]:
@@ -133,6 +131,11 @@ class Along:
             parts = self.monomial.replacing(f, at_points, [self.top])
             accumulate(out, {j: power * (factor @ v) for j, v in parts.items()})
         return out
+
+
+def for_products(matrices: list[Matrix]) -> list[Matrix]:
+    """Dense if they are small."""
+    return matrices if max(np.prod(M.shape) for M in matrices) > _DENSE_ENTRIES else list(map(dense, matrices))
 
 
 def _rows_times(weights: Array, matrix: Matrix) -> Matrix:

@@ -8,11 +8,16 @@ from typing import Generic, NamedTuple, TypeVar
 import numpy as np
 import scipy.sparse as sp
 
+from ..errors import InputError
+from ..recording.operations import NUMPY, Operations
 from ..runtime.checks import Array, Matrix, dense
 from ..tensors.factored import FactoredMap
-from .operations import NUMPY, Operations
 
 T = TypeVar("T")
+
+
+class NoSeries(InputError):
+    """A system has no Taylor series at the origin, or is not at rest there."""
 
 
 class Terms(NamedTuple, Generic[T]):
@@ -31,7 +36,7 @@ class Terms(NamedTuple, Generic[T]):
 
 @dataclass(frozen=True, eq=False)
 class Term(ABC):
-    """A function of the state that is zero at the origin and, in f and h, flat there. States are columns.
+    """A function of the state. States are columns.
 
     A kind of term is a dataclass with the three abstract methods. It may override the others with faster ones. Its
     fields are matrices or terms, without an underscore in their names: they are its record in files and fingerprints.

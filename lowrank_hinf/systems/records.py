@@ -10,10 +10,12 @@ from collections.abc import Iterator, Mapping
 from dataclasses import fields
 
 import numpy as np
+import scipy.sparse as sp
 
 from ..errors import InputError
 from ..runtime.checks import Matrix, real_matrix
 from .protocol import Term, Terms
+from .recorded_term import RecordedTerm
 from .system import System, checked_system, other_terms
 from .terms import FactoredTerm, SparseTerm
 
@@ -60,13 +62,17 @@ def others_from(record: Mapping[str, Matrix]) -> Terms[Term]:
     return Terms(F, tuple((int(role[1:]), term) for role, term in terms if role[0] == "G"), H)
 
 
+def _matrix(name: str, value: Matrix) -> Matrix:
+    """The constants of a recorded function may be infinite, as the bounds of `numpy.clip` are."""
+    return real_matrix(name, value) if sp.issparse(value) else np.atleast_2d(value).astype(float, casting="same_kind")
+
+
 def _term_from(record: Mapping[str, Matrix]) -> Term:
     name, parts = next(iter(record)).partition("_")[0], defaultdict[str, dict[str, Matrix]](dict)
-    if (kind := {kind.__name__: kind for kind in Term.__subclasses__()}.get(name)) is None:
+    kinds: list[type[Term]] = [RecordedTerm, *Term.__subclasses__()]
+    if (kind := {kind.__name__: kind for kind in kinds}.get(name)) is None:
         raise InputError(f"the system has a term of the unknown kind {name}; upgrade the package")
     for key, matrix in record.items():
         field, _, rest = key.removeprefix(f"{name}_").partition("_")
         parts[field][rest] = matrix
-    return kind(
-        **{field: real_matrix(field, own[""]) if "" in own else _term_from(own) for field, own in parts.items()}
-    )
+    return kind(**{field: _matrix(field, own[""]) if "" in own else _term_from(own) for field, own in parts.items()})

@@ -1,7 +1,8 @@
-"""A system from SymPy expressions: their validation, and their Taylor series as sparse terms."""
+"""A system from SymPy expressions: their validation, and their Taylor series or their recording."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from typing import TypeAlias
 
 import numpy as np
@@ -10,13 +11,16 @@ import sympy
 from sympy.core.function import AppliedUndef
 
 from ..errors import InputError
+from ..recording.recorder import Node, Recorder
 from ..runtime.checks import MOST_DEGREE, Array, Matrix, integer
+from .operating_point import ROUNDED_SUM
+from .plant_parts import Parts, plant_parts
+from .sympy_recording import NotRecorded, recorded
 from .taylor import NoSeries, TaylorSeries, Unknown
 from .terms import SparseTerm
 
 Entries: TypeAlias = dict[int, list[tuple[int, tuple[int, ...], float]]]  # by degree: (row, index, value)
 _ROUNDED_POINT = 1e-10  # of A times the point: what may be left of f at an equilibrium
-_ROUNDED_SUM = 1e-14  # of a row of A, for the same
 
 
 def taylor_expansion(
@@ -27,20 +31,14 @@ def taylor_expansion(
         raise InputError(f"degree must be at most {MOST_DEGREE}, not {degree}")
     point = _point(_checked_states(states), about)
     n, expander = len(point), TaylorSeries(point)
-    drift, columns, output = (_matrix_of(name, value) for name, value in (("f", f), ("g", g), ("h", h)))
-    columns = columns.T if columns.shape == (1, n) else columns
-    if len(drift) != n or min(drift.shape) != 1 or columns.rows != n or min(output.shape) != 1:
-        raise InputError(
-            f"f must have one entry and g one row for each of the {n} states, and h must be a vector; their shapes "
-            f"are {drift.shape}, {columns.shape} and {output.shape}"
-        )
+    drift, columns, output = _checked_formulas(f, g, h, n)
     of_f, of_h = _expanded(expander, "f", drift, degree), _expanded(expander, "h", output, degree)
     of_g: Entries = defaultdict(list)
     for j in range(columns.cols):
         for q, entries in _expanded(expander, "g", columns[:, j], degree - 1).items():
             of_g[q] += [(row, (*index, j), value) for row, index, value in entries]
     A, x_rest = _matrix(of_f[1], (n, n)), np.array(list(point.values()))
-    allowed = _ROUNDED_POINT * (abs(A) @ np.abs(x_rest)) + _ROUNDED_SUM * abs(A).sum(axis=1)
+    allowed = _ROUNDED_POINT * (abs(A) @ np.abs(x_rest)) + ROUNDED_SUM * abs(A).sum(axis=1)
     for row, _, value in of_f[0]:
         if abs(value) > allowed[row]:
             raise InputError(
@@ -49,6 +47,53 @@ def taylor_expansion(
             )
     terms = {"F": _terms(of_f, 2, (n, n)), "G": _terms(of_g, 1, (n, n)), "H": _terms(of_h, 2, (len(output), n))}
     return (A, _matrix(of_g[0], columns.shape), _matrix(of_h[1], (len(output), n))), terms, x_rest
+
+
+def recorded_plant(f: object, g: object, h: object, states: object) -> Parts:
+    variables = _checked_states(states)
+    n, (drift, columns, output) = len(variables), _checked_formulas(f, g, variables if h is None else h, len(variables))
+    recorder = Recorder(n + columns.cols)
+    known, inputs = dict(zip(variables, recorder.inputs, strict=False)), recorder.inputs[n:]
+
+    def rows(name: str, vector: sympy.Matrix) -> list[Node]:
+        found = []
+        for row, expression in enumerate(vector):
+            with _naming(name, row):
+                found.append(recorded(expression, known, recorder))
+        return found
+
+    rate = rows("f", drift)
+    for j, u in enumerate(inputs):
+        rate = [total + entry * u for total, entry in zip(rate, rows("g", columns[:, j]), strict=True)]
+    return plant_parts(recorder, n, len(inputs), rate, None if h is None else rows("h", output))
+
+
+def _checked_formulas(f: object, g: object, h: object, n: int) -> tuple[sympy.Matrix, sympy.Matrix, sympy.Matrix]:
+    drift, columns, output = (_matrix_of(name, value) for name, value in (("f", f), ("g", g), ("h", h)))
+    columns = columns.T if columns.shape == (1, n) else columns
+    if len(drift) != n or min(drift.shape) != 1 or columns.rows != n or min(output.shape) != 1:
+        raise InputError(
+            f"f must have one entry and g one row for each of the {n} states, and h must be a vector; their shapes "
+            f"are {drift.shape}, {columns.shape} and {output.shape}"
+        )
+    return drift, columns, output
+
+
+@contextmanager
+def _naming(name: str, row: int) -> Iterator[None]:
+    try:
+        yield
+    except Unknown as unknown:
+        what = "free symbols" if isinstance(unknown.args[0], sympy.Symbol) else "undefined function"
+        raise InputError(
+            f"{name}[{row}] has the {what} {unknown.args[0]}, not among the states; substitute numbers for "
+            "parameters, and put what multiplies an input into g"
+        ) from None
+    except NotRecorded as failure:
+        raise InputError(
+            f"{name}[{row}] holds {failure.args[0]}, which cannot be recorded; write it in real, elementary functions, "
+            "or expand it with PolynomialSystem.from_sympy"
+        ) from None
 
 
 def _checked_states(states: object) -> list[sympy.Expr]:
@@ -82,13 +127,8 @@ def _expanded(expander: TaylorSeries, name: str, vector: sympy.Matrix, degree: i
     entries: Entries = defaultdict(list)
     for row, expression in enumerate(vector):
         try:
-            series = expander.series(expression, degree)
-        except Unknown as unknown:
-            what = "free symbols" if isinstance(unknown.args[0], sympy.Symbol) else "undefined function"
-            raise InputError(
-                f"{name}[{row}] has the {what} {unknown.args[0]}, not among the states; substitute numbers for "
-                "parameters, and put what multiplies an input into g"
-            ) from None
+            with _naming(name, row):
+                series = expander.series(expression, degree)
         except NoSeries:
             series = None
         if series is None or not np.isfinite(series.values).all():
@@ -96,7 +136,7 @@ def _expanded(expander: TaylorSeries, name: str, vector: sympy.Matrix, degree: i
                 f"{name}[{row}] has no real Taylor expansion at this point: it is singular, not smooth or complex; "
                 "simplify it, or expand about another point"
             )
-        for index, value in series.monomials():
+        for index, value in zip(series.indices(), series.values.tolist(), strict=True):
             entries[len(index)].append((row, index, value))
     return entries
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from copy import copy
-from dataclasses import replace
 from functools import cached_property
 from types import MappingProxyType
 from typing import Self, TypeVar
@@ -14,10 +13,11 @@ from numpy.typing import ArrayLike
 from ..errors import InputError
 from ..linalg.mass import MassMatrix
 from ..runtime.checks import Array, Matrix, MatrixLike, dense, real_matrix, square_matrix, vector
+from .dropped import Dropped
 from .dynamics import Dynamics
 from .equilibration import equilibration
 from .forced import Forced
-from .operating_point import shifted_polynomials, shifted_terms
+from .operating_point import at_origin, linearised_at, shifted_polynomials, shifted_terms
 from .polynomial_term import PolynomialTerm
 from .protocol import Term, Terms
 from .terms import GivenTerm, TermLike, checked_terms, input_maps, state_map
@@ -29,6 +29,7 @@ class System:
     """The linearisation at the origin, the polynomial terms in the forms that were given, and any `others`."""
 
     _x_rest: Array | None = None
+    _dropped: Dropped | None = None
 
     def __init__(
         self,
@@ -70,8 +71,7 @@ class System:
         self._extend(Terms())
 
     def _extend(self, others: Terms[Term]) -> None:
-        self._others = others
-        self._field = replace(self._field, terms=others.joined(*self._polynomials))
+        self._field, self._others = at_origin(self._field, self._polynomials, others)
         vars(self).pop("_dynamics", None)
         if not (self._E is None and self._J is None):
             _ = self._dynamics  # refuses a singular E, and dependent constraints
@@ -96,12 +96,13 @@ class System:
             Sparse and factored terms keep their form.
         """
         x, held = vector("x_rest", x_rest, self.n), vector("u", u, self.inputs)
-        Forced(self._dynamics, held, constant).require_at_rest(x)
+        Forced(dynamics_near(self, x, held), held, constant).require_at_rest(x)
         field, terms, moved = self._field, shifted_polynomials(self._polynomials, self._terms, x, held), copy(self)
         A, B, C = field.jacobian(x, held), field.input_matrix(x), field.output_jacobian(x)
         System.__init__(moved, A, B, C, terms["F"], self.E, terms["G"], terms["H"], self.D, self.J)
         if any(self._others):
             moved._extend(shifted_terms(self._others, x, held))
+        moved._dropped = self._dropped and self._dropped.moved(x, held)
         return resting_at(moved, self.x_rest + x)
 
     @property
@@ -162,17 +163,11 @@ class System:
     def __repr__(self) -> str:
         parts = [f"n={self.n}", f"inputs={self.inputs}", f"outputs={self.outputs}"]
         parts += [f"{letter}={list(terms)}" for letter, terms in self._terms.items() if terms]
+        parts += [] if self._field.fault is None else ["not at rest"]
         parts += ["sparse" if sp.issparse(self.A) else "dense"] + ([] if self.E is None else ["mass matrix"])
         parts += [] if self.D is None else ["feedthrough"]
         parts += [] if self.J is None else [f"constraints={self.J.shape[0]}"]
         return f"{type(self).__name__}({', '.join(parts)})"
-
-
-def with_terms(system: System, terms: Terms[Term]) -> System:
-    """A system with the parts of this one, and terms of any kind besides."""
-    extended = System(**{name: getattr(system, name) for name in "ABCFEGHDJ"})
-    extended._extend(system._others.joined(*terms))
-    return resting_at(extended, system.x_rest)
 
 
 def other_terms(system: System) -> Terms[Term]:
@@ -189,7 +184,7 @@ def resting_at(system: S, x_rest: Array) -> S:
 def checked_system(system: object) -> System:
     if not isinstance(system, System):
         hint = "; pass the model's .system" if hasattr(system, "system") else ""
-        raise InputError(f"system must be a PolynomialSystem, not {type(system).__name__}{hint}")
+        raise InputError(f"system must be a PolynomialSystem or a NonlinearSystem, not {type(system).__name__}{hint}")
     return system
 
 
@@ -202,6 +197,24 @@ def dynamics_of(system: object, Q: Matrix | None = None, R: Array | None = None)
     if scaling.is_trivial and system._dynamics.scaling.is_trivial:
         return system._dynamics
     return system._field.scaled(scaling, system.E, system.J)
+
+
+def dynamics_near(system: System, x: Array, u: Array) -> Dynamics:
+    """For the search of an equilibrium near x. The origin of a plant that is no polynomial may say nothing of it."""
+    if not any(system._others):
+        return system._dynamics
+    field = linearised_at(system._field, x, u)
+    return field.scaled(equilibration(field, system.E, system.J), system.E, system.J)
+
+
+def warn_of_dropped_terms(system: System, X: Array, U: Array, what: str, accuracy: float = 0.0) -> None:
+    """For a Taylor polynomial that remembers its plant. The columns are states and inputs that `what` has met."""
+    if system._dropped is not None:
+        system._dropped.warn(X, U, what, accuracy)
+
+
+def is_truncated(system: System) -> bool:
+    return system._dropped is not None
 
 
 def _feedthrough(value: MatrixLike, outputs: int, m: int) -> Array | None:

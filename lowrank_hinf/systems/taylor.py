@@ -8,11 +8,11 @@ import numpy as np
 import sympy
 from sympy.core.function import AppliedUndef
 
+from ..recording.expansion import MOVED_BY_ROUNDING
+from ..recording.power_series import PowerSeries
 from ..runtime.checks import EPS
-from .power_series import PowerSeries
 
 _DEEPEST_ZERO = 24  # a divisor that vanishes to a higher degree is taken for zero
-_MOVED_BY_ROUNDING = 8 * EPS  # of a function's argument: a value that this much explains, such as sin π, is zero
 
 
 class NoSeries(Exception):
@@ -63,7 +63,7 @@ class TaylorSeries:
         """The value of a floor or a ceiling, which is constant unless it jumps at the point."""
         argument = self.series(expression.args[0], max(order, 1))
         value = argument.constant
-        if argument.degrees.any() and abs(value - round(value)) <= _MOVED_BY_ROUNDING * abs(value):
+        if argument.degrees.any() and abs(value - round(value)) <= MOVED_BY_ROUNDING * abs(value):
             raise NoSeries
         return float(expression.func(value))
 
@@ -189,7 +189,7 @@ class TaylorSeries:
             slopes = (
                 x * _real(self._derivative(expression, argument).xreplace(exact)) for argument, x in point.items() if x
             )
-            return value if abs(value) > _MOVED_BY_ROUNDING * sum(map(abs, slopes)) else 0.0
+            return value if abs(value) > MOVED_BY_ROUNDING * sum(map(abs, slopes)) else 0.0
         return value
 
 

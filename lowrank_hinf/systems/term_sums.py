@@ -19,8 +19,8 @@ class Part(NamedTuple):
 
 
 def summed_term(parts: list[Part], m: int) -> GivenTerm:
-    """Factored if any origin is, dense if all are, and otherwise sparse."""
-    if any(isinstance(part.origin, FactoredTerm) for part in parts):
+    """Factored if any origin is or must be, dense if all are, and otherwise sparse."""
+    if any(isinstance(part.origin, FactoredTerm) or part.map.monomials is None for part in parts):
         return _factored(parts, m)
     rows, n = parts[0].map.L.shape[0], parts[0].map.factors[0].shape[1]
     row, indices, values = (np.concatenate(arrays) for arrays in zip(*map(_entries, parts), strict=True))

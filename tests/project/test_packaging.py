@@ -20,6 +20,7 @@ LAYERS = [
     "linalg",
     "tensors",
     "kronecker",
+    "recording",
     "systems",
     "models",
     "hjb",

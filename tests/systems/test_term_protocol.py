@@ -10,10 +10,10 @@ from scipy.integrate import quad, solve_ivp
 import lowrank_hinf as lh
 from lowrank_hinf.energy.polynomial import equation_of
 from lowrank_hinf.fitting.regression import has_odd_feedback
+from lowrank_hinf.recording.operations import NUMPY
 from lowrank_hinf.systems.fingerprint import fingerprint
-from lowrank_hinf.systems.operations import NUMPY
+from lowrank_hinf.systems.nonlinear_system import with_terms
 from lowrank_hinf.systems.protocol import Term, Terms
-from lowrank_hinf.systems.system import with_terms
 from lowrank_hinf.tensors.factored import FactoredMap
 
 

@@ -4,9 +4,12 @@ These are NumPy's, on states as columns. The CasADi adapter overrides them for o
 picking a row, need no help in either.
 """
 
+import operator
+from collections.abc import Callable, Sequence
 from types import ModuleType
 
 import numpy as np
+import scipy.special
 
 from ..linalg.mass import MassMatrix
 from ..runtime.checks import Array, Matrix
@@ -15,6 +18,30 @@ from ..tensors.symmetric import Core
 
 class Operations:
     functions: ModuleType = np  # has sin, exp, sqrt and their kin
+
+    def primitive(self, name: str) -> Callable[..., Array]:
+        """One of those on a tape."""
+        return getattr(self, name, None) or getattr(operator, name, None) or getattr(self.functions, name)
+
+    def step(self, X: Array) -> Array:
+        return np.heaviside(X, 0.0)
+
+    def when(self, condition: Array, X: Array) -> Array:
+        return np.where(condition == 0, 0.0, condition * X)
+
+    def erf(self, X: Array) -> Array:
+        return scipy.special.erf(X)
+
+    def constant(self, value: Array) -> Array:
+        """A number or a column."""
+        return value
+
+    def stacked(self, blocks: Sequence[Array], like: Array) -> Array:
+        """One below the other, each of the shape of `like` even if it is a constant."""
+        found = np.empty((len(blocks), *like.shape))
+        for place, block in enumerate(blocks):
+            found[place] = block
+        return found.reshape(len(blocks) * len(like), like.shape[1])
 
     def product(self, matrix: Matrix, X: Array) -> Array:
         """With a constant matrix. For a small one, `dot` takes half the time of `@`."""

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+import scipy.sparse as sp
 
 from ..runtime.checks import EPS, Array
 from ..runtime.memory import require
@@ -14,7 +15,10 @@ _REMAINDER = 1e-10  # of the dividend, in a division that comes out even
 
 @dataclass(frozen=True, eq=False)
 class PowerSeries:
-    """The monomials up to the degree `order`, by rising degree. Byte i of a key is the exponent of variable i."""
+    """The monomials up to the degree `order`, by rising degree. Byte i of a key is the exponent of variable i.
+
+    For sums and products, `values` may have a column for each of many series with the same monomials.
+    """
 
     order: int
     keys: Array
@@ -22,17 +26,20 @@ class PowerSeries:
     values: Array
 
     @classmethod
-    def affine(cls, order: int, constant: float, variable: int | None = None) -> "PowerSeries":
+    def affine(cls, order: int, constant: float | Array, variable: int | None = None) -> "PowerSeries":
         """A constant, plus one variable."""
         keys = [0] if variable is None else [0, 1 << _BITS * variable]
         dtype = np.int64 if keys[-1] < 2 ** (63 - _BITS) else object
-        return cls.gathered(order, np.array(keys, dtype), np.arange(len(keys)), np.array([constant, 1.0][: len(keys)]))
+        values = np.array([constant, np.ones_like(constant)][: len(keys)], float)
+        return cls.gathered(order, np.array(keys, dtype), np.arange(len(keys)), values)
 
     @classmethod
     def gathered(cls, order: int, keys: Array, degrees: Array, values: Array) -> "PowerSeries":
         keys, first, where = np.unique(keys, return_index=True, return_inverse=True)
-        sums, sizes, degrees = np.bincount(where, values), np.bincount(where, np.abs(values)), degrees[first]
-        kept = np.flatnonzero(~(np.abs(sums) <= _CANCELLED * sizes) & (degrees <= order))
+        adding = sp.csc_array((np.ones(len(where)), where, np.arange(len(where) + 1)), (len(keys), len(where)))
+        sums, sizes, degrees = adding @ values, adding @ np.abs(values), degrees[first]
+        sums[(np.abs(sums) <= _CANCELLED * sizes) & (sizes < np.inf)] = 0
+        kept = np.flatnonzero(sums.any(axis=tuple(range(1, sums.ndim))) & (degrees <= order))
         kept = kept[np.argsort(degrees[kept], kind="stable")]
         return cls(order, keys[kept], degrees[kept], sums[kept].astype(float))
 
@@ -59,13 +66,13 @@ class PowerSeries:
         keys = part.keys.astype(object) - (exponent << _BITS * variable)
         return self.gathered(order, keys.astype(part.keys.dtype), part.degrees - exponent, part.values)
 
-    def times(self, weight: float) -> "PowerSeries":
+    def times(self, weight: float | Array) -> "PowerSeries":
         return PowerSeries(self.order, self.keys, self.degrees, weight * self.values)
 
     def __mul__(self, other: "PowerSeries") -> "PowerSeries":
         order = min(self.order, other.order)
         partners = np.searchsorted(other.degrees, order - self.degrees, side="right")
-        require(100 * int(partners.sum()), "a product of power series", "lower the degree")
+        require((70 + 30 * self.values[:1].size) * int(partners.sum()), "a product of power series", "lower the degree")
         i = np.repeat(np.arange(len(partners)), partners)
         j = np.arange(len(i)) - (np.cumsum(partners) - partners)[i]
         return self.gathered(
@@ -95,16 +102,16 @@ class PowerSeries:
             rest = others
         return self.sum(parts)
 
-    def monomials(self) -> list[tuple[tuple[int, ...], float]]:
-        """Each as its sorted variables, with its coefficient."""
+    def indices(self) -> list[tuple[int, ...]]:
+        """Each monomial as its sorted variables."""
         found = []
-        for key, value in zip(self.keys.tolist(), self.values.tolist(), strict=True):
+        for key in self.keys.tolist():
             index: list[int] = []
             while key:
                 variable = ((key & -key).bit_length() - 1) // _BITS
                 index.append(variable)
                 key -= 1 << _BITS * variable
-            found.append((tuple(index), value))
+            found.append(tuple(index))
         return found
 
 

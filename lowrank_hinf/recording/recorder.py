@@ -1,0 +1,166 @@
+"""Values that write what is done to them on a tape, and their derivatives, which are such values too."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from ..errors import TooLargeError
+from ..runtime.checks import Array
+from .elementary import DERIVATIVES, JUMPS, PRIMITIVES, Operand, Quantity
+from .operations import NUMPY
+from .tape import MOST_STEPS, Tape
+
+_MULTIPLIED_OUT = 64  # the largest whole exponent: products are faster than a power, and have a series at zero
+
+
+@dataclass(eq=False, repr=False)
+class Node(Quantity):
+    """Bit i of `inputs` says whether it depends on input i. If it depends on none, it has a `value`."""
+
+    recorder: "Recorder"
+    number: int
+    primitive: str
+    operands: tuple["Node", ...] = ()
+    inputs: int = 0
+    value: Array | None = None
+
+    def apply(self, primitive: str, *operands: Operand) -> "Node":
+        return self.recorder.applied(primitive, *operands)
+
+    def is_number(self, number: float) -> bool:
+        return self.primitive == "number" and self.value == number
+
+
+class Recorder:
+    """For a function that is applied at so many `points`. It computes what is constant, and records nothing twice."""
+
+    node_type = Node
+
+    def __init__(self, inputs: int, points: int = 1) -> None:
+        self.points, self.nodes = points, list[Node]()
+        self._known: dict[tuple[object, ...], Node] = {}
+        self.inputs = [self._node("input", (i,), (), 1 << i) for i in range(inputs)]
+
+    def lifted(self, value: Operand) -> Node:
+        return value if isinstance(value, Node) else self._constant(value)
+
+    def _constant(self, value: Operand) -> Node:
+        array = np.asarray(value, float).ravel()
+        if (array == array[0]).all() or np.isnan(array).all():
+            return self._node("number", (repr(array[0]),), (), 0, array[0])
+        return self._node("array", (array.tobytes(),), (), 0, array.reshape(self.points, 1).copy())
+
+    def applied(self, primitive: str, *given: Operand) -> Node:
+        operands = tuple(map(self.lifted, given))
+        a, b = operands[0], operands[-1]
+        if not a.inputs | b.inputs:
+            with np.errstate(all="ignore"):
+                return self._constant(NUMPY.primitive(primitive)(*(operand.value for operand in operands)))
+        if (simpler := self._simpler(primitive, a, b)) is not None:
+            return simpler
+        return self._node(primitive, (a.number, b.number), operands, a.inputs | b.inputs)
+
+    def replayed(self, tape: Tape, inputs: Sequence[Operand]) -> list[Node]:
+        """The outputs of a tape for these inputs."""
+        return tape.run(list(map(self.lifted, inputs)), self.lifted, self._function)
+
+    def gradients(self, outputs: Sequence[Node], among: int = -1) -> list[dict[int, Node]]:
+        """By input, the derivatives of each that do not vanish, in the inputs whose bits are set in `among`.
+
+        They are carried forwards, so that a branch that is not taken may be undefined.
+        """
+        found: dict[int, dict[int, Node]] = {}
+        for node in self._needed(outputs):
+            found[node.number] = {}
+            if node.inputs & among and node.primitive == "input":
+                found[node.number] = {node.number: self.lifted(1.0)}
+            elif node.inputs & among and node.primitive not in JUMPS:
+                found[node.number] = _chained(node, [found[operand.number] for operand in node.operands])
+        return [{i: d for i, d in found[node.number].items() if not d.is_number(0)} for node in outputs]
+
+    def jumps_in(self, outputs: Sequence[Node], among: int) -> bool:
+        """Whether they hold a step of any of those inputs, which their derivatives do not show."""
+        return any(node.primitive in JUMPS and node.inputs & among for node in self._needed(outputs))
+
+    def tape(self, outputs: Sequence[Node]) -> Tape:
+        """With only the steps that these need."""
+        needed, arrays = self._needed(outputs), []
+        places, steps = {node.number: k for k, node in enumerate(needed)}, np.zeros((len(needed), 3))
+        for step, node in zip(steps, needed, strict=True):
+            arrays += [np.ravel(node.value)] if node.value is not None and node.primitive == "array" else []
+            leaf = {"input": node.number, "number": node.value, "array": len(arrays) - 1}
+            step[0] = PRIMITIVES.index(node.primitive)
+            step[1 : 1 + max(1, len(node.operands))] = [places[each.number] for each in node.operands] or leaf[
+                node.primitive
+            ]
+        return Tape(steps, np.array([places[node.number] for node in outputs]), np.reshape(arrays, (-1, self.points)))
+
+    def _function(self, primitive: str) -> Callable[..., Node]:
+        return partial(self.applied, primitive)
+
+    def _needed(self, outputs: Sequence[Node]) -> list[Node]:
+        """In the order in which they were made."""
+        needed, waiting = set(), list(outputs)
+        while waiting:
+            if (node := waiting.pop()).number not in needed:
+                needed.add(node.number)
+                waiting += node.operands
+        return [self.nodes[number] for number in sorted(needed)]
+
+    def _simpler(self, primitive: str, a: Node, b: Node) -> Node | None:
+        neutral = {"add": 0, "sub": 0, "mul": 1, "truediv": 1, "pow": 1}.get(primitive)
+        if neutral is not None and b.is_number(neutral):
+            return a
+        if (primitive, a.is_number(0), a.is_number(1)) in {
+            ("add", True, False),
+            ("mul", False, True),
+            ("when", False, True),
+        }:
+            return b
+        if (primitive in ("mul", "when") and (a.is_number(0) or b.is_number(0))) or (
+            primitive == "truediv" and a.is_number(0)
+        ):
+            return self.lifted(0.0)
+        if primitive == "pow" and b.inputs:
+            return (b * a.of("log")).of("exp")
+        if (
+            primitive == "pow"
+            and (whole := next((k for k in range(_MULTIPLIED_OUT + 1) if b.is_number(k)), None)) is not None
+        ):
+            return (a * a) ** (whole // 2) * a ** (whole % 2) if whole else self.lifted(1.0)
+        return None
+
+    def _node(
+        self,
+        primitive: str,
+        key: tuple[object, ...],
+        operands: tuple[Node, ...],
+        inputs: int,
+        value: Array | None = None,
+    ) -> Node:
+        if (primitive, *key) not in self._known:
+            if len(self.nodes) >= MOST_STEPS:
+                raise TooLargeError(
+                    f"the function and its derivatives take more than {MOST_STEPS:,} operations; give a large model as "
+                    "sparse matrices and a PointwiseTerm"
+                )
+            self.nodes.append(self.node_type(self, len(self.nodes), primitive, operands, inputs, value))
+            self._known[primitive, *key] = self.nodes[-1]
+        return self._known[primitive, *key]
+
+
+def _chained(node: Node, gradients: list[dict[int, Node]]) -> dict[int, Node]:
+    """The gradient of a node, from those of its operands."""
+    a, b, first, second = node.operands[0], node.operands[-1], gradients[0], gradients[-1]
+    if node.primitive == "when":
+        return {i: a.apply("when", a, d) for i, d in second.items()}
+    if node.primitive in ("add", "sub"):
+        return first | {i: a.apply(node.primitive, first.get(i, 0.0), d) for i, d in second.items()}
+    if node.primitive == "mul":
+        return {i: b * first.get(i, 0.0) + a * second.get(i, 0.0) for i in first | second}
+    if node.primitive == "truediv":
+        return {i: (first.get(i, 0.0) - node * second.get(i, 0.0)) / b for i in first | second}
+    slope = b * a ** (b - 1) if node.primitive == "pow" else DERIVATIVES[node.primitive](a)
+    return {i: d * slope for i, d in first.items()}
