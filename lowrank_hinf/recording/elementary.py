@@ -1,6 +1,7 @@
 """The few primitives that a tape holds, with their derivatives, and every other function in terms of those."""
 
 from collections.abc import Callable
+from functools import partial
 from math import factorial, log, pi, sqrt
 from typing import Self, TypeAlias
 
@@ -27,6 +28,9 @@ class Quantity:
     def apply(self, primitive: str, *operands: "Operand") -> Self:
         """To these operands, among which it is itself."""
         raise NotImplementedError
+
+    def function(self, primitive: str) -> Callable[..., Self]:
+        return partial(self.apply, primitive)
 
     def of(self, primitive: str) -> Self:
         return self.apply(primitive, self)

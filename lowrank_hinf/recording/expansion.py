@@ -1,8 +1,7 @@
 """The Taylor series of a tape, by running it on truncated power series."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 
@@ -44,9 +43,6 @@ class _Jet(Quantity):
         return self.variable(
             self.series.order, np.broadcast_to(np.ravel(np.asarray(value)), self.series.values.shape[1:]), None
         )
-
-    def function(self, primitive: str) -> Callable[..., "_Jet"]:
-        return partial(self.apply, primitive)
 
     def apply(self, primitive: str, *operands: Operand) -> "_Jet":
         a, b = self.lifted(operands[0]), self.lifted(operands[-1])

@@ -1,6 +1,6 @@
 """Values that write what is done to them on a tape, and their derivatives, which are such values too."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -64,7 +64,7 @@ class Recorder:
 
     def replayed(self, tape: Tape, inputs: Sequence[Operand]) -> list[Node]:
         """The outputs of a tape for these inputs."""
-        return tape.run(list(map(self.lifted, inputs)), self.lifted, self._function)
+        return tape.run(list(map(self.lifted, inputs)), self.lifted, lambda name: partial(self.applied, name))
 
     def gradients(self, outputs: Sequence[Node], among: int = -1) -> list[dict[int, Node]]:
         """By input, the derivatives of each that do not vanish, in the inputs whose bits are set in `among`.
@@ -97,9 +97,6 @@ class Recorder:
             ]
         return Tape(steps, np.array([places[node.number] for node in outputs]), np.reshape(arrays, (-1, self.points)))
 
-    def _function(self, primitive: str) -> Callable[..., Node]:
-        return partial(self.applied, primitive)
-
     def _needed(self, outputs: Sequence[Node]) -> list[Node]:
         """In the order in which they were made."""
         needed, waiting = set(), list(outputs)
@@ -123,6 +120,8 @@ class Recorder:
             primitive == "truediv" and a.is_number(0)
         ):
             return self.lifted(0.0)
+        if primitive == "pow" and any(b.is_number(-k) for k in range(1, _MULTIPLIED_OUT + 1)):
+            return 1 / a**-b
         if primitive == "pow" and b.inputs:
             return (b * a.of("log")).of("exp")
         if (

@@ -162,7 +162,7 @@ class Tracer(Recorder):
             result = function(*arguments)
         found = [self.lifted(cast(Operand, value)) for value in ([result] if self.pointwise else _flat(result))]
         if self._tickets.keys() - self._redeemed:
-            raise InputError(f"it turns the state into a plain float, and computes with that; {_ADVICE}")
+            raise InputError(f"it turns the state into floats, as np.asarray(x, float) does; {_ADVICE}")
         return found
 
 

@@ -107,7 +107,7 @@ class NonlinearSystem(System):
                     f"terms[{number}] must have {self.n} rows in L and columns in its factors, like A, but is {term!r}"
                 )
         if listed:
-            self._extend(Terms(tuple(term._term for term in listed)))
+            self._extend(Terms(tuple(term._term for term in listed)), as_written=True)
 
     @classmethod
     def from_function(
@@ -193,7 +193,7 @@ class NonlinearSystem(System):
 
 def of_parts(cls: type[N], parts: Parts) -> N:
     system = cls(parts.A, parts.B, parts.C, D=parts.D)
-    system._extend(parts.terms)
+    system._extend(parts.terms, as_written=True)
     return system
 
 

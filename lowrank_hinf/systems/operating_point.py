@@ -50,10 +50,13 @@ def shifted_polynomials(
     return moved
 
 
-def at_origin(field: Dynamics, polynomials: Terms[PolynomialTerm], others: Terms[Term]) -> tuple[Dynamics, Terms[Term]]:
+def at_origin(
+    field: Dynamics, polynomials: Terms[PolynomialTerm], others: Terms[Term], as_written: bool
+) -> tuple[Dynamics, Terms[Term]]:
     """A linear part with these terms, and the `others` once what is linear in them has joined that part.
 
-    If the origin is no state of rest, all stays as it is, and the result has a `fault`.
+    If the origin is no state of rest, all stays as it is, and the result has a `fault`. Terms that are
+    `as_written` by a user are shifted even if they are flat, which keeps them from cancelling near the origin.
     """
     whole, own = replace(field, terms=others.joined(*polynomials)), replace(field, terms=others)
     if not any(others):
@@ -64,11 +67,8 @@ def at_origin(field: Dynamics, polynomials: Terms[PolynomialTerm], others: Terms
         rate, output = own.forces(x[:, None], u[:, None])[:, 0], own.outputs(x[:, None], None)[:, 0]
         if fault := _fault(A, B, C, rate, output):
             return replace(whole, fault=f"{fault}; use plant.about(lh.equilibrium(plant, guess, u), u)"), others
-    if (
-        rate.any()
-        or output.any()
-        or any(abs(new - old).max() for new, old in zip((A, B, C), (field.A, field.B, field.C), strict=True))
-    ):
+    gained = (abs(new - old).max() for new, old in zip((A, B, C), (field.A, field.B, field.C), strict=True))
+    if as_written or rate.any() or output.any() or any(gained):
         others = shifted_terms(others, x, u)
     return replace(field, A=A, B=B, C=C, terms=others.joined(*polynomials)), others
 

@@ -9,6 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..errors import InputError
+from ..recording.differences import differences
 from ..recording.expansion import expanded
 from ..recording.operations import NUMPY, Operations
 from ..recording.recorder import Node, Recorder
@@ -88,18 +89,16 @@ class RecordedTerm(Term):
         return replace(self, L=sp.csr_array(L), P=sp.csr_array(P))
 
     def shifted(self, x: Array, flat: bool) -> "RecordedTerm":
-        """At the points, so that no further product with a matrix is needed. What is linear cancels exactly."""
+        """At the points, so that no further product with a matrix is needed."""
         recorder, at = Recorder(self._inputs, self._points), (self.P @ x).reshape(-1, self._points)
-        moved = recorder.replayed(self._tape, [y + row for y, row in zip(recorder.inputs, at, strict=True)])
-        gradients, origin = recorder.gradients(moved) if flat else [{}] * len(moved), [0.0] * len(at)
-        known = iter(
-            recorder.replayed(recorder.tape([*moved, *(d for each in gradients for d in each.values())]), origin)
-        )
-        outputs = [node - next(known) for node in moved]
+        outputs = differences(recorder, self._tape, at)
+        gradients = recorder.gradients(outputs) if flat else []
+        entries = [d for gradient in gradients for d in gradient.values()]
+        at_origin = iter(recorder.replayed(recorder.tape(entries), [0.0] * len(at)))
         for k, gradient in enumerate(gradients):
-            outputs[k] -= sum(recorder.inputs[i] * next(known) for i in gradient)
-            if flat and not any(d.inputs for d in gradient.values()) and not recorder.jumps_in([moved[k]], -1):
-                outputs[k] = recorder.lifted(0.0)
+            is_linear = not (any(d.inputs for d in gradient.values()) or recorder.jumps_in([outputs[k]], -1))
+            linear_part = sum(recorder.inputs[i] * next(at_origin) for i in gradient)
+            outputs[k] = recorder.lifted(0.0) if is_linear else outputs[k] - linear_part
         return self.of(self.L, self.P, recorder, outputs)
 
     @property

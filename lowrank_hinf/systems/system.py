@@ -70,8 +70,8 @@ class System:
         self._field = Dynamics(drift_matrix, input_matrix, output_matrix, MassMatrix(None), D=feedthrough)
         self._extend(Terms())
 
-    def _extend(self, others: Terms[Term]) -> None:
-        self._field, self._others = at_origin(self._field, self._polynomials, others)
+    def _extend(self, others: Terms[Term], as_written: bool = False) -> None:
+        self._field, self._others = at_origin(self._field, self._polynomials, others, as_written)
         vars(self).pop("_dynamics", None)
         if not (self._E is None and self._J is None):
             _ = self._dynamics  # refuses a singular E, and dependent constraints

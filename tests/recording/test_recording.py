@@ -16,6 +16,7 @@ NAMES = "sin cos tan exp expm1 log log1p sqrt sinh cosh tanh arcsin arccos arcta
 FUNCTIONS = {name: getattr(np, name) for name in (*NAMES.split(), "abs", "sign", "square", "sinc", "floor", "radians")}
 FUNCTIONS |= {
     "arccosh": lambda x: np.arccosh(1 + x),
+    "bump": lambda x: np.exp(-((100 * (x - 0.8)) ** 2)) + np.arcsinh(1e9 * (1e-2 - x)) + x,
     "special": lambda x: scipy.special.erf(x) + scipy.special.expit(x),
     "powers": lambda x: x**2.5 + x**-2 + 2**x + x ** x[::-1],
     "clip": lambda x: np.clip(M @ x, -1, None) + x.clip(0, 0.5) + np.clip(x[0], -np.inf, 0.5),
@@ -34,6 +35,7 @@ def rate_of(plant, x, u=0.0):
     return states.times(dynamics.rate(states.over(np.c_[x]), np.c_[[u]]))[:, 0]
 
 
+@pytest.mark.filterwarnings("ignore:invalid value encountered in sqrt")
 @pytest.mark.parametrize("name", FUNCTIONS)
 def test_values_jacobians_and_series(name):
     def f(x):
@@ -44,6 +46,9 @@ def test_values_jacobians_and_series(name):
     moved, step = plant.about(x, constant=-f(x)), np.array([0.01, -0.007])
     assert np.transpose([(f(x + d) - f(x - d)) / 2e-6 for d in 1e-6 * np.eye(2)]) == pytest.approx(moved.A, abs=1e-6)
     assert rate_of(moved, step) == pytest.approx(f(x + step) - f(x), abs=1e-13)
+    assert rate_of(moved, 50 * step) == pytest.approx(f(x + 50 * step) - f(x), abs=1e-12)
+    if name != "special":
+        assert rate_of(moved, 1e-30 * step) == pytest.approx(moved.A @ step * 1e-30, rel=1e-12, abs=0)
     assert rate_of(moved.taylor(9), step) == pytest.approx(f(x + step) - f(x), abs=1e-12)
 
 

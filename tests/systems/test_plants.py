@@ -126,6 +126,10 @@ def test_the_tank_from_its_function_to_a_closed_loop():
     true = solve_ivp(lambda t, x: tank(x, 300 + law(x - rest)), (0, 100), rest + [40, 3], rtol=1e-10)
     assert run.states[0] == pytest.approx(true.y[:, -1], rel=1e-7)
     assert 0 <= lh.simulate(energy.system, [40, 3], (0, 2000), law).cost / best.value - 1 < 1e-3
+    tiny = [1e-9, 1e-10]  # beside 500 mol/m³ and 350 K
+    assert lh.optimal_trajectory(energy, tiny).value == pytest.approx(energy(tiny), rel=1e-6, abs=0)
+    assert lh.simulate(energy.system, tiny, (0, 3000), law).cost == pytest.approx(energy(tiny), rel=1e-6, abs=0)
+    assert 1 < lh.validity_radius(energy, [0, 1]) < 100
 
 
 def test_the_residual_is_that_of_the_plant_and_of_the_right_order():
