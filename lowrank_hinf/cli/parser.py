@@ -6,7 +6,7 @@ from ..version import __version__
 
 _MODEL = (
     "a .mat or .npz file, a folder or set of Matrix Market files, or a built-in model: heat, burgers, allen_cahn_2d, "
-    "reaction_diffusion_3d, kuramoto_sivashinsky, duffing_chain, f8_aircraft"
+    "reaction_diffusion_3d, kuramoto_sivashinsky, duffing_chain, f8_aircraft, cart_pole, tubular_reactor"
 )
 _STATES = "a .npy, .npz, .mat or text file with one state a row; FILE:NAME picks a variable"
 _EPILOG = """\

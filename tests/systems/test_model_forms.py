@@ -276,6 +276,7 @@ def test_a_cart_with_a_double_pendulum():
     assert list(system.F) == [3, 5, 7] and np.log2(coarse / fine) > 8.5
 
 
+@pytest.mark.filterwarnings("ignore:this simulation is that of a Taylor polynomial")
 def test_even_functions_of_a_radius_and_a_wrapped_angle():
     x, v = sympy.symbols("x v")
     r, at = sympy.sqrt(x**2 + v**2), np.array([0.3, 0.4])

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 import sympy
 from scipy.integrate import solve_bvp, solve_ivp, trapezoid
 from scipy.optimize import brentq
-from support import error
+from support import ROOT, error
 
 import lowrank_hinf as lh
 from lowrank_hinf.adapters.casadi import to_function
@@ -282,3 +282,11 @@ def test_it_warns_for_a_special_function_and_past_a_removable_singularity(gravit
     lh.simulate(taylor_pendulum(3, gravity), [0, 0.01], (0, 1))
     with pytest.warns(lh.ModelWarning):
         lh.simulate(taylor_pendulum(3, gravity), [0, 2], (0, 1))
+
+
+@pytest.mark.parametrize("name", ["format3_system.npz", "format3_energy.h5", "format2_controller.h5"])
+def test_the_pinned_files_of_a_plant(name):
+    path = ROOT / "tests/data" / name
+    plant = system_to_nlsys(lh.load_system(path) if path.suffix == ".npz" else lh.load_result(path).system)
+    assert plant.dynamics(0, [2.0], [3.0]) == pytest.approx(2 * np.sin(2) + 1 + 3 + 1.5 * np.cos(2))
+    assert plant.output(0, [2.0], [3.0])[0] == pytest.approx(np.tanh(2))

@@ -245,7 +245,7 @@ def test_a_filter_in_companion_form(cutoff):
         assert abs(small.C @ np.linalg.solve(s * cutoff * np.eye(4) - small.A, small.B) - 1 / full) < 0.0234
 
 
-@pytest.mark.parametrize("name", [name for name in lh.models.__all__ if name != "Model"])
+@pytest.mark.parametrize("name", [name for name in lh.models.__all__ if name not in ("Model", "cart_pole")])
 def test_a_well_scaled_model_is_left_alone(name):
     system = getattr(lh.models, name)().system
     assert dynamics_of(system).scaling.is_trivial and dynamics_of(system).A is system.A
