@@ -1,6 +1,7 @@
 """The polynomial control system, and the forms of model that lead to one."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
@@ -9,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from ..errors import InputError, ModelWarning, TooLargeError, warn
 from ..linalg.mass import MassMatrix, SingularMass
-from ..runtime.checks import MOST_DEGREE, Array, MatrixLike, square_matrix, state_batch
+from ..runtime.checks import Array, MatrixLike, square_matrix, state_batch
 from ..runtime.extras import import_extra
 from .descriptor import CHANGED, Unknowns, eliminated
 from .dropped import Dropped
@@ -85,12 +86,14 @@ class PolynomialSystem(System):
         (A, B, C), terms, x_rest = taylor_expansion(f, g, h, states, degree, about)
         system = cls(A, B, C, F=terms["F"], G=terms["G"], H=terms["H"])
         try:
-            parts, point = recorded_plant(f, g, h, states), x_rest
+            parts = recorded_plant(f, g, h, states)
             plant = Dynamics(parts.A, parts.B, parts.C, MassMatrix(None), parts.terms)
+            system._dropped = Dropped(plant, system._field, x_rest)
         except (InputError, TooLargeError):  # it holds a special function, so the next two degrees stand for the rest
-            higher, point = taylor_expansion(f, g, h, states, min(degree + 2, MOST_DEGREE), about)[1], 0 * x_rest
-            plant = cls(A, B, C, F=higher["F"], G=higher["G"], H=higher["H"])._field
-        system._dropped = Dropped(plant, system._field, point)
+            with suppress(InputError, TooLargeError):
+                higher = taylor_expansion(f, g, h, states, degree + 2, about)[1]
+                plant = cls(A, B, C, F=higher["F"], G=higher["G"], H=higher["H"])._field
+                system._dropped = Dropped(plant, system._field, 0 * x_rest)
         return resting_at(system, x_rest)
 
     @classmethod
