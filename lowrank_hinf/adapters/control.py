@@ -102,7 +102,7 @@ def system_to_nlsys(system: System, name: str | None = None) -> "NonlinearIOSyst
     dynamics = dynamics_of(system)
     scales, mass = dynamics.scaling.states, dynamics.mass
     # A state of python-control cannot jump onto a constraint, so its part off that fades at the model's own pace.
-    fading = 0.0 if system.J is None else np.divide(*dynamics.pencil().shifts.norms) or 1.0
+    fading = 0.0 if system.J is None else dynamics.pencil().rate_scale
 
     def columns(x: Array, u: Array) -> tuple[Array, Array, Array]:
         """The state on the constraint, its part off that, and the input."""

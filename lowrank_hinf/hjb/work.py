@@ -44,13 +44,12 @@ def packed_cost(dynamics: Dynamics, degree: int, size: int) -> tuple[float, floa
         nbytes += 24 * m * packed_size(size, degree - 1)
     flops = 0
     for term in terms.every():
-        if term.degree < degree:
-            stored = 8 * size * packed_size(size, term.degree)
-            points = term.L.shape[1] * len(term.factors)
-            blocked = stored > STORED_BYTES and not term.complete and n <= 2 * size
-            nbytes += 16 * points * size if blocked else 2 * stored + 16 * size * min(points, 2**19)
-            work = term.L.nnz * len(term.factors) * 4 if sp.issparse(term.L) else 0
-            flops += 2 * (n * size + work) * packed_size(size, term.degree)
+        stored = 8 * size * packed_size(size, term.degree)
+        points = term.L.shape[1] * len(term.factors)
+        blocked = stored > STORED_BYTES and not term.complete and n <= 2 * size
+        nbytes += 16 * points * size if blocked else 2 * stored + 16 * size * min(points, 2**19)
+        work = term.L.nnz * len(term.factors) * 4 if sp.issparse(term.L) else 0
+        flops += 2 * (n * size + work) * packed_size(size, term.degree)
     for k in degrees:
         # Each pair of monomials in a product costs its inner dimension, and about 20 more to put it in its place.
         drift = sum(_pairs(size, p, k) for p in {term.degree for term in terms.F} if k + 1 - p in degrees)

@@ -54,9 +54,14 @@ class Pencil:
         return self.shifts.transposes[1] if self.transposed else self.shifts.E
 
     @property
+    def rate_scale(self) -> float:
+        """About the fastest rate of the open loop, or 1 if it has none."""
+        return self.shifts.norms[0] / self.shifts.norms[1] or 1.0
+
+    @property
     def rate_floor(self) -> float:
         """A decay rate below this cannot be told from zero."""
-        return 50 * EPS * (self.shifts.norms[0] / self.shifts.norms[1] or 1.0)
+        return 50 * EPS * self.rate_scale
 
     def schur_steps(self, width: int = 0) -> int:
         """The number of ADI steps on that many columns that take as long as a Schur form, as measured on membranes."""

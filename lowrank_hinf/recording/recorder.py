@@ -84,6 +84,10 @@ class Recorder:
         """Whether they hold a step of any of those inputs, which their derivatives do not show."""
         return any(node.primitive in JUMPS and node.inputs & among for node in self._needed(outputs))
 
+    def is_affine(self, output: Node, gradient: dict[int, Node]) -> bool:
+        """In all inputs, given its gradient in them."""
+        return not (any(d.inputs for d in gradient.values()) or self.jumps_in([output], -1))
+
     def tape(self, outputs: Sequence[Node]) -> Tape:
         """With only the steps that these need."""
         needed, arrays = self._needed(outputs), []

@@ -97,7 +97,7 @@ class Forced:
 
         It takes linearly implicit steps in time, which grow for as long as they change the state little.
         """
-        rate, sizes = np.divide(*self._pencil.shifts.norms) or 1.0, np.abs(x)
+        rate, sizes = self._pencil.rate_scale, np.abs(x)
         for count in range(1, _TIME_STEPS + 1):
             with suppress(SolveError):
                 step = self.dynamics.pencil(self.dynamics.jacobian(x, self._u)).solver(rate)(self._residual(x))

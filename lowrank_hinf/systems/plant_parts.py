@@ -65,7 +65,7 @@ def _linear_rows_and_rest(recorder: Recorder, n: int, rows: Sequence[Node]) -> t
     matrix, rest = sp.dok_array((len(rows), n)), {}
     at_origin = recorder.replayed(recorder.tape(rows), [0.0] * n)
     for i, (row, gradient) in enumerate(zip(rows, recorder.gradients(rows), strict=True)):
-        if not at_origin[i].is_number(0) or any(d.inputs for d in gradient.values()) or recorder.jumps_in([row], -1):
+        if not (at_origin[i].is_number(0) and recorder.is_affine(row, gradient)):
             rest[i] = row
         for j, d in () if i in rest else gradient.items():
             matrix[i, j] = d.value

@@ -96,9 +96,8 @@ class RecordedTerm(Term):
         entries = [d for gradient in gradients for d in gradient.values()]
         at_origin = iter(recorder.replayed(recorder.tape(entries), [0.0] * len(at)))
         for k, gradient in enumerate(gradients):
-            is_linear = not (any(d.inputs for d in gradient.values()) or recorder.jumps_in([outputs[k]], -1))
             linear_part = sum(recorder.inputs[i] * next(at_origin) for i in gradient)
-            outputs[k] = recorder.lifted(0.0) if is_linear else outputs[k] - linear_part
+            outputs[k] = recorder.lifted(0.0) if recorder.is_affine(outputs[k], gradient) else outputs[k] - linear_part
         return self.of(self.L, self.P, recorder, outputs)
 
     @property
