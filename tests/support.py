@@ -162,3 +162,20 @@ def van_der_pol(degree=2):
     """The regulator of x₁' = x₂, x₂' = 2 (1 - x₁²) x₂ - x₁ + 1.5 u."""
     F = {3: lh.SparseTerm([1], [[0, 0, 1]], [-2], (2, 2))}
     return lh.regulator(lh.PolynomialSystem([[0, 1], [-1, 2]], [0, 1.5], F=F), degree, np.diag([0.5, 1]), 4)
+
+
+def padded(system, n):
+    """With further states up to n, which decay by themselves. Methods for large models then meet a known result."""
+    more, inside = n - system.n, sp.eye_array(n, system.n, format="csr")
+    rest = sp.diags_array(np.append(np.zeros(system.n), np.ones(more)))
+    A, E, J = (M if M is None else sp.csr_array(M) @ inside.T for M in (system.A, system.E, system.J))
+    F = {k: lh.FactoredTerm(inside @ f.L, [P @ inside.T for P in f.factors]) for k, f in system.F.items()}
+    C = None if system.outputs == system.n else system.C @ inside.T
+    return lh.PolynomialSystem(inside @ A - rest, inside @ system.B, C, F, E if E is None else inside @ E + rest, J=J)
+
+
+def widened(M, *shape):
+    """With zeros, up to that shape."""
+    if sp.issparse(M):
+        return sp.eye_array(shape[0], M.shape[0]) @ M @ sp.eye_array(M.shape[1], shape[1])
+    return np.pad(M, [(0, size - own) for size, own in zip(shape, np.shape(M), strict=True)])

@@ -21,7 +21,6 @@ from .protocol import Plan, Problem, Solution, equation_of
 from .tensor_train import TensorTrain
 from .tucker import Tucker
 
-_CHEAP_FLOPS = 1.05e12  # about twenty seconds, which an exact result at every state is worth
 _SHORT_FIBRES = 2  # a flop takes longer where the degree is not far below n
 _SEARCH_SHARE = 0.15  # of the dense solve's work, for the attempts and again for the error check
 _USEFUL_RANK = 10  # few models meet a tolerance with less
@@ -50,6 +49,7 @@ class Auto:
     """
 
     options: Mapping[str, object] = field(default_factory=dict)
+    cheap_flops: float = 1.05e12  # about twenty seconds, which an exact result at every state is worth
 
     name: ClassVar[str] = "auto"
 
@@ -84,7 +84,7 @@ class Auto:
         if dense.nbytes > USABLE * available():
             return compressed, None
         slowness = 1 + _SHORT_FIBRES * degree / dynamics.dimension
-        if slowness * dense.flops <= _CHEAP_FLOPS or dense.flops <= Tucker()._plan(dynamics, min(degree, 4)).flops:
+        if slowness * dense.flops <= self.cheap_flops or dense.flops <= Tucker()._plan(dynamics, min(degree, 4)).flops:
             return Dense(), None
         return compressed, dense if dense.flops <= AFFORDABLE_FLOPS and compressed.rank is None else None
 

@@ -24,12 +24,12 @@ _LONGEST_EIGENVECTOR = 4  # rounding errors grow by as much, where one lane stan
 _PANEL_AN_ORDER = 4  # slabs; a narrower panel within a slab saves less than unfolding costs
 
 
-def solve_packed(M: Array, rhs: PackedCore) -> PackedCore:
+def solve_packed(M: Array, rhs: PackedCore, by_lapack_up_to: int = small.MOST_ENTRIES) -> PackedCore:
     """Solve L_k(M) x = rhs in place, for Mᵀ in real Schur form and a Kronecker sum that is not singular."""
     scale = 2.0 ** -np.frexp(np.abs(M).max())[1]
     M = np.ascontiguousarray(M * scale)
     starts = np.append(np.flatnonzero(np.append(True, np.diagonal(M, 1) == 0)), len(M))
-    if rhs.data.size <= small.MOST_ENTRIES:
+    if rhs.data.size <= by_lapack_up_to:
         small.solve_small(M, starts, rhs)
     else:
         with progress(f"degree {rhs.degree}: solve", rhs.data.size) as advance:

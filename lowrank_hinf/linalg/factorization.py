@@ -7,6 +7,7 @@ from typing import Protocol
 import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
+from scipy.linalg.lapack import dgetrs, zgetrs
 
 from ..errors import SolveError
 from ..runtime.checks import Array, Matrix, dense
@@ -128,5 +129,6 @@ class _DenseLU:
 
     def solve(self, rhs: Array, transpose: bool = False) -> Array:
         lu, pivots = self.lu
+        getrs = zgetrs if "c" in (lu.dtype.kind, rhs.dtype.kind) else dgetrs
         # SciPy shifts the pivots in place while it solves, so threads must not share them.
-        return np.ascontiguousarray(scipy.linalg.lu_solve((lu, pivots.copy()), rhs, int(transpose), check_finite=False))
+        return np.ascontiguousarray(getrs(lu, pivots.copy(), rhs, int(transpose))[0]) if rhs.size else rhs * lu[0, 0]

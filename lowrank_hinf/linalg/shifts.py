@@ -132,7 +132,7 @@ class Shifts:
 
     def _keep(self, shift: complex, lu: Factorization) -> None:
         self._kept[shift] = lu
-        budget = self._budget() if self.nbytes > _UNCOUNTED else np.inf
+        budget = self._room()
         while len(self._kept) > 1 and (self.nbytes > budget or len(self._kept) > _MOST_KEPT):
             others = [other for other in self._kept if other != shift]  # from the least recently used on
             spare = [other for other in others if not self._is_on_grid(other)]
@@ -140,6 +140,9 @@ class Shifts:
                 self.stride *= 2
             else:
                 self.release(self._kept.keys() - {(spare or others)[0]})
+
+    def _room(self) -> float:
+        return self._budget() if self.nbytes > _UNCOUNTED else np.inf
 
     def _budget(self) -> float:
         return MEMORY_SHARE * (self.nbytes + available())

@@ -26,7 +26,7 @@ _STEPS_A_LOOK, _SUPERLINEAR = 5, 2.2  # the second is the ratio of the rates at 
 _EDGE, _EDGE_PROBES = 100, 4  # tolerances from the state at which the end of the domain is looked for, and directions
 _GROWN = 10  # times its first size: a state that has stopped the integrator there has blown up
 # Every so many steps, a run is given up if at its present pace it would take more than the most.
-_WINDOW, _PATIENCE, _MOST_STEPS = 1000, 10_000, 10**6
+_WINDOW, _MOST_STEPS = 1000, 10**6
 _RECOVERING, _DIVERGING = 1.5, 1.05  # growth over a window: of the pace, and of the largest state so far
 
 
@@ -45,6 +45,7 @@ class Options:
     rtol: float
     atol: float | None = None
     bound: float | None = None
+    patience: int = 10_000  # steps, before the pace is judged
 
     @classmethod
     def checked(
@@ -182,7 +183,7 @@ class Run:
             raise self._failure(f"it had used up its {self.budget} steps")
         if self.count % _WINDOW:
             return False
-        (start, before, peak), patient = self._window, self.count < _PATIENCE
+        (start, before, peak), patient = self._window, self.count < self.options.patience
         covered = abs(self.t - start)
         self._window = self.t, covered, self._peak
         most = _MOST_STEPS + _FEWEST_STEPS * len(self._stretches)

@@ -20,8 +20,8 @@ _STORED_GRADIENT = 2**10  # entries; reading so small a gradient from its core t
 class PackedAlgebra:
     """Exact arithmetic on packed tensors."""
 
-    def __init__(self, size: int) -> None:
-        self.size = size
+    def __init__(self, size: int, stored_bytes: int = STORED_BYTES) -> None:
+        self.size, self.stored_bytes = size, stored_bytes
 
     def adopted(self, core: PackedCore | TrainCore) -> PackedCore:
         """A core of either format in this one."""
@@ -35,7 +35,7 @@ class PackedAlgebra:
 
     def projected(self, term: FactoredMap, basis: Array, left: Array) -> Field:
         lazy = ProjectedMap(term, basis, left)
-        large = 8 * lazy.rows * packed_size(self.size, term.degree) > STORED_BYTES
+        large = 8 * lazy.rows * packed_size(self.size, term.degree) > self.stored_bytes
         if large and not term.complete and len(basis) <= 2 * self.size:
             return lazy
         return StoredField(lazy.matrix(), term.degree)

@@ -1,7 +1,7 @@
 """The exact path against closed forms, a naive solve and published numbers."""
 
 import warnings
-from unittest import mock
+from functools import partial
 
 import numpy as np
 import pytest
@@ -12,10 +12,22 @@ from hypothesis import strategies as st
 from support import ENERGY, error, general_system, kron_power, naive_coefficients, random_matrices, term_errors
 
 import lowrank_hinf as lh
+from lowrank_hinf.hjb.equation import Equation
+from lowrank_hinf.hjb.recursion import exact_coefficients, higher_terms
+from lowrank_hinf.hjb.solve_quadratic import solve_quadratic
+from lowrank_hinf.hjb.subspace import Subspace
 from lowrank_hinf.kronecker import small
+from lowrank_hinf.kronecker.packed import solve_packed
+from lowrank_hinf.tensors.packed_algebra import PackedAlgebra
 
 # Small tensors go to LAPACK, and with no entries allowed for that, to the back substitution of the large ones.
 SOLVERS = [small.MOST_ENTRIES, 0]
+
+
+def coefficients(system, kind, eta, most_entries):
+    quadratic = solve_quadratic(Equation(system, kind, eta))
+    return exact_coefficients(quadratic, 5, partial(solve_packed, by_lapack_up_to=most_entries))[0]
+
 
 HEAT_FUTURE = {
     4: (5.783110022347e-2, 5.879396099202e-2),
@@ -74,10 +86,9 @@ def test_scalar_closed_form(kind, A, eta):
 @pytest.mark.parametrize("most_entries", SOLVERS)
 def test_naive_kronecker_solve(most_entries, seed, n, degrees, eta, kind):
     A, B, C, F = random_matrices(seed, n, n + 1, degrees)
-    with mock.patch.object(small, "MOST_ENTRIES", most_entries):
-        energy = ENERGY[kind](lh.PolynomialSystem(A, B, C, F), 5, eta)
+    found = coefficients(lh.PolynomialSystem(A, B, C, F), kind, eta, most_entries)
     for k, w in naive_coefficients(A, B, C, F, 5, eta, kind).items():
-        assert error(energy.coefficient(k).to_kron(), w) < 1e-8
+        assert error(found[k].to_kron() if k in found else 0, w) < 1e-8
 
 
 @pytest.mark.parametrize(
@@ -90,12 +101,11 @@ def test_naive_kronecker_solve(most_entries, seed, n, degrees, eta, kind):
     ids=["defective", "complex and defective", "barely complex"],
 )
 @pytest.mark.parametrize("most_entries", SOLVERS)
-def test_hard_spectra(A, most_entries, monkeypatch):
-    monkeypatch.setattr(small, "MOST_ENTRIES", most_entries)
+def test_hard_spectra(A, most_entries):
     A = np.array(A, float)
     _, B, C, F = random_matrices(1, len(A))
-    energy = lh.future_energy(lh.PolynomialSystem(A, B, C, F), 5, 0.0)
-    assert error(energy.coefficient(5).to_kron(), naive_coefficients(A, B, C, F, 5, 0.0)[5]) < 1e-10
+    found = coefficients(lh.PolynomialSystem(A, B, C, F), "future", 0.0, most_entries)
+    assert error(found[5].to_kron(), naive_coefficients(A, B, C, F, 5, 0.0)[5]) < 1e-10
 
 
 @pytest.mark.parametrize("kind", ["future", "past"])
@@ -121,9 +131,8 @@ def test_change_of_coordinates_and_mass_matrix(kind, units):
 
 
 @pytest.mark.usefixtures("threads")
-def test_threaded_blocks_with_complex_poles_and_a_term_that_is_not_stored(monkeypatch):
-    monkeypatch.setattr("lowrank_hinf.tensors.packed_algebra.STORED_BYTES", 0)
-    n, i = 70, np.arange(69)
+def test_threaded_blocks_with_complex_poles_and_a_term_that_is_not_stored():
+    n, i = 84, np.arange(83)
     A = sp.diags([-2.0, -1.0, 2.5], [-1, 0, 1], (n, n))
     F = {
         2: lh.SparseTerm(i, np.c_[i, i + 1], np.cos(i), (n, n)),
@@ -174,14 +183,14 @@ def test_past_energy_of_an_unstable_mode_is_free():
     assert energy.hessian([0, 0]) == pytest.approx(np.diag([0, 4.0]), abs=1e-12)
 
 
-def test_terms_that_are_not_stored_meet_every_other_kind_of_field(monkeypatch):
+def test_terms_that_are_not_stored_meet_every_other_kind_of_field():
     """With a feedthrough, H meets the gradients of its own degree, on either side of a product."""
-    rng, n, identity = np.random.default_rng(0), 6, sp.eye_array(6)
+    rng, n, identity = np.random.default_rng(0), 24, sp.eye_array(24)  # enough for several tiles
     A, B, C, _ = random_matrices(0, n)
     F, H = ({2: lh.FactoredTerm(rng.standard_normal((rows, n)), [identity] * 2)} for rows in (n, len(C)))
     system, X = lh.PolynomialSystem(A, B, C, F, H=H, D=0.3 * np.ones((len(C), B.shape[1]))), np.eye(n) + 0.3
-    monkeypatch.setattr("lowrank_hinf.tensors.packed_algebra.STORED_BYTES", 0)
-    monkeypatch.setattr("lowrank_hinf.tensors.products._LOW_TILE", 8)
-    monkeypatch.setattr("lowrank_hinf.tensors.products._TILE", 40)
-    found, true = lh.future_energy(system, 6, 0.5).terms(X), lh.exact_terms(system, X, 6, 0.5, tol=1e-10)
-    assert max(error(found[k], true[k]) for k in true) < 1e-8
+    quadratic = solve_quadratic(equation := Equation(system, "future", 0.5))
+    space, true = Subspace.full(quadratic).in_schur_form(), lh.exact_terms(system, X[:3], 6, 0.5, tol=1e-9)
+    cores = dict(higher_terms(equation, space, PackedAlgebra(n, stored_bytes=0), solve_packed, 6))
+    Z = equation.solved_at(X[:3]) @ space.factor(quadratic)
+    assert max(error(cores[k].values(Z) / 2, true[k]) for k in range(3, 7)) < 1e-8

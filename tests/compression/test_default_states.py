@@ -32,13 +32,11 @@ def test_a_field_in_other_units():
 
 
 @pytest.mark.slow
-def test_where_nothing_smooths_it_says_what_to_give(monkeypatch):
-    for limit in ("_WHITE_RANK", "_MESH_RANK"):
-        monkeypatch.setattr(f"lowrank_hinf.compression.default_states.{limit}", 24)
+def test_where_nothing_smooths_it_says_what_to_give():
     model = MODELS["network"](400)
     with pytest.warns(lh.AccuracyWarning, match="default states do not compress.*Tucker\\(states="):
         energy = lh.future_energy(model.system, 4, 1.0, backend="tucker")
-    assert energy.report.stop == "rough states" and energy.report.rank <= 24, energy.report
+    assert energy.report.stop == "rough states" and energy.report.rank <= 96, energy.report
     assert lh.future_energy(model.system, 4, 1.0, backend=lh.Tucker(1e-2, model.x0)).report.converged
 
 

@@ -16,6 +16,7 @@ from lowrank_hinf.hjb.equation import Equation
 from lowrank_hinf.hjb.report import Reason
 
 HEAT = lh.models.heat(256)
+THRIFTY = auto.Auto(cheap_flops=0)
 
 
 def workspace(tol, states=HEAT.x0):
@@ -55,12 +56,11 @@ def test_a_search_that_stops_early_returns_its_best_attempt(ranks, monkeypatch):
 
 @pytest.mark.slow
 def test_auto_switches_early_where_nothing_compresses(ranks, monkeypatch):
-    monkeypatch.setattr(auto, "_CHEAP_FLOPS", 0)
     system = ring(100)
     monkeypatch.setattr("lowrank_hinf.compression.default_states._mesh_modes", lambda *arguments: None)
-    plan = lh.plan(system, 4)
+    plan = lh.plan(system, 4, THRIFTY)
     assert plan.backend == "tucker" and "dense takes over" in plan.note
-    energy = lh.future_energy(system, 4, 1.0)
+    energy = lh.future_energy(system, 4, 1.0, backend=THRIFTY)
     assert energy.report.backend == "dense" and energy.report.converged
     assert (
         sum(lh.plan(system, 4, lh.Tucker(rank=rank)).flops for rank in ranks) < 0.4 * lh.plan(system, 4, "dense").flops
@@ -68,11 +68,10 @@ def test_auto_switches_early_where_nothing_compresses(ranks, monkeypatch):
     assert max(term_errors(energy, np.eye(100)[:2] + 0.1).values()) < 1e-7
 
 
-def test_auto_does_not_follow_waves_for_longer_than_dense_takes(ranks, monkeypatch):
-    monkeypatch.setattr(auto, "_CHEAP_FLOPS", 0)
+def test_auto_does_not_follow_waves_for_longer_than_dense_takes(ranks):
     system = string(50, damping=(1e-4, 0)).system
-    assert lh.plan(system, 4).backend == "tucker"
-    assert lh.future_energy(system, 4, 1.0).report.backend == "dense" and not ranks
+    assert lh.plan(system, 4, THRIFTY).backend == "tucker"
+    assert lh.future_energy(system, 4, 1.0, backend=THRIFTY).report.backend == "dense" and not ranks
 
 
 def test_auto_stays_compressed_where_that_works():

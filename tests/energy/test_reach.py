@@ -10,6 +10,11 @@ from support import ROOT, SHARED, error, general_system, needs_shared
 
 import lowrank_hinf as lh
 from lowrank_hinf.cli.main import main
+from lowrank_hinf.tensors.indexing import packed_size
+from lowrank_hinf.tensors.legendre import legendre_transform
+from lowrank_hinf.tensors.packed import PackedCore
+from lowrank_hinf.tensors.packed_algebra import PackedAlgebra
+from lowrank_hinf.tensors.train_algebra import TrainAlgebra
 
 TIGHT = {"dense": lh.Dense(), "tucker": lh.Tucker(1e-8), "tt": lh.TensorTrain(1e-8)}
 EVERY_BACKEND = pytest.mark.parametrize("backend", TIGHT.values(), ids=TIGHT)
@@ -118,10 +123,12 @@ def test_the_error_is_measured_for_its_own_terms(backend):
 
 
 @pytest.mark.slow
-def test_the_transform_on_trains(monkeypatch):
-    monkeypatch.setattr("lowrank_hinf.energy.reach._UNPACKED_ENTRIES", 0)
-    found, true = (lh.reach_energy(general_system(), 6, 0.6, of=L, backend=TIGHT[name]) for name in ("tt", "dense"))
-    assert found.coefficient(6).train_ranks and error(found.terms(Z[:, :2])[6], true.terms(Z[:, :2])[6]) < 1e-7
+def test_the_transform_on_trains():
+    rng, trains = np.random.default_rng(0), TrainAlgebra(3, 1e-12, 100)
+    cores = {k: PackedCore(rng.standard_normal(packed_size(3, k)), 3, k) for k in range(3, 7)}
+    found = legendre_transform(trains, {k: trains.adopted(core) for k, core in cores.items()}, 6)
+    true = legendre_transform(PackedAlgebra(3), cores, 6)
+    assert all(error(found[k].packed().data, true[k].data) < 1e-9 for k in cores)
 
 
 @pytest.mark.parametrize(

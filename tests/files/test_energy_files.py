@@ -113,16 +113,22 @@ def test_export_as_kronecker_vectors(energy, tmp_path):
     assert sum(w[k - 1].T @ kron_power(X[0], k) for k in (2, 3, 4)) / 2 == pytest.approx(energy(X[0]))
 
 
-@pytest.mark.parametrize("largest", [2**24, 10])
-def test_export_as_factors_and_cores(energy, tmp_path, monkeypatch, largest):
-    monkeypatch.setattr("lowrank_hinf.files.matlab_export._AUTO_ENTRIES", largest)
+def test_export_as_factors_and_cores(energy, tmp_path):
     energy.export_mat(tmp_path / "w.mat", form="factored")
     content = scipy.io.loadmat(tmp_path / "w.mat")
     z, core = X[0] @ content["factors"][0, 3], content["cores"][0, 3]
-    if core.dtype.names:
-        value = core["values"].item()[:, 0] @ z[core["indices"].item() - 1].prod(axis=1)
-    elif core.dtype == object:
+    if core.dtype == object:
         value = np.linalg.multi_dot([z @ block for block in core[0]]).item()
     else:
         value = core[:, 0] @ kron_power(z, 4)
     assert value / 2 == pytest.approx(energy.terms(X[0])[4])
+
+
+def test_export_of_a_large_core_as_monomials(tmp_path):
+    model = lh.models.heat(8)
+    energy = lh.future_energy(model.system, 10, 0.5, backend="dense")
+    energy.export_mat(tmp_path / "w.mat", form="factored")
+    content = scipy.io.loadmat(tmp_path / "w.mat")
+    z, core = model.x0 @ content["factors"][0, 9], content["cores"][0, 9]
+    value = core["values"].item()[:, 0] @ z[core["indices"].item() - 1].prod(axis=1)
+    assert value / 2 == pytest.approx(energy.terms(model.x0)[10])

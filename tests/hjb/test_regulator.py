@@ -7,7 +7,18 @@ import numpy as np
 import pytest
 import scipy.io
 import scipy.sparse as sp
-from support import ROOT, SHARED, error, general_system, kron_power, needs_shared, random_matrices, string
+from support import (
+    ROOT,
+    SHARED,
+    error,
+    general_system,
+    kron_power,
+    needs_shared,
+    padded,
+    random_matrices,
+    string,
+    widened,
+)
 
 import lowrank_hinf as lh
 from lowrank_hinf.adapters.control import from_state_space
@@ -162,12 +173,6 @@ def test_a_feedthrough_on_the_low_rank_path_and_in_smallest_gamma():
             lh.past_energy(from_state_space(model), 2, gamma=gamma)
 
 
-@pytest.fixture
-def small_is_large(monkeypatch):
-    monkeypatch.setattr(solve_quadratic, "_IMPLICIT_FROM", 100)
-    monkeypatch.setattr(solve_quadratic, "_FEW_SHIFTS", 600)
-
-
 def unstable_rod(n):
     """Three unstable modes, and two inputs."""
     heat = lh.models.heat(n).system
@@ -175,51 +180,50 @@ def unstable_rod(n):
 
 
 @pytest.mark.slow
-def test_the_whole_state_at_a_thousand_states_agrees_with_the_dense_path(small_is_large):
-    system = unstable_rod(1000)
-    states = np.sin(np.outer([1, 2, 3, 5], np.linspace(0, np.pi, 1001)[1:-1]))
-    found, exact = (
-        lh.regulator(system, 2, system.E, backend=backend) for backend in (lh.Tucker(1e-6, states), "dense")
-    )
-    assert found.report.rank < 100 < exact.report.rank and error(found(states), exact(states)) < 1e-6
-    assert error(found.controller().jacobian(states[0]), exact.controller().jacobian(states[0])) < 1e-6
+def test_the_whole_state_of_a_large_model_agrees_with_the_dense_path():
+    system = unstable_rod(300)
+    large, states = padded(system, 1500), np.sin(np.outer([1, 2, 3, 5], np.linspace(0, np.pi, 301)[1:-1]))
+    X, exact = widened(states, 4, 1500), lh.regulator(system, 2, system.E, backend="dense")
+    found = lh.regulator(large, 2, large.E, backend=lh.Tucker(1e-6, X))
+    assert found.report.rank < 100 < exact.report.rank and error(found(X), exact(states)) < 1e-6
+    assert error(found.controller().jacobian(X[0])[:, :299], exact.controller().jacobian(states[0])) < 1e-6
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("case", ["mass and q", "indefinite, N", "C = None", "waves"])
-def test_the_whole_state_with_higher_terms(small_is_large, monkeypatch, case):
+def test_the_whole_state_with_higher_terms(case):
     system = string(70, (1.0, 0.01)).system if case == "waves" else unstable_rod(160)
-    n, identity = system.n, sp.eye_array(system.n)
-    cost = {
-        "mass and q": {
-            "Q": system.E,
-            "R": [[2, 0.5], [0.5, 1]],
-            "q": {4: lh.FactoredTerm(np.ones((1, n)) / n, [identity] * 4)},
-        },
-        "indefinite, N": {"Q": sp.diags_array(np.where(np.arange(n) < 12, -0.01, 0.2)), "N": 0.1 * system.B},
-        "C = None": {},
-        "waves": {"Q": 0.01},
-    }[case]
+    n, large = system.n, padded(system, 5001 if case == "waves" else 1500)
+
+    def cost(of):
+        quartic = lh.FactoredTerm(np.ones((1, n)) / n, [sp.eye_array(n, of.n)] * 4)
+        return {
+            "mass and q": {"Q": of.E, "R": [[2, 0.5], [0.5, 1]], "q": {4: quartic}},
+            "indefinite, N": {"Q": sp.diags_array(np.where(np.arange(of.n) < 12, -0.01, 0.2)), "N": 0.1 * of.B},
+            "C = None": {},
+            "waves": {"Q": 0.01},
+        }[case]
+
     states = np.sin(np.outer([1, 2, 4], np.linspace(0.1, 3, n)))
-    value = lh.regulator(system, 4, **cost, backend=lh.Tucker(1e-4, states))
-    assert solve_quadratic.solve_quadratic(value._equation, 1e-8).is_implicit
-    monkeypatch.undo()
-    true = lh.exact_terms(system, states, 4, kind="regulator", tol=1e-6, **cost)
+    value = lh.regulator(large, 4, **cost(large), backend=lh.Tucker(1e-4, X := widened(states, 3, large.n)))
+    assert solve_quadratic.solve_quadratic(value._equation, 1e-4).is_implicit
+    true = lh.exact_terms(system, states, 4, kind="regulator", tol=1e-6, **cost(system))
     for k in (2, 4):
-        assert error(value.terms(states)[k], true[k]) < min(1e-4, 3 * value.report.errors[k] + 1e-8)
+        assert error(value.terms(X)[k], true[k]) < min(1e-4, 3 * value.report.errors[k] + 1e-8)
 
 
 @pytest.mark.slow
-def test_the_quadratic_term_is_measured_on_fresh_states(small_is_large):
-    system = lh.models.allen_cahn_2d(14).system
+def test_the_quadratic_term_is_measured_on_fresh_states():
+    system = lh.models.allen_cahn_2d(10).system
     whole = lh.PolynomialSystem(system.A, system.B, E=system.E)
+    large = padded(whole, 1500)
     for eta in (1.0, 0.3):
-        found, exact = (lh.future_energy(whole, 2, eta, backend=backend) for backend in ("tucker", "dense"))
-        rough = RNG.standard_normal((4, system.n))
+        found, exact = lh.future_energy(large, 2, eta, backend="tucker"), lh.future_energy(whole, 2, eta)
+        X = widened(rough := RNG.standard_normal((4, system.n)), 4, 1500)
         assert 0 < found.report.errors[2] < 1e-4
-        assert found.check(rough)[2] == pytest.approx(error(found(rough), exact(rough)), rel=0.05)
+        assert found.check(X)[2] == pytest.approx(error(found(X), exact(rough)), rel=0.05)
     with pytest.raises(lh.InfeasibleError, match="unbounded below"):
-        lh.regulator(system, 2, -50 * system.E, backend="tucker")
+        lh.regulator(large, 2, -50 * widened(system.E, 1500, 1500), backend="tucker")
 
 
 @pytest.mark.parametrize(

@@ -1,5 +1,7 @@
 """`solve_kronecker_sum` against explicit Kronecker matrices and residuals."""
 
+import math
+
 import numpy as np
 import pytest
 import scipy.linalg
@@ -112,23 +114,22 @@ def test_bad_right_sides(b, degree, match):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("n", "degree"), [(37, 3), (38, 4)])
+@pytest.mark.parametrize(("n", "degree"), [(280, 3), (70, 4)])
 @pytest.mark.usefixtures("threads")
-def test_panels_within_slabs_agree_with_the_full_solver(n, degree, monkeypatch):
-    monkeypatch.setattr("lowrank_hinf.kronecker.packed._STEP", 40)
+def test_panels_within_slabs_leave_no_residual(n, degree):
     rng = np.random.default_rng(0)
-    A = rng.standard_normal((n, n)) / np.sqrt(n) - 2 * np.eye(n)
-    b = lh.SymmetricTensor.from_dense(rng.standard_normal((n,) * degree))
-    assert error(lh.solve_kronecker_sum(A, b).to_dense(), lh.solve_kronecker_sum(A, b.to_dense())) < 1e-11
+    T = scipy.linalg.schur(rng.standard_normal((n, n)) / np.sqrt(n) - 2 * np.eye(n))[0]
+    b, X = PackedCore(rng.standard_normal(math.comb(n + degree - 1, degree)), n, degree), rng.standard_normal((4, n))
+    true = b.values(X)
+    assert error((solve_packed(T.T, b).gradients(X) * (X @ T.T)).sum(axis=1), true) < 1e-10
 
 
 @pytest.mark.parametrize(("n", "degree"), [(1, 7), (2, 12), (3, 9), (4, 8), (6, 6), (9, 4), (30, 2)])
-def test_the_two_packed_solvers_agree_entry_by_entry_on_a_graded_matrix(n, degree, monkeypatch):
+def test_the_two_packed_solvers_agree_entry_by_entry_on_a_graded_matrix(n, degree):
     rng, scales = np.random.default_rng(n), 2.0 ** (3 * np.arange(n) % 10)
     M = scipy.linalg.schur(rng.standard_normal((n, n)) / np.sqrt(n) - 2 * np.eye(n))[0].T * scales[:, None] / scales
     weights = scales[sorted_indices(n, degree)].prod(axis=1)
     b = weights * rng.standard_normal(len(weights))
     assert len(b) <= small.MOST_ENTRIES
     by_lapack = solve_packed(M, PackedCore(b.copy(), n, degree)).data
-    monkeypatch.setattr(small, "MOST_ENTRIES", 0)
-    assert error(by_lapack / weights, solve_packed(M, PackedCore(b, n, degree)).data / weights) < 1e-12
+    assert error(by_lapack / weights, solve_packed(M, PackedCore(b, n, degree), 0).data / weights) < 1e-12

@@ -92,8 +92,8 @@ def test_where_the_factors_do_not_all_fit_fewer_shifts_are_used_and_none_over_an
         return factor(self, shift)
 
     monkeypatch.setattr(Family, "factor", counted)
-    monkeypatch.setattr("lowrank_hinf.linalg.shifts._UNCOUNTED", 0)
-    monkeypatch.setattr(Shifts, "_budget", lambda self: 5.5 * each)
+    for memory in ("_room", "_budget"):
+        monkeypatch.setattr(Shifts, memory, lambda self: 5.5 * each)
     energy = lh.future_energy(model.system, 4, 1.0, backend=lh.Tucker(states=model.x0))
     assert max(counts.values()) <= 2 and counts.total() < 16, counts
     assert max(energy.check(model.x0).values()) < 1e-4

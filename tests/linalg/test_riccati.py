@@ -5,7 +5,7 @@ import pytest
 import scipy.io
 import scipy.linalg
 import scipy.sparse as sp
-from support import ENERGY, SHARED, error, needs_shared, random_matrices
+from support import ENERGY, SHARED, error, needs_shared, random_matrices, string
 
 import lowrank_hinf as lh
 from lowrank_hinf.linalg.factorization import Family
@@ -84,14 +84,14 @@ def test_failures_name_their_cause(system, a, match):
         low_rank(system, a)
 
 
-def test_a_stall_is_an_error_or_falls_back_to_dense(monkeypatch):
-    monkeypatch.setattr("lowrank_hinf.linalg.riccati_sparse.MOST_STEPS", 3)
-    model = lh.models.heat(256)
-    assert lh.future_energy(model.system, 2, 0.5, backend="tucker")(model.x0) == pytest.approx(
-        7.142713774389e-2, rel=1e-9
-    )
+@pytest.mark.slow
+def test_a_stall_is_an_error_or_falls_back_to_dense():
+    model = string(100, (1e-3, 0))
+    found, true = (lh.future_energy(model.system, 2, 0.5, backend=name)(model.x0) for name in ("tucker", "dense"))
+    assert found == pytest.approx(true, rel=1e-7)
+    chain = sp.diags_array([-1.0, -1e-4, 1.0], offsets=[-1, 0, 1], shape=(6000, 6000))  # waves of every length
     with pytest.raises(lh.SolveError, match="stalled"):
-        lh.future_energy(lh.models.heat(8192).system, 2, 0.5, backend="tucker")
+        lh.future_energy(lh.PolynomialSystem(chain, np.eye(6000, 1), np.eye(1, 6000)), 2, 0.5, backend="tucker")
 
 
 @pytest.mark.slow

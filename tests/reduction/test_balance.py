@@ -1,6 +1,7 @@
 """Nonlinear balancing, against closed forms, published numbers and its own two identities."""
 
 import json
+from unittest.mock import Mock
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -9,6 +10,7 @@ import scipy.linalg
 from support import ROOT, SHARED, error, general_system, needs_shared, random_matrices
 
 import lowrank_hinf as lh
+from lowrank_hinf.reduction.energy_pair import solve_pair
 
 HEAT = {
     8: [[8.259622587, 0, 21.01076323], [2.385646360, 0, 3.613430412]],
@@ -118,10 +120,10 @@ def test_the_measured_error_of_a_compressed_balancing_is_true(backend, degree):
 
 @pytest.mark.slow
 def test_weak_modes_are_accurate_without_a_second_solve(monkeypatch):
-    monkeypatch.setattr("lowrank_hinf.reduction.balance._RETRIES", 0)
+    monkeypatch.setattr("lowrank_hinf.reduction.balance.solve_pair", spy := Mock(wraps=solve_pair))
     system = lh.models.heat(64).system
     exact, found = (lh.balance(system, 4, 0.5, 6, backend=chosen) for chosen in ("dense", "tucker"))
-    assert found.sigma_squared == pytest.approx(exact.sigma_squared, rel=1e-4)
+    assert found.sigma_squared == pytest.approx(exact.sigma_squared, rel=1e-4) and spy.call_count == 2
 
 
 def test_too_low_a_rank_is_noticed():

@@ -7,7 +7,7 @@ import scipy.sparse as sp
 from pymor.models.iosys import LTIModel
 from pymor.reductors.bt import BTReductor
 from rescaling import Units
-from support import error, random_matrices
+from support import error, padded, random_matrices
 
 import lowrank_hinf as lh
 from lowrank_hinf.cli.main import main
@@ -92,13 +92,12 @@ def test_modes_that_do_not_decay_are_kept_and_the_rest_is_balanced(name, match_d
 @pytest.mark.slow
 @pytest.mark.parametrize(("growth", "count"), [(0.0, 1), (3.0, 3)])
 @pytest.mark.usefixtures("threads")
-def test_a_large_sparse_model_agrees_with_the_dense_path(growth, count, monkeypatch):
+def test_a_large_sparse_model_agrees_with_the_dense_path(growth, count):
     full = lh.models.allen_cahn_2d(14).system
     B = np.column_stack([dense(full.B), dense(full.C)[2]])
     system = P(sp.csr_array(full.A + (growth - 1) * full.E), B, dense(full.C)[[0, 5]], full.F, full.E)
     expected = linear(system, count + 3)
-    monkeypatch.setattr("lowrank_hinf.reduction.unstable._SCHUR_UP_TO", 0)
-    found, poles = linear(system, count + 3), scipy.linalg.eigvalsh(dense(system.A), dense(system.E))
+    found, poles = linear(padded(system, 1001), count + 3), scipy.linalg.eigvalsh(dense(system.A), dense(system.E))
     assert error(gain(found, 1j), gain(expected, 1j)) < 1e-6
     assert np.sort(np.linalg.eigvals(found.A).real)[-count:] == pytest.approx(poles[-count:], abs=1e-9)
 

@@ -3,6 +3,7 @@
 import errno
 import gc
 import io
+import itertools
 import multiprocessing
 import os
 import re
@@ -60,7 +61,7 @@ def test_progress_shows_on_a_terminal_only(monkeypatch, capsys, terminal):
     stream = io.StringIO()
     stream.isatty = lambda: terminal
     monkeypatch.setattr("sys.stderr", stream)
-    monkeypatch.setattr("lowrank_hinf.runtime.progress._DELAY", 0)
+    monkeypatch.setattr("tqdm.std.time", itertools.count(step=2.0).__next__)  # a slow machine
     heat_energy("dense")
     assert ("degree 4: solve" in stream.getvalue()) if terminal else not stream.getvalue()
     assert not capsys.readouterr().out
@@ -70,7 +71,7 @@ def test_progress_shows_the_phase_the_rank_and_the_error(monkeypatch):
     stream = io.StringIO()
     stream.isatty = lambda: True
     monkeypatch.setattr("sys.stderr", stream)
-    monkeypatch.setattr("lowrank_hinf.runtime.progress._DELAY", 0)
+    monkeypatch.setattr("tqdm.std.time", itertools.count(step=2.0).__next__)  # a slow machine
     lh.future_energy(lh.models.heat(256).system, 4, 0.5, backend=lh.Tucker(tol=1e-6))
     for text in (
         "tucker > Riccati equation",

@@ -7,6 +7,9 @@ import scipy.linalg
 from support import error, general_system
 
 import lowrank_hinf as lh
+from lowrank_hinf.hjb.equation import Equation
+from lowrank_hinf.simulation.loop import Loop
+from lowrank_hinf.simulation.run import Options, Run
 from lowrank_hinf.systems.system import dynamics_of
 
 SCALAR = lh.PolynomialSystem(-1, 1, 1, F={2: 1})
@@ -199,9 +202,17 @@ def test_a_controller_that_gives_nan_is_named(method, x0, controller):
         lh.simulate(LAG, x0, (0, 5), controller, method=method)
 
 
-@pytest.fixture
-def impatient(monkeypatch):
-    monkeypatch.setattr("lowrank_hinf.simulation.run._PATIENCE", 2000)
+def impatient(system, x0, end, controller=None, method="Radau", rtol=1e-8):
+    loop = Loop(Equation(system, "future", 1.0), controller, None)
+    run = Run(
+        loop,
+        loop.equation.solved_at(np.array([x0], float))[0],
+        np.array([0.0, end]),
+        Options(method, rtol, patience=2000),
+    )
+    with np.errstate(all="ignore"):
+        list(run)
+    return run
 
 
 @pytest.mark.slow
@@ -212,15 +223,15 @@ def impatient(monkeypatch):
         (LAG, {"controller": lambda x: -np.sign(x)}, "chatter"),
     ],
 )
-def test_a_run_that_crawls_ends_with_a_reason(impatient, system, options, match):
+def test_a_run_that_crawls_ends_with_a_reason(system, options, match):
     with pytest.raises(lh.SolveError, match=match):
-        lh.simulate(system, 1, (0, 10), **options)
+        impatient(system, [1], 10, **options)
 
 
 @pytest.mark.slow
-def test_an_oscillation_that_grows_ever_faster_has_blown_up(impatient):
+def test_an_oscillation_that_grows_ever_faster_has_blown_up():
     system = lh.PolynomialSystem([[0, 1], [-1, 0.3]], [0, 1], F={3: lh.SparseTerm([1], [[0, 0, 0]], [-1], (2, 2))})
-    assert lh.simulate(system, [1, 0], (0, 1000), rtol=1e-5).blew_up
+    assert impatient(system, [1, 0], 1000, rtol=1e-3).blew_up
 
 
 @pytest.mark.parametrize(

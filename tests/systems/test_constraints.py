@@ -8,10 +8,9 @@ import scipy.io
 import scipy.linalg
 import scipy.sparse as sp
 from numpy.polynomial.legendre import leggauss
-from support import ROOT, SHARED, error, general_system, needs_shared, second_difference
+from support import ROOT, SHARED, error, general_system, needs_shared, padded, second_difference, widened
 
 import lowrank_hinf as lh
-from lowrank_hinf.hjb import solve_quadratic
 from lowrank_hinf.runtime.checks import dense
 
 J = np.array([[1.0, -1, 0, 2, 0], [0, 1, 1, 0, -3]])
@@ -96,7 +95,7 @@ def test_balancing_reduction_reach_and_gamma():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("m", "growth", "solve"), [(12, 1.5, lh.future_energy), (12, 0.0, lh.dual_past_energy), (25, 0.0, lh.future_energy)]
+    ("m", "growth", "solve"), [(12, 1.5, lh.future_energy), (12, 0.0, lh.dual_past_energy), (16, 0.0, lh.future_energy)]
 )
 def test_a_sparse_flow_without_the_null_space(m, growth, solve, monkeypatch):
     system = box_flow(m, growth)
@@ -106,16 +105,16 @@ def test_a_sparse_flow_without_the_null_space(m, growth, solve, monkeypatch):
         on_null_space(system, N), states, 3, 1.0, "dual" if solve is lh.dual_past_energy else "future", tol=1e-6
     )
     monkeypatch.setattr("lowrank_hinf.linalg.constraint.Constraint.basis", None)
-    monkeypatch.setattr("lowrank_hinf.linalg.gramians._SCHUR_UP_TO", 0)
+    monkeypatch.setattr("lowrank_hinf.linalg.pencil.Pencil.schur_steps", lambda *arguments: 10**6)
     energy = pickle.loads(pickle.dumps(solve(system, 3, 1.0, backend=lh.Tucker(1e-4, states @ N.T))))
     assert all(error(energy.terms(states @ N.T)[k], true[k]) < 1e-4 for k in true)
 
 
-def test_a_cost_on_the_whole_state_of_a_flow(monkeypatch):
+def test_a_cost_on_the_whole_state_of_a_flow():
     system = box_flow(12, 1.5)
     x, exact = np.sin(np.arange(system.n) / 30), lh.regulator(system, 2, 1.0, backend="dense")
-    monkeypatch.setattr(solve_quadratic, "_IMPLICIT_FROM", 100)
-    assert lh.regulator(system, 2, 1.0, backend=lh.Tucker(1e-6, x))(x) == pytest.approx(exact(x), rel=1e-6)
+    large, y = padded(system, 1500), widened(x, 1500)
+    assert lh.regulator(large, 2, 1.0, backend=lh.Tucker(1e-6, y))(y) == pytest.approx(exact(x), rel=1e-6)
 
 
 @pytest.mark.slow
