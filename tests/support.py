@@ -167,7 +167,7 @@ def van_der_pol(degree=2):
 def padded(system, n):
     """With further states up to n, which decay by themselves. Methods for large models then meet a known result."""
     more, inside = n - system.n, sp.eye_array(n, system.n, format="csr")
-    rest = sp.diags_array(np.append(np.zeros(system.n), np.ones(more)))
+    rest = sp.diags_array(np.append(np.zeros(system.n), np.full(more, 1.0 if system.E is None else system.E.max())))
     A, E, J = (M if M is None else sp.csr_array(M) @ inside.T for M in (system.A, system.E, system.J))
     F = {k: lh.FactoredTerm(inside @ f.L, [P @ inside.T for P in f.factors]) for k, f in system.F.items()}
     C = None if system.outputs == system.n else system.C @ inside.T

@@ -1,15 +1,21 @@
 """What every attempt of a compressed solve shares: the Riccati solution, the states, the basis and the error check."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..errors import SolveError
 from ..hjb.subspace import Subspace
 from ..linalg.gramians import Gramians
+from ..linalg.lowrank import principal_factor, unit_norm
+from ..linalg.tall import stacked, times
+from ..runtime.checks import Array
 from ..runtime.memory import available
 from ..runtime.progress import progress
+from ..systems.cubature import cubature
+from ..tensors.factored import FactoredMap
+from ..tensors.indexing import packed_size
 from ..tensors.symmetric import Core, SymmetricTensor, parts
 from .basis import Basis, Effort
 from .default_states import REACH_ACCURACY
@@ -26,6 +32,8 @@ _FEWEST_COLUMNS, _ARRAYS_A_COLUMN = 40, 12  # where memory is short: the basis h
 _COLUMNS_A_RANK = 1.5
 _MOST_ENRICHMENTS = 2
 _AMPLE_SIZE = 300  # no affordable core uses more directions than this
+# A cubature is tried from so many points times packed entries, to this share of the goal. It pays on meshes in 1-D.
+_CUBATURE_FROM, _CUBATURE_SHARE = 5e7, 0.1
 _NEIGHBOURS = 4  # ranks that are tried for a stable projection, before the basis is blamed
 
 
@@ -56,6 +64,7 @@ class Workspace:
         self.dynamics, self.degrees = self.equation.structure, self.equation.degrees(self.degree)
         self.n, self._enrichments = self.dynamics.dimension, 0
         self._basis: Basis | None = None
+        self._irreducible: set[FactoredMap] = set()
 
     @property
     def basis(self) -> Basis:
@@ -108,11 +117,31 @@ class Workspace:
             for size in range(min(rank, self.basis.size), 0, -1)[: _NEIGHBOURS if self.can_enrich else None]:
                 space = self.basis.subspace(size)
                 if (self.equation.direction * np.linalg.eigvals(space.closed)).real.max() < 0:
-                    return space
+                    return replace(space, few_points=self._cubatures(space))
             if not self.enrich():
                 raise SolveError(
                     f"no projection up to rank {rank} keeps the closed loop stable; raise it, or use Dense()"
                 )
+
+    def _cubatures(self, space: Subspace) -> dict[FactoredMap, FactoredMap]:
+        """For the terms of f that take long to project. The check measures what they lose, with all else."""
+        terms = [term for term in self.equation.model.taylor(self.degree - 1).F if term not in self._irreducible]
+        terms = [term for term in terms if term.points * packed_size(space.size, term.degree) > _CUBATURE_FROM]
+        if not terms or self.source is not None or self.equation.is_dual:
+            return {}
+        spread, rng = principal_factor(self.basis.trajectories(space), 0.0), np.random.default_rng(0)
+        tests = unit_norm(times(space.costates, spread))
+        if len(self.degrees) > 2:  # the gradients of the higher degrees meet the terms too
+            tests = stacked([tests, unit_norm(times(space.W, spread))])
+
+        def draw(count: int) -> Array:
+            return spread @ rng.standard_normal((spread.shape[1], count))
+
+        found = {
+            term: cubature(term, space.V, tests, draw, _CUBATURE_SHARE * self.goal, rng, tries=1) for term in terms
+        }
+        self._irreducible |= {term for term, few in found.items() if few is None}
+        return {term: few for term, few in found.items() if isinstance(few, FactoredMap)}
 
     def source_cores(self, space: Subspace, degree: int) -> Iterator[tuple[int, Core]]:
         """The source's coefficients of degree 3 and higher, restricted to the subspace."""

@@ -22,10 +22,15 @@ class Controller:
     def __call__(self, x: ArrayLike) -> Array:
         """The input for one state (n,), or for a batch (..., n)."""
         X, batch = state_batch("x", x, self.n)
+        if len(X) == 1:
+            return self._inputs(X).reshape(*batch, self.inputs)
         U = np.empty((len(X), self.inputs))
         for start, stop in spans(len(X), _ROWS):
-            U[start:stop] = self._scaling.inputs.times(self._law(self._scaling.states.over(X[start:stop].T))).T
+            U[start:stop] = self._inputs(X[start:stop])
         return U.reshape(*batch, self.inputs)
+
+    def _inputs(self, X: Array) -> Array:
+        return self._scaling.inputs.times(self._law(self._scaling.states.over(X.T))).T
 
     def jacobian(self, x: ArrayLike) -> Array:
         """The derivative of the input in the state, of shape (..., inputs, n)."""

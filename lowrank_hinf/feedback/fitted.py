@@ -7,47 +7,53 @@ import numpy as np
 
 from ..recording.operations import NUMPY, Operations
 from ..runtime.checks import Array
+from ..runtime.threads import across_columns
 from .law import Law
+from .matern import envelope, faded_sums, matern
 
 _FAR = 1e3  # widths: beyond that every kernel is zero in float64, and squares could overflow
-
-
-def matern(d: Array, ops: Operations = NUMPY) -> Array:
-    """Of smoothness 5/2."""
-    return (1 + d * (1 + d / 3)) * ops.functions.exp(-d)
-
-
-def envelope(Y: Array, ops: Operations = NUMPY) -> Array:
-    """At each column. It vanishes to second order at the origin, and is 1/2 at unit distance."""
-    squares = ops.column_sums(Y * Y)
-    return squares / (1 + squares)
+_WORK = 80  # multiplications that one kernel takes as long as
+_NONE = np.zeros((0, 0, 0))
 
 
 @dataclass(frozen=True, eq=False)
 class Correction:
-    """y -> envelope(y / radius) Σ_j weights[j] matern(|y - centres[j]|), for coordinates y as columns."""
+    """y -> envelope(|y / radius|²) Σ_j weights[j] matern(|y - centres[j]|), for coordinates y as columns."""
 
     centres: Array
     weights: Array
     radius: float
 
     @cached_property
-    def _extent(self) -> float:
-        return _FAR + float(np.abs(self.centres).max(initial=0))
+    def _rows(self) -> tuple[Array, Array]:
+        return np.ascontiguousarray(self.centres.T), np.ascontiguousarray(self.weights.T)
 
     def __call__(self, Y: Array, ops: Operations = NUMPY) -> Array:
-        Y = ops.clip(Y, -self._extent, self._extent)
-        return envelope(Y / self.radius, ops) * ops.product(self.weights.T, matern(ops.distances(self.centres, Y), ops))
+        if ops is NUMPY:
+            return self._compiled(Y, _NONE)
+        extent = _FAR + float(np.abs(self.centres).max(initial=0))
+        d = ops.distances(self.centres, Y := ops.clip(Y, -extent, extent))
+        return envelope(ops.column_sums(Y * Y) / self.radius**2) * ops.product(
+            self.weights.T, matern(d, ops.functions.exp(-d))
+        )
 
     def jacobians(self, Y: Array) -> Array:
         """Of shape (columns, inputs, coordinates)."""
-        Y = NUMPY.clip(Y, -self._extent, self._extent)
-        d, share, rows = NUMPY.distances(self.centres, Y).T, envelope(Y / self.radius)[:, None, None], Y.T[:, None]
-        radial = -(1 + d) * np.exp(-d) / 3  # the kernel's derivative over the distance
-        moments = (self.weights[:, :, None] * self.centres[:, None]).reshape(len(self.centres), -1)
-        of_sum = (radial @ self.weights)[:, :, None] * rows - (radial @ moments).reshape(len(rows), -1, len(Y))
-        of_envelope = 2 * (1 - share) ** 2 * rows / self.radius**2
-        return share * of_sum + (matern(d) @ self.weights)[:, :, None] * of_envelope
+        found = np.empty((Y.shape[1], self.weights.shape[1], len(Y)))
+        self._compiled(Y, found)
+        return found
+
+    def _compiled(self, Y: Array, jacobians: Array) -> Array:
+        rows, (centres, weights) = np.ascontiguousarray(Y.T), self._rows
+        if len(rows) == 1:
+            return faded_sums(centres, weights, rows, self.radius, jacobians)
+        sums = np.empty((len(weights), len(rows)))
+
+        def fill(a: int, b: int) -> None:
+            sums[:, a:b] = faded_sums(centres, weights, rows[a:b], self.radius, jacobians[a:b])
+
+        across_columns(fill, len(rows), _WORK * len(self.centres))
+        return sums
 
 
 class FittedLaw(Law):
@@ -63,4 +69,8 @@ class FittedLaw(Law):
         return Z[:m, :] + self.correction(Z[m:, :], ops)
 
     def jacobian(self, x: Array) -> Array:
-        return self.gain + self.correction.jacobians((x @ self.basis)[:, None])[0] @ self.basis.T
+        return self.jacobians(x[:, None])[0]
+
+    def jacobians(self, X: Array) -> Array:
+        """As (column, input, state)."""
+        return self.gain + self.correction.jacobians(self.basis.T @ X) @ self.basis.T

@@ -40,7 +40,7 @@ class Clipped(Law):
         self.law, self.limits, self.multiple, self.degree = law, limits, multiple, law.degree
 
     def __call__(self, X: Array, ops: Operations = NUMPY) -> Array:
-        U = self.multiple * self.law(X, ops)
+        U = self.law(X, ops) if self.multiple == 1 else self.multiple * self.law(X, ops)
         return U if self.limits is None else ops.clip(U, *self.limits)
 
     def jacobian(self, x: Array) -> Array:

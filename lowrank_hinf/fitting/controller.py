@@ -85,6 +85,7 @@ class FittedController(Controller):
             facts = asdict(self.report)
             if (states := facts.pop("unreachable_states")) is not None:
                 root["unreachable_states"] = states
+            root.attrs["trials"] = json.dumps({name: facts.pop(name) for name in ("trials", "returned", "order")})
             root.attrs["report"] = json.dumps(facts)
             write_energy_to(
                 root.create_group("energy"), self._law.equation, coefficients_of(self._energy), self._energy.report
@@ -113,7 +114,7 @@ def given_limits(controller: FittedController) -> Array | None:
 
 def load_controller(path: PathLike) -> FittedController:
     with opened(path, CONTROLLER) as root:
-        facts, groups = json.loads(root.attrs["report"]), members(root)
+        facts, groups = json.loads(root.attrs["report"]) | json.loads(root.attrs.get("trials", "{}")), members(root)
         if "unreachable_states" in groups:
             facts["unreachable_states"] = read_dataset(groups["unreachable_states"])
         report = FitReport(**facts | {"laws": {name: Excess(**figures) for name, figures in facts["laws"].items()}})

@@ -9,23 +9,25 @@ from numpy.typing import ArrayLike
 from ..compression.states import States
 from ..energy.function import Energy, checked_energy
 from ..energy.polynomial import equation_of
-from ..errors import out_of_memory, warn_accuracy
+from ..errors import warn_accuracy
 from ..feedback.controller import law_of
-from ..feedback.law import Law
-from ..hjb.limits import checked_limits, require_minimising
-from ..runtime.checks import Array, integer, tolerance
+from ..hjb.limits import checked_limits, limit_columns, require_minimising
+from ..optimal.formulations import Departure
+from ..optimal.solve import searching
+from ..runtime.checks import integer, tolerance
 from ..runtime.executors import AnyExecutor, require_executor
-from ..runtime.progress import progress
 from ..systems.system import is_truncated, warn_of_dropped_terms
 from .controller import FittedController
 from .report import Excess, FitReport, percent
-from .rollouts import Rollout, RolloutRunner, excess
+from .rollouts import RolloutRunner, excess
 from .state_sets import state_sets
-from .training import Training
+from .training import Training, Trials
+from .validation import Models
 
 _LEAST_TOL = 1e-6
 _NOISE = 0.01  # of tol: a simpler law that is no further above the best one is as good
 _NAMED = 5
+_TYPICAL = 160  # initial states, which the surrogate's basis must span
 
 
 def fit_controller(
@@ -79,42 +81,39 @@ def fit_controller(
     bounds, tol = checked_limits(equation_of(energy), limits), tolerance("tol", tol, _LEAST_TOL)
     require_executor(executor)
     draws, choices = map(np.random.default_rng, np.random.SeedSequence(integer("seed", seed, 0)).spawn(2))
-    training = Training(
-        RolloutRunner(energy, bounds, tol, executor), state_sets(states, equation_of(energy), draws), tol, choices
-    )
-    with progress("fit"), out_of_memory("the fit", "use a coarser model, or loosen tol"):
-        law, validation = training.run()
-        laws: dict[str, Law] = {"linear": training.linear}
-        if len(equation_of(energy).degrees(energy.degree)) > 1:
+    sets = state_sets(states, equation := equation_of(energy), draws)
+    with searching("fit", "use a coarser model, or loosen tol"):
+        full = Departure(energy.truncate(2), limit_columns(equation, bounds))
+        models = Models(full, RolloutRunner(tol, executor), sets.first(_TYPICAL), choices)
+        law, trials = (training := Training(models, sets, choices)).run()
+        laws, validation = {"fitted": law, "linear": full.linear_law}, training.validation
+        if len(equation.degrees(energy.degree)) > 1:
             laws["series"] = law_of(energy.controller())
-        excesses = _excesses(training, laws, validation)
-        figures = {name: Excess.of(excesses[name]) for name in ("fitted", *laws)}
-        tried: set[str] = set()
+        reached = ~np.isnan(validation.least)
+        costs = {
+            name: validation.costs[reached] if name == "fitted" else models.costs(laws[name], validation)
+            for name in laws
+        }
+        least = np.min([validation.least[reached], *costs.values()], axis=0)  # a law that beats it shows a local one
+        excesses = {name: np.array(list(map(excess, of_law, least))) for name, of_law in costs.items()}
+        figures, tried = {name: Excess.of(excesses[name]) for name in laws}, dict[str, Trials]()
         while (best := _best(figures, tol)) not in tried:  # the law that is returned has met all given states
-            more = len(training.failed) if best == "fitted" else training.failures_of(laws[best])
-            figures[best], tried = replace(figures[best], failures=figures[best].failures + more), tried | {best}
-    lost = np.reshape(list(training.lost.values()), (-1, energy.system.n))
-    unreachable = training.sets.names(lost)
+            tried[best] = trials if best == "fitted" else training.tried(laws[best], costs[best])[0]
+            figures[best] = replace(figures[best], failures=figures[best].failures + tried[best].failures)
+    lost = np.reshape([x for x in models.lost.values() if sets.includes(x)], (-1, energy.system.n))
+    unreachable = sets.names(lost)
     warning = _shortfall(figures[best], tol, unreachable, training)
-    facts = training.sets.description(len(validation)), unreachable, training.runner.count, tol, not warning, warning
-    report = FitReport(best, figures, *facts, time.perf_counter() - start, lost)
+    facts = sets.description(len(least)), unreachable, models.runner.count, tol, not warning, warning
+    order = models.surrogate.order if models.is_reduced else None
+    report = FitReport(best, figures, *facts, time.perf_counter() - start, lost, *tried[best][:2], order)
     if warning:
         warn_accuracy(warning)
-    controller = FittedController(energy, laws.get(best, law), bounds, report, excesses)
+    sizes = {"size": np.linalg.norm(validation.X[reached], axis=1)}
+    controller = FittedController(energy, laws[best], bounds, report, sizes | excesses)
     if is_truncated(energy.system):
         X = training.visited()
         warn_of_dropped_terms(energy.system, X, controller(X.T).T, "fit", _NOISE * tol)
     return controller
-
-
-def _excesses(training: Training, laws: dict[str, Law], validation: list[Rollout]) -> dict[str, Array]:
-    """The size of each state, and each law's excess. A law that beats the optimum shows that to be a local one."""
-    X = np.array([rollout.state for rollout in validation])
-    costs = {"fitted": [rollout.cost for rollout in validation]}
-    costs |= {name: training.runner.costs(X, training.limited(law), f"{name} feedback") for name, law in laws.items()}
-    least = np.min([[rollout.snapshots.value for rollout in validation if rollout.snapshots], *costs.values()], axis=0)
-    excesses = {name: np.array(list(map(excess, of_law, least))) for name, of_law in costs.items()}
-    return {"size": np.linalg.norm(X, axis=1)} | excesses
 
 
 def _best(figures: dict[str, Excess], tol: float) -> str:
@@ -131,7 +130,7 @@ def _shortfall(figures: Excess, tol: float, unreachable: list[str], training: Tr
         fails = f", and it does not bring {figures.failures} state(s) to rest" if figures.failures else ""
         more = "" if training.sets.renewed else ", or give more"
         remarks.append(
-            f"after {training.runner.count} trajectories the law misses tol={tol:g}: its cost is "
+            f"after {training.models.runner.count} trajectories the law misses tol={tol:g}: its cost is "
             f"{percent(figures.mean)} above the optimum in the mean and {percent(figures.worst)} at worst{fails}; "
             f"loosen tol, or use smaller or less varied states{more}"
         )
@@ -139,6 +138,6 @@ def _shortfall(figures: Excess, tol: float, unreachable: list[str], training: Tr
         named = ", ".join(unreachable[:_NAMED]) + (", …" if unreachable[_NAMED:] else "")
         remarks.append(
             f"{len(unreachable)} state(s) have no optimal trajectory that was found, so the law does not serve them "
-            f"({named}); for the first, {training.reason}"
+            f"({named}); for the first, {training.models.reason}"
         )
     return ". ".join(remarks) or None

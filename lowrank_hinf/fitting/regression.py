@@ -7,11 +7,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve, cholesky, solve_triangular
+from scipy.linalg.blas import dtrmm
 
-from ..feedback.fitted import Correction, FittedLaw, envelope, matern
+from ..feedback.fitted import Correction, FittedLaw
 from ..feedback.law import Law
+from ..feedback.matern import envelope, kernel_matrix
 from ..hjb.equation import Equation
-from ..recording.operations import NUMPY
 from ..runtime.checks import Array
 from ..tensors.packed import spans
 from .snapshots import Snapshots, balanced_basis
@@ -51,14 +52,21 @@ class _Fit:
     correction: Correction
 
 
-def fitted(linear: Law, trajectories: list[Snapshots], is_odd: bool, rng: np.random.Generator) -> FittedLaw:
-    """If the optimal feedback `is_odd`, each sample also stands for its mirror image."""
+def fitted(
+    linear: Law, trajectories: list[Snapshots], is_odd: bool, rng: np.random.Generator, like: FittedLaw | None = None
+) -> FittedLaw:
+    """If the optimal feedback `is_odd`, each sample also stands for its mirror image.
+
+    It keeps the coordinates and the width of the law that it is `like`. Choosing those takes most of the time.
+    """
     equation = linear.equation
     if not trajectories:
         nothing = Correction(np.zeros((1, 1)), np.zeros((1, equation.system.inputs)), 1.0)
         return FittedLaw(linear, np.zeros((equation.system.n, 1)), nothing)
-    basis = balanced_basis(trajectories, linear.gain, rng)
-    basis, S = equation.model.mass.through_consistent(basis), equation.input_scaling
+    basis = (
+        like.basis if like else equation.model.mass.through_consistent(balanced_basis(trajectories, linear.gain, rng))
+    )
+    S = equation.input_scaling
     offsets, counts = np.vstack([each.offsets for each in trajectories]), [len(each.weights) for each in trajectories]
     data = _Data(
         np.vstack([each.coordinates(basis) for each in trajectories]),
@@ -69,8 +77,12 @@ def fitted(linear: Law, trajectories: list[Snapshots], is_odd: bool, rng: np.ran
     )
     emphases = np.repeat([each.emphasis for each in trajectories], counts)
     data = data.taking(np.argsort(rng.exponential(size=len(offsets)) / emphases))
-    tuned = _tuned(data.taking(np.arange(min(len(offsets), _TUNING_SAMPLES))))
-    best = _solved(data, tuned.transform, tuned.width, _CENTRES // (1 + is_odd))
+    if like:
+        transform, width = np.eye(basis.shape[1]), _RADIUS / like.correction.radius
+    else:
+        tuned = _tuned(data.taking(np.arange(min(len(offsets), _TUNING_SAMPLES))))
+        transform, width = tuned.transform, tuned.width
+    best = _solved(data, transform, width, _CENTRES // (1 + is_odd))
     weights = best.correction.weights if S is None else best.correction.weights @ S.T
     return FittedLaw(linear, basis @ best.transform, replace(best.correction, weights=weights))
 
@@ -123,8 +135,8 @@ def _solved(data: _Data, transform: Array, width: float, count: int) -> _Fit:
     centres = _spread(Y, count, data.is_odd)
 
     def kernel(Z: Array) -> Array:
-        values = matern(NUMPY.distances(Z, centres.T))
-        return values - matern(NUMPY.distances(Z, -centres.T)) if data.is_odd else values
+        values = kernel_matrix(columns := centres.T.copy(), Z)
+        return values - kernel_matrix(-columns, Z) if data.is_odd else values
 
     root = cholesky(kernel(centres) + _JITTER * np.eye(len(centres)), lower=True, check_finite=False)
     whitening = solve_triangular(root, np.eye(len(root)), lower=True, check_finite=False).T
@@ -132,7 +144,8 @@ def _solved(data: _Data, transform: Array, width: float, count: int) -> _Fit:
     for fold, gram in enumerate(grams):
         rows = np.flatnonzero(data.folds == fold)
         for part in (rows[start:stop] for start, stop in spans(len(rows), _ROWS)):
-            both = np.hstack([envelope(Y[part].T / radius)[:, None] * kernel(Y[part]) @ whitening, data.targets[part]])
+            features = dtrmm(1.0, whitening, kernel(Y[part]).T, trans_a=1, overwrite_b=1).T
+            both = np.hstack([envelope((Y[part] ** 2).sum(axis=1) / radius**2)[:, None] * features, data.targets[part]])
             both *= np.sqrt(data.weights[part])[:, None]
             gram += both.T @ both
     total, ridges = grams.sum(axis=0), _RIDGES * data.weights.sum()

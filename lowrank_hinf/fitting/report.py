@@ -3,10 +3,12 @@
 from dataclasses import dataclass, field
 
 import numpy as np
+from scipy.special import betaincinv
 
 from ..runtime.checks import Array
 
 WORST_SHARE = 5  # of tol: what the worst state may have
+_DOUBT = 0.05
 
 
 @dataclass(frozen=True)
@@ -46,6 +48,9 @@ class FitReport:
     tol : the tolerance asked for
     converged : False if the call came with an `AccuracyWarning`, whose text is `warning`
     seconds : the time that the call took
+    trials, returned : on how many states that did not shape it the law was tried, and how many it brought to rest
+    at_rest, at_rest_bound : that share, and one that the true share exceeds with 95% confidence; None without trials
+    order : that of the surrogate on which the trajectories were computed; None for the full model
     """
 
     law: str
@@ -58,6 +63,9 @@ class FitReport:
     warning: str | None
     seconds: float
     unreachable_states: Array | None = field(default=None, compare=False)
+    trials: int = 0
+    returned: int = 0
+    order: int | None = None
 
     @property
     def mean(self) -> float:
@@ -75,6 +83,17 @@ class FitReport:
     def failures(self) -> int:
         return self.laws[self.law].failures
 
+    @property
+    def at_rest(self) -> float | None:
+        return self.returned / self.trials if self.trials else None
+
+    @property
+    def at_rest_bound(self) -> float | None:
+        """Clopper and Pearson's."""
+        if not self.trials:
+            return None
+        return float(betaincinv(self.returned, self.trials - self.returned + 1, _DOUBT)) if self.returned else 0.0
+
     def __repr__(self) -> str:
         lines = [
             f"cost above the optimum on {self.states}",
@@ -85,6 +104,11 @@ class FitReport:
             lines.append(f"{name:8}{figures}{excess.failures:10}{'  (returned)' if name == self.law else ''}")
         if self.law != "fitted":
             lines.append(f"the {self.law} feedback was at least as good as the fit, so the controller is that feedback")
+        if self.trials:
+            lines.append(
+                f"it brings {self.returned} of {self.trials} states to rest, and so at least {self.at_rest_bound:.1%} "
+                f"of all, with {1 - _DOUBT:.0%} confidence"
+            )
         verdict = "converged" if self.converged else f"NOT converged: {self.warning}"
         return "\n".join(
             [*lines, f"tol={self.tol:g}, {self.trajectories} trajectories, {self.seconds:.3g} s, {verdict}"]

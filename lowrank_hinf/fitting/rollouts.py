@@ -1,4 +1,7 @@
-"""The work on the full model: the cost of some laws from each state, and the optimal trajectory from there."""
+"""The work at each state: the cost of a law from there, and the optimal trajectory or an estimate of its cost.
+
+States are columns, in the units of the model that they belong to, which is a surrogate or the full one.
+"""
 
 from collections.abc import Generator, Iterator, Mapping, Sequence
 from contextlib import closing, nullcontext
@@ -9,11 +12,15 @@ import numpy as np
 
 from ..energy.function import Energy
 from ..errors import SolveError, muted_warnings
-from ..feedback.law import Law
-from ..optimal.formulations import Formulation, formulation_of
+from ..feedback.fitted import FittedLaw
+from ..feedback.law import Clipped, Law
+from ..optimal.descent import expected_gain
+from ..optimal.formulations import Departure
+from ..optimal.responses import Schedule, costs_under, interpolated, responses
 from ..optimal.search import OutOfReach, search
 from ..optimal.solve import searching
-from ..optimal.starts import ROUGH, ClosedLoopRun, respond
+from ..optimal.starts import ROUGH, Response
+from ..optimal.sweeps import Path, swept_backwards
 from ..optimal.trajectory import Samples
 from ..runtime.checks import Array
 from ..runtime.executors import AnyExecutor, completed, executor_failure
@@ -23,7 +30,8 @@ from ..tensors.packed import spans
 from .snapshots import Snapshots
 
 _STATES_A_JOB = 4  # they share factorisations; fixed, so that a result does not depend on the executor
-_ACCURACY = 0.02  # of tol, for an optimal cost, which then errs by far less
+COST_SHARE, _TRAINING_SHARE = 0.02, 0.1  # of tol: for a cost that is reported or optimal, and for a law's in training
+_FINEST_SCREEN = 1e-4  # the tolerance of its simulations; the estimates err by far less than that
 _STRAYED, _OUTSIDE = 0.1, 1.2  # of the optimal trajectory's largest state
 _SEARCHED_FIRST, _SEARCHED_EVERY = 6, 16  # states: from the others, the law's own trajectory is the only first guess
 
@@ -32,7 +40,8 @@ _SEARCHED_FIRST, _SEARCHED_EVERY = 6, 16  # states: from the others, the law's o
 class Rollout:
     """`cost` is infinite if the law does not bring the state to rest. Without a `snapshots`, `reason` says why.
 
-    `detours` are states, in the user's units, that the law passes and the optimal trajectory does not.
+    `detours` are states that the law passes and the optimal trajectory does not. With the `schedule` added to it, the
+    law follows that trajectory.
     """
 
     state: Array
@@ -41,16 +50,46 @@ class Rollout:
     disagreed: bool = False
     detours: tuple[Array, ...] = ()
     reason: str = ""
+    schedule: Schedule | None = None
+
+    @property
+    def optimal(self) -> float:
+        """NaN if no trajectory was found."""
+        return np.nan if self.snapshots is None else self.snapshots.value
 
     @property
     def excess(self) -> float:
         """The share by which the cost is above the optimal one."""
-        assert self.snapshots is not None
-        return excess(self.cost, self.snapshots.value)
+        return np.nan if self.snapshots is None else excess(self.cost, self.optimal)
 
 
 def excess(cost: float, optimal: float) -> float:
     return 0.0 if cost <= optimal else (cost - optimal) / abs(optimal) if optimal else np.inf
+
+
+def resolved(kind: Departure, X: Array, costs: Array) -> Array:
+    """With zero for a cost that is rounding, as at a state that it does not see."""
+    return np.where(np.abs(costs) > [kind.rounding(kind.problem_at(x)) for x in X.T], costs, 0.0)
+
+
+def screened(kind: Departure, law: FittedLaw, X: Array, tol: float) -> Array:
+    """An estimate of the excess at each state, from the gradient of the cost in the inputs along the law's trajectory.
+
+    That takes one sweep, where the optimum takes ten. On a large model it is zero, unless the law fails.
+    """
+    if not kind.linear.is_exact:
+        return np.where(costs_under(kind, law, X, ROUGH) < np.inf, 0.0, np.inf)
+    estimates, runs = (
+        np.full(X.shape[1], np.inf),
+        responses(kind, law, X, float(np.clip(tol / 2, _FINEST_SCREEN, ROUGH))),
+    )
+    for column in np.flatnonzero(np.isfinite(costs := resolved(kind, X, np.array([run.cost for run in runs])))):
+        problem, (mesh, states) = kind.problem_at(X[:, column]), runs[column].on_mesh()
+        gains = law.jacobians(states)
+        path = Path(mesh, law(states) - kind.linear.feedback(states, gains), states, 0 * states, gains=gains)
+        swept = swept_backwards(problem, path, 0.0) if costs[column] else None
+        estimates[column] = expected_gain(problem, swept) / abs(costs[column]) if swept else 0.0
+    return estimates
 
 
 class _Effort(NamedTuple):
@@ -63,43 +102,31 @@ class _Effort(NamedTuple):
 class RolloutRunner:
     """Runs rollouts, in this process or on an executor. `count` is the number of optimal trajectories so far."""
 
-    def __init__(
-        self, energy: Energy, limits: tuple[Array, Array] | None, tol: float, executor: "AnyExecutor | None"
-    ) -> None:
-        self.energy, self.limits, self.tol, self.executor = energy.truncate(2), limits, _ACCURACY * tol, executor
-        self.count, self._disagreed = 0, False
+    def __init__(self, tol: float, executor: "AnyExecutor | None") -> None:
+        self.tol, self.executor, self.count, self._disagreed = tol, executor, 0, False
 
-    def solved(self, X: Array, law: Law | None, validating: bool) -> list[Rollout]:
+    def solved(self, kind: Departure, X: Array, law: Law | None, verify: bool = False) -> list[Rollout]:
         """Once two first guesses have led to different optima, all guesses are tried from every state."""
-        numbers = range(self.count, self.count + len(X))
-        thorough = [self._disagreed or j < _SEARCHED_FIRST or not j % _SEARCHED_EVERY for j in numbers]
-        rollouts = self._run(
-            X, law, [_Effort(each, validating) for each in thorough], "validation" if validating else "trajectories"
+        if not X.size:
+            return []
+        numbers = range(self.count, self.count + X.shape[1])
+        efforts = [_Effort(self._disagreed or j < _SEARCHED_FIRST or not j % _SEARCHED_EVERY, verify) for j in numbers]
+        runs = (
+            responses(kind, law, X, (COST_SHARE if verify else _TRAINING_SHARE) * self.tol)
+            if law
+            else [None] * len(numbers)
         )
-        self.count += len(X)
-        self._disagreed |= any(rollout.disagreed for rollout in rollouts)
-        return rollouts
-
-    def costs(self, X: Array, law: Law, label: str) -> list[float]:
-        return [rollout.cost for rollout in self._run(X, law, [None] * len(X), label)]
-
-    def unreturned(self, X: Array, law: Law) -> Array:
-        """The rows that the law does not bring to rest, by rough simulations."""
-        return X[[rollout.cost == np.inf for rollout in self._run(X, law, [None] * len(X), "trying all states", ROUGH)]]
-
-    def _run(
-        self, X: Array, law: Law | None, efforts: Sequence[_Effort | None], label: str, tol: float | None = None
-    ) -> list[Rollout]:
-        jobs = {
-            start: (_Job(self.energy, self.limits, tol or self.tol, law, X[start:stop], efforts[start:stop]),)
-            for start, stop in spans(len(X), _STATES_A_JOB)
-        }
+        shared = kind.energy, kind.limits, COST_SHARE * self.tol, law
+        jobs = {a: (_Job(*shared, X[:, a:b], runs[a:b], efforts[a:b]),) for a, b in spans(len(runs), _STATES_A_JOB)}
         found = {}
-        with progress(label, len(X)) as advance, closing(self._finished(jobs)) as finished:
+        with progress("trajectories", len(runs)) as advance, closing(self._finished(jobs)) as finished:
             for start, rollouts in finished:
                 found[start] = rollouts
                 advance(len(rollouts))
-        return [rollout for start in jobs for rollout in found[start]]
+        rollouts = [rollout for start in jobs for rollout in found[start]]
+        self.count += len(rollouts)
+        self._disagreed |= any(rollout.disagreed for rollout in rollouts)
+        return rollouts
 
     def _finished(self, jobs: Mapping[int, tuple["_Job"]]) -> Generator[tuple[int, list[Rollout]], None, None]:
         if self.executor is None:
@@ -115,42 +142,40 @@ class RolloutRunner:
 
 @dataclass(frozen=True, eq=False)
 class _Job:
-    """At a state without an effort, no optimum is sought."""
-
     energy: Energy
     limits: tuple[Array, Array] | None
     tol: float
     law: Law | None
     X: Array
-    efforts: Sequence[_Effort | None]
+    runs: Sequence[Response | None]
+    efforts: Sequence[_Effort]
 
     def run(self, shared: bool = True) -> list[Rollout]:
         """With `shared`, on one thread."""
         with one_thread() if shared else nullcontext(), muted_warnings(), searching("trajectory"):
-            kind = formulation_of(self.energy, self.limits)
-            return [self._rollout(kind, x, effort) for x, effort in zip(self.X, self.efforts, strict=True)]
+            kind = Departure(self.energy, self.limits)
+            return [self._rollout(kind, *each) for each in zip(self.X.T, self.runs, self.efforts, strict=True)]
 
-    def _rollout(self, kind: Formulation, x: Array, effort: _Effort | None) -> Rollout:
-        response = respond(kind.problem(x), self.law, self.tol) if self.law else None
-        cost = response.cost if response else np.inf
-        cost = cost if abs(cost) > kind.rounding(kind.problem(x)) else 0.0
-        if effort is None:
-            return Rollout(x, cost)
+    def _rollout(self, kind: Departure, x: Array, run: Response | None, effort: _Effort) -> Rollout:
+        cost = float(resolved(kind, x[:, None], np.array([run.cost if run else np.inf]))[0])
+        guess = run.path(kind.problem_at(x), Clipped(self.law, self.limits)) if run and self.law else None
         try:
-            found = search(kind, x, self.tol, response.path() if response else None, *effort)
+            found = search(kind, kind.equation.arguments(x[None])[0], self.tol, guess, *effort)
         except OutOfReach as failure:
             return Rollout(x, cost, reason=str(failure))
         problem, path = found.optimum.problem, found.optimum.path
         samples = Samples.of(problem, path)
-        detours = tuple(kind.equation.arguments(X[None])[0] for X in _detours(response, samples)) if response else ()
-        return Rollout(x, cost, Snapshots.of(problem, samples, kind.value(problem, path)), found.disagreed, detours)
+        snapshots = Snapshots.of(problem, samples, kind.value(problem, path))
+        if not (run and self.law):
+            return Rollout(x, cost, snapshots, found.disagreed)
+        schedule = samples.times, samples.wanted - self.law(samples.X)
+        return Rollout(x, cost, snapshots, found.disagreed, tuple(_detours(run, samples)), schedule=schedule)
 
 
-def _detours(response: ClosedLoopRun, optimal: Samples) -> Iterator[Array]:
+def _detours(run: Response, optimal: Samples) -> Iterator[Array]:
     """Where the law first strays from the optimal trajectory, and where it is furthest from it without running away."""
-    size, steps = np.abs(optimal.X).max(), response.steps
-    places = np.minimum(np.searchsorted(optimal.times, [step.end for step in steps]), len(optimal.times) - 1)
-    gaps = np.array([np.abs(step.x - optimal.X[:, j]).max() for step, j in zip(steps, places, strict=True)])
-    gaps[np.logical_or.accumulate([np.abs(step.x).max() > _OUTSIDE * size for step in steps])] = 0
+    size, X = np.abs(optimal.X).max(), run.states(run.times)
+    gaps = np.abs(X - interpolated(optimal.times, optimal.X, run.times)).max(axis=0)
+    gaps[np.logical_or.accumulate(np.abs(X).max(axis=0) > _OUTSIDE * size)] = 0
     if (strayed := gaps > _STRAYED * size).any():
-        yield from (steps[j].x for j in sorted({int(strayed.argmax()), int(gaps.argmax())}))
+        yield from (X[:, j] for j in sorted({int(strayed.argmax()), int(gaps.argmax())}))

@@ -1,10 +1,11 @@
 """What the fit keeps of an optimal trajectory, and the coordinates in which such trajectories differ."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.integrate import cumulative_trapezoid
 
+from ..hjb.surrogate import Surrogate
 from ..optimal.sweeps import BoundaryProblem
 from ..optimal.trajectory import Samples
 from ..recording.operations import NUMPY
@@ -51,6 +52,10 @@ class Snapshots:
         rates = problem.equation.running_cost(samples.X, problem.inputs(offsets, samples.X)[0])
         to_go = value - cumulative_trapezoid(rates, samples.times, initial=0)[picked]
         return cls(value, directions, places, _factored(gradients, _GRADIENTS)[0], offsets[:, picked].T, weights, to_go)
+
+    def moved(self, old: Surrogate, new: Surrogate) -> "Snapshots":
+        directions, gradients = new.coordinates(old.states(self.directions)), old.gradients(self.gradients)
+        return replace(self, directions=directions, gradients=new.restricted(gradients))
 
     def coordinates(self, basis: Array) -> Array:
         return self.places @ (self.directions.T @ basis)

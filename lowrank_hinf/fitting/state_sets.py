@@ -1,7 +1,7 @@
 """Where the states of a fit come from: those that train the law, and the validation set.
 
-States are rows, in the user's units. `candidates` are to choose from for training, and `probes` are typical ones to try
-the law on. The law must at least bring the `others` to rest. `names` knows only the states that the user gave or drew.
+States are rows, in the user's units. `candidates` are to screen the law on and to choose from for training. The law
+must at least bring the `others` to rest. `names` knows only the states that it `includes`: the user's own.
 """
 
 from typing import TypeAlias
@@ -15,15 +15,21 @@ from ..optimal.solve import moving_rows
 from ..runtime.checks import Array
 
 VALIDATION_SIZE = 80  # if none of so many states fails, then fewer than 4% do, with a confidence of 95%
+SCREENED = 1000  # states, on the surrogate before a law is validated, and then on the full model
+_TRIED_ENTRIES = 2**20  # of all the states that are drawn for the second: a large model gets fewer
 _FEW = 24  # given states: with fewer, a third is too few to validate on, and the rest too few to fit to
 _MOST_TRIED = 2000 - VALIDATION_SIZE  # of the other given states; each takes a rough simulation
 _SMALLER = 0.85, 0.6, 0.35  # multiples of few states, so that some trajectories can be left out to choose the kernel
 
 
+def key(x: Array) -> int:
+    return hash(x.tobytes())
+
+
 class Drawn:
     """From a function. Each validation set is `renewed`, so one that has served may train the law."""
 
-    renewed = True
+    renewed = independent = True
 
     def __init__(self, draw: Sampler, equation: Equation, rng: np.random.Generator) -> None:
         self._draw, self._equation, self._rng = draw, equation, rng
@@ -32,30 +38,35 @@ class Drawn:
         X = np.array(self._draw(self._rng, count))
         return X[_moving(self._equation, X, "what states(rng, count) returns")]
 
-    probes = candidates
+    first = candidates
 
     def validation_set(self) -> Array:
         return self.candidates(VALIDATION_SIZE)
 
     def others(self) -> Array:
-        return np.zeros((0, self._equation.system.n))
+        count = min(SCREENED, _TRIED_ENTRIES // self._equation.system.n) - VALIDATION_SIZE
+        return self.candidates(count) if count > 0 else np.zeros((0, self._equation.system.n))
 
     def description(self, count: int) -> str:
         return f"{count} fresh draws from the given state function"
+
+    def includes(self, x: Array) -> bool:
+        return True
 
     def names(self, X: Array) -> list[str]:
         return [np.array2string(x, precision=3, threshold=4, edgeitems=2) for x in X]
 
 
 class Given:
-    """A third of the states only validate, unless there are few."""
+    """A third of the states only validate, unless there are few. Only then are they not `independent` of the law."""
 
     renewed = False
 
     def __init__(self, X: Array, equation: Equation, rng: np.random.Generator) -> None:
-        self._rows = {X[row].tobytes(): row for row in np.flatnonzero(_moving(equation, X, "states"))[::-1].tolist()}
+        self._rows = {key(X[row]): row for row in np.flatnonzero(_moving(equation, X, "states"))[::-1].tolist()}
         X = X[rng.permutation(list(self._rows.values()))]
-        self._is_few, self._rng, self._next = len(X) < _FEW, rng, 0
+        self._is_few, self._rng = len(X) < _FEW, rng
+        self.independent = not self._is_few
         held = min(VALIDATION_SIZE, len(X) // 3)
         self._validation, self._pool = (X, X) if self._is_few else (X[:held], X[held:])
 
@@ -64,10 +75,8 @@ class Given:
             return np.vstack([multiple * self._pool for multiple in (1, *_SMALLER)])
         return self._pool[self._rng.permutation(len(self._pool))[:count]]
 
-    def probes(self, count: int) -> Array:
-        rows = (self._next + np.arange(min(count, len(self._pool)))) % len(self._pool)
-        self._next = rows[-1] + 1
-        return self._pool[rows]
+    def first(self, count: int) -> Array:
+        return self._pool[:count]
 
     def validation_set(self) -> Array:
         return self._validation
@@ -82,8 +91,11 @@ class Given:
             return f"{count} of the given states that did not shape the law{untried}"
         return f"the {'given state' if count == 1 else f'{count} given states'} only, which also shaped the law"
 
+    def includes(self, x: Array) -> bool:
+        return key(x) in self._rows
+
     def names(self, X: Array) -> list[str]:
-        return [f"row {self._rows[x.tobytes()]}" for x in X]
+        return [f"row {self._rows[key(x)]}" for x in X]
 
 
 StateSets: TypeAlias = Drawn | Given

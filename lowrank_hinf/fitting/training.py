@@ -1,129 +1,160 @@
-"""The rounds of a fit: the law is tried on new states, and trajectories are added where it does worst."""
+"""The rounds of a fit: the law is screened on many states, and trajectories are added where it does worst."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from ..energy.polynomial import equation_of
 from ..errors import SolveError
-from ..feedback.controller import law_of
 from ..feedback.fitted import FittedLaw
-from ..feedback.law import Clipped, Law
-from ..hjb.limits import limit_columns
+from ..feedback.law import Law
 from ..runtime.checks import Array
-from ..runtime.threads import own_threads
+from ..runtime.progress import annotate
 from .regression import fitted, has_odd_feedback
-from .report import Excess
-from .rollouts import Rollout, RolloutRunner
+from .report import WORST_SHARE, Excess
+from .rollouts import Rollout, screened
 from .snapshots import Snapshots, least_known
-from .state_sets import StateSets
+from .state_sets import SCREENED, StateSets, key
+from .validation import Models, Validation
 
-_FIRST, _PROBES, _NOVEL, _DETOURED = 16, 20, 24, 6  # states: to start with, and of each sort in a round
-_CHOICE = 24  # candidates for each novel state
-_MOST_ROUNDS, _MOST_STALLS = 12, 4  # the second are rounds in a row that miss tol and do not lower the median
-_MARGIN, _EARLY_ROUNDS = 0.25, 6  # those aim at this share of tol, as the validation set's worst is only a sample
-_COVERED = range(2, 7)  # states; there all early rounds are run, as they are cheap and find thin strips of high cost
+_FIRST, _WORST, _FAILED, _NOVEL, _DETOURED = 24, 16, 8, 12, 6  # states: to start with, and of each sort in a round
+_EARLY_SHARE = 5  # fewer by that factor are screened while the law still misses tol on those
+_MOST_ROUNDS, _MOST_STALLS = 14, 4  # the second are rounds in a row that do not lower the mean or the failures
+_MARGIN, _OUTLIERS = 0.5, 0.002  # of tol, as the validation set is only a sample; and the share that may miss the worst
 _EMPHASISED_FROM, _MOST_EMPHASIS = 2, 40  # the first is a multiple of tol
+_RETUNED = 1.6  # times as many trajectories as when the regression was last tuned
+_MOST_SOUGHT = 16  # of the drawn states that the law loses, for which an optimal trajectory is sought
+
+
+class Trials(NamedTuple):
+    """Of so many states that did not shape a law, it `returned` so many to rest.
+
+    `failures` are the states outside the validation set that it loses, although they have an optimal trajectory.
+    """
+
+    states: int
+    returned: int
+    failures: int
 
 
 class Training:
-    """`lost` has the user's states that have no trajectory, and `reason` says why for the first.
+    """Once it has `run`, `validation` is that of the law that it returned."""
 
-    `failed` has those that have one and do not validate, but that the last law does not bring to rest.
-    """
+    validation: Validation
 
-    def __init__(self, runner: RolloutRunner, sets: StateSets, tol: float, rng: np.random.Generator) -> None:
-        self.runner, self.sets, self.tol, self.rng, self.equation = runner, sets, tol, rng, equation_of(runner.energy)
-        self.linear, self._is_odd = law_of(runner.energy.controller()), has_odd_feedback(self.equation, runner.limits)
-        self.lost: dict[bytes, Array] = {}
-        self.reason = ""
-        self.failed: list[Rollout] = []
-        self._trajectories: dict[bytes, Snapshots] = {}
-        self._tried: set[bytes] = set()
+    def __init__(self, models: Models, sets: StateSets, rng: np.random.Generator) -> None:
+        self.models, self.sets, self.tol, self.rng = models, sets, models.tol, rng
+        self._is_odd, self._tuned_on = has_odd_feedback(models.full.equation, models.full.limits), 0
+        self._trajectories: dict[int, Snapshots] = {}
+        self._solved: dict[int, bool] = {}  # whether the surrogate has a trajectory
 
-    def limited(self, law: Law) -> Law:
-        return Clipped(law, limit_columns(self.equation, self.runner.limits))
-
-    def run(self) -> tuple[FittedLaw, list[Rollout]]:
-        """The law, and the rollouts on the validation set."""
-        self._add(self._solved(self.sets.probes(_FIRST), None), emphasised=False)
-        if not self._trajectories:
-            raise SolveError(
-                f"none of the first {len(self.lost)} states has a trajectory; for the first, {self.reason}"
+    def run(self) -> tuple[FittedLaw, Trials]:
+        """The law of the full model."""
+        models, law, count, best, stalls = self.models, self._first_law(), SCREENED // _EARLY_SHARE, (np.inf, np.inf), 0
+        turn = 0
+        while True:
+            turn += 1
+            annotate(f"round {turn}")
+            X = self.sets.candidates(count)
+            excesses, rollouts = self._screened(X, law)
+            figures, is_all = Excess.of(excesses), count == SCREENED or len(X) < count / 2
+            best, stalls = (
+                (rank, 0) if (rank := (figures.failures / len(X), figures.mean)) < best else (best, stalls + 1)
             )
-        law, least, stalls = self._fit(), np.inf, 0
-        for turn in range(1, _MOST_ROUNDS + 1):
-            self._add(novel := self._solved(self._novel(law), law, are_users=False))
-            law, early = self._fit() if novel else law, turn < _EARLY_ROUNDS
-            rollouts, aim = self._solved(self.sets.probes(_PROBES), law), _MARGIN * self.tol if early else self.tol
-            figures, exploring = _figures(rollouts), early and novel and self.equation.model.dimension in _COVERED
-            stalled = figures.median >= least and not figures.within(self.tol)
-            least, stalls = min(least, figures.median), stalls + 1 if stalled else 0
-            last = turn == _MOST_ROUNDS or stalls >= _MOST_STALLS
-            if last or (figures.within(aim) and not exploring):
-                validation = self._solved(self.sets.validation_set(), law, validating=True)
-                if last or _figures(validation).within(self.tol):
-                    self.failed = self._solved(self._unreturned(law), law)
-                    self.failed = [rollout for rollout in self.failed if rollout.cost == np.inf]
-                    if last or not self.failed:
-                        break
-                    rollouts += self.failed
-                rollouts += validation if self.sets.renewed else []
+            last, is_good = turn >= _MOST_ROUNDS or stalls >= _MOST_STALLS, self._is_good(excesses)
+            if is_good and count < SCREENED and not is_all:
+                count, best = SCREENED, (np.inf, np.inf)
+            elif last or is_good:
+                if (validation := models.validated(self.sets.validation_set(), law)) is None:
+                    self._add(rollouts)
+                    self._enrich()
+                    law = self._fit(None)
+                    continue
+                self.validation = validation
+                if np.isnan(validation.least).all():
+                    raise SolveError(
+                        f"none of the states of the validation set has a trajectory; for the first, {models.reason}"
+                    )
+                if last or Excess.of(validation.excesses).within(self.tol):
+                    trials, failed = self.tried(lifted := models.lifted(law), validation.costs)
+                    if last or not trials.failures:
+                        return lifted, trials
+                    rollouts += failed
+                rollouts += validation.rollouts if self.sets.renewed else []
             worst = sorted(
-                (rollout for rollout in rollouts + novel if rollout.excess > aim), key=lambda rollout: -rollout.excess
+                (each for each in rollouts if each.excess > _MARGIN * self.tol), key=lambda each: -each.excess
             )
-            detours = [x for rollout in worst[:_DETOURED] for x in rollout.detours]
-            self._add(rollouts + self._solved(np.array(detours), law, are_users=False))
-            law = self._fit()
-        if not validation:
-            raise SolveError(f"none of the states of the validation set has a trajectory; for the first, {self.reason}")
-        return law, validation
+            detours = np.array([x for rollout in worst[:_DETOURED] for x in rollout.detours]).T
+            self._add(rollouts + models.runner.solved(models.small, detours, law))
+            law = self._fit(law)
+
+    def tried(self, law: Law, costs: Array) -> tuple[Trials, list[Rollout]]:
+        """For a law of the full model with these costs in the validation. The rollouts are where else it fails."""
+        others = self.sets.others()
+        unreturned = self.models.unreturned(others, law)
+        failed, rollouts = self.models.reachable(unreturned[: _MOST_SOUGHT if self.sets.renewed else None])
+        count = len(self.validation.X) * self.sets.independent + len(others) * self.sets.renewed
+        returned = (costs < np.inf).sum() * self.sets.independent + (len(others) - len(unreturned)) * self.sets.renewed
+        return Trials(count, int(returned), len(failed)), rollouts
 
     def visited(self) -> Array:
         """The states of the optimal trajectories, as columns in the user's units."""
-        X = np.hstack([each.directions @ each.places.T for each in self._trajectories.values()])
-        return self.equation.model.scaling.states.times(X)
+        Z = np.hstack([each.directions @ each.places.T for each in self._trajectories.values()])
+        return self.models.full.equation.model.scaling.states.times(self.models.surrogate.states(Z))
 
-    def _unreturned(self, law: Law) -> Array:
-        """Among the user's states outside the validation set that are not known to have no trajectory."""
-        X = self.sets.others()
-        return self.runner.unreturned(X[[x.tobytes() not in self.lost for x in X]], self.limited(law))
+    def _first_law(self) -> FittedLaw:
+        X = self.sets.first(_FIRST)
+        self._add(self._rollouts(X, None), emphasised=False)
+        while not self._trajectories and self.models.is_reduced:
+            self._enrich()
+            self._add(self._rollouts(X, None), emphasised=False)
+        if not self._trajectories:
+            raise SolveError(f"none of the first {len(X)} states has a trajectory; for the first, {self.models.reason}")
+        return self._fit(None)
 
-    def failures_of(self, law: Law) -> int:
-        """At those states, for a law other than the fitted one."""
-        return sum(rollout.cost == np.inf for rollout in self._solved(self._unreturned(law), law))
+    def _screened(self, X: Array, law: FittedLaw) -> tuple[Array, list[Rollout]]:
+        """The excess at the rows that may have a trajectory, and rollouts where it is highest or least known."""
+        X = X[[self._solved.get(key(x), True) for x in X]]
+        excesses = screened(self.models.small, law, Z := self.models.coordinates(X), self.tol)
+        (failed,), (finite,) = np.nonzero(excesses == np.inf), np.nonzero(excesses < np.inf)
+        failed = failed[np.argsort(self.models.small.cost_to_go.sizes(Z[:, failed]))]  # the likeliest to have one
+        picked = {*failed[:_FAILED], *finite[np.argsort(-excesses[finite])][:_WORST]}
+        if (
+            len(new := np.flatnonzero([key(x) not in self._solved for x in X])) > _NOVEL
+            and law.correction.weights.any()
+        ):
+            known = list(self._trajectories.values())
+            new = new[least_known(Z[:, new].T @ law.basis, known, law.basis, self._is_odd, _NOVEL)]
+        rows = sorted(picked | set(new[:_NOVEL]))
+        rollouts = self._rollouts(X[rows], law)
+        excesses[failed], excesses[rows] = np.nan, [rollout.excess for rollout in rollouts]
+        return excesses[~np.isnan(excesses)], rollouts
 
-    def _solved(self, X: Array, law: Law | None, validating: bool = False, are_users: bool = True) -> list[Rollout]:
-        """The rollouts that have an optimal trajectory."""
-        X = np.array([x for x in X if x.tobytes() not in self.lost])
-        rollouts = self.runner.solved(X, law and self.limited(law), validating)
-        self._tried |= {x.tobytes() for x in X}
-        for rollout in rollouts:
-            if rollout.snapshots is None and are_users:
-                self.lost[rollout.state.tobytes()], self.reason = rollout.state, self.reason or rollout.reason
-        return [rollout for rollout in rollouts if rollout.snapshots is not None]
+    def _is_good(self, excesses: Array) -> bool:
+        figures, outliers = Excess.of(excesses), (excesses > _MARGIN * WORST_SHARE * self.tol).sum()
+        return not figures.failures and figures.mean <= _MARGIN * self.tol and outliers <= _OUTLIERS * len(excesses)
+
+    def _rollouts(self, X: Array, law: Law | None) -> list[Rollout]:
+        rollouts = self.models.solved(X, law)
+        self._solved |= {key(x): rollout.snapshots is not None for x, rollout in zip(X, rollouts, strict=True)}
+        return rollouts
 
     def _add(self, rollouts: list[Rollout], emphasised: bool = True) -> None:
         """A trajectory weighs more the more the law lost on it, as where a small error tips a state over an edge."""
         for rollout in rollouts:
-            assert rollout.snapshots is not None
-            emphasis = np.clip(rollout.excess / (_EMPHASISED_FROM * self.tol), 1, _MOST_EMPHASIS) if emphasised else 1.0
-            self._trajectories[rollout.state.tobytes()] = replace(rollout.snapshots, emphasis=float(emphasis))
+            if rollout.snapshots is not None:
+                emphasis = (
+                    np.clip(rollout.excess / (_EMPHASISED_FROM * self.tol), 1, _MOST_EMPHASIS) if emphasised else 1
+                )
+                self._trajectories[key(rollout.state)] = replace(rollout.snapshots, emphasis=float(emphasis))
 
-    def _fit(self) -> FittedLaw:
-        with own_threads():
-            return fitted(
-                self.linear, [each for each in self._trajectories.values() if each.value], self._is_odd, self.rng
-            )
+    def _enrich(self) -> None:
+        old, self._solved = self.models.surrogate, {}
+        self.models.enrich()
+        self._trajectories = {name: each.moved(old, self.models.surrogate) for name, each in self._trajectories.items()}
 
-    def _novel(self, law: FittedLaw) -> Array:
-        X = np.array([x for x in self.sets.candidates(_CHOICE * _NOVEL) if x.tobytes() not in self._tried])
-        if len(X) <= _NOVEL or not law.correction.weights.any():
-            return X[:_NOVEL]
-        with own_threads():
-            Y = self.equation.solved_at(X) @ law.basis
-            return X[least_known(Y, list(self._trajectories.values()), law.basis, self._is_odd, _NOVEL)]
-
-
-def _figures(rollouts: list[Rollout]) -> Excess:
-    return Excess.of(np.array([rollout.excess for rollout in rollouts]))
+    def _fit(self, before: FittedLaw | None) -> FittedLaw:
+        trajectories = [each for each in self._trajectories.values() if each.value]
+        if before is None or len(trajectories) >= _RETUNED * self._tuned_on:
+            before, self._tuned_on = None, len(trajectories)
+        return fitted(self.models.small.linear_law, trajectories, self._is_odd, self.rng, before)

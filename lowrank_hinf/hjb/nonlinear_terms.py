@@ -63,7 +63,7 @@ class StateTerms(Generic[CoreT, FieldT]):
     def _projected(self, term: FactoredMap, exact_costate: bool) -> FieldT:
         space = self.space
         costates = space.thin[0] if space.thin else space.costates
-        return self.algebra.projected(term, space.V, costates if exact_costate else space.W)
+        return self.algebra.projected(space.few_points.get(term, term), space.V, costates if exact_costate else space.W)
 
 
 class CostateTerms(StateTerms[CoreT, FieldT]):

@@ -1,6 +1,7 @@
 """The coordinates in which the coefficients of degree 3 and higher are solved for."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -8,9 +9,10 @@ from ..linalg.schur_form import SchurForm
 from ..linalg.sylvester import schur_eigenvalues
 from ..linalg.tall import inner, times
 from ..runtime.checks import EPS, Array
+from ..tensors.factored import FactoredMap
 from .quadratic import Factor, Quadratic
 
-_THIN = 2.5  # two products with a matrix this much narrower take less time than one with the whole
+_THIN = 1.5  # two products with a matrix this much narrower take less time than one with the whole
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,6 +21,7 @@ class Subspace:
 
     `costates` = E⁻ᵀ W₂ V is exact: the quadratic term is never truncated to the basis. Where W₂ is of low rank
     beside the basis, they are also the product of the two `thin` matrices, which is cheaper to work with.
+    `few_points` has cubatures that may stand in for some terms.
     """
 
     V: Array
@@ -26,6 +29,7 @@ class Subspace:
     costates: Array
     closed: Array
     thin: tuple[Array, Array] | None = None
+    few_points: Mapping[FactoredMap, FactoredMap] = field(default_factory=dict)
 
     @classmethod
     def project(cls, quadratic: Quadratic, V: Array, W: Array) -> "Subspace":
@@ -55,7 +59,9 @@ class Subspace:
         """The same space in coordinates z = right z', where leftᵀ right = I."""
         closed = left.T @ self.closed @ right if closed is None else closed
         thin = self.thin and (self.thin[0], self.thin[1] @ right)
-        return Subspace(times(self.V, right), times(self.W, left), times(self.costates, right), closed, thin)
+        return Subspace(
+            times(self.V, right), times(self.W, left), times(self.costates, right), closed, thin, self.few_points
+        )
 
     def in_schur_form(self) -> "Subspace":
         """Right sides are assembled in these coordinates and results stay in them, so no tensor changes basis."""

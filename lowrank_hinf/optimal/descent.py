@@ -151,6 +151,16 @@ def newton_step(problem: BoundaryProblem, gradients: Array) -> Array:
     return abs(equation.a) * gradients / np.diagonal(R)[:, None]
 
 
+def expected_gain(problem: BoundaryProblem, path: Path) -> float:
+    """What better inputs would save, if the objective curved as it does near the origin."""
+    weighted = path.mesh.weights * path.gradients
+    return (
+        float(np.vdot(newton_step(problem, path.gradients), weighted))
+        / 2
+        * _within_limits(problem, path, path.mesh.weights)
+    )
+
+
 def _within_limits(problem: BoundaryProblem, path: Path, weights: Array) -> float:
     """The share of the gradient's promise that the limits leave room for."""
     if problem.limits is None:

@@ -42,10 +42,12 @@ class QuadraticCost:
         weighted = self.core @ (z := x @ self.factor)
         return float(z @ weighted) / 2, self.factor @ weighted
 
-    def sizes(self, X: Array) -> Array:
-        """The absolute value at each column."""
+    def values(self, X: Array) -> Array:
         Z = self.factor.T @ X
-        return np.abs(np.einsum("is,is->s", Z, self.core @ Z)) / 2
+        return (Z * (self.core @ Z)).sum(axis=0) / 2
+
+    def sizes(self, X: Array) -> Array:
+        return np.abs(self.values(X))
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,7 +116,7 @@ class Departure(Formulation):
         return law_of(self.energy.controller(1))
 
     @cached_property
-    def _cost_to_go(self) -> QuadraticCost:
+    def cost_to_go(self) -> QuadraticCost:
         return QuadraticCost(self.energy, self._sign)
 
     @property
@@ -123,8 +125,11 @@ class Departure(Formulation):
         return -1.0 if self.equation.a * self.equation.direction > 0 else 1.0
 
     def problem(self, argument: Array) -> BoundaryProblem:
-        start = self.equation.solved_at(argument[None])[0]
-        return BoundaryProblem(self.equation, self.linear, start, self._cost_to_go, self.limits)
+        return self.problem_at(self.equation.solved_at(argument[None])[0])
+
+    def problem_at(self, start: Array) -> BoundaryProblem:
+        """For a state in the units of the model."""
+        return BoundaryProblem(self.equation, self.linear, start, self.cost_to_go, self.limits)
 
     def value(self, problem: BoundaryProblem, path: Path) -> float:
         return self._sign * path.objective if abs(path.objective) > self.rounding(problem) else 0.0
@@ -133,15 +138,15 @@ class Departure(Formulation):
         return self.equation.factor_for_user(self.equation.model.mass.apply(path.first_costate, transpose=True))
 
     def beyond(self, path: Path) -> float:
-        return abs(self._cost_to_go(path.end)[0])
+        return abs(self.cost_to_go(path.end)[0])
 
     def damped(self, problem: BoundaryProblem, path: Path) -> Array:
-        mesh, sizes = path.mesh, self._cost_to_go.sizes
+        mesh, sizes = path.mesh, self.cost_to_go.sizes
         whole = sizes(mesh.entering(path.X, problem.start))  # far from rest it may be far above the true energy
         return sizes(mesh.jumps(path.X, problem.start)) * (whole <= path.size)
 
     def rounding(self, problem: BoundaryProblem) -> float:
-        term = self._cost_to_go
+        term = self.cost_to_go
         sizes = np.abs(problem.start) @ np.abs(term.factor)
         rounding = _ROUNDING * float(sizes @ np.abs(term.core) @ sizes)
         return rounding if abs(term(problem.start)[0]) <= rounding / np.sqrt(EPS) else 0.0

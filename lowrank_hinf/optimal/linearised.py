@@ -9,6 +9,7 @@ from typing import TypeAlias
 
 import numpy as np
 
+from ..linalg.dense_chain import DenseChain
 from ..linalg.pencil import Pencil
 from ..linalg.tall import column_norms
 from ..runtime.checks import Array, dense
@@ -16,7 +17,7 @@ from ..systems.dynamics import Dynamics
 from ..trajectories.stepping import Stepper
 from .mesh import BACKWARD, FORWARD, NODES, Mesh
 
-_EXACT_UP_TO = 24  # states; up to here, the inverses of all steps take less time than the Python around sparse solves
+EXACT_UP_TO = 40  # states; up to here, dense factors of all steps take less time than the Python around sparse solves
 _STRETCH = 1e-4  # of a state, for a difference along it
 _DRIFT = 1.0  # steps share a Jacobian while the integral of its deviation over them stays below this
 
@@ -26,6 +27,7 @@ class Linearisation:
 
     def __init__(self, dynamics: Dynamics, gain: Array, direction: float) -> None:
         self.dynamics, self.gain, self.direction = dynamics, gain, direction
+        self.is_exact = dynamics.n <= EXACT_UP_TO
         self._latest: _Pencils | None = None
 
     def feedback(self, X: Array, gains: Array | None) -> Array:
@@ -40,8 +42,8 @@ class Linearisation:
         """The feedback acts only on the inputs that are `free` of their limits, by default all."""
         gains = self.gain if gains is None else gains
         gains = gains if free is None else free.T[:, :, None] * gains
-        if self.dynamics.n <= _EXACT_UP_TO:
-            return _Inverses(self, mesh, X, U, gains)
+        if self.is_exact:
+            return _Exact(self, mesh, X, U, gains)
         before, self._latest = self._latest, _Pencils(self, mesh, X, U, gains)
         if before and self.origin.shifts.family.costly:  # its factors are most of the memory
             before.release(self.origin, keeping=self._latest.shifts_of(self.origin))
@@ -51,6 +53,10 @@ class Linearisation:
     def origin(self) -> Pencil:
         return self.pencil(None, np.zeros(len(self.gain)), self.gain)
 
+    def slow_solver(self, R: Array) -> Array:
+        """With the closed loop at the origin, shifted by its slowest rate."""
+        return self.origin.solver(self.origin.shifts.near(self.origin.slowest_rate).real)(R)
+
     def pencil(self, x: Array | None, u: Array, gain: Array) -> Pencil:
         """At one state, or at zero, with this feedback."""
         dynamics = self.dynamics
@@ -59,43 +65,22 @@ class Linearisation:
         return pencil.with_feedback(dense(B), np.ascontiguousarray(gain)) if gain.any() else pencil
 
 
-class _Inverses:
-    """For a small system: each step's matrix with the Jacobian of each node, inverted all at once."""
+class _Exact:
+    """For a small system: each step's matrix has the Jacobian of each node."""
 
     is_exact = True
 
     def __init__(self, of: Linearisation, mesh: Mesh, X: Array, U: Array, gains: Array) -> None:
-        n, count, self.mesh, self.inverse_mass = len(X), len(mesh), mesh, of.dynamics.inverse_mass
-        rates = of.dynamics.explicit.jacobians(X, U, gains).reshape(count, NODES, n, n)
+        n, self.mesh, self.inverse_mass = len(X), mesh, of.dynamics.inverse_mass
+        rates = of.dynamics.explicit.jacobians(X, U, gains).reshape(len(mesh), NODES, n, n)
         rates *= of.direction * mesh.lengths[:, None, None, None]
-        matrices = np.empty((count, NODES, n, NODES, n))
-        matrices[:] = FORWARD.matrix[:, None, :, None] * np.eye(n)[:, None]
-        for node in range(NODES):
-            matrices[:, node, :, node] -= rates[:, node]
-        self.inverses = np.linalg.inv(matrices.reshape(count, NODES * n, -1))
-        self.from_start = FORWARD.inflow @ self.inverses.reshape(count, -1, NODES, n)
-        self.to_end = (FORWARD.at_end @ self.inverses.reshape(count, NODES, -1)).reshape(count, n, -1)
-        self.across = FORWARD.inflow @ self.to_end.reshape(count, n, NODES, n)
+        self.chain = DenseChain(rates, FORWARD.matrix, FORWARD.inflow, FORWARD.at_end)
 
     def solve(self, residual: Array, backwards: bool) -> Array:
-        mesh, n = self.mesh, len(residual)
-        if not backwards:
-            pushes = (self.inverse_mass @ residual).T.reshape(len(mesh), -1, 1) * mesh.lengths[:, None, None]
-            starts = _recurrence(self.across, self.to_end @ pushes)
-            return (self.inverses @ pushes + self.from_start @ starts).reshape(-1, n).T
-        pushes = (residual * mesh.weights).T.reshape(len(mesh), -1, 1)
-        ends = _recurrence(self.across.mT[::-1], (self.from_start.mT @ pushes)[::-1])[::-1]
-        weighted = (self.inverses.mT @ pushes + self.to_end.mT @ ends).reshape(-1, NODES, n) / FORWARD.weights[:, None]
-        return (weighted.reshape(-1, n) @ self.inverse_mass).T
-
-
-def _recurrence(matrices: Array, sources: Array) -> Array:
-    """x₀ = 0, x₁, … of  x_{k+1} = matrices[k] x_k + sources[k],  without the last; by doubling, to save loops."""
-    states, products, span = np.concatenate([0 * sources[:1], sources[:-1]]), matrices[:-1], 1
-    while span < len(states):  # products[k] takes x_k on by `span` steps
-        states[span:] += products @ states[:-span]
-        products, span = products[span:] @ products[:-span], 2 * span
-    return states
+        mesh = self.mesh
+        if backwards:
+            return self.inverse_mass.T @ self.chain.solve(residual * mesh.weights, True) * (mesh.spans / mesh.weights)
+        return np.ascontiguousarray(self.chain.solve(self.inverse_mass @ residual * mesh.spans, False))
 
 
 class _Pencils:
@@ -142,7 +127,7 @@ class _Pencils:
                 pencil.release()
 
 
-Linearised: TypeAlias = _Inverses | _Pencils  # if it `is_exact`, one solve is a step of Newton's method
+Linearised: TypeAlias = _Exact | _Pencils  # if it `is_exact`, one solve is a step of Newton's method
 
 
 def _runs(lengths: Array, rates: Array) -> list[tuple[slice, bool]]:

@@ -1,7 +1,9 @@
 """A mesh in time for whole trajectories. Nodal values are columns, by step and then by node."""
 
+from bisect import bisect_left, bisect_right
 from functools import cached_property
 from itertools import chain
+from math import frexp
 
 import numpy as np
 from numpy.polynomial import legendre
@@ -20,16 +22,19 @@ class Mesh:
     def __init__(self, lengths: Array) -> None:
         self.lengths = lengths
         self.edges = np.concatenate([[0.0], np.cumsum(lengths)])
-        self.weights = np.outer(lengths, FORWARD.weights).ravel()
+        self.weights = (lengths[:, None] * FORWARD.weights).ravel()
+        self.spans = lengths.repeat(NODES)  # the length of each node's step
 
     @classmethod
     def following(cls, edges: Array, coarser: float = 1.0) -> "Mesh":
         """One that covers these rising times, with steps up to `coarser` times as long as those between them."""
-        gaps, lengths, t = np.diff(edges), [], 0.0
-        while t < edges[-1]:
-            first = np.searchsorted(edges, t, "right") - 1
-            h = 2.0 ** np.floor(np.log2(coarser * gaps[first]))
-            while h > 2 * coarser * gaps[first : np.searchsorted(edges, t + h)].min():  # nor pass over far shorter ones
+        times, gaps, lengths, t = edges.tolist(), (coarser * np.diff(edges)).tolist(), [], 0.0
+        while t < times[-1]:
+            first = bisect_right(times, t) - 1
+            h = 2.0 ** (frexp(gaps[first])[1] - 1)
+            while h > 2 * min(
+                gaps[first : max(first + 1, bisect_left(times, t + h))]
+            ):  # nor pass over far shorter ones
                 h /= 2
             lengths.append(h)
             t += h

@@ -9,7 +9,7 @@ from ..runtime.memory import require
 from .descent import Descent, NoTrajectory
 from .formulations import Formulation
 from .mesh import NODES, Mesh, Transfer
-from .rest import AT_REST, is_nearly_linear, left_of
+from .rest import AT_REST, is_nearly_linear, left_of, peaks_of
 from .sweeps import BoundaryProblem, Path, last_costate
 
 _MOST_ROUNDS = 40
@@ -31,17 +31,20 @@ class Optimum:
 
     problem: BoundaryProblem
     path: Path
+    descent: Descent
     error: float = np.inf
     cause: str | None = None
 
 
 class Refinement:
-    """One local search. `adapt` may be called again with a finer tolerance."""
+    """One local search. `adapt` may be called again with a finer tolerance. A guess may be `near` the optimum."""
 
-    def __init__(self, kind: Formulation, problem: BoundaryProblem, guess: Path, descent: Descent) -> None:
+    def __init__(
+        self, kind: Formulation, problem: BoundaryProblem, guess: Path, descent: Descent, near: bool = False
+    ) -> None:
         self.kind, self.problem, self.path, self.descent = kind, problem, guess, descent
         self._most_steps = max(_MOST_STEPS, _MOST_ENTRIES // len(guess.X))
-        self._error = _FIRST_GAP / _GAP_GAIN
+        self._error = 0.0 if near else _FIRST_GAP / _GAP_GAIN
 
     def adapt(self, tol: float) -> bool:
         """Whether the estimates of all errors have come below `tol`. Raises `NoTrajectory` if none is found."""
@@ -87,22 +90,25 @@ class Refinement:
                 problem = self.problem
                 if (miss := self._minimise(_LAST_GAP * tol)) <= tol:
                     break
-            if not (self.kind.arrives or is_nearly_linear(problem, self.path.end)):
+            if not (self.kind.arrives or is_nearly_linear(problem, self.path.end[:, None])):
                 raise NoTrajectory("the state did not come to rest")
             errors, drift = self._errors(problem)
             of_steps, gap = max(abs(self.path.objective - before), errors.sum()), max(self.descent.gap, drift)
             error = (of_steps + self.kind.beyond(self.path) + gap) / self._scale + miss**2
             if error <= tol and miss <= np.sqrt(tol):
-                return Optimum(problem, self.path, error)
+                return Optimum(problem, self.path, self.descent, error)
             if gap > tol * self._scale / 2 or miss > np.sqrt(tol):
                 return Optimum(
                     problem,
                     self.path,
+                    self.descent,
                     error,
                     "the optimiser stalled, as at rounding, at a kink, or where the optimum lingers at rest",
                 )
             if not adapted or 4 * len(self.path.mesh) > self._most_steps:
-                return Optimum(problem, self.path, error, f"{len(self.path.mesh)} time steps are not enough")
+                return Optimum(
+                    problem, self.path, self.descent, error, f"{len(self.path.mesh)} time steps are not enough"
+                )
 
     @property
     def _scale(self) -> float:
@@ -125,17 +131,19 @@ class Refinement:
         excess = self.kind.beyond(self.path) / (_HORIZON_SHARE * tol * self._scale)
         if self.kind.arrives:
             return excess
-        left = left_of(self.problem, self.path.end, np.abs(self.path.X).max(axis=1))
-        excess = max(excess, float(left / max(AT_REST, tol)) ** 2)
-        return excess if excess > 1 or is_nearly_linear(self.problem, self.path.end) else 1 / AT_REST**2
+        end = self.path.end[:, None]
+        excess = max(
+            excess, (left_of(self.problem, end, peaks_of(self.problem, self.path.X))[0] / max(AT_REST, tol)) ** 2
+        )
+        return excess if excess > 1 or is_nearly_linear(self.problem, end) else 1 / AT_REST**2
 
     def _trim(self, tol: float) -> None:
         """A first guess may have taken far longer to come to rest than the optimal path does."""
         if not self.kind.arrives:
             mesh, X = self.path.mesh, self.path.X
-            left = left_of(self.problem, X, np.abs(X).max(axis=1))
+            left = left_of(self.problem, X, peaks_of(self.problem, X))
             kept = np.flatnonzero(left > min(_HORIZON_SHARE * tol, AT_REST**2))[-1] // NODES + 2
-            if kept < len(mesh) and is_nearly_linear(self.problem, X[:, NODES * kept]):
+            if kept < len(mesh) and is_nearly_linear(self.problem, X[:, [NODES * kept]]):
                 self._move(*mesh.shortened(kept))
 
     def _move(self, mesh: Mesh, transfer: Transfer) -> None:

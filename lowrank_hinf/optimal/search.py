@@ -1,7 +1,8 @@
 """The search among local optima: several first guesses, and continuation from a smaller argument where none serves."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -13,16 +14,19 @@ from ..runtime.checks import Array
 from ..runtime.progress import annotate
 from .descent import Descent, NoTrajectory, Tally
 from .formulations import Departure, Formulation
+from .pod import REDUCED_FROM, Pod
 from .refinement import Optimum, Refinement
 from .starts import at_rest, respond
 from .sweeps import Path
 
 _MOST_SWEEPS = 4000
 _ROUGH = 1e-2  # the tolerance to which each guess is optimised, before the best is chosen
+_SURROGATE_ACCURACY = 3e-3  # of its states; a value errs by about the square, and a few sweeps remove that
 _DISAGREE = _ROUGH
 _NEAR_SERIES = 0.05  # a result this close to the series is the one that the series expands, and no other is sought
 _STIFFER = 6  # times the linear feedback
 _GENTLER = 0.2, 0.4  # of the largest input so far: the first at which the linear feedback still returns
+_DEARER = 2  # times the best cost so far: a gentle input that costs more is no rival
 _STEEPEST = 6  # the offsets are taken to grow as a power of the argument, up to this one
 _SHRINK, _SMALLEST = 4, 1e-12  # of the argument, until a first guess serves
 _FIRST_GROWTH, _LEAST_GROWTH = 2.0, 1.004  # from one stage of the continuation to the next
@@ -76,13 +80,43 @@ def search(
     for local in sorted(found, key=lambda local: local.path.objective):
         try:
             settled = not verify and local.adapt(tol)
-            optimum = Optimum(local.problem, local.path) if settled else local.verified(tol)
+            optimum = Optimum(local.problem, local.path, local.descent) if settled else local.verified(tol)
             return Found(optimum, starts, disagreed, tally.sweeps)
         except NoTrajectory:
             continue
     optimum = _continued(kind, argument, tol, tally)
     starts["continuation"] = float(kind.value(optimum.problem, optimum.path))
     return Found(optimum, starts, disagreed, tally.sweeps)
+
+
+def search_by_surrogate(kind: Formulation, argument: Array, tol: float) -> Found:
+    """The same result. On a large model the guesses and the mesh are worked out on a surrogate.
+
+    The full model starts from the surrogate's optimum and with its curvature, and gives the value and its error.
+    """
+    if (
+        not isinstance(kind, Departure)
+        or kind.equation.model.dimension < REDUCED_FROM
+        or not kind.equation.a
+        or kind.equation.direction < 0
+    ):
+        return search(kind, argument, tol)
+    problem, pod, given = kind.problem(argument), Pod(kind, np.random.default_rng(0)), None
+    pod.add_states(x := problem.start[:, None])
+    pod.add_linear_runs(x)
+    surrogate, small = pod.surrogate(_SURROGATE_ACCURACY)
+    with suppress(OutOfReach, NoTrajectory):
+        if small is not kind:
+            found = search(small, surrogate.coordinates(x)[:, 0], tol, verify=False)
+            path, descent = found.optimum.path, found.optimum.descent
+            X = surrogate.states(path.X)
+            offsets = path.offsets + small.linear.gain @ path.X - kind.linear.gain @ X
+            guess = Path(path.mesh, offsets, X, surrogate.costates(path.costates), path.objective, path.size)
+            optimum = Refinement(kind, problem, guess, descent, near=True).verified(tol)
+            if abs(optimum.path.objective - path.objective) <= _ROUGH * path.size:  # or it ranked the guesses wrongly
+                return replace(found, optimum=optimum, sweeps=descent.tally.sweeps)
+            given = optimum.path
+    return search(kind, argument, tol, given)
 
 
 def _is_near_series(kind: Formulation, argument: Array, local: Refinement) -> bool:
@@ -105,8 +139,9 @@ def _guesses(
     def best() -> Path | None:
         return min((local.path for local in found), key=lambda path: path.objective, default=None)
 
-    def under(law: Law, multiple: float = 1.0) -> Path | None:
-        return respond(problem, Clipped(law, kind.limits, multiple), known=best()).path()
+    def under(law: Law, multiple: float = 1.0, most: float = np.inf) -> Path | None:
+        law = Clipped(law, kind.limits, multiple)
+        return respond(kind, problem, law, known=best(), most=most).path(problem, law)
 
     if given is not None:
         yield "given", given
@@ -123,7 +158,8 @@ def _guesses(
             return
         # Rather than fight the drift, it may be cheaper to let it carry the state round.
         largest = np.abs(problem.inputs(path.offsets, path.X)[0]).max(axis=1, keepdims=True)
-        gentler = (under(Clipped(kind.linear_law, (-share * largest, share * largest))) for share in _GENTLER)
+        laws = (Clipped(kind.linear_law, (-share * largest, share * largest)) for share in _GENTLER)
+        gentler = (under(law, most=_DEARER * path.size) for law in laws)
         yield "gentler feedback", next(filter(None, gentler), None)
 
 

@@ -15,7 +15,7 @@ from ..runtime.progress import progress
 from ..runtime.threads import own_threads
 from ..systems.system import is_truncated, warn_of_dropped_terms
 from .formulations import Formulation, formulation_of
-from .search import Found, OutOfReach, search
+from .search import Found, OutOfReach, search_by_surrogate
 from .trajectory import OptimalTrajectory, Samples, TrajectoryReport
 
 _LEAST_TOL = 1e-12
@@ -67,7 +67,7 @@ def optimal_trajectory(
             samples = Samples(np.zeros(1), np.zeros((n, 1)), np.zeros((n, 1)), np.zeros((m, 1)))
             report = TrajectoryReport(0.0, tol, True, None, {}, False, 0, time.perf_counter() - start)
             return OptimalTrajectory(0.0, np.zeros(len(argument)), problem, samples, report)
-        found = search(kind, argument, tol)
+        found = search_by_surrogate(kind, argument, tol)
         problem, path, warning = found.optimum.problem, found.optimum.path, _shortfall(found, tol)
         samples, gradient = Samples.of(problem, path), kind.gradient(problem, path)
     facts = found.starts, found.disagreed, found.sweeps, time.perf_counter() - start
@@ -126,7 +126,7 @@ def true_values(energy: Energy, X: Array, tol: float, strict: bool = False) -> A
         for row, argument in enumerate(X):
             try:
                 if not is_at_rest(kind, argument):
-                    found = search(kind, argument, tol)
+                    found = search_by_surrogate(kind, argument, tol)
                     values[row] = kind.value(found.optimum.problem, found.optimum.path)
                     truncated += [found] if is_truncated(energy.system) else []
                     inaccurate |= {row: text} if (text := _shortfall(found, tol)) else {}
@@ -163,9 +163,9 @@ def moving_rows(X: Array) -> Array:
 
 
 @contextmanager
-def searching(label: str) -> Iterator[None]:
+def searching(label: str, advice: str = "loosen tol") -> Iterator[None]:
     """A trial step may overflow, which only shortens it."""
-    with progress(label), own_threads(), np.errstate(all="ignore"), out_of_memory("the trajectory", "loosen tol"):
+    with progress(label), own_threads(), np.errstate(all="ignore"), out_of_memory(f"the {label}", advice):
         yield
 
 

@@ -1,5 +1,6 @@
 """First guesses for a trajectory: a rough simulation under some feedback, or rest."""
 
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 
@@ -7,87 +8,82 @@ import numpy as np
 
 from ..errors import SolveError
 from ..feedback.law import Law
+from ..runtime.checks import Array
 from ..simulation.loop import Loop
-from ..simulation.radau import Step
 from ..simulation.run import Options, Run
 from ..simulation.simulate import step_costs
+from .formulations import Departure
 from .mesh import NODES, Mesh
-from .rest import AT_REST, is_nearly_linear, left_of
+from .rest import Watch, peaks_of
 from .sweeps import BoundaryProblem, Path
 
 ROUGH = 1e-2  # the tolerance of a simulation that is only a first guess
+LONGEST_WAIT = 1e12  # in slowest time scales
 _COARSER = 1.4  # so that the steps of the mesh, which are powers of two, are as long as the simulation's in the mean
-_LONGEST_WAIT, _MOST_STEPS = 1e12, 50_000  # the first is in slowest time scales
+_MOST_STEPS, _WINDOW = 50_000, 28  # of a rough simulation: in all, and for the watch
 _ASTRAY = 5  # times the size or the duration of a known path: a guess that goes further is no rival
-_WINDOW, _LEAST_DECAY = 28, 0.99  # steps, or all so far if those are more, over which a state or the energy must fall
 _FIRST_HORIZON, _FIRST_HALVINGS = 4, 6  # of an arrival: in slowest time scales, and how far it is graded
 
 
 @dataclass(frozen=True, eq=False)
-class ClosedLoopRun:
-    """The steps under a law, and whether they `returned` to rest."""
+class Response:
+    """A closed loop that has come to rest, or else has an infinite `cost`. `times` rise from zero.
 
-    problem: BoundaryProblem
-    loop: Loop
-    steps: list[Step]
-    returned: bool
-    rtol: float
+    A mesh for optimal trajectories may have steps `coarser` times as long as theirs.
+    """
 
-    @property
-    def cost(self) -> float:
-        """Infinite unless it returned."""
-        if not self.returned:
-            return np.inf
-        running = sum(step_costs(self.loop, step, np.array([step.end]))[0] for step in self.steps)
-        return float(running + self.problem.end_cost(self.steps[-1].x)[0])
+    cost: float
+    times: Array
+    states: Callable[[Array], Array]
+    coarser: float
 
-    def path(self) -> Path | None:
+    def on_mesh(self) -> tuple[Mesh, Array]:
+        mesh = Mesh.following(self.times, self.coarser)
+        return mesh, self.states(np.minimum(mesh.times, self.times[-1]))
+
+    def path(self, problem: BoundaryProblem, law: Law) -> Path | None:
         """As a first guess, if it returned."""
-        if not self.returned:
+        if self.cost == np.inf:
             return None
-        steps, linear = self.steps, self.problem.linear
-        edges = linear.direction * np.array([0.0, *(step.end for step in steps)])
-        mesh = Mesh.following(edges, _COARSER * _finer(self.rtol))
-        parts = np.split(np.minimum(mesh.times, edges[-1]), np.searchsorted(mesh.times, edges[1:-1]))
-        X = np.hstack([step.states(linear.direction * times) for step, times in zip(steps, parts, strict=True)])
-        U = self.loop.inputs(self.loop.forcing(mesh.times), X)
-        feedback, (lower, upper) = linear.gain @ X, self.problem.limits or (-np.inf, np.inf)
+        mesh, X = self.on_mesh()
+        U, feedback, (lower, upper) = law(X), problem.linear.gain @ X, problem.limits or (-np.inf, np.inf)
         # An input that is at its limit is asked to go well beyond, or rounding would decide whether it is free.
         U = np.where((lower >= U) | (upper <= U), 2 * U + np.sign(U) * np.abs(feedback), U)
         return Path(mesh, U - feedback, X, np.zeros(X.shape))
 
 
-def respond(problem: BoundaryProblem, law: Law, rtol: float = ROUGH, known: Path | None = None) -> ClosedLoopRun:
-    """Until the state is at rest, blows up, cycles or stays elsewhere.
+def respond(
+    kind: Departure,
+    problem: BoundaryProblem,
+    law: Law,
+    rtol: float = ROUGH,
+    known: Path | None = None,
+    most: float = np.inf,
+) -> Response:
+    """Until the state is at rest, blows up, cycles or stays elsewhere, or has cost the `most`.
 
     With a `known` path, also until it goes far beyond that in size or in time.
     """
-    slowest = problem.linear.origin.slowest_rate
-    longest = _LONGEST_WAIT / slowest if known is None else _ASTRAY * known.mesh.edges[-1]
+    direction, finer = problem.linear.direction, (ROUGH / rtol) ** (1 / 6)  # steps, for each of a rough simulation
+    longest = LONGEST_WAIT / problem.linear.origin.slowest_rate if known is None else _ASTRAY * known.mesh.edges[-1]
     largest = np.inf if known is None else _ASTRAY * np.abs(known.X).max()
-    loop, steps, peaks, due = Loop(problem.equation, law, None), [], np.abs(problem.start), int(_WINDOW * _finer(rtol))
-    before, latest, span = np.full(3, np.inf), np.zeros(3), np.array([0.0, problem.linear.direction * longest])
+    loop, steps, peaks = Loop(problem.equation, law, None), [], peaks_of(problem, problem.start[:, None])
+    watch, returned, spent = Watch(problem, kind.cost_to_go.sizes, 1, _WINDOW * finer), False, 0.0
     with suppress(SolveError):
-        for step in Run(loop, problem.start, span, Options("Radau", rtol), _MOST_STEPS):
+        for step in Run(loop, problem.start, np.array([0.0, direction * longest]), Options("Radau", rtol), _MOST_STEPS):
             steps.append(step)
-            size, peaks = np.abs(step.x).max(), np.maximum(peaks, np.abs(step.x))
-            left = float(left_of(problem, step.x, peaks))
-            if left <= AT_REST / 2 and is_nearly_linear(problem, step.x):
-                return ClosedLoopRun(problem, loop, steps, True, rtol)
-            # The state may grow for long on its way to rest, but near the origin the quadratic energy only falls.
-            latest = np.maximum(latest, [size, left, abs(problem.end_cost(step.x)[0])])
-            if size > largest:
+            peaks = np.maximum(peaks, peaks_of(problem, x := step.x[:, None]))
+            spent += step_costs(loop, step, np.array([step.end]))[0]
+            (returned,), (lost,) = watch.judged(np.zeros(1, int), np.abs([step.end]), x, peaks)
+            if returned or lost or peaks.max() > largest or spent > most:
                 break
-            if len(steps) >= due and abs(step.end) * slowest >= 1:
-                if (latest >= _LEAST_DECAY * before).all():
-                    break
-                before, latest, due = latest, np.zeros(3), 2 * len(steps)
-    return ClosedLoopRun(problem, loop, steps, False, rtol)
+    edges = direction * np.array([0.0, *(step.end for step in steps)])
 
+    def states(times: Array) -> Array:
+        parts = np.split(times, np.searchsorted(times, edges[1:-1]))
+        return np.hstack([step.states(direction * part) for step, part in zip(steps, parts, strict=True)])
 
-def _finer(rtol: float) -> float:
-    """How many steps a simulation takes for each of a rough one."""
-    return (ROUGH / rtol) ** (1 / 6)
+    return Response(spent + problem.end_cost(steps[-1].x)[0] if returned else np.inf, edges, states, _COARSER * finer)
 
 
 def at_rest(problem: BoundaryProblem) -> Path:

@@ -159,8 +159,7 @@ def swept_backwards(problem: BoundaryProblem, path: Path, accuracy: float) -> Pa
     def linearise(_: Array) -> Linearised:
         return problem.linear.about(mesh, X, U, free, path.gains)
 
-    assert path.linearised is not None
-    if path.linearised.is_exact:  # the equation is linear, so a Jacobian of this very path solves it at once
+    if problem.linear.is_exact:  # the equation is linear, so a Jacobian of this very path solves it at once
         linearised = linearise(X)
         costates = path.costates + linearised.solve(residual(path.costates), backwards=True)
     elif found := _solved(residual, linearise, path.costates, path.linearised, accuracy, backwards=True):

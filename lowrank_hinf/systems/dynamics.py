@@ -13,7 +13,7 @@ from ..linalg.mass import MassMatrix
 from ..linalg.pencil import Pencil
 from ..recording.operations import NUMPY, Operations
 from ..runtime.checks import Array, Matrix, dense, transposed
-from .polynomial_term import PolynomialTerm
+from .polynomial_term import PolynomialTerm, for_products
 from .protocol import NoSeries, Term, Terms
 from .scaling import ONE, UNSCALED, Scaling, scaled
 
@@ -87,13 +87,19 @@ class Dynamics:
 
     def largest_coupled(self, sizes: Array) -> Array:
         """For each state, the largest of these among the states that A, E or J tie to it, and so share its scale."""
-        largest = np.zeros(self._groups.max() + 1)
-        np.maximum.at(largest, self._groups, sizes)
-        return largest[self._groups]
+        return self.group_maxima(sizes)[self._groups[0]]
+
+    def group_maxima(self, sizes: Array) -> Array:
+        """The same with one row for each group of such states. It also takes columns."""
+        _, order, starts = self._groups
+        return sizes.max(axis=0, keepdims=True) if len(starts) == 1 else np.maximum.reduceat(sizes[order], starts)
 
     @cached_property
-    def _groups(self) -> Array:
-        return coupled_groups([self.A, self.mass.E], self.mass.J, self.n)
+    def _groups(self) -> tuple[Array, Array, Array]:
+        """The group of each state, the states by group, and where each group starts among those."""
+        labels = coupled_groups([self.A, self.mass.E], self.mass.J, self.n)
+        order = np.argsort(labels, kind="stable")
+        return labels, order, np.flatnonzero(np.diff(labels[order], prepend=-1))
 
     def scaled(self, scaling: Scaling, E: Matrix | None, J: Matrix | None) -> "Dynamics":
         """These terms with that mass matrix and constraint, all in other units."""
@@ -119,7 +125,7 @@ class Dynamics:
         inverse, (F, G, H) = self.inverse_mass, self.terms
         F, G = tuple(f.projected(inverse, None) for f in F), tuple((j, g.projected(inverse, None)) for j, g in G)
         A, B = (self.mass.solve(dense(matrix)) for matrix in (self.A, self.B))
-        return Dynamics(A, B, self.C, MassMatrix(None), Terms(F, G, H), self.D, self.scaling)
+        return Dynamics(A, B, for_products([self.C])[0], MassMatrix(None), Terms(F, G, H), self.D, self.scaling)
 
     @cached_property
     def inverse_mass(self) -> Array:

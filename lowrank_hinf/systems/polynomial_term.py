@@ -56,6 +56,17 @@ class PolynomialTerm(FactoredMap, Term):
     def projected(self, left: Matrix | None, right: Matrix | None) -> "PolynomialTerm":
         return self if left is None and right is None else PolynomialTerm.of(self.between(left, right))
 
+    @property
+    def points(self) -> int:
+        return self.L.shape[1]
+
+    def restricted(self, points: Array, weights: Array) -> "PolynomialTerm":
+        L = self.L[:, points] @ sp.diags_array(weights)
+        return PolynomialTerm.of(FactoredMap(L, tuple(factor[points] for factor in self.factors), self.powers))
+
+    def contributions(self, X: Array, weights: Array) -> Array:
+        return power_product([factor @ X for factor in self.matrices[1:]], self.powers) * (self.transposes[0] @ weights)
+
     def at_order(self, x: Series, weights: Series, order: int) -> tuple[Array, Array]:
         """Along the series x, this order of the value and of the adjoint with the series of `weights`."""
         if self._pieces:
@@ -134,8 +145,9 @@ class Along:
 
 
 def for_products(matrices: list[Matrix]) -> list[Matrix]:
-    """Dense if they are small."""
-    return matrices if max(np.prod(M.shape) for M in matrices) > _DENSE_ENTRIES else list(map(dense, matrices))
+    """Dense if they are all small or full."""
+    sparse = (sp.issparse(M) and M.shape[0] * M.shape[1] > max(_DENSE_ENTRIES, 2 * M.nnz) for M in matrices)
+    return matrices if any(sparse) else list(map(dense, matrices))
 
 
 def _rows_times(weights: Array, matrix: Matrix) -> Matrix:

@@ -71,6 +71,19 @@ class Term(ABC):
         """x -> left term(right x), where None is the identity. A change of units is the case of diagonal matrices."""
         return self if left is None and right is None else Projected(self, left, right)
 
+    @property
+    def points(self) -> int:
+        """How many summands it has that can be evaluated apart, such as the points of a mesh."""
+        return 1
+
+    def restricted(self, points: Array, weights: Array) -> "Term":
+        """The weighted sum of some of them. Only a term with several needs it, and `contributions`."""
+        raise NotImplementedError
+
+    def contributions(self, X: Array, weights: Array) -> Array:
+        """What each of them adds to the product of each column of the value with that of `weights`, as rows."""
+        raise NotImplementedError
+
     def shifted(self, x: Array, flat: bool) -> "Term":
         """δ -> term(x + δ) - term(x), and if it is to be `flat`, without its linear part."""
         value = self(x[:, None])

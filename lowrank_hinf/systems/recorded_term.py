@@ -38,10 +38,10 @@ class RecordedTerm(Term):
         if (
             not 0 < self.outputs.size <= self.L.shape[1]
             or self.L.shape[1] % self.outputs.size
-            or self.P.shape[0] % self._points
+            or self.P.shape[0] % self.points
         ):
             raise InputError("a recorded function does not match its matrices; the file is damaged")
-        self._tape.require_sound(self._inputs, self._points)
+        self._tape.require_sound(self._inputs, self.points)
 
     @classmethod
     def of(cls, L: Matrix, P: Matrix, recorder: Recorder, outputs: Sequence[Node]) -> "RecordedTerm":
@@ -74,7 +74,7 @@ class RecordedTerm(Term):
         return self._gathering @ (self._run(tape, P @ X, NUMPY) * (L.T @ weights)[rows])
 
     def taylor(self, degree: int, at: Array) -> list[FactoredMap]:
-        by_degree, points = defaultdict(list), self._points
+        by_degree, points = defaultdict(list), self.points
         for output, series in enumerate(expanded(self._tape, (self.P @ at).reshape(-1, points), max(degree, 1))):
             if not np.isfinite(series.values).all():
                 self._refuse(output * points + np.flatnonzero(~np.isfinite(series.values).all(axis=0)))
@@ -90,7 +90,7 @@ class RecordedTerm(Term):
 
     def shifted(self, x: Array, flat: bool) -> "RecordedTerm":
         """At the points, so that no further product with a matrix is needed."""
-        recorder, at = Recorder(self._inputs, self._points), (self.P @ x).reshape(-1, self._points)
+        recorder, at = Recorder(self._inputs, self.points), (self.P @ x).reshape(-1, self.points)
         outputs = differences(recorder, self._tape, at)
         gradients = recorder.gradients(outputs) if flat else []
         entries = [d for gradient in gradients for d in gradient.values()]
@@ -101,16 +101,29 @@ class RecordedTerm(Term):
         return self.of(self.L, self.P, recorder, outputs)
 
     @property
-    def _points(self) -> int:
+    def points(self) -> int:
         return self.L.shape[1] // self.outputs.size
+
+    def restricted(self, points: Array, weights: Array) -> "RecordedTerm":
+        outputs, inputs = (
+            (np.arange(k)[:, None] * self.points + points).ravel() for k in (self.outputs.size, self._inputs)
+        )
+        L = sp.csr_array(self.L[:, outputs] @ sp.diags_array(np.tile(weights, self.outputs.size)))
+        return replace(
+            self, L=L, P=self.P[inputs], arrays=None if self.arrays is None else dense(self.arrays)[:, points]
+        )
+
+    def contributions(self, X: Array, weights: Array) -> Array:
+        L, P = self._matrices
+        return (self._run(self._tape, P @ X, NUMPY) * (L.T @ weights)).reshape(-1, self.points, X.shape[1]).sum(axis=0)
 
     @property
     def _inputs(self) -> int:
-        return self.P.shape[0] // self._points
+        return self.P.shape[0] // self.points
 
     @cached_property
     def _tape(self) -> Tape:
-        arrays = np.zeros((0, self._points)) if self.arrays is None else dense(self.arrays)
+        arrays = np.zeros((0, self.points)) if self.arrays is None else dense(self.arrays)
         return Tape(dense(self.steps), np.ravel(dense(self.outputs)), arrays)
 
     @cached_property
@@ -120,7 +133,7 @@ class RecordedTerm(Term):
     @cached_property
     def _derivatives(self) -> tuple[Array, Array, Tape]:
         """The entries of the Jacobian of φ at all points: their rows, their columns, and the tape of their values."""
-        recorder = Recorder(self._inputs, self._points)
+        recorder = Recorder(self._inputs, self.points)
         gradients = recorder.gradients(recorder.replayed(self._tape, recorder.inputs))
         entries = [(k, i, d) for k, gradient in enumerate(gradients) for i, d in gradient.items()]
         outputs, inputs, nodes = zip(*entries or [(0, 0, recorder.lifted(0.0))], strict=True)
@@ -132,10 +145,10 @@ class RecordedTerm(Term):
 
     def _at_points(self, numbers: Sequence[int] | Array) -> Array:
         """The places of these inputs or outputs at all points."""
-        return (np.array(numbers)[:, None] * self._points + np.arange(self._points)).ravel()
+        return (np.array(numbers)[:, None] * self.points + np.arange(self.points)).ravel()
 
     def _run(self, tape: Tape, Y: Array, ops: Operations) -> Array:
-        inputs = [Y[start : start + self._points, :] for start in range(0, Y.shape[0], self._points)]
+        inputs = [Y[start : start + self.points, :] for start in range(0, Y.shape[0], self.points)]
         return ops.stacked(tape(inputs, ops), inputs[0])
 
     def _homogeneous(
@@ -144,7 +157,7 @@ class RecordedTerm(Term):
         """From coefficients, each of one output and one monomial. Its points are each monomial at each point."""
         monomials, numbers = np.unique(indices, axis=0, return_inverse=True)
         places = self._at_points(outputs), self._at_points(numbers.ravel())
-        weights = sp.csr_array((np.ravel(values), places), shape=(self.L.shape[1], len(monomials) * self._points))
+        weights = sp.csr_array((np.ravel(values), places), shape=(self.L.shape[1], len(monomials) * self.points))
         P = sp.csr_array(self.P)
         return FactoredMap.from_factors(
             sp.csr_array(self.L @ weights), [P[self._at_points(column)] for column in monomials.T]

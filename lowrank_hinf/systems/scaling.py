@@ -1,6 +1,7 @@
 """The change from a user's units to those that we compute in. It is by powers of two, and so it is exact."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import scipy.sparse as sp
 
@@ -20,9 +21,9 @@ class Scale:
     def over(self, X: Array) -> Array:
         return X if self.values is None else self.inverse.times(X)
 
-    @property
+    @cached_property
     def inverse(self) -> "Scale":
-        return self if self.values is None else Scale(1 / self.values)
+        return Scale(None if self.values is None else 1 / self.values)
 
     @property
     def matrix(self) -> Matrix | None:

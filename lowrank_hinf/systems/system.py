@@ -80,6 +80,14 @@ class System:
     def _dynamics(self) -> Dynamics:
         return self._field.scaled(equilibration(self._field, self._E, self._J), self._E, self._J)
 
+    def _scaled(self, Q: Matrix | None, R: Array | None) -> Dynamics:
+        if Q is None and R is None:
+            return self._dynamics
+        scaling = equilibration(self._field, self._E, self._J, Q, R)
+        if scaling.is_trivial and self._dynamics.scaling.is_trivial:
+            return self._dynamics
+        return self._field.scaled(scaling, self._E, self._J)
+
     def about(self, x_rest: ArrayLike, u: ArrayLike | None = None, constant: ArrayLike | None = None) -> Self:
         """The system of the deviations of the state, the input and the output from an equilibrium. It is exact.
 
@@ -190,13 +198,7 @@ def checked_system(system: object) -> System:
 
 def dynamics_of(system: object, Q: Matrix | None = None, R: Array | None = None) -> Dynamics:
     """The computing form of a system that a user passed, in units that suit it and a regulator's weights."""
-    system = checked_system(system)
-    if Q is None and R is None:
-        return system._dynamics
-    scaling = equilibration(system._field, system.E, system.J, Q, R)
-    if scaling.is_trivial and system._dynamics.scaling.is_trivial:
-        return system._dynamics
-    return system._field.scaled(scaling, system.E, system.J)
+    return checked_system(system)._scaled(Q, R)
 
 
 def dynamics_near(system: System, x: Array, u: Array) -> Dynamics:

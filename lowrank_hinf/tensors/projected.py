@@ -83,6 +83,8 @@ class ProjectedMap:
         L, left = self.source.L, self.left
         if not sp.issparse(L):  # every row touches every point, so fold L into the left factor
             L, left = sp.eye_array(L.shape[1], format="csr"), L.T @ left
+        elif 2 * len(used := np.flatnonzero(np.diff(L.indptr))) < len(left):
+            L, left = L[used], left[used]
 
         def piece(rows: tuple[int, int]) -> _Piece:
             part = L[slice(*rows)]

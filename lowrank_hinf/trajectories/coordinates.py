@@ -57,19 +57,19 @@ class Coordinates:
         """The states and costates of the full model, by order."""
         return {j: self.states(z[j]) for j in z}, {j: self.costates(z[j], s.get(j)) for j in z}
 
-    def defect(self, z: Array) -> Array:
-        """The equation's part of degree 2 at each state."""
-        return self.quadratic.equation.quadratic_residual(z, self.costates(z), column_dots)
+    def defect(self, z: Array, costates: Array | None = None) -> Array:
+        """The equation's part of degree 2 at each state, whose `costates` may be known."""
+        costates = self.costates(z) if costates is None else costates
+        return self.quadratic.equation.quadratic_residual(z, costates, column_dots)
 
     def integrands(self, z: Series, s: Series, order: int, responses: Array) -> Integrands:
-        equation, (x, mu) = self.quadratic.equation, self.lifted(z, s)
-        r, q, _ = forcing(equation, x, mu, order)
-        return Integrands(
-            equation.quadratic_residual(x[1], mu[1], column_dots),
-            column_dots(x[1], q) + column_dots(mu[1], r),
-            absolute_dots(x[1], q),
-            inner(responses, q) + inner(self.costates(responses), r) if responses.size else responses.T @ q,
-        )
+        x, mu = self.lifted(z, s)
+        r, q, _ = forcing(self.quadratic.equation, x, mu, order)
+        pairs = np.zeros((0, q.shape[1]))
+        if responses.size:
+            pairs = inner(self.states(responses), q) + inner(self.costates(responses), r)
+        products = column_dots(x[1], q) + column_dots(mu[1], r)
+        return Integrands(self.defect(z[1], mu[1]), products, absolute_dots(x[1], q), pairs)
 
     def direct_sizes(self, z: Array, orders: list[int]) -> Array:
         """By order, the `sizes` of the integrands that the first order gives alone."""
@@ -112,17 +112,12 @@ class Projection(Coordinates):
         return times(self.space.V, z)
 
     def costates(self, z: Array, s: Array | None = None) -> Array:
-        costates = times(self.space.costates, z)
+        thin = self.space.thin
+        costates = times(thin[0], thin[1] @ z) if thin else times(self.space.costates, z)
         return costates if s is None else add_times(costates, self.space.W, s)
 
-    def defect(self, z: Array) -> Array:
+    def defect(self, z: Array, costates: Array | None = None) -> Array:
         return column_dots(z, self._residual @ z)
-
-    def integrands(self, z: Series, s: Series, order: int, responses: Array) -> Integrands:
-        x, mu = self.lifted(z, s)
-        r, q, _ = forcing(self.quadratic.equation, x, mu, order)
-        projected, sizes = self.costate_forcing(r, q), absolute_dots(x[1], q)
-        return Integrands(self.defect(z[1]), column_dots(z[1], projected), sizes, responses.T @ projected)
 
     def corrections(self, s: Array) -> Array:
         return times(self.space.W, s)
@@ -131,7 +126,8 @@ class Projection(Coordinates):
         return inner(self.space.W, r)
 
     def costate_forcing(self, r: Array, q: Array) -> Array:
-        return inner(self.space.V, q) + inner(self.space.costates, r)
+        thin = self.space.thin
+        return inner(self.space.V, q) + (thin[1].T @ inner(thin[0], r) if thin else inner(self.space.costates, r))
 
     def observe(self, order: int, h: float, r: Array, q: Array) -> None:
         if order not in self._sketches:

@@ -1,6 +1,7 @@
 """The default family on models whose resolvent does not smooth, and what a report says as data."""
 
 import runpy
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -8,6 +9,10 @@ from rescaling import Units
 from support import ROOT, term_errors
 
 import lowrank_hinf as lh
+from lowrank_hinf.compression.packed_format import PackedFormat
+from lowrank_hinf.compression.preparation import Request, prepared
+from lowrank_hinf.compression.search import Setting, search
+from lowrank_hinf.hjb.equation import Equation
 
 MODELS = runpy.run_path(str(ROOT / "experiments/hard_models.py"))
 
@@ -34,9 +39,11 @@ def test_a_field_in_other_units():
 @pytest.mark.slow
 def test_where_nothing_smooths_it_says_what_to_give():
     model = MODELS["network"](400)
-    with pytest.warns(lh.AccuracyWarning, match="default states do not compress.*Tucker\\(states="):
-        energy = lh.future_energy(model.system, 4, 1.0, backend="tucker")
-    assert energy.report.stop == "rough states" and energy.report.rank <= 96, energy.report
+    workspace = prepared(Request(Equation(model.system, "future", 1.0), 4, 1e-4, None, 0))
+    assert workspace.interest.most_rank <= 144
+    workspace.interest = replace(workspace.interest, most_rank=24)
+    outcome = search(PackedFormat(workspace, 4), Setting(16))
+    assert outcome.stop.reason == "rough states" and "Tucker(states=" in outcome.stop.advice and outcome.best.rank <= 24
     assert lh.future_energy(model.system, 4, 1.0, backend=lh.Tucker(1e-2, model.x0)).report.converged
 
 

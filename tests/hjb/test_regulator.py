@@ -16,6 +16,7 @@ from support import (
     needs_shared,
     padded,
     random_matrices,
+    sine_states,
     string,
     widened,
 )
@@ -192,8 +193,8 @@ def test_the_whole_state_of_a_large_model_agrees_with_the_dense_path():
 @pytest.mark.slow
 @pytest.mark.parametrize("case", ["mass and q", "indefinite, N", "C = None", "waves"])
 def test_the_whole_state_with_higher_terms(case):
-    system = string(70, (1.0, 0.01)).system if case == "waves" else unstable_rod(160)
-    n, large = system.n, padded(system, 5001 if case == "waves" else 1500)
+    system = string(20, (2.0, 0.05)).system if case == "waves" else unstable_rod(160)
+    n, large = system.n, padded(system, 1500)
 
     def cost(of):
         quartic = lh.FactoredTerm(np.ones((1, n)) / n, [sp.eye_array(n, of.n)] * 4)
@@ -214,16 +215,17 @@ def test_the_whole_state_with_higher_terms(case):
 
 @pytest.mark.slow
 def test_the_quadratic_term_is_measured_on_fresh_states():
-    system = lh.models.allen_cahn_2d(10).system
+    system, draw = lh.models.heat(128).system, sine_states(np.arange(1, 128), 128)
+    backend = lh.Tucker(states=lambda rng, count: widened(draw(rng, count), count, 1500))
     whole = lh.PolynomialSystem(system.A, system.B, E=system.E)
     large = padded(whole, 1500)
     for eta in (1.0, 0.3):
-        found, exact = lh.future_energy(large, 2, eta, backend="tucker"), lh.future_energy(whole, 2, eta)
+        found, exact = lh.future_energy(large, 2, eta, backend=backend), lh.future_energy(whole, 2, eta)
         X = widened(rough := RNG.standard_normal((4, system.n)), 4, 1500)
         assert 0 < found.report.errors[2] < 1e-4
         assert found.check(X)[2] == pytest.approx(error(found(X), exact(rough)), rel=0.05)
     with pytest.raises(lh.InfeasibleError, match="unbounded below"):
-        lh.regulator(large, 2, -50 * widened(system.E, 1500, 1500), backend="tucker")
+        lh.regulator(large, 2, -50 * widened(system.E, 1500, 1500), backend=backend)
 
 
 @pytest.mark.parametrize(

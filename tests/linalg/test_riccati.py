@@ -8,6 +8,8 @@ import scipy.sparse as sp
 from support import ENERGY, SHARED, error, needs_shared, random_matrices, string
 
 import lowrank_hinf as lh
+from lowrank_hinf.hjb.equation import Equation
+from lowrank_hinf.hjb.solve_quadratic import solve_quadratic
 from lowrank_hinf.linalg.factorization import Family
 from lowrank_hinf.linalg.mass import MassMatrix
 from lowrank_hinf.linalg.pencil import Pencil
@@ -86,9 +88,9 @@ def test_failures_name_their_cause(system, a, match):
 
 @pytest.mark.slow
 def test_a_stall_is_an_error_or_falls_back_to_dense():
-    model = string(100, (1e-3, 0))
-    found, true = (lh.future_energy(model.system, 2, 0.5, backend=name)(model.x0) for name in ("tucker", "dense"))
-    assert found == pytest.approx(true, rel=1e-7)
+    equation = Equation(string(100, (1e-3, 0)).system, "future", 0.5)
+    found, true = solve_quadratic(equation, 1e-8), solve_quadratic(equation)
+    assert found.open_loop is None and np.allclose(found.gain, true.gain, 1e-7, 1e-9)
     chain = sp.diags_array([-1.0, -1e-4, 1.0], offsets=[-1, 0, 1], shape=(6000, 6000))  # waves of every length
     with pytest.raises(lh.SolveError, match="stalled"):
         lh.future_energy(lh.PolynomialSystem(chain, np.eye(6000, 1), np.eye(1, 6000)), 2, 0.5, backend="tucker")
