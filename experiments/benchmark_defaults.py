@@ -61,14 +61,14 @@ class Case(NamedTuple):
 
 
 CASES = {
-    "heat, n = 131,071": Case(lambda: lh.models.heat(2**17).system, 0.5, 1e-5, radi=1, gb=1.5),
+    "heat, n = 131,071": Case(lambda: lh.models.heat(2**17).system, 0.5, 1e-5, radi=1.2, gb=1.5),
     "Allen–Cahn, n = 25,921": Case(lambda: lh.models.allen_cahn_2d(160).system, radi=1),
-    "Allen–Cahn, n = 103,041": Case(lambda: lh.models.allen_cahn_2d(320).system, tol=1e-5, radi=0.5, gb=4),
+    "Allen–Cahn, n = 103,041": Case(lambda: lh.models.allen_cahn_2d(320).system, tol=1e-5, radi=0.35, gb=4),
     "Allen–Cahn, n = 1,002,001": Case(lambda: lh.models.allen_cahn_2d(1000).system, seconds=600, gb=18),
     "cube, n = 13,824": Case(lambda: lh.models.reaction_diffusion_3d(24).system, radi=1),
     "cube, n = 103,823": Case(lambda: lh.models.reaction_diffusion_3d(47).system, seconds=60, gb=6),
-    "shear flow, low modes": hard(shear_flow, False)._replace(radi=2.5),
-    "Brusselator, low modes": hard(brusselator, True)._replace(radi=2.5),
+    "shear flow, low modes": hard(shear_flow, False)._replace(radi=3),
+    "Brusselator, low modes": hard(brusselator, True)._replace(radi=3),
     "shear flow, default": hard(shear_flow)._replace(seconds=30),
     "Brusselator, default": hard(brusselator)._replace(seconds=30),
     "FitzHugh–Nagumo, default": hard(fitzhugh_nagumo)._replace(seconds=30),

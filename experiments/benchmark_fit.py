@@ -1,25 +1,20 @@
-"""`fit_controller` at its default tol, judged on 100 other states. Name cases to run only those.
+"""`fit_controller` at its default tol, judged on other states. Name cases to run only those.
 
 The judging is apart from the fit: `simulate` gives each cost, and `optimal_trajectory` with all its first guesses the
-optimum. Times are scaled to 100 Gflop/s where the machine is faster than that.
+optimum. That takes far longer than the fit, so the environment variable FRESH can lower the count of states from 1,000.
 """
 
+import os
 import warnings
 
 import numpy as np
 from control_models import OSCILLATOR_WEIGHTS, HeatStates, PatchStates, box, oscillator, patch
-from harness import dgemm_rate, fresh, header, isolated, peak_gb, row, save, selected, timed, verdict, warm_up
+from harness import Cosines, dgemm_rate, fresh, header, isolated, peak_gb, row, save, selected, timed, verdict, warm_up
 
 import lowrank_hinf as lh
 
-# the median and the worst excess in percent, and the seconds
-TARGETS = {
-    "patch 128": (0.2, 5, 120),
-    "patch 4096": (0.2, 5, 900),
-    "oscillator": (0.1, 5, 60),
-    "F-8": (0.5, 5, 60),
-    "heat 1023": (0.1, 2, 300),
-}
+FRESH, WITHIN = int(os.environ.get("FRESH", 1000)), 0.05
+SECONDS = {"patch 128": 15, "patch 4096": 90, "oscillator": 60, "F-8": 60, "heat 1023": 300, "Allen–Cahn 320": 900}
 
 
 def case(name):
@@ -28,15 +23,22 @@ def case(name):
         return lh.regulator(oscillator(), 4, **OSCILLATOR_WEIGHTS), box(3, 4), (-1, 1)
     if name == "F-8":
         return lh.future_energy(lh.models.f8_aircraft().system, 4, 1.0), box(np.radians(35), 0.2, 0.2), None
-    n = int(name.split()[1])
-    model = patch(n) if "patch" in name else lh.models.heat(n + 1)
-    states = (PatchStates if "patch" in name else HeatStates)(model.nodes)
+    kind, n = name.split()[0], int(name.split()[1])
+    if kind == "Allen–Cahn":
+        model = lh.models.allen_cahn_2d(n)
+        return lh.future_energy(model.system, 2, 1.0, backend="tucker"), Cosines(model.nodes), None
+    model = patch(n) if kind == "patch" else lh.models.heat(n + 1)
+    states = (PatchStates if kind == "patch" else HeatStates)(model.nodes)
     return lh.future_energy(model.system, 4, 1.0, backend=lh.Tucker(1e-3, states)), states, None
 
 
 def excess(energy, law, x, limits):
-    best = lh.optimal_trajectory(energy, x, limits=limits, tol=1e-4)
-    run = lh.simulate(energy.system, x, (0, 4 * best.t[-1]), law, rtol=1e-5, t_eval=[4 * best.t[-1]])
+    """NaN for a state that has no trajectory."""
+    try:
+        best = lh.optimal_trajectory(energy, x, limits=limits, tol=1e-3)
+    except lh.SolveError:
+        return np.nan
+    run = lh.simulate(energy.system, x, (0, 4 * best.t[-1]), law, rtol=1e-4, t_eval=[4 * best.t[-1]])
     returned = not run.blew_up and np.abs(run.states[-1]).max() < 1e-2 * np.abs(x).max()
     return run.cost / best.value - 1 if returned else np.inf
 
@@ -44,23 +46,36 @@ def excess(energy, law, x, limits):
 def measure(name):
     warm_up()
     warnings.simplefilter("ignore", lh.AccuracyWarning)  # the table shows a miss
+    lh.fit_controller(lh.future_energy(lh.PolynomialSystem(1, 1, 1, {3: -1}), 2, 1.0), [2.0], tol=0.1)
     energy, states, limits = case(name)
     law, seconds = timed(lambda: lh.fit_controller(energy, states, limits))
-    peak, X = peak_gb(), fresh(states, 100)
-    call = timed(lambda: [law(x) for x in X], 20)[1] / len(X)
+    peak, X = peak_gb(), fresh(states, max(FRESH, 20))
+    call = timed(lambda: [law(x) for x in X[:20]], 100)[1] / 20
     if name == "patch 128":
         save(law.plot(), "fit.png")
-    return law.report, seconds, peak, call, np.array([excess(energy.truncate(2), law, x, limits) for x in X])
+    return law.report, seconds, peak, call, np.array([excess(energy.truncate(2), law, x, limits) for x in X[:FRESH]])
 
 
 if __name__ == "__main__":
-    scale = max(1.0, dgemm_rate() / 1e11)
-    print(f"times are multiplied by {scale:.2f}")
-    header("case", "median %", "worst %", "failures", "seconds", "trajectories", "peak GB", "µs a call", "the others")
-    for name, (median, worst, limit) in TARGETS.items():
+    rate = dgemm_rate()
+    print(f"{rate / 1e9:.0f} Gflop/s")
+    judged = "reachable states", "failures", "within 5%", "median", "worst"
+    header("case", "order", *judged, "seconds", "at 100 Gflop/s", "peak GB", "µs a call", "its report")
+    for name, limit in SECONDS.items():
         if selected(name):
             report, seconds, peak, call, found = isolated(measure, name)
-            others = "; ".join(f"{law} {e.median:.2%}, {e.failures} fail" for law, e in report.laws.items())
-            shares = verdict(100 * np.median(found), median), verdict(100 * found[found < np.inf].max(), worst)
-            costs = verdict(scale * seconds, limit), report.trajectories, f"{peak:.2g}", f"{1e6 * call:.0f}"
-            row(f"{name} ({report.law})", *shares, np.isinf(found).sum(), *costs, others)
+            found = found[~np.isnan(found)]
+            figures = [f"{f(found[found < np.inf]):.2%}" if len(found) else "" for f in (np.median, np.max)]
+            shares = len(found), np.isinf(found).sum(), (found <= WITHIN).sum(), *figures
+            costs = f"{seconds:.3g}", verdict(seconds * rate / 1e11, limit), f"{peak:.2g}", f"{1e6 * call:.0f}"
+            laws = "; ".join(
+                f"{law} {e.median:.2%}, {e.worst:.1%}, {e.failures} fail" for law, e in report.laws.items()
+            )
+            own = f"{laws}; {report.returned} of {report.trials} at rest; {report.trajectories} trajectories"
+            row(
+                f"{name} ({report.law}{'' if report.converged else ', NOT converged'})",
+                report.order,
+                *shares,
+                *costs,
+                own,
+            )

@@ -25,7 +25,7 @@ CASES = [  # model, degree, tol, one given state or the sines, other backends, a
     ("heat", 10, 1e-4, "one state", [], 100, 2),
     ("heat", 10, 1e-4, "sines", ["tucker", "auto"], None, None),
     ("heat", 12, 1e-3, "sines", [], 300, 4),
-    ("heat", 16, 1e-2, "sines", [], None, 8),
+    ("heat", 16, 1e-3, "sines", [], 600, 8),
     ("burgers", 7, 1e-3, "sines", ["tucker"], None, None),
 ]
 

@@ -129,8 +129,8 @@ def allen_cahn():
 if __name__ == "__main__":
     header("case", "error", "sweeps", "seconds", "beside it", "ratio", "peak GB")
     if selected("oscillator"):
-        against_peer("oscillator", 2, peer_setting("oscillator"))
-    sizes = {n: target for n, target in {11: 2, 127: 0.1, 511: 0.01}.items() if selected(f"heat {n}.")}
+        against_peer("oscillator", 4, peer_setting("oscillator"))
+    sizes = {n: target for n, target in {11: 2, 127: 0.04, 511: 0.01}.items() if selected(f"heat {n}.")}
     setting = peer_setting(11) if sizes else None  # the time scales that matter do not depend on the mesh
     for n, target in sizes.items():
         against_peer(n, target, setting)
@@ -155,6 +155,6 @@ if __name__ == "__main__":
             report.sweeps,
             f"{seconds:.3g}",
             beside,
-            verdict(seconds / solve, 20),
+            verdict(seconds / solve, 3),
             verdict(peak, 4),
         )

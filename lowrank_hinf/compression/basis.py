@@ -80,10 +80,6 @@ class Basis:
         V, W = map(self.quadratic.loop.projected, (V, W))  # small weights magnify rounding off a constraint
         return Subspace.project(self.quadratic, V, times(W, np.linalg.inv(inner(W, self.quadratic.loop.mass(V)).T)))
 
-    def scaled(self, space: Subspace) -> Subspace:
-        """Coordinates in which the trajectories have entries of size 1, so that rounding weighs what matters."""
-        return space.changed(*whitening(self.trajectories(space)))
-
     def trajectories(self, space: Subspace) -> Array:
         """A factor of their Gramian, in the coordinates of the subspace."""
         return inner(space.factor(self.quadratic), self._controllable)

@@ -12,9 +12,8 @@ from ..tensors.ordered_train import ordered_train
 from ..tensors.packed import PackedCore
 from ..tensors.shears import shear
 from ..tensors.train_core import TrainCore
-from .basis import whitening
 from .search import Outcome, measured
-from .shrinking import allowed_error, sample_batches, shrunk
+from .shrinking import allowed_error, shrunk, white_coordinates
 from .workspace import Workspace
 
 _TRAJECTORY_WEIGHT = 0.1  # beside the states': it keeps the feedback, at the states and on the way from them
@@ -30,9 +29,7 @@ def converted(workspace: Workspace, outcome: Outcome) -> Outcome:
     if space is None or not packed:
         return outcome
     with progress("converting to trains"):
-        states = sample_batches(workspace, space.factor(workspace.quadratic)).reshape(-1, space.size)
-        trajectories = workspace.basis.trajectories(space)
-        right, left = whitening(np.hstack([unit_norm(states.T), _TRAJECTORY_WEIGHT * unit_norm(trajectories)]))
+        right, left = white_coordinates(workspace, space, _TRAJECTORY_WEIGHT)
         probes = np.random.default_rng(0).standard_normal((_PROBES, space.size)) @ right.T
         gradients = packed[max(packed)].gradients(probes) @ right
         rotation = np.linalg.svd(unit_norm(gradients).T)[0]

@@ -7,6 +7,7 @@ for those, the ranks fall severalfold at the same error.
 import numpy as np
 import scipy.linalg
 
+from ..hjb.subspace import Subspace
 from ..linalg.lowrank import unit_norm
 from ..runtime.checks import Array
 from ..tensors.train import rounded
@@ -53,6 +54,12 @@ def capped(workspace: Workspace, attempt: Attempt, most: int) -> Attempt:
     for k, core in large.items():
         cores[k] = TrainCore(rounded(core.transformed(right).train, 0.0, most), core.tol).transformed(left.T)
     return measured(workspace, attempt.setting, space, cores, workspace.degree)
+
+
+def white_coordinates(workspace: Workspace, space: Subspace, weight: float) -> tuple[Array, Array]:
+    """As `whitening`, for the states and, with this weight, their trajectories. Rounding there weighs what matters."""
+    states = sample_batches(workspace, space.factor(workspace.quadratic)).reshape(-1, space.size)
+    return whitening(np.hstack([unit_norm(states.T), weight * unit_norm(workspace.basis.trajectories(space))]))
 
 
 def allowed_error(workspace: Workspace, attempt: Attempt) -> float:

@@ -14,6 +14,7 @@ from ..tensors.symmetric import Core
 from ..tensors.train_algebra import TrainAlgebra
 from ..tensors.train_core import TrainCore
 from .search import Attempt, Setting, Stop
+from .shrinking import white_coordinates
 from .work import train_bytes, train_flops
 from .workspace import Workspace
 
@@ -22,9 +23,8 @@ RANK_A_DEGREE = 10  # typical ranks while a train is solved for, which `plan` as
 _COSTLY_RANK = 100  # an attempt takes a minute from here
 _FULL_UP_TO = 100  # states; trains on more are slow, however low their ranks
 _FINEST, _COARSEST = 1e-14, 0.1
-# The Frobenius norm says less about a term's values the higher its degree: by this factor a degree, in this range.
-_LOSS_A_DEGREE, _LOSS_FROM, _LOSS_UP_TO = 3, 7, 12
-_LOWER_DEGREES = 10, 100  # these feed all the others, at low ranks, so they are rounded finer: the next, and the rest
+_TRAJECTORY_WEIGHT = 2  # beside the states', in the coordinates that are rounded in; a tenth errs far more
+_ROUNDING_SHARE, _LOWEST_SHARE = 1 / 15, 0.2  # of tol; and of that, for the low degrees, which feed all the others
 _PROBE, _PROBE_GAIN = 10, 4  # rounding this much coarser changes a term by about this multiple of its rounding error
 # Errors fall more slowly than the rounding, so it is tightened by a power of the excess, within these bounds, and at
 # the lower degrees by no more than the last figure.
@@ -39,13 +39,12 @@ class TrainFormat:
         self.full_basis = workspace.n <= _FULL_UP_TO
 
     def first_roundings(self) -> dict[int, float]:
-        goal, (*lower, top) = self.workspace.goal, self.workspace.degrees[1:]
-        rounding = goal / _LOSS_A_DEGREE ** (int(np.clip(top, _LOSS_FROM, _LOSS_UP_TO)) - _LOSS_FROM)
-        roundings = {k: min(rounding, goal / _LOWER_DEGREES[k < top - 1]) for k in lower} | {top: rounding}
-        return {k: max(_FINEST, tol) for k, tol in roundings.items()}
+        degrees, rounding = self.workspace.degrees[1:], _ROUNDING_SHARE * self.workspace.tol
+        return {k: max(_FINEST, rounding * max(_LOWEST_SHARE, (k / degrees[-1]) ** 2)) for k in degrees}
 
     def solve(self, setting: Setting) -> tuple[Subspace, Mapping[int, Core]]:
-        space = self.workspace.basis.scaled(self.workspace.subspace(setting.rank))
+        space = self.workspace.subspace(setting.rank)
+        space = space.changed(*white_coordinates(self.workspace, space, _TRAJECTORY_WEIGHT))
         return space, dict(self._cores(space, setting.roundings))
 
     def largest_rank(self, size: int) -> int:

@@ -1,6 +1,6 @@
 """The way to the cores of a high degree: in packed form for as long as that is affordable, and as trains beyond.
 
-The recursion on trains needs ranks of several times those of its result, so it is the slower wherever both run.
+Packed cores take a known time and are exact in their basis. The ranks of trains depend on the model and on tol.
 """
 
 from ..hjb.report import Reason
@@ -14,7 +14,6 @@ from .workspace import Workspace
 
 COPIES = 2.5  # of a packed core, while it is converted to a train
 _PROBE_ENTRIES = 3e6  # the degrees with smaller packed cores take under a second, and show how large a basis is needed
-_LEAST_SHARE = 0.6  # of that basis, with which all degrees may still meet tol, as a cheap search overshoots its goal
 _FULL_UP_TO = 40  # states; a train on more gains too little
 # If the basis misses tol by this factor, no rounding can make up for it. One rough pass then gives a result to warn of.
 _HOPELESS, _ROUGH_RANK, _ROUGH_SHARE, _ROUGHEST = 30, 64, 0.1, 0.01
@@ -30,7 +29,7 @@ def packed_or_trains(workspace: Workspace, most_flops: float, to_convert: bool) 
     cheap = [k for k in degrees if packed_size(TYPICAL_RANK, k) < _PROBE_ENTRIES] or degrees[:1]
     lower = packed if cheap == degrees else PackedFormat(workspace, cheap[-1], workspace.n <= _FULL_UP_TO)
     probe = search(lower, Setting(first_rank(lower)), most_flops)
-    if lower is not packed and packed.limit(int(_LEAST_SHARE * probe.best.rank)):
+    if lower is not packed and packed.limit(probe.best.rank):
         return _as_trains(workspace, probe, most_flops)
     outcome = probe if lower is packed else search(packed, Setting(first_rank(packed)), most_flops)
     if outcome.stop.reason is not Reason.LIMIT or outcome.best.error <= workspace.tol:

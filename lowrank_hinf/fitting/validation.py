@@ -19,6 +19,7 @@ _RUNS = 24  # initial states from which the first snapshots are taken
 _FIRST_ACCURACY, _GAIN, _MOST_ENRICHMENTS = 0.07, 4, 2  # times the root of tol; and for each enrichment
 _AGREEMENT, _FEW = 0.2, 0.1  # of tol, between the two models; and the share of the states that may miss that
 _HOPELESS = 1e4  # times the least cost: a law that costs more has failed
+_LARGE, _COARSER = 10_000, 5  # states from which simulations are that much coarser, which halves the time of a fit
 _CLOSE = 20 * ROUGH  # a law whose median excess is higher needs no more than a rough simulation
 
 
@@ -46,6 +47,7 @@ class Models:
     def __init__(self, full: Departure, runner: RolloutRunner, typical: Array, rng: np.random.Generator) -> None:
         self.full, self.runner, self.tol = full, runner, runner.tol
         self.lost: dict[int, Array] = {}
+        self._rtol = COST_SHARE * self.tol * (_COARSER if full.equation.model.n > _LARGE else 1)
         self.reason, self._pod, self._enrichments = "", Pod(full, rng), 0
         self.surrogate, self.small = Surrogate(full.equation, full.equation), full
         if full.equation.model.dimension >= REDUCED_FROM:
@@ -87,7 +89,7 @@ class Models:
         rollouts = self.solved(X, law, verify=not self.is_reduced)
         costs, least = np.array([[rollout.cost, rollout.optimal] for rollout in rollouts]).T
         if self.is_reduced:
-            columns, lifted, rtol, reached = self._columns(X), self.lifted(law), COST_SHARE * self.tol, ~np.isnan(least)
+            columns, lifted, rtol, reached = self._columns(X), self.lifted(law), self._rtol, ~np.isnan(least)
             predicted, schedules = least.copy(), [rollout.schedule for rollout in rollouts if rollout.schedule]
             least[reached] = self._pod.run(lifted, columns[:, reached], rtol, schedules)
             least = np.where(predicted == 0, 0.0, least)
@@ -104,7 +106,7 @@ class Models:
         X, least = self._columns(validation.X[reached]), validation.least[reached]
         costs = costs_under(self.full, law, X, ROUGH, most=np.where(least > 0, _HOPELESS * least, np.inf))
         if (kept := costs < np.inf).any() and np.median(list(map(excess, costs[kept], least[kept]))) < _CLOSE:
-            costs[kept] = costs_under(self.full, law, X[:, kept], COST_SHARE * self.tol)
+            costs[kept] = costs_under(self.full, law, X[:, kept], self._rtol)
         return resolved(self.full, X, costs)
 
     def unreturned(self, X: Array, law: Law) -> Array:

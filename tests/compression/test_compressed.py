@@ -123,8 +123,7 @@ def test_errors_at_given_states_and_the_feedback_beside_them(backend):
 @pytest.fixture(params=["through packed cores", "as trains throughout"])
 def either_way(request, monkeypatch):
     if request.param == "as trains throughout":
-        monkeypatch.setattr(PackedFormat, "limit", lambda form, rank: NO_ROOM if form.degree > 4 and rank > 2 else None)
-        monkeypatch.setattr("lowrank_hinf.compression.train_search._PROBE_ENTRIES", 1e5)
+        monkeypatch.setattr(PackedFormat, "limit", lambda form, rank: NO_ROOM if form.degree > 6 and rank > 2 else None)
 
 
 @pytest.mark.slow

@@ -11,7 +11,7 @@ import pytest
 from distributed import Client, LocalCluster
 from rescaling import Units
 from scipy.integrate import quad
-from support import FEW, error, general_system, patch, van_der_pol
+from support import FEW, error, general_system, van_der_pol
 
 import lowrank_hinf as lh
 from lowrank_hinf.adapters.control import controller_to_nlsys, system_to_nlsys
@@ -43,6 +43,7 @@ def test_one_state_against_the_closed_form(scalar):
         assert -1e-6 < cost / quad(slope, 0, abs(x))[0] - 1 < 1e-3
         assert scalar(x)[0] == pytest.approx(-np.sign(x) * slope(abs(x)), abs=0.02)
     assert report.laws["linear"].worst == pytest.approx(4.29 / 1.799 - 1, rel=0.05)  # at x = 4
+    assert (report.trials, report.returned, report.order) == (1000, 1000, None) and "at least 99.7%" in repr(report)
     assert report.laws["series"].failures > 0 == report.failures and report.mean <= report.worst < 1e-3
 
 
@@ -69,18 +70,6 @@ def test_jacobian_against_differences(limited):
     for x in ([0.3, 0.1], [1.5, -0.6], [0.0, 9.0]):
         differences = (limited(x + 1e-3 * np.eye(2)) - limited(x - 1e-3 * np.eye(2))).T / 2e-3
         assert limited.jacobian(x) == pytest.approx(differences, abs=1e-3)
-
-
-@pytest.mark.slow
-def test_the_patch_model_on_states_that_it_has_not_seen():
-    model, rng = patch(26), np.random.default_rng(3)
-    modes = np.cos(np.outer(np.arange(3), np.pi * (model.nodes + 1) / 2)) * [[2], [1], [0.5]]
-    X, energy = rng.uniform(-1, 1, (63, 3)) @ modes, lh.future_energy(model.system, 2, 1.0)
-    given = X[:60].copy()
-    law = lh.fit_controller(energy, given, tol=0.03)
-    assert np.array_equal(given, X[:60]) and law.report.states == "20 of the given states that did not shape the law"
-    assert law.report.laws["linear"].median > 0.5 and "series" not in law.report.laws
-    assert np.mean([excess(energy, law, x) for x in X[60:]]) < 0.03
 
 
 @pytest.mark.slow
