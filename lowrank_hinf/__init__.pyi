@@ -22,6 +22,7 @@ from .errors import LowrankHinfError as LowrankHinfError
 from .errors import ModelWarning as ModelWarning
 from .errors import SolveError as SolveError
 from .errors import TooLargeError as TooLargeError
+from .estimation.output_feedback import output_feedback as output_feedback
 from .files.system_file import load_system as load_system
 from .files.system_file import save_system as save_system
 from .fitting.fit import fit_controller as fit_controller

@@ -34,8 +34,9 @@ from ..files.arrays import load_states
 from ..files.atomic import check_writable, write_text
 from ..files.sources import RESULTS, format_of
 from ..files.text import csv_text, json_ready
-from ..fitting.controller import FittedController, given_limits
+from ..fitting.controller import FittedController
 from ..fitting.fit import fit_controller
+from ..fitting.law_file import given_limits
 from ..hjb.equation import Equation
 from ..optimal.solve import relative_errors, true_values
 from ..reduction.balancing import Balancing

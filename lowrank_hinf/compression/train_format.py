@@ -26,9 +26,9 @@ _FINEST, _COARSEST = 1e-14, 0.1
 _TRAJECTORY_WEIGHT = 2  # beside the states', in the coordinates that are rounded in; a tenth errs far more
 _ROUNDING_SHARE, _LOWEST_SHARE = 1 / 15, 0.2  # of tol; and of that, for the low degrees, which feed all the others
 _PROBE, _PROBE_GAIN = 10, 4  # rounding this much coarser changes a term by about this multiple of its rounding error
-# Errors fall more slowly than the rounding, so it is tightened by a power of the excess, within these bounds, and at
-# the lower degrees by no more than the last figure.
-_OVERSHOOT, _POWER, _LEAST_STEP, _MOST_STEP, _LOWER_STEP = 1.5, 1.3, 3, 50, 4
+# Errors fall about as the rounding does, so it is tightened by the excess, within these bounds, and at the lower degrees
+# by no more than the last figure.
+_LEAST_STEP, _MOST_STEP, _LOWER_STEP = 2, 50, 4
 
 
 class TrainFormat:
@@ -85,8 +85,8 @@ class TrainFormat:
 
     def tightened(self, attempt: Attempt) -> Mapping[int, float]:
         worst = _worst(attempt)
-        excess = attempt.errors.terms[worst] / self.workspace.goal
-        step = float(np.clip((_OVERSHOOT * excess) ** _POWER, _LEAST_STEP, _MOST_STEP))
+        aim = self.workspace.tol / 2 if self.is_costly(attempt) else self.workspace.goal / 1.5
+        step = float(np.clip(attempt.errors.terms[worst] / aim, _LEAST_STEP, _MOST_STEP))
         steps = {
             k: step if k == worst else min(step, _LOWER_STEP) if k < worst else 1 for k in attempt.setting.roundings
         }

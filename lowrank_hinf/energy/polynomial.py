@@ -194,7 +194,8 @@ class EnergyPolynomial:
             raise InputError(f"a feedback of degree {degree} needs an energy of degree {degree + 1}, not {self.degree}")
         law = SeriesLaw(self._equation, self._coefficients, degree)
         bounds = limit_columns(self._equation, checked_limits(self._equation, limits))
-        return Controller(law if bounds is None else Clipped(law, bounds))
+        used = {k: w for k, w in self._coefficients.items() if k <= degree + 1}
+        return Controller(law if bounds is None else Clipped(law, bounds), (used, self._report))
 
     def _warn_negative(self, X: Array, values: Array) -> None:
         """Rounding is told by the size of the terms at other states as large."""

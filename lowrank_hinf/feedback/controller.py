@@ -1,12 +1,19 @@
 """A feedback law as users get it: in their units, for one state or a batch."""
 
+from collections.abc import Mapping
+from typing import TypeAlias
+
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..hjb.report import Report
 from ..runtime.checks import Array, state_batch
 from ..systems.scaling import scaled
 from ..tensors.packed import spans
+from ..tensors.symmetric import SymmetricTensor
 from .law import Clipped, Law
+
+Source: TypeAlias = tuple[Mapping[int, SymmetricTensor], Report]  # of the energy, as far as the law uses it
 
 _ROWS = 1024  # of a batch, at one time: each needs memory for every monomial or kernel of the law
 
@@ -14,7 +21,8 @@ _ROWS = 1024  # of a batch, at one time: each needs memory for every monomial or
 class Controller:
     """A state feedback from `Energy.controller` or `fit_controller`. `kind` and `eta` are those of the energy."""
 
-    def __init__(self, law: Law) -> None:
+    def __init__(self, law: Law, source: Source) -> None:
+        self._source = source
         self._law, self._scaling = law, law.equation.model.scaling
         self.kind, self.eta, self.degree = law.equation.kind, law.equation.eta, law.degree
         self.n, self.inputs = law.equation.model.B.shape
@@ -45,3 +53,7 @@ class Controller:
 
 def law_of(controller: Controller) -> Law:
     return controller._law
+
+
+def source_of(controller: Controller) -> Source:
+    return controller._source

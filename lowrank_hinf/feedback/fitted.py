@@ -1,5 +1,6 @@
 """What a fitted law adds to the linear feedback: a sum of Matérn kernels in a few coordinates of the state."""
 
+from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -8,7 +9,7 @@ import numpy as np
 from ..recording.operations import NUMPY, Operations
 from ..runtime.checks import Array
 from ..runtime.threads import across_columns
-from .law import Law
+from .law import InCoordinates, Law
 from .matern import envelope, faded_sums, matern
 
 _FAR = 1e3  # widths: beyond that every kernel is zero in float64, and squares could overflow
@@ -67,6 +68,11 @@ class FittedLaw(Law):
     def __call__(self, X: Array, ops: Operations = NUMPY) -> Array:
         Z, m = ops.product(self._both, X), len(self.gain)
         return Z[:m, :] + self.correction(Z[m:, :], ops)
+
+    def restricted(self, V: Array) -> InCoordinates:
+        small = copy(self)
+        small._both = self._both @ V
+        return small
 
     def jacobian(self, x: Array) -> Array:
         return self.jacobians(x[:, None])[0]

@@ -1,7 +1,9 @@
 """What every feedback law offers, and the clipped law."""
 
 from abc import ABC, abstractmethod
-from functools import cached_property
+from collections.abc import Callable
+from functools import cached_property, partial
+from typing import TypeAlias
 
 import numpy as np
 
@@ -26,10 +28,21 @@ class Law(ABC):
     def jacobian(self, x: Array) -> Array:
         """At one state."""
 
+    def restricted(self, V: Array) -> "InCoordinates":
+        """z -> law(V z). An override multiplies V in, so that the size of the state no longer counts."""
+        return partial(_lifted, self, V)
+
     @cached_property
     def gain(self) -> Array:
         """The Jacobian at the origin."""
         return self.jacobian(np.zeros(self.equation.model.n))
+
+
+InCoordinates: TypeAlias = Callable[[Array, Operations], Array]
+
+
+def _lifted(law: Law, V: Array, Z: Array, ops: Operations) -> Array:
+    return law(ops.product(V, Z), ops)
 
 
 class Clipped(Law):

@@ -1,6 +1,7 @@
 """The optimal input as a polynomial in the state, with precomputed gains."""
 
 from collections.abc import Mapping
+from copy import copy
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from ..tensors.contraction import all_monomials
 from ..tensors.indexing import count_table, multiplicities, packed_size, sorted_indices
 from ..tensors.packed import PackedCore, spans
 from ..tensors.symmetric import Core, SymmetricTensor, by_factor
-from .law import Law
+from .law import InCoordinates, Law
 
 _FEW_STATES = 64  # up to here a table of gains is faster than the gradients of its core
 
@@ -46,6 +47,13 @@ class SeriesLaw(Law):
     def __call__(self, X: Array, ops: Operations = NUMPY) -> Array:
         first, *others = self._by_degree(self._consistent(X, ops), ops).values()
         return sum(others, first)
+
+    def restricted(self, V: Array) -> InCoordinates:
+        if self._has_terms:
+            return super().restricted(V)
+        small = copy(self)
+        small._linear, small._gains = self._linear @ V, [_narrowed(rows @ V, gains) for rows, gains in self._gains]
+        return small
 
     def jacobian(self, x: Array) -> Array:
         equation, x, parts = self.equation, self._consistent(x[:, None], NUMPY)[:, 0], {1: self._linear}
@@ -120,3 +128,11 @@ class _Gain:
         return np.vstack(
             [PackedCore(row, self.core.size, self.core.degree - 1).gradients(z[None]) for row in self.table]
         )
+
+
+def _narrowed(rows: Array, gains: list[_Gain]) -> tuple[Array, list[_Gain]]:
+    """The same on no more coordinates than span the columns of `rows` and the directions of the derivatives."""
+    basis = np.linalg.qr(np.hstack([rows, gains[0].weights.T]))[0]
+    if basis.shape[1] == len(rows):
+        return rows, gains
+    return basis.T @ rows, [_Gain(gain.core.transformed(basis), gain.weights @ basis) for gain in gains]

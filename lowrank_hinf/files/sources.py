@@ -15,7 +15,8 @@ from .numpy_files import npy_variable, read_npz
 from .variables import Variable
 
 MAGIC = b"lowrank_hinf "
-RESULTS = ENERGY, BALANCING, REDUCED_MODEL, CONTROLLER = "energy", "balancing", "reduced model", "controller"
+RESULTS = "energy", "balancing", "reduced model", "controller", "output feedback", "hinf controller"
+ENERGY, BALANCING, REDUCED_MODEL, CONTROLLER, OUTPUT_FEEDBACK, HINF_CONTROLLER = RESULTS
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 _UNREAD = {
     _HDF5: "a plain HDF5 file",

@@ -26,6 +26,11 @@ class Excess:
         figures = [float(f(kept)) if len(kept) else np.inf for f in (np.mean, np.median, np.max)]
         return cls(figures[0], figures[1], figures[2], len(excesses) - len(kept))
 
+    def row(self) -> str:
+        return (
+            "".join(f"{percent(share):>10}" for share in (self.mean, self.median, self.worst)) + f"{self.failures:10}"
+        )
+
     def within(self, tol: float) -> bool:
         return not self.failures and self.mean <= tol and self.worst <= WORST_SHARE * tol
 
@@ -100,8 +105,7 @@ class FitReport:
             f"{'law':8}{'mean':>10}{'median':>10}{'worst':>10}  failures",
         ]
         for name, excess in self.laws.items():
-            figures = "".join(f"{percent(share):>10}" for share in (excess.mean, excess.median, excess.worst))
-            lines.append(f"{name:8}{figures}{excess.failures:10}{'  (returned)' if name == self.law else ''}")
+            lines.append(f"{name:8}{excess.row()}{'  (returned)' if name == self.law else ''}")
         if self.law != "fitted":
             lines.append(f"the {self.law} feedback was at least as good as the fit, so the controller is that feedback")
         if self.trials:

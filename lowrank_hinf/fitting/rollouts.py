@@ -3,15 +3,14 @@
 States are columns, in the units of the model that they belong to, which is a surrogate or the full one.
 """
 
-from collections.abc import Generator, Iterator, Mapping, Sequence
-from contextlib import closing, nullcontext
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from ..energy.function import Energy
-from ..errors import SolveError, muted_warnings
+from ..errors import muted_warnings
 from ..feedback.fitted import FittedLaw
 from ..feedback.law import Clipped, Law
 from ..optimal.descent import expected_gain
@@ -23,9 +22,7 @@ from ..optimal.starts import ROUGH, Response
 from ..optimal.sweeps import Path, swept_backwards
 from ..optimal.trajectory import Samples
 from ..runtime.checks import Array
-from ..runtime.executors import AnyExecutor, completed, executor_failure
-from ..runtime.progress import progress
-from ..runtime.threads import one_thread
+from ..runtime.executors import AnyExecutor, gathered
 from ..tensors.packed import spans
 from .snapshots import Snapshots
 
@@ -117,27 +114,11 @@ class RolloutRunner:
             else [None] * len(numbers)
         )
         shared = kind.energy, kind.limits, COST_SHARE * self.tol, law
-        jobs = {a: (_Job(*shared, X[:, a:b], runs[a:b], efforts[a:b]),) for a, b in spans(len(runs), _STATES_A_JOB)}
-        found = {}
-        with progress("trajectories", len(runs)) as advance, closing(self._finished(jobs)) as finished:
-            for start, rollouts in finished:
-                found[start] = rollouts
-                advance(len(rollouts))
-        rollouts = [rollout for start in jobs for rollout in found[start]]
+        jobs = [_Job(*shared, X[:, a:b], runs[a:b], efforts[a:b]) for a, b in spans(len(runs), _STATES_A_JOB)]
+        rollouts = [rollout for part in gathered(self.executor, _Job.run, jobs, "trajectories") for rollout in part]
         self.count += len(rollouts)
         self._disagreed |= any(rollout.disagreed for rollout in rollouts)
         return rollouts
-
-    def _finished(self, jobs: Mapping[int, tuple["_Job"]]) -> Generator[tuple[int, list[Rollout]], None, None]:
-        if self.executor is None:
-            yield from ((start, job.run(shared=False)) for start, (job,) in jobs.items())
-            return
-        with closing(completed(self.executor, _Job.run, jobs)) as outcomes:
-            for start, outcome in outcomes:
-                if isinstance(outcome, Exception):
-                    cause = executor_failure(outcome)
-                    raise SolveError(f"{cause}; fit again, with fewer workers or none") if cause else outcome
-                yield start, outcome
 
 
 @dataclass(frozen=True, eq=False)
@@ -150,9 +131,8 @@ class _Job:
     runs: Sequence[Response | None]
     efforts: Sequence[_Effort]
 
-    def run(self, shared: bool = True) -> list[Rollout]:
-        """With `shared`, on one thread."""
-        with one_thread() if shared else nullcontext(), muted_warnings(), searching("trajectory"):
+    def run(self) -> list[Rollout]:
+        with muted_warnings(), searching("trajectory"):
             kind = Departure(self.energy, self.limits)
             return [self._rollout(kind, *each) for each in zip(self.X.T, self.runs, self.efforts, strict=True)]
 

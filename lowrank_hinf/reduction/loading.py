@@ -4,10 +4,11 @@ import json
 
 from ..energy.function import Energy
 from ..energy.loading import load_energy
+from ..estimation.result import OutputFeedback, load_output_feedback
 from ..files.atomic import PathLike, as_path
 from ..files.hdf5 import members, read_dataset
 from ..files.sealed import opened, read_array, stored_variables
-from ..files.sources import BALANCING, CONTROLLER, REDUCED_MODEL, format_of
+from ..files.sources import BALANCING, CONTROLLER, OUTPUT_FEEDBACK, REDUCED_MODEL, format_of
 from ..files.system_file import system_from
 from ..fitting.controller import FittedController, load_controller
 from .balancing import Balancing, BalancingReport
@@ -15,7 +16,7 @@ from .reduced_model import ReducedModel, ReductionReport
 from .storage import read_embedding, read_transformation
 
 
-def load_result(path: PathLike) -> Energy | Balancing | ReducedModel | FittedController:
+def load_result(path: PathLike) -> Energy | Balancing | ReducedModel | FittedController | OutputFeedback:
     """Read whatever a result's `save` wrote.
 
     Parameters
@@ -24,12 +25,14 @@ def load_result(path: PathLike) -> Energy | Balancing | ReducedModel | FittedCon
 
     Returns
     -------
-    Energy, Balancing, ReducedModel or FittedController
+    Energy, Balancing, ReducedModel, FittedController or OutputFeedback
         A truncated, altered or newer file raises `InputError`.
     """
     kind = format_of(as_path(path))
     if kind == CONTROLLER:
         return load_controller(path)
+    if kind == OUTPUT_FEEDBACK:
+        return load_output_feedback(path)
     if kind not in (BALANCING, REDUCED_MODEL):
         return load_energy(path)
     with opened(path, kind) as root:

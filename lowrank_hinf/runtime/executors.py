@@ -1,15 +1,19 @@
 """Independent jobs on a `concurrent.futures` executor or a Dask client."""
 
-from collections.abc import Callable, Generator, Hashable, Mapping
+from collections.abc import Callable, Generator, Hashable, Mapping, Sequence
 from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future, as_completed
+from contextlib import closing
 from typing import TYPE_CHECKING, TypeAlias, TypeVar
 
-from ..errors import InputError, message_of
+from ..errors import InputError, SolveError, message_of
+from .progress import progress
+from .threads import one_thread
 
 if TYPE_CHECKING:
     from distributed import Client
 
 K = TypeVar("K", bound=Hashable)
+J = TypeVar("J")
 R = TypeVar("R")
 AnyExecutor: TypeAlias = "Executor | Client"
 
@@ -50,3 +54,28 @@ def executor_failure(error: Exception) -> str | None:
     if isinstance(error, BrokenExecutor):
         return f"a worker was lost, perhaps for want of memory ({message_of(error)})"
     return None
+
+
+def gathered(executor: "AnyExecutor | None", function: Callable[[J], R], jobs: Sequence[J], label: str) -> list[R]:
+    """The result of each job, in this process or on one thread of a worker. It raises what any of them raises."""
+    found: dict[int, R] = {}
+    with progress(label, len(jobs)) as advance:
+        if executor is None:
+            outcomes: Generator[tuple[int, R | Exception], None, None] = (
+                (k, function(job)) for k, job in enumerate(jobs)
+            )
+        else:
+            outcomes = completed(executor, _alone, {k: (function, job) for k, job in enumerate(jobs)})
+        with closing(outcomes):
+            for k, outcome in outcomes:
+                if isinstance(outcome, Exception):
+                    cause = executor_failure(outcome)
+                    raise SolveError(f"{cause}; try again, with fewer workers or none") if cause else outcome
+                found[k] = outcome
+                advance(1)
+    return [found[k] for k in range(len(jobs))]
+
+
+def _alone(function: Callable[[J], R], job: J) -> R:
+    with one_thread():
+        return function(job)

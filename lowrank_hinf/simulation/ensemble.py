@@ -13,7 +13,7 @@ import numpy as np
 
 from ..hjb.equation import Equation
 from ..linalg.pencil import Pencil
-from ..runtime.checks import EPS, Array, dense
+from ..runtime.checks import Array, dense
 from ..runtime.memo import memoised
 
 Inputs: TypeAlias = Callable[[Array, Array, Array], Array]  # from the numbers of some columns, their times and states
@@ -63,7 +63,7 @@ class Ensemble:
     def attempt(self, columns: Array, inputs: Inputs, longest: Array | float) -> Array:
         """One step of each of these columns, no longer than `longest`. Returns those that took it."""
         X, t, h = self.X[:, columns], self.t[columns], np.minimum(self.lengths[columns], longest)
-        h = self.unit * 2.0 ** np.floor(np.log2(h / self.unit) + 16 * EPS)
+        h = self.unit * 2.0 ** np.floor(np.log2(h / self.unit) + _ROUNDING)
         stages, costs, solve = np.empty((4, X.size)), np.empty((4, len(h))), None
         for i in range(4):
             Y = X + (_ARGUMENTS[i, :i] @ stages[:i]).reshape(X.shape) if i else X

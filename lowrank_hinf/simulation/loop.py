@@ -19,6 +19,7 @@ from ..systems.dynamics import Dynamics
 from ..systems.scaling import scaled
 from ..systems.system import System, checked_system
 from .radau import Solver
+from .sampled import SampledController, parts_of
 from .signals import ScannedSignal, Stretch
 
 Feedback: TypeAlias = Callable[[Array], ArrayLike]
@@ -26,16 +27,24 @@ _DIFFERENCES_UP_TO, _DIFFERENCE = 500, 1e-7  # states for which a feedback is di
 _INVERSES_UP_TO = 64  # states; up to here, dense inverses take less time than the Python around a sparse solve
 
 
-def cost_equation(system: System, controller: Feedback | None, eta: float | None, cost: Energy | None) -> Equation:
+def cost_equation(
+    system: System, controller: Feedback | SampledController | None, eta: float | None, cost: Energy | None
+) -> Equation:
     """The one whose running cost a simulation integrates."""
-    if isinstance(controller, Energy) or not (controller is None or callable(controller)):
-        raise InputError("controller must be a function from state to input, such as energy.controller()")
+    if isinstance(controller, Energy) or not (
+        controller is None or callable(controller) or isinstance(controller, SampledController)
+    ):
+        raise InputError(
+            "controller must be a function from state to input, such as energy.controller(), or a sampled one"
+        )
     if not (cost is None or isinstance(cost, Energy)):
         raise InputError(f"cost must be the result of a solve, whose cost is then integrated, not {cost!r}")
     equation = Equation(checked_system(system), "future", 1.0)
     # energy.feedback knows its equation too
     for name, owner in (("controller", getattr(controller, "__self__", controller)), ("cost", cost)):
-        if isinstance(owner, Controller | Energy):
+        if isinstance(owner, SampledController):
+            equation = _moved(parts_of(owner)[1], system, f"{name} is {owner!r}")
+        elif isinstance(owner, Controller | Energy):
             own = equation_of(owner) if isinstance(owner, Energy) else law_of(owner).equation
             equation = _moved(own, system, f"{name} is {owner!r}")
     if eta is not None and equation.has_weights:
@@ -56,9 +65,22 @@ class Loop:
         self.stretch = Stretch(0.0, 0.0, -np.inf, np.inf)
         self.undefined_at: Array | None = None
         self._small, self._scaling = self.dynamics.n <= _INVERSES_UP_TO, self.dynamics.scaling
+        m = self.dynamics.B.shape[1]
+        self.input_peaks = np.zeros(m) if signal is None else self._scaling.inputs.over(signal.peaks)
         self._stepped = self.dynamics.explicit if self._small else self.dynamics
         if isinstance(controller, Controller) and law_of(controller).equation.model is self.dynamics:
             self.controller = law_of(controller)
+
+    def stretches(self, span: Array) -> list[Stretch]:
+        """Over each of them the input is smooth."""
+        return [Stretch(span[0], span[1], -np.inf, np.inf)] if self.signal is None else self.signal.stretches
+
+    def arrive(self, t: float, x: Array) -> None:
+        """Called with the state at the start of each stretch, and at the end of the last."""
+
+    def inputs_at(self, times: Array, X: Array) -> Array:
+        """Those of a run that is over, at the user's times."""
+        return self.inputs(self.signal_at(times), X)
 
     def forcing(self, times: Array) -> Array:
         """The part of the input that depends on time."""

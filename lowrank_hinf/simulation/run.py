@@ -13,7 +13,6 @@ from ..runtime.progress import progress
 from ..systems.equilibration import amplitude
 from .loop import Loop
 from .radau import Radau, Step, StepTooShort
-from .signals import Stretch
 
 Method: TypeAlias = Literal["Radau", "BDF", "RK23", "RK45", "DOP853"]
 
@@ -70,7 +69,7 @@ class Run:
         self.loop, self.x0, self.span, self.options, self.budget = loop, x0, span, options, budget
         self.t, self.count, self.blew_up, self._left = float(span[0]), 0, False, False
         self._duration = abs(span[1] - span[0])
-        self._stretches = [Stretch(span[0], span[1], -np.inf, np.inf)] if loop.signal is None else loop.signal.stretches
+        self._stretches = loop.stretches(span)
         self._longest = np.inf if loop.signal is None else self._duration / _FEWEST_STEPS
         loop.stretch = self._stretches[0]
         loop.require_defined(x0)
@@ -126,9 +125,11 @@ class Run:
             radau = Radau(loop, rtol, self._atol, first, self._longest)
         for loop.stretch in self._stretches:  # noqa: B020
             duration = loop.stretch.end - loop.stretch.start
+            loop.arrive(loop.stretch.start, x)
             for step in radau.steps(x, duration) if radau else self._scipy_steps(x, duration):
                 x = step.x
                 yield step
+        loop.arrive(self.span[1], x)
 
     def _scipy_steps(self, x: Array, duration: float) -> Iterator[Step]:
         loop, options = self.loop, {"rtol": self.options.rtol, "atol": self._atol, "max_step": self._longest}
@@ -148,7 +149,7 @@ class Run:
         """About how large each state gets: the largest, among those coupled to it, of x0 and of linear responses."""
         loop, dynamics, x0 = self.loop, self.loop.dynamics, self.x0
         m, rate = dynamics.B.shape[1], _MEAN_RATE / (self.span[1] - self.span[0])
-        peaks = np.zeros(m) if loop.signal is None else dynamics.scaling.inputs.over(loop.signal.peaks)
+        peaks = loop.input_peaks
         held = loop.inputs(np.zeros((m, 1)), np.zeros((len(x0), 1)))[:, 0] if not x0.any() else np.zeros(m)
         pushes = dense(dynamics.B @ np.column_stack([peaks, peaks * (-1.0) ** np.arange(m), held]))
         sources = np.column_stack([rate * dynamics.mass.apply(x0), pushes])

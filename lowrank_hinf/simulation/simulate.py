@@ -1,6 +1,6 @@
 """Simulation of a system, under state feedback and under inputs in time."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,6 +14,8 @@ from ..systems.system import System, is_truncated, warn_of_dropped_terms
 from .loop import Feedback, Loop, cost_equation
 from .radau import STAGES, Step
 from .run import Method, Options, Run
+from .sampled import SampledController
+from .sampled_loop import Reference, SampledLoop
 from .signals import ScannedSignal, Signal, checked_span
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(STAGES + 1)  # exact for a quadratic cost on a step's polynomial
@@ -26,6 +28,8 @@ class Simulation:
 
     `running_cost` is the cost accumulated up to each time, and `cost` the total: infinite if the trajectory blew up.
     One that leaves the domain of the plant counts as blown up too, and `message` tells which it was.
+
+    Under a sampled controller, `measurements` and `estimates` of the state have a row for each of the `sample_times`.
     """
 
     t: Array
@@ -36,6 +40,9 @@ class Simulation:
     cost: float
     blew_up: bool
     message: str
+    sample_times: Array | None = None
+    measurements: Array | None = None
+    estimates: Array | None = None
 
     def __repr__(self) -> str:
         return f"<simulation at {len(self.t)} times: {self.message}, cost {self.cost:.6g}>"
@@ -45,7 +52,7 @@ def simulate(
     system: System,
     x0: ArrayLike,
     t_span: ArrayLike,
-    controller: Feedback | None = None,
+    controller: Feedback | SampledController | None = None,
     *,
     t_eval: ArrayLike | None = None,
     eta: float | None = None,
@@ -55,6 +62,8 @@ def simulate(
     bound: float | None = None,
     inputs: Signal | None = None,
     cost: Energy | None = None,
+    seed: int = 0,
+    reference: Reference = None,
 ) -> Simulation:
     """Integrate ``E x' = f(x) + g(x) u`` with ``u = controller(x) + inputs(t)``. Either may be absent.
 
@@ -69,7 +78,8 @@ def simulate(
     t_span : (start, end)
     controller : function, optional
         From a state to the input. If it has a ``jacobian`` method, the implicit integrators use it.
-    t_eval : times to report; by default, every step
+        Or the result of `output_feedback`, which gets a noisy sample each period, and whose input is held.
+    t_eval : times to report; by default, every step, or every sample and the end
     eta : the weight in the cost; by default the controller's own, or 1
     method : "Radau", "BDF", "RK23", "RK45" or "DOP853"
         "Radau" is of order 9, and keeps a large model sparse. The others are SciPy's. Above 500 states, where BDF
@@ -83,6 +93,9 @@ def simulate(
         The integrator restarts at its jumps. A pulse that is shorter than 1/4000 of `t_span` may be missed.
     cost : Energy, optional
         Integrate its cost, whatever the controller is.
+    seed : int
+        Of the noise on the samples.
+    reference : the set points of the tracked sensors, or a function from time to those
 
     Returns
     -------
@@ -105,7 +118,18 @@ def simulate(
     equation, span = cost_equation(system, controller, eta, cost), checked_span(t_span)
     x0 = equation.solved_at(one_state("x0", x0, system.n).copy()[None])[0]
     options, times = Options.checked("method", method, rtol, atol, bound), _checked_times(t_eval, span)
-    loop = Loop(equation, controller, None if inputs is None else ScannedSignal(inputs, span, system.inputs))
+    signal = None if inputs is None else ScannedSignal(inputs, span, system.inputs)
+    if isinstance(controller, SampledController):
+        sampled = SampledLoop(equation, controller, signal, span, seed, reference)
+        with blas_for(system.n), np.errstate(all="ignore"):
+            found = _recorded(
+                Run(sampled, x0, span, options), np.unique([*sampled.times, span[1]]) if times is None else times
+            )
+        rows = np.array(sampled.measurements), np.array(sampled.estimates)
+        return replace(found, sample_times=sampled.times[: len(rows[0])], measurements=rows[0], estimates=rows[1])
+    if reference is not None:
+        raise InputError("a reference needs a controller from output_feedback, made with track=")
+    loop = Loop(equation, controller, signal)
     with blas_for(system.n), np.errstate(all="ignore"):
         return _recorded(Run(loop, x0, span, options), times)
 
@@ -141,11 +165,11 @@ def _recorded(run: Run, t_eval: Array | None) -> Simulation:
     t, costs = np.array([row[0] for row in rows]), np.array([row[2] for row in rows])
     dynamics = loop.dynamics
     X = np.array([row[1] for row in rows]).reshape(len(rows), dynamics.n).T
-    U = loop.inputs(loop.signal_at(t), X)
+    U = loop.inputs_at(t, X)
     states, inputs = dynamics.scaling.states.times(X).T, dynamics.scaling.inputs.times(U).T
     if is_truncated(system):
         times, visited = (np.array(part).T for part in zip(*met, strict=True))
-        applied = dynamics.scaling.inputs.times(loop.inputs(loop.signal_at(times), visited))
+        applied = dynamics.scaling.inputs.times(loop.inputs_at(times, visited))
         warn_of_dropped_terms(system, dynamics.scaling.states.times(visited), applied, "simulation")
     total = np.inf if run.blew_up else total
     return Simulation(t, states, dynamics.outputs(X, U).T, inputs, costs, total, run.blew_up, run.message)

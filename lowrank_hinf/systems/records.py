@@ -8,12 +8,16 @@ import re
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from dataclasses import fields
+from functools import reduce
+from operator import mul
 
 import numpy as np
 import scipy.sparse as sp
 
 from ..errors import InputError
+from ..recording.recorder import Recorder
 from ..runtime.checks import Matrix, real_matrix
+from .polynomial_term import PolynomialTerm
 from .protocol import Term, Terms
 from .recorded_term import RecordedTerm
 from .system import System, checked_system, other_terms
@@ -30,9 +34,21 @@ def record_of(system: System) -> dict[str, Matrix]:
 
 
 def record_of_others(system: System) -> dict[str, Matrix]:
-    F, G, H = other_terms(system)
+    return record_of_terms(other_terms(system))
+
+
+def record_of_terms(terms: Terms[Term]) -> dict[str, Matrix]:
+    F, G, H = terms
     roles = [("F", term) for term in F] + [(f"G{j}", term) for j, term in G] + [("H", term) for term in H]
-    return flattened({f"term{number}_{role}": term for number, (role, term) in enumerate(roles, 1)})
+    return flattened({f"term{number}_{role}": _with_plain_fields(term) for number, (role, term) in enumerate(roles, 1)})
+
+
+def _with_plain_fields(term: Term) -> Term:
+    if not isinstance(term, PolynomialTerm):
+        return term
+    recorder = Recorder(len(term.factors), term.points)
+    product = reduce(mul, map(pow, recorder.inputs, term.powers))
+    return RecordedTerm.of(term.L, sp.vstack(list(map(sp.csr_array, term.factors))), recorder, [product])
 
 
 def flattened(named: Mapping[str, object]) -> dict[str, Matrix]:

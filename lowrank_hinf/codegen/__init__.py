@@ -1,0 +1,1 @@
+"""C99 from whatever is written over the array operations."""

@@ -1,0 +1,1 @@
+"""Feedback from sensors: an extended Kalman filter on a surrogate, tuned by closed-loop trials."""

@@ -1,0 +1,161 @@
+"""The call that designs a controller for a few noisy sensors, and measures it on the full plant."""
+
+import time
+from dataclasses import astuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..compression.states import States
+from ..errors import InputError, warn_accuracy
+from ..feedback.controller import Controller
+from ..fitting.law_file import energy_of, given_limits, unlimited
+from ..fitting.report import Excess, percent
+from ..fitting.state_sets import state_sets
+from ..hjb.limits import checked_limits, limit_columns, require_minimising
+from ..optimal.formulations import Departure
+from ..optimal.solve import searching
+from ..runtime.checks import MatrixLike, integer, real_number, tolerance
+from ..runtime.executors import AnyExecutor, gathered, require_executor
+from ..simulation.sampled import Sensors
+from ..systems.system import is_truncated, warn_of_dropped_terms
+from .design import Design
+from .refusals import checked_track, require_detectable
+from .result import OutputFeedback, OutputFeedbackReport, meets
+from .tuning import Job, Tuner, excesses
+
+_LEAST_TOL = 1e-4
+_TRACKING_NOISE = 3  # standard deviations of a sample, which a tracked sensor may be off beside tol
+
+
+def output_feedback(
+    law: Controller,
+    states: States,
+    period: float,
+    sensors: MatrixLike | None = None,
+    noise: ArrayLike = 0.0,
+    *,
+    order: int | None = None,
+    limits: tuple[ArrayLike, ArrayLike] | None = None,
+    track: ArrayLike | None = None,
+    tol: float = 0.05,
+    seed: int = 0,
+    executor: "AnyExecutor | None" = None,
+) -> OutputFeedback:
+    """A sampled controller that needs only sensors: an extended Kalman filter of low order, which feeds the law.
+
+    The order and the filter's noise are chosen by closed-loop trials. All signals are those of the law's system, and
+    so deviations if that came from `about`.
+
+    Parameters
+    ----------
+    law : ``energy.controller()``, or the result of `fit_controller`
+        It names the system and the cost.
+    states : as for `fit_controller`
+    period : float
+        The time between two samples. The input is held for as long.
+    sensors : (p, n) matrix, optional
+        The measurement is ``sensors @ x``. By default it is the system's output.
+    noise : float or (p,) array
+        The standard deviation of one sample.
+    order : int, optional
+        That of the filter. A model with fewer directions that matter keeps only those.
+    limits : (lower, upper), optional
+        On the inputs. Those of the law hold too.
+    track : list of sensors, optional
+        At most as many as there are inputs. They settle at the reference, also under a constant load and on a plant
+        that differs from the model.
+    tol : float
+        The share by which the median cost may be above that of the law with the whole state. The mean may be five
+        times that.
+    seed : int
+    executor : a `concurrent.futures.Executor` or a Dask `Client`, optional
+        For the trials. The result does not depend on it.
+
+    Returns
+    -------
+    OutputFeedback
+        With an `AccuracyWarning` if it misses `tol` or loses a state. That names the cause.
+
+    Raises
+    ------
+    InfeasibleError
+        If no sensor sees an unstable mode, or the period is too long.
+
+    Examples
+    --------
+    >>> plant = lh.NonlinearSystem.from_function(lambda x, u: [x[1], np.sin(x[0]) + u[0]], 2, 1)
+    >>> law = lh.regulator(plant, degree=4).controller()
+    >>> loop = lh.output_feedback(law, [[0.5, 0], [-1, 0]], period=0.05, sensors=[1, 0], noise=1e-3, tol=0.1)
+    >>> print(loop.report.order, loop.report.failures)
+    2 0
+    """
+    start = time.perf_counter()
+    if not isinstance(law, Controller):
+        raise InputError(f"law must come from energy.controller() or fit_controller, not be a {type(law).__name__}")
+    equation = unlimited(law).equation
+    require_minimising(equation, "output_feedback applies")
+    if not (period := real_number("period", period)) > 0:
+        raise InputError(f"period must be positive, not {period}")
+    read, tol = Sensors.checked(equation.system, sensors, noise), tolerance("tol", tol, _LEAST_TOL)
+    tracked, order = (
+        checked_track(track, len(read.noise), law.inputs),
+        None if order is None else integer("order", order, 1),
+    )
+    require_executor(executor)
+    draws, choices = map(np.random.default_rng, np.random.SeedSequence(integer("seed", seed, 0)).spawn(2))
+    bounds = [b for b in (given_limits(law), checked_limits(equation, limits)) if b is not None]
+    tightest = (np.max([b[0] for b in bounds], axis=0), np.min([b[1] for b in bounds], axis=0)) if bounds else None
+    sets, full = (
+        state_sets(states, equation, draws),
+        Departure(energy_of(law).truncate(2), limit_columns(equation, tightest)),
+    )
+    with searching("output feedback", "use a coarser model, or a longer period"):
+        require_detectable(read.gauge(equation))
+        design = Design(full, unlimited(law), read, period, tracked, sets, tol, choices)
+        tuner = Tuner(design.candidates, design.trial, design.baseline, tol, executor)
+        choice, X = tuner.best(order), sets.validation_set()
+        controller, lqg = design.candidates.filter(choice), design.candidates.filter(tuner.lqg(choice))
+        trial, baseline = design.on_full(X)
+        jobs = [Job(trial, controller), Job(trial, lqg), Job(trial, controller, tracking=True)][: 2 + bool(tracked)]
+        costs, linear_costs, *errors = gathered(executor, Job.run, jobs, "validation")
+        found = {"filter": excesses(costs, baseline), "LQG": excesses(linear_costs, baseline)}
+        figures, lost = Excess.of(found["filter"]), int((baseline == np.inf).sum())
+        cause, advice = None, None
+        if not meets(figures, tol):
+            held = Excess.of(found["filter"][baseline < np.inf])
+            cause, advice = ("law", _OF_LAW) if meets(held, tol) else design.cause(choice, tol, order is not None)
+    remarks = [_shortfall(figures, lost, len(X), tol, str(advice))] if cause else []
+    error = float(np.median(errors[0])) if errors else None
+    if (
+        error is not None
+        and not error <= tol + _TRACKING_NOISE * (read.noise / controller.readings)[list(tracked)].max()
+    ):
+        remarks.append(
+            f"under set points and loads the tracked sensors stay {percent(error)} of their typical size away; give "
+            "states that cover the set points, or use more sensors or wider limits"
+        )
+    warning = ". ".join(remarks) or None
+    report = OutputFeedbackReport(
+        controller.model.n, choice.basis, *astuple(figures), Excess.of(found["LQG"]), lost, error, trial.horizon,
+        sets.description(len(X)), tol, not warning, cause, warning, time.perf_counter() - start,
+    )  # fmt: skip
+    if warning:
+        warn_accuracy(warning)
+    if is_truncated(equation.system):
+        visited = design.visited()
+        warn_of_dropped_terms(equation.system, visited, law(visited.T).T, "output feedback", tol / 100)
+    validation = {"size": np.linalg.norm(X, axis=1)} | found
+    return OutputFeedback(law, controller, read, design.candidates.basis(choice), report, validation)
+
+
+_OF_LAW = (
+    "the law, which loses those even with the whole state known; use smaller states, wider limits or fit_controller"
+)
+
+
+def _shortfall(figures: Excess, lost: int, count: int, tol: float, advice: str) -> str:
+    fails = f"loses {figures.failures} of {count} states" + f" (the law itself loses {lost})" * bool(lost)
+    costs = f"costs {percent(figures.median)} more than the law in the median and {percent(figures.mean)} in the mean"
+    parts = [fails] * bool(figures.failures) + [costs] * (figures.failures < count)
+    return f"the controller misses tol={tol:g}: it {' and '.join(parts)}. The cause is {advice}"

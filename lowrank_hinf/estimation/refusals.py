@@ -1,0 +1,80 @@
+"""What rules out feedback from these sensors, whatever the filter."""
+
+from numbers import Integral
+
+import numpy as np
+import scipy.linalg
+
+from ..errors import InfeasibleError, InputError, SolveError
+from ..linalg.failures import NoStabilisingSolution, format_mode
+from ..linalg.riccati import solve_riccati
+from ..runtime.checks import Array, dense
+from ..systems.dynamics import Dynamics
+
+_MIXTURES = 8  # of many sensors, which see a mode if any of them does, unless it is repeated more often
+_RESIDUAL = 1e-4
+_HALVINGS, _BISECTIONS = 60, 8
+
+
+def require_detectable(gauge: Dynamics) -> None:
+    """The outputs of `gauge` are the sensors. A filter exists if its Riccati equation has a solution."""
+    rows, B = gauge.C, dense(gauge.B)
+    rows = rows / np.maximum(np.ravel(dense(abs(rows).max(axis=1))), np.finfo(float).tiny)[:, None]
+    if rows.shape[0] > _MIXTURES and gauge.n > 12 * _MIXTURES:
+        rows = (rows.T @ np.random.default_rng(0).standard_normal((rows.shape[0], _MIXTURES))).T
+    try:
+        solve_riccati(
+            gauge.transposes[0], gauge.mass.transposed(), dense(rows).T, B.T / (np.abs(B).max() or 1), -1.0, _RESIDUAL
+        )
+    except NoStabilisingSolution as failure:
+        if failure.cause == "unstabilisable":
+            raise InfeasibleError(
+                f"no sensor sees the mode at {failure.mode}{failure.states}, which does not decay by itself; add or move "
+                "a sensor"
+            ) from None
+    except SolveError:  # the trials will tell
+        return
+
+
+def held_loop(A: Array, B: Array, gain: Array, period: float) -> Array:
+    """From one sample of x' = A x + B u to the next, under u = gain x from the first."""
+    n = len(A)
+    flow = scipy.linalg.expm(period * np.vstack([np.hstack([A, B]), np.zeros((B.shape[1], n + B.shape[1]))]))[:n]
+    return flow[:, :n] + flow[:, n:] @ gain
+
+
+def require_short_period(A: Array, B: Array, gain: Array, period: float) -> None:
+    """Even with the whole state known, the linear feedback must stay stable when it is held."""
+
+    def is_stable(period: float) -> bool:
+        loop = held_loop(A, B, gain, period)
+        return bool(np.isfinite(loop).all() and np.abs(np.linalg.eigvals(loop)).max() < 1)
+
+    if np.linalg.eigvals(A + B @ gain).real.max() >= 0 or is_stable(period):
+        return
+    if (longest := next((period / 2**k for k in range(1, _HALVINGS) if is_stable(period / 2**k)), None)) is None:
+        return  # so short that a step rounds to the identity
+    for k in range(1, _BISECTIONS):
+        longest *= 2**0.5**k if is_stable(longest * 2**0.5**k) else 1
+    poles = np.linalg.eigvals(A)
+    worst = poles[poles.real.argmax()]
+    what = f"the unstable mode at {format_mode(worst)}" if worst.real > 0 else "the law's gain"
+    raise InfeasibleError(
+        f"period={period:g} is too long for {what}: even with the whole state known, the held feedback is unstable "
+        f"from a period of {longest:.3g}; sample several times faster than that"
+    )
+
+
+def checked_track(track: object, sensors: int, inputs: int) -> tuple[int, ...]:
+    listed = np.atleast_1d(np.asarray([] if track is None else track, object))
+    if listed.ndim > 1 or not all(
+        isinstance(i, Integral) and not isinstance(i, bool) and 0 <= int(i) < sensors for i in listed
+    ):
+        raise InputError(f"track must list the numbers of sensors, from 0 to {sensors - 1}, not {track!r}")
+    if len(set(listed)) < len(listed):
+        raise InputError(f"track lists a sensor twice: {track!r}")
+    if len(listed) > inputs:
+        raise InputError(
+            f"track lists {len(listed)} sensors, but {inputs} input(s) can hold no more than {inputs}; track fewer"
+        )
+    return tuple(map(int, listed))

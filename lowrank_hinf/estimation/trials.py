@@ -1,0 +1,100 @@
+"""Closed-loop trials of a sampled controller, from many states at once."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..feedback.sampled import Recurrence
+from ..optimal.formulations import Departure
+from ..runtime.checks import Array
+from ..runtime.progress import progress
+from ..simulation.ensemble import Ensemble
+from ..systems.dynamics import Dynamics
+from .filter import Filter
+
+_SETTLED = 0.05  # of the size of the initial state, or of a typical one if that is larger
+_GRACE = 2.5  # times the horizon, by which a run must have settled
+_ASTRAY, _DEARER = 1e3, 1e4  # times that size, and times the highest cost of the law: the run has failed
+_SHORTEST = 2.0**-20  # of a period
+_SET_POINT, _LOAD = 0.3, 0.1  # in a trial of tracking: the largest, beside typical readings and inputs
+
+
+@dataclass(frozen=True, eq=False)
+class Trial:
+    """Runs from the columns of X on the model of `plant`, whose sensors are the outputs of `gauge`.
+
+    `typical` is a state's size by entry, the user's inputs are `input_units` times the model's, and `most` is the highest
+    cost of the law. The noise is the same for every controller. A run ends at the `horizon` if it has settled, and
+    the quadratic term stands for the rest.
+    """
+
+    plant: Departure
+    gauge: Dynamics
+    X: Array
+    typical: Array
+    input_units: Array
+    noise: Array
+    period: float
+    horizon: float
+    most: float
+    rtol: float
+    seed: int
+
+    def costs(self, controller: Recurrence) -> Array:
+        """Infinite for a failure."""
+        costs, samples = np.full(self.X.shape[1], np.inf), self.horizon / self.period
+        for k, running, loops, left, _ in self._samples(controller, np.zeros((controller.references, len(costs))), 0.0):
+            if k >= samples and len(done := running[left <= _SETTLED]):
+                costs[done] = loops.cost[done] + self.plant.cost_to_go.values(loops.X[:, done])
+                loops.cost[done] = np.inf  # which ends the run
+        return costs
+
+    def tracking_errors(self, controller: Filter) -> Array:
+        """Under random set points and loads: the root-mean-square error late in each run, beside typical readings."""
+        rng, count, track = np.random.default_rng(self.seed), self.X.shape[1], list(controller.track)
+        references = _SET_POINT * controller.readings[track, None] * rng.uniform(-1, 1, (len(track), count))
+        loads = _LOAD * controller.sizes[:, None] * rng.uniform(-1, 1, (len(controller.sizes), count))
+        squares, counts = np.zeros((2, count))
+        for k, running, loops, _, y in self._samples(controller, references, loads):
+            loops.cost[:] = 0
+            if k * self.period >= (_GRACE - 1) * self.horizon:
+                misses = (y[track] - references[:, running]) / controller.readings[track, None]
+                squares[running], counts[running] = squares[running] + (misses**2).mean(axis=0), counts[running] + 1
+        return np.where((counts == counts.max()) & (counts > 0), np.sqrt(squares / np.maximum(counts, 1)), np.inf)
+
+    def _samples(
+        self, controller: Recurrence, references: Array, loads: Array | float
+    ) -> Iterator[tuple[int, Array, Ensemble, Array, Array]]:
+        """At each: its number, the runs that go on, all runs, and of those the size that is left and the true readings."""
+        equation, period, count = self.plant.equation, self.period, self.X.shape[1]
+        model, rng, units = equation.model, np.random.default_rng(self.seed), self.input_units[:, None]
+        loops = Ensemble(equation, model.pencil(), np.zeros(model.B.shape[::-1]), self.X, self.rtol, period, period)
+        scales = np.maximum(loops.peaks, model.group_maxima(self.typical[:, None]))
+        memory, U, running = (
+            np.tile(controller.initial[:, None], count),
+            np.zeros((len(units), count)),
+            np.arange(count),
+        )
+        total, loads = int(_GRACE * self.horizon / period) + 1, loads + U
+        with progress("trial", total) as advance:
+            for k in range(total):
+                left = (model.group_maxima(np.abs(X := loops.X[:, running])) / scales[:, running]).max(axis=0)
+                noise, y = (
+                    self.noise[:, None] * rng.standard_normal((len(self.noise), count)),
+                    self.gauge.outputs(X, U[:, running]),
+                )
+                yield k, running, loops, left, y
+                going = (left < _ASTRAY) & (loops.cost[running] < _DEARER * self.most)
+                if not len(running := running[going]):
+                    return
+                memory[:, running], u, _ = controller.step(
+                    memory[:, running], y[:, going] + noise[:, running], references[:, running]
+                )
+                U[:, running] = (u + loads[:, running]) / units
+                loops.t[:], loops.attempts[:], waiting = 0, 0, running
+                while len(waiting):
+                    loops.attempt(waiting, lambda columns, *_: U[:, columns], period - loops.t[waiting])
+                    loops.X[:, waiting[stuck := loops.lengths[waiting] < _SHORTEST * period]] = np.inf
+                    waiting = waiting[~stuck & (loops.t[waiting] < (1 - _SHORTEST / 4) * period)]
+                advance(1)
