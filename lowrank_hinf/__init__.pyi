@@ -26,7 +26,6 @@ from .estimation.output_feedback import output_feedback as output_feedback
 from .files.system_file import load_system as load_system
 from .files.system_file import save_system as save_system
 from .fitting.fit import fit_controller as fit_controller
-from .hjb.feasibility import smallest_gamma as smallest_gamma
 from .kronecker.solver import KroneckerSumSolver as KroneckerSumSolver
 from .kronecker.solver import solve_kronecker_sum as solve_kronecker_sum
 from .optimal.solve import optimal_trajectory as optimal_trajectory
@@ -36,6 +35,8 @@ from .plots.energy import plot_residual as plot_residual
 from .reduction.balance import balance as balance
 from .reduction.loading import load_result as load_result
 from .reduction.reduce import reduce as reduce
+from .robust.controller import hinf_controller as hinf_controller
+from .robust.limits import smallest_gamma as smallest_gamma
 from .simulation.simulate import simulate as simulate
 from .studies.comparison import compare as compare
 from .studies.sweeping import sweep as sweep

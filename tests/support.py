@@ -1,5 +1,8 @@
 """Independent references and small builders that the tests share."""
 
+import os
+import shutil
+import subprocess
 from functools import reduce
 from itertools import permutations
 from pathlib import Path
@@ -179,3 +182,45 @@ def widened(M, *shape):
     if sp.issparse(M):
         return sp.eye_array(shape[0], M.shape[0]) @ M @ sp.eye_array(M.shape[1], shape[1])
     return np.pad(M, [(0, size - own) for size, own in zip(shape, np.shape(M), strict=True)])
+
+
+needs_compiler = pytest.mark.skipif(not (shutil.which("cc") or os.environ.get("CI")), reason="there is no C compiler")
+_DRIVER = """
+#include <stdio.h>
+#include "loop.h"
+int main(void) {
+    double y[LOOP_SENSORS], u[LOOP_INPUTS];
+    const double *reference = %s;
+    loop_state state;
+    loop_init(&state);
+    while (fread(y, sizeof y, 1, stdin)) {
+        loop_step(&state, y, reference, u);
+        fwrite(u, sizeof u, 1, stdout);
+    }
+    return 0;
+}
+"""
+
+
+def in_c(controller, samples, folder, reference=None):
+    """The inputs that its exported code gives for these rows."""
+    controller.export_c(folder, "loop")
+    (folder / "main.c").write_text(_DRIVER % ("NULL" if reference is None else f"(double[]){{{str(reference)[1:-1]}}}"))
+    subprocess.run(
+        ["cc", "-std=c99", "-Wall", "-Wextra", "-pedantic", "-Werror", "-O1", "main.c", "loop.c", "-lm"],
+        cwd=folder,
+        check=True,
+    )
+    done = subprocess.run([folder / "a.out"], input=np.array(samples, float).tobytes(), capture_output=True, check=True)
+    return np.frombuffer(done.stdout).reshape(len(samples), -1)
+
+
+def known_game(gamma=2.0):
+    """A plant with the inputs (u, w) and its Q, built around the value (x₁² + x₂²) / 2 + x₂⁴ / 4."""
+
+    def rate(x, u):
+        slope, k = x[1] + x[1] ** 3, 0.5 + x[0] / 2
+        drift = -(x[0] + x[1] / 2) / (1 + x[1] ** 2) + slope / 2 - (2 * x[0] * k + slope * k**2) / (2 * gamma**2)
+        return [x[1] - x[0] + u[1], drift + u[0] + k * u[1]]
+
+    return lh.NonlinearSystem.from_function(rate, 2, 2), np.diag([2 - gamma**-2, 1])

@@ -9,8 +9,10 @@ from ..errors import InputError
 from ..feedback.controller import Controller
 from ..recording.recorder import Node
 from ..recording.tracing import Tracer
+from ..robust.result import HinfController
 from ..runtime.checks import Array
 from ..runtime.extras import import_extra
+from ..simulation.sampled import SampledController, parts_of
 from ..systems.nonlinear_system import NonlinearSystem, of_parts
 from ..systems.plant_parts import plant_parts
 from ..systems.polynomial_system import PolynomialSystem
@@ -21,7 +23,7 @@ from .requirements import require_continuous
 if TYPE_CHECKING:
     from control import NonlinearIOSystem, StateSpace
 
-__all__ = ["controller_to_nlsys", "from_nlsys", "from_state_space", "system_to_nlsys"]
+__all__ = ["controller_to_nlsys", "from_nlsys", "from_state_space", "system_to_nlsys", "to_state_space"]
 
 _control = import_extra("control", "control")
 
@@ -124,24 +126,84 @@ def system_to_nlsys(system: System, name: str | None = None) -> "NonlinearIOSyst
     )
 
 
-def controller_to_nlsys(controller: Controller, name: str | None = None) -> "NonlinearIOSystem":
+def controller_to_nlsys(
+    controller: Controller | SampledController | HinfController, name: str | None = None
+) -> "NonlinearIOSystem":
     """A static `nlsys` from the x[i] to the u[j], which `control.interconnect` joins to the system by these names.
+
+    A sampled controller becomes a discrete one with its period. Its inputs are the sensors y[i], and then the set
+    points r[k] if it tracks any. Its state is zero before the first sample.
 
     Parameters
     ----------
-    controller : from `Energy.controller` or `fit_controller`
+    controller : from `Energy.controller`, `fit_controller`, `output_feedback` or `hinf_controller`
     name : str, optional
 
     Returns
     -------
     control.NonlinearIOSystem
     """
+    if isinstance(controller, HinfController):
+        return to_state_space(controller, name)
+    if isinstance(controller, SampledController):
+        return _discrete(controller, name)
     if not isinstance(controller, Controller):
         raise InputError(
-            f"controller must come from energy.controller() or fit_controller, not be a {type(controller).__name__}"
+            "controller must come from energy.controller(), fit_controller or output_feedback, not be a "
+            f"{type(controller).__name__}"
         )
     inputs, outputs = _signals("x", controller.n), _signals("u", controller.inputs)
     return _control.nlsys(None, lambda t, x, u, params: controller(u), inputs=inputs, outputs=outputs, name=name, dt=0)
+
+
+def to_state_space(controller: HinfController, name: str | None = None) -> "StateSpace":
+    """A `StateSpace` from the sensors y[i] to the controls u[j], numbered as in the system.
+
+    The controller's sign is its own: close the loop with ``control.feedback(plant, K, sign=1)``.
+
+    Parameters
+    ----------
+    controller : from `hinf_controller`
+    name : str, optional
+
+    Returns
+    -------
+    control.StateSpace
+    """
+    if not isinstance(controller, HinfController):
+        raise InputError(
+            f"controller must come from hinf_controller, not be a {type(controller).__name__}; see controller_to_nlsys"
+        )
+    outputs = [f"u[{j}]" for j in range(controller.system.inputs) if j not in controller.disturbances]
+    return _control.ss(
+        controller.A,
+        controller.B,
+        controller.C,
+        0,
+        inputs=_signals("y", controller.B.shape[1]),
+        outputs=outputs,
+        name=name,
+        dt=0,
+    )
+
+
+def _discrete(controller: SampledController, name: str | None) -> "NonlinearIOSystem":
+    recurrence = parts_of(controller)[0]
+
+    def stepped(x: Array, signals: Array) -> tuple[Array, ...]:
+        y, reference = np.split(np.asarray(signals, float).reshape(-1, 1), [recurrence.sensors])
+        with np.errstate(all="ignore"):
+            return recurrence.step((recurrence.initial + x)[:, None], y, reference)
+
+    return _control.nlsys(
+        lambda t, x, u, params: stepped(x, u)[0][:, 0] - recurrence.initial,
+        lambda t, x, u, params: stepped(x, u)[1][:, 0],
+        inputs=_signals("y", recurrence.sensors) + _signals("r", recurrence.references),
+        outputs=_signals("u", controller.system.inputs),
+        states=len(recurrence.initial),
+        name=name,
+        dt=controller.period,
+    )
 
 
 def _signals(letter: str, count: int) -> list[str]:

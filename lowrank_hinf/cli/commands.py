@@ -5,8 +5,6 @@ import sys
 import warnings
 from argparse import Namespace
 from collections.abc import Callable
-from concurrent.futures import Executor
-from contextlib import AbstractContextManager, nullcontext
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -22,7 +20,6 @@ from ..energy.regulator import regulator
 from ..energy.solve import plan
 from ..errors import (
     AccuracyWarning,
-    FileAccessError,
     InputError,
     LowrankHinfError,
     ModelWarning,
@@ -34,22 +31,18 @@ from ..files.arrays import load_states
 from ..files.atomic import check_writable, write_text
 from ..files.sources import RESULTS, format_of
 from ..files.text import csv_text, json_ready
-from ..fitting.controller import FittedController
-from ..fitting.fit import fit_controller
-from ..fitting.law_file import given_limits
 from ..hjb.equation import Equation
 from ..optimal.solve import relative_errors, true_values
 from ..reduction.balancing import Balancing
 from ..reduction.loading import load_result
 from ..runtime import progress
-from ..runtime.checks import Array, integer
-from ..runtime.extras import import_extra
+from ..runtime.checks import Array
 from ..studies.comparison import compare
 from ..studies.sweeping import sweep
 from ..studies.table import Table
-from ..studies.workers import Workers
+from .controllers import AnyController, described_controller, run_fit, run_hinf, run_output_feedback
 from .demo import demo
-from .inputs import configured, read_model, read_states, read_targets, read_weights
+from .inputs import configured, executor_of, read_model, read_states, read_targets, read_weights
 from .outcome import BAD_INPUT, INACCURATE, NO_SOLUTION, SOME_FAILED, TOO_LARGE, Outcome, say, system_facts, wants_json
 from .reduction import described_balancing, described_reduction, run_balance, run_reduce
 
@@ -103,7 +96,12 @@ def _regulator(arguments: Namespace) -> Outcome:
     ]
     say(arguments, f"solving {source.system!r} with {', '.join(named) or 'no weights, so for |y|² + |u|²'}")
     energy = regulator(
-        source.system, arguments.degree, *weights, backend=configured(arguments.backend, arguments, states)
+        source.system,
+        arguments.degree,
+        *weights,
+        backend=configured(arguments.backend, arguments, states),
+        disturbances=arguments.disturbances,
+        gamma=arguments.gamma,
     )
     return _solved(arguments, energy, source.x0, states)
 
@@ -132,8 +130,8 @@ def _info(arguments: Namespace) -> Outcome:
         result = load_result(arguments.model)
         if isinstance(result, Energy):
             return *_described(result), 0
-        if isinstance(result, FittedController):
-            return _described_controller(result)
+        if isinstance(result, AnyController):
+            return described_controller(result)
         return described_balancing(result) if isinstance(result, Balancing) else described_reduction(result)
     system, _, file = read_model(arguments)
     if file is None:
@@ -149,6 +147,9 @@ def _described(energy: Energy) -> tuple[dict[str, object], str]:
     text = (
         f"{energy.kind} energy of degree {energy.degree}, eta={energy.eta:g}, of {energy.system!r}\n{energy.report!r}"
     )
+    if energy.disturbances:
+        data |= {"disturbances": energy.disturbances, "gamma": energy.gamma}
+        text = f"a game against the inputs {list(energy.disturbances)} at gamma={energy.gamma:g}: {text}"
     return data | {"report": asdict(energy.report)}, text
 
 
@@ -192,25 +193,8 @@ def _checked(energy: Energy, X: Array) -> dict[int, float]:
     return errors
 
 
-def _fit(arguments: Namespace) -> Outcome:
-    energy = load_energy(arguments.energy)
-    X = load_states(arguments.file or arguments.states, energy.coefficient(2).shape[0])
-    limits = arguments.limits and tuple(np.squeeze(np.transpose(arguments.limits)))
-    with _executor(arguments) as executor:
-        law = fit_controller(energy, X, limits, arguments.tol, arguments.seed, executor)
-    if arguments.output:
-        law.save(arguments.output)
-        say(arguments, f"wrote {arguments.output}")
-    return _described_controller(law)
-
-
-def _described_controller(law: FittedController) -> Outcome:
-    data = {"kind": "controller", "system": system_facts(law.system), "limits": given_limits(law)}
-    return data | {"report": asdict(law.report)}, f"{law!r} of {law.system!r}\n{law.report!r}", 0
-
-
 def _compare(arguments: Namespace) -> Outcome:
-    has_cost = arguments.kind == "regulator" or any(getattr(arguments, name) for name in "QRNqr")
+    has_cost = arguments.kind == "regulator" or any(getattr(arguments, name) for name in [*"QRNqr", "disturbances"])
     source = read_model(arguments, "none" if not has_cost else "from the file" if arguments.Q is None else "Q is given")
     system = source.system
     backends = {name: configured(name, arguments) for name in arguments.backends}
@@ -219,6 +203,7 @@ def _compare(arguments: Namespace) -> Outcome:
     options = {
         "gamma": arguments.gamma,
         "kind": arguments.kind,
+        "disturbances": arguments.disturbances,
         "seed": arguments.seed,
         "of": read_targets(arguments, system),
     } | (read_weights(arguments, source)._asdict() if has_cost else {})
@@ -227,24 +212,10 @@ def _compare(arguments: Namespace) -> Outcome:
 
 def _sweep(arguments: Namespace) -> Outcome:
     backends = {name: configured(name, arguments) for name in arguments.backends}
-    with _executor(arguments) as executor:
+    with executor_of(arguments) as executor:
         options = {"kind": arguments.kind, "store": arguments.store, "executor": executor}
         table = sweep(arguments.models, arguments.sizes, arguments.degrees, arguments.etas, backends, **options)
     return _tabled(table, arguments)
-
-
-def _executor(arguments: Namespace) -> AbstractContextManager[Executor | None]:
-    if arguments.workers is not None:
-        return Workers(integer("--workers", arguments.workers, 1))
-    if arguments.scheduler is None:
-        return nullcontext()
-    client = import_extra("distributed", "dask").Client
-    try:
-        return client(arguments.scheduler, timeout=10)
-    except OSError as error:
-        raise FileAccessError(f"cannot reach the scheduler {arguments.scheduler}: {message_of(error)}") from None
-    except ValueError as error:
-        raise InputError(f"--scheduler is not a Dask address: {error}") from None
 
 
 def _tabled(table: Table, arguments: Namespace) -> Outcome:
@@ -268,7 +239,9 @@ _COMMANDS = {
     "plan": _plan,
     "info": _info,
     "evaluate": _evaluate,
-    "fit": _fit,
+    "fit": run_fit,
+    "hinf": run_hinf,
+    "output-feedback": run_output_feedback,
     "balance": run_balance,
     "reduce": run_reduce,
     "compare": _compare,

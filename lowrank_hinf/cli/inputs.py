@@ -3,6 +3,8 @@
 import math
 import os
 from argparse import Namespace
+from concurrent.futures import Executor
+from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from typing import Literal, NamedTuple
 
@@ -11,12 +13,14 @@ import scipy.sparse as sp
 from ..backends.options import with_options
 from ..backends.protocol import Backend
 from ..backends.registry import resolve
-from ..errors import InputError, MissingFileError
+from ..errors import FileAccessError, InputError, MissingFileError, message_of
 from ..files.arrays import load_matrix, load_states
 from ..files.cost_variables import Weights
 from ..files.system_file import Loaded, load_model
 from ..models.catalogue import CATALOGUE, build_model
-from ..runtime.checks import Array, Matrix
+from ..runtime.checks import Array, Matrix, integer
+from ..runtime.extras import import_extra
+from ..studies.workers import Workers
 from ..systems.system import System
 
 
@@ -59,14 +63,15 @@ def _port(source: str, role: str, n: int) -> Matrix:
 def read_weights(arguments: Namespace, source: Source) -> Weights:
     """An option takes precedence over the model's file."""
     weights = (source.file and source.file.weights) or Weights(None, None, None, {}, {})
+    others = len(arguments.disturbances or ())
     Q, R, N = (
-        stored if (text := getattr(arguments, role)) is None else _weight(text, role, source.system)
+        stored if (text := getattr(arguments, role)) is None else _weight(text, role, source.system, others)
         for role, stored in zip("QRN", weights, strict=False)
     )
     q, r = (
         stored
         | {
-            _degree(f"--{letter}", k): _term(file, letter, _degree(f"--{letter}", k), source.system)
+            _degree(f"--{letter}", k): _term(file, letter, _degree(f"--{letter}", k), source.system, others)
             for k, file in _pairs(f"--{letter}", getattr(arguments, letter), "DEGREE=FILE")
         }
         for letter, stored in (("q", weights.q), ("r", weights.r))
@@ -74,19 +79,19 @@ def read_weights(arguments: Namespace, source: Source) -> Weights:
     return Weights(Q, R, N, q, r)
 
 
-def _weight(text: str, role: str, system: System) -> Matrix | float:
+def _weight(text: str, role: str, system: System, disturbances: int) -> Matrix | float:
     if role == "Q" and text == "mass":
         return sp.eye_array(system.n) if system.E is None else system.E
     try:
         return float(text)
     except ValueError:
-        n, m = system.n, system.inputs
+        n, m = system.n, system.inputs - disturbances
         shapes = {"Q": [(n, n), (1, 1)], "R": [(m, m), (1, 1)], "N": [(n, m), (1, 1)]}[role]
         return load_matrix(text, role, lambda shape: shape in shapes)
 
 
-def _term(source: str, letter: str, degree: int, system: System) -> Matrix:
-    entries = system.n**degree * (1 if letter == "q" else system.inputs**2)
+def _term(source: str, letter: str, degree: int, system: System, disturbances: int) -> Matrix:
+    entries = system.n**degree * (1 if letter == "q" else (system.inputs - disturbances) ** 2)
     return load_matrix(source, f"{letter}{degree}", lambda shape: math.prod(shape) == entries)
 
 
@@ -119,3 +124,17 @@ def read_targets(arguments: Namespace, system: System) -> Matrix | None:
 def configured(name: str, arguments: Namespace, states: Array | None = None) -> Backend:
     """The backend with the options that it takes. "auto" hands them to the compressed backend that it picks."""
     return with_options(resolve(name), tol=arguments.tol, rank=arguments.rank, seed=arguments.seed, states=states)
+
+
+def executor_of(arguments: Namespace) -> AbstractContextManager[Executor | None]:
+    if arguments.workers is not None:
+        return Workers(integer("--workers", arguments.workers, 1))
+    if arguments.scheduler is None:
+        return nullcontext()
+    client = import_extra("distributed", "dask").Client
+    try:
+        return client(arguments.scheduler, timeout=10)
+    except OSError as error:
+        raise FileAccessError(f"cannot reach the scheduler {arguments.scheduler}: {message_of(error)}") from None
+    except ValueError as error:
+        raise InputError(f"--scheduler is not a Dask address: {error}") from None

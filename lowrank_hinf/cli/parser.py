@@ -50,6 +50,7 @@ def build_parser() -> argparse.ArgumentParser:
     _add_model(regulator)
     regulator.add_argument("-d", "--degree", type=int, default=4, help="the degree of the value function (default 4)")
     _add_cost(regulator)
+    regulator.add_argument("--gamma", type=float, help="the level of a game against --disturbances")
     _add_backend(regulator)
     _add_output(regulator, "an HDF5 file for the value function, or a .mat file to export it to MATLAB")
 
@@ -81,14 +82,31 @@ def build_parser() -> argparse.ArgumentParser:
     fit = command("fit", "fit a feedback to optimal trajectories from your states, and save it")
     fit.add_argument("energy", help="a file written by regulator, or by solve for a future energy with eta > 0")
     _add_state_file(fit)
-    fit.add_argument(
-        "--limits", type=float, nargs=2, action="append", metavar=("LOWER", "UPPER"),
-        help="on all inputs, or once for each input; either may be infinite, as in --limits -inf 2",
-    )  # fmt: skip
+    _add_limits(fit)
     fit.add_argument("--tol", type=float, default=1e-2, help="the mean cost above the optimum (default 0.01)")
     fit.add_argument("--seed", type=int, default=0, help="seed of the choice among the states (default 0)")
     _add_executor(fit)
     _add_output(fit, "an HDF5 file for the controller")
+
+    loop = command("output-feedback", "design a sampled controller for noisy sensors, and save or export it")
+    loop.add_argument("law", help="a file written by fit, or one that fit takes")
+    _add_state_file(loop)
+    loop.add_argument("--period", type=float, required=True, help="the time between two samples")
+    _add_sensors(loop, 0.0, "the standard deviation of a sample, or one for each sensor")
+    _add_limits(loop)
+    loop.add_argument("--track", type=int, nargs="+", metavar="SENSOR", help="sensors that get set points, from 0")
+    loop.add_argument("--tol", type=float, default=0.05, help="the median cost above the law's (default 0.05)")
+    loop.add_argument("--seed", type=int, default=0, help="seed of the noise and of the choice of states (default 0)")
+    _add_executor(loop)
+    _add_output(loop, "an HDF5 file for the controller")
+
+    hinf = command("hinf", "design a linear H-infinity controller from sensors, and save or export it")
+    _add_model(hinf)
+    hinf.add_argument("--gamma", type=float, help="the norm to stay below (default: 5%% above the limit)")
+    _add_disturbances(hinf, "by default a disturbance adds to each input")
+    _add_sensors(hinf, 1.0, "the weight of the noise, or one for each sensor")
+    hinf.add_argument("--period", type=float, help="sample the controller at this period")
+    _add_output(hinf, "an HDF5 file for the controller")
 
     balance = command("balance", "compute the singular value functions and the balancing transformation")
     _add_model(balance)
@@ -152,7 +170,13 @@ def _add_model(parser: argparse.ArgumentParser, text: str = _MODEL) -> None:
     )  # fmt: skip
 
 
+def _add_disturbances(parser: argparse.ArgumentParser, remark: str) -> None:
+    text = f"the inputs that are not controls, from 0; {remark}"
+    parser.add_argument("--disturbances", type=int, nargs="+", metavar="INPUT", help=text)
+
+
 def _add_cost(parser: argparse.ArgumentParser) -> None:
+    _add_disturbances(parser, "with --gamma they make a game")
     for name, what in (
         ("Q", "the state weight: a number, a file, or 'mass' for the mass matrix (default: the model's Q, or |y|²)"),
         ("R", "the input weight: a number or a file (default: the model's R, or 1)"),
@@ -163,6 +187,25 @@ def _add_cost(parser: argparse.ArgumentParser) -> None:
         parser.add_argument(
             f"--{name}", action="append", default=[], metavar="DEGREE=FILE", help=f"{what} (repeatable)"
         )
+
+
+def _add_limits(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--limits", type=float, nargs=2, action="append", metavar=("LOWER", "UPPER"),
+        help="on all inputs, or once for each input; either may be infinite, as in --limits -inf 2",
+    )  # fmt: skip
+
+
+def _add_sensors(parser: argparse.ArgumentParser, noise: float, what: str) -> None:
+    where = parser.add_mutually_exclusive_group()
+    where.add_argument("--sensors", metavar="FILE", help="a matrix with a row for each sensor (default: the outputs)")
+    where.add_argument(
+        "--measure", type=int, nargs="+", metavar="STATE", help="or the states that are measured, from 0"
+    )
+    parser.add_argument("--noise", type=float, nargs="+", default=[noise], help=f"{what} (default {noise:g})")
+    parser.add_argument("--order", type=int, help="of the controller (default: the least that serves)")
+    parser.add_argument("--c", metavar="FOLDER", help="write the controller there as C")
+    parser.add_argument("--name", default="controller", help="of the C files and their functions (default controller)")
 
 
 def _add_state_file(parser: argparse.ArgumentParser) -> None:

@@ -64,12 +64,16 @@ class Facts:
     vectors: dict[str, Array]
 
 
-def controller_files(recurrence: Recurrence, name: str, facts: Facts) -> dict[str, str]:
-    """By file name. `name` is the only text of the user's that they hold."""
+def require_identifier(name: object) -> None:
     if not (isinstance(name, str) and _NAME.fullmatch(name)) or name in _KEYWORDS.split():
         raise InputError(
             f"name must be a C identifier of up to 57 letters, digits and _ that starts with a letter, not {name!r}"
         )
+
+
+def controller_files(recurrence: Recurrence, name: str, facts: Facts) -> dict[str, str]:
+    """By file name. `name` is the only text of the user's that they hold."""
+    require_identifier(name)
     tables, parts, memory, tracked = Tables(), list[str](), len(recurrence.initial), recurrence.references
     ops = InC(tables, parts)
     reference = ops.constant(np.zeros(1))[:0]

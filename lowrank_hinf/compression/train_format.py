@@ -26,8 +26,8 @@ _FINEST, _COARSEST = 1e-14, 0.1
 _TRAJECTORY_WEIGHT = 2  # beside the states', in the coordinates that are rounded in; a tenth errs far more
 _ROUNDING_SHARE, _LOWEST_SHARE = 1 / 15, 0.2  # of tol; and of that, for the low degrees, which feed all the others
 _PROBE, _PROBE_GAIN = 10, 4  # rounding this much coarser changes a term by about this multiple of its rounding error
-# Errors fall about as the rounding does, so it is tightened by the excess, within these bounds, and at the lower degrees
-# by no more than the last figure.
+# Errors fall about as the rounding does, so it is tightened by the excess, within these bounds, and at the lower
+# degrees by no more than the last figure.
 _LEAST_STEP, _MOST_STEP, _LOWER_STEP = 2, 50, 4
 
 

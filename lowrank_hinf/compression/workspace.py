@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
+from typing import cast
 
 import numpy as np
 
@@ -141,7 +142,7 @@ class Workspace:
             term: cubature(term, space.V, tests, draw, _CUBATURE_SHARE * self.goal, rng, tries=1) for term in terms
         }
         self._irreducible |= {term for term, few in found.items() if few is None}
-        return {term: few for term, few in found.items() if isinstance(few, FactoredMap)}
+        return {term: cast(FactoredMap, few) for term, few in found.items() if few is not None}
 
     def source_cores(self, space: Subspace, degree: int) -> Iterator[tuple[int, Core]]:
         """The source's coefficients of degree 3 and higher, restricted to the subspace."""

@@ -43,6 +43,16 @@ class EnergyPolynomial:
         return self._equation.eta
 
     @property
+    def disturbances(self) -> tuple[int, ...]:
+        """The inputs of a game that are not controls."""
+        return self._equation.weights.disturbances
+
+    @property
+    def gamma(self) -> float | None:
+        """That of a game."""
+        return self._equation.weights.gamma
+
+    @property
     def degree(self) -> int:
         return max(self._coefficients)
 

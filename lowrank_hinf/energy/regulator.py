@@ -2,8 +2,11 @@
 
 from collections.abc import Mapping
 
+from numpy.typing import ArrayLike
+
 from ..backends.registry import BackendLike
 from ..hjb.equation import Equation
+from ..hjb.game_limit import naming_the_limit
 from ..hjb.running_cost import RunningCost
 from ..runtime.checks import MatrixLike
 from ..systems.system import System
@@ -22,6 +25,8 @@ def regulator(
     r: Mapping[int, TermLike] | None = None,
     *,
     backend: BackendLike = "auto",
+    disturbances: ArrayLike | None = None,
+    gamma: float | None = None,
 ) -> Energy:
     """The least ``½ ∫ xᵀQx + 2xᵀNu + uᵀR(x)u + sum q_k(x) dt`` over stabilising inputs, as a Taylor series.
 
@@ -36,6 +41,10 @@ def regulator(
     q : dict from degree k >= 3 to a term with one row, in any form that F takes
     r : dict from degree k >= 1 to a term with m² rows, for ``vec R(x) = vec R + sum r_k x^⊗k``
     backend : as for `future_energy`
+    disturbances : list of inputs, optional
+        With `gamma` it makes a game: these inputs w maximise, and ``- gamma² |w|²`` joins the cost. R, N and r are for
+        the others. `feedback` gives both players' inputs, and a controller gives zeros for w.
+    gamma : float, above ``smallest_gamma(system, "regulator", ...)``
 
     Returns
     -------
@@ -45,7 +54,7 @@ def regulator(
     Raises
     ------
     InfeasibleError
-        If the cost is unbounded below, or the system cannot be stabilised.
+        If the cost is unbounded below, or the system cannot be stabilised, or gamma is too small.
 
     Examples
     --------
@@ -53,5 +62,6 @@ def regulator(
     >>> print(value.controller()(1.0))
     [-2.]
     """
-    cost = RunningCost.checked(system, Q, R, N, q, r)
-    return solve_energy(Equation.of_regulator(system, cost), degree, backend)
+    cost = RunningCost.checked(system, Q, R, N, q, r, disturbances, gamma)
+    with naming_the_limit(equation := Equation.of_regulator(system, cost)):
+        return solve_energy(equation, degree, backend)

@@ -24,6 +24,7 @@ _FAINTEST = 1e-3  # of the largest direction of the snapshots: the weight of all
 _TERMS_ACCURACY, _SPREAD = 0.01, 0.3  # of the cubature; and how far an estimate may be off, beside a typical state
 _LEFT_OUT = 10  # times the variance of the part of a reading that the basis leaves out, as that is not white
 _STEP_ERROR, _MOST_SUBSTEPS = 0.01, 64  # of a state, over one period
+_FIRST_BIAS = 0.01  # its variance; with more, the filter takes the initial state for a bias
 _STATES_WEIGHT = 0.3  # of the states themselves, beside the sensors and the feedback, in a balanced basis
 
 Basis = Literal["POD", "balanced"]
@@ -109,7 +110,7 @@ class Candidates:
         law, substeps = (self.full.linear_law, 1) if choice.linear else (self.law, substeps)
         model = replace(model, terms=Terms()) if choice.linear else model
         variances = self.noise**2 + _LEFT_OUT * left_out + (_FAINTEST * self.readings) ** 2
-        tuning = Tuning(choice.process / self.horizon, choice.bias / self.horizon, choice.bias)
+        tuning = Tuning(choice.process / self.horizon, choice.bias / self.horizon, min(choice.bias, _FIRST_BIAS))
         return self._filter(model, law, V, variances, substeps, tuning, () if choice.linear else self.track)
 
     def require_feasible(self) -> None:
@@ -134,7 +135,8 @@ class Candidates:
         track: tuple[int, ...],
     ) -> Filter:
         sizes = self.sizes[:, None]
-        lower, upper = (limit / sizes for limit in self.full.limits or (-np.inf, np.inf))
+        controls = self.full.equation.players[:, None] > 0
+        lower, upper = (np.where(controls, limit / sizes, 0.0) for limit in self.full.limits or (-np.inf, np.inf))
         given = self.full.equation.model.scaling.inputs.times(self.sizes)
         small = Scaled(law.restricted(V), sizes)
         return Filter(
@@ -143,7 +145,7 @@ class Candidates:
 
     @memoised
     def _projection(self, order: int, basis: Basis) -> tuple[Dynamics, Array, Array, int]:
-        """The model, its basis on the full one, the variance of what it leaves out of each reading, and its substeps."""
+        """The model, its basis on the full one, the variance that it leaves out of each reading, and its substeps."""
         equation, rng = self.small.equation, np.random.default_rng(0)
         V = self.factor[:, :order]
         V, W = (V, galerkin_tests(equation.model.mass, V)) if basis == "POD" else (M[:, :order] for M in self._balanced)

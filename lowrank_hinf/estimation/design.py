@@ -7,6 +7,7 @@ import scipy.sparse as sp
 
 from ..errors import SolveError, TooLargeError
 from ..feedback.law import Clipped, Law
+from ..feedback.sampled import Recurrence
 from ..fitting.report import Excess
 from ..fitting.state_sets import StateSets
 from ..hjb.surrogate import Surrogate
@@ -24,9 +25,10 @@ from .trials import Trial
 from .tuning import Job, excesses
 
 _STATES, _RUNS = 128, 32  # of the trials, and among them of the runs of the full model for the surrogate
-_ACCURACY, _RTOL_SHARE = 3e-3, 0.02  # of the surrogate's states; and of tol, for the simulations
+_ACCURACY, _RTOL_SHARE = 1e-3, 0.02  # of the surrogate's states; and of tol, for the simulations
 _FADED, _SNAPSHOTS = 0.02, 8  # of its peak, where a run of the law counts as over; and the snapshots from each
 _SLOWEST_SHARE, _MARGIN = 0.95, 1.25  # the horizon is so much longer than that share of those runs
+_GAIN_ERROR = 0.1  # of the actuators in the tuning; on an exact model, a filter that ignores its sensors would win
 _FEWEST_SAMPLES, _MOST_SAMPLES = 10, 10**5  # over the horizon
 
 
@@ -87,8 +89,8 @@ class Design:
         costs = np.array([run.cost for run in runs])
         if not (held := costs < np.inf).any():
             raise SolveError(
-                f"the law brings none of {len(costs)} states to rest, even with the whole state known; use smaller states, "
-                "wider limits or fit_controller"
+                f"the law brings none of {len(costs)} states to rest, even with the whole state known; use smaller "
+                "states, wider limits or fit_controller"
             )
         paths, durations = zip(
             *(_spread(run.times, run.states(run.times)) for run in runs if run.cost < np.inf), strict=True
@@ -102,46 +104,55 @@ class Design:
         self.candidates.require_feasible()
         if horizon > _MOST_SAMPLES * period:
             raise TooLargeError(
-                f"the plant takes {horizon:.3g} to settle, which is {horizon / period:.1e} samples of period={period:g}, "
-                "too many for trials; use a longer period"
+                f"the plant takes {horizon:.3g} to settle, which is {horizon / period:.1e} samples of "
+                f"period={period:g}, too many for trials; use a longer period"
             )
         units = full.equation.model.scaling.inputs.times(np.ones(len(inputs)))
         typical, most = np.linalg.norm(self.candidates.factor, axis=1), np.abs(costs[held]).max() or np.inf
-        self.trial = Trial(small, gauge, Z[:, held], typical, units, noise, period, horizon, most, rtol, self._seed())
+        self.trial = Trial(
+            small, gauge, Z[:, held], typical, units, noise, period, horizon, most, rtol, self._seed(), _GAIN_ERROR
+        )
         self.baseline = costs[held]
 
     def on_full(self, X: Array) -> tuple[Trial, Array]:
         """For the user's rows: the trial on the full model, and the law's costs."""
         columns, gauge = np.ascontiguousarray(self.full.equation.solved_at(X).T), self.sensors.gauge(self.full.equation)
         typical = np.linalg.norm(self.surrogate.states(self.candidates.factor), axis=1)
-        trial = replace(self.trial, plant=self.full, gauge=gauge, X=columns, typical=typical, seed=self._seed())
+        trial = replace(
+            self.trial, plant=self.full, gauge=gauge, X=columns, typical=typical, seed=self._seed(), gain_error=0.0
+        )
         return trial, costs_under(self.full, self.law, columns, trial.rtol)
 
     def visited(self) -> Array:
         """The snapshots, in the user's units."""
         return self.full.equation.model.scaling.states.times(self.surrogate.states(self.candidates.X))
 
-    def cause(self, choice: Choice, tol: float, is_fixed: bool) -> tuple[str, str]:
-        """Of a miss at states that the law holds, with advice. It takes away one handicap after the other."""
-        trial, n = self.trial, len(self.trial.X)
+    def cause(self, choice: Choice, on_full: Trial, baseline: Array, tol: float) -> tuple[str, str]:
+        """Of a miss in that trial, with advice. It takes away one handicap after the other, on the surrogate."""
+        Z = self.surrogate.coordinates(on_full.X)
+        trial, n = replace(self.trial, X=Z, seed=on_full.seed, gain_error=0.0), len(Z)
 
-        def figures(job: Job) -> Excess:
-            return Excess.of(excesses(job.run(), self.baseline))
+        def is_met(trial: Trial, controller: Recurrence) -> bool:
+            return meets(Excess.of(excesses(Job(trial, controller).run(), baseline)[baseline < np.inf]), tol)
 
         whole = replace(trial.gauge, C=sp.eye_array(n, format="csr"), D=None, terms=Terms())
-        sampled = _WholeState(self._law, trial.input_units, n)
-        if not meets(figures(Job(replace(trial, gauge=whole, noise=np.zeros(n)), sampled)), tol):
+        if not is_met(replace(trial, gauge=whole, noise=np.zeros(n)), _WholeState(self._law, trial.input_units, n)):
             return (
                 "period",
                 "the period: the law misses tol even with the whole state, if that is sampled so; shorten it",
             )
+        if is_met(trial, self.candidates.filter(choice._replace(order=self.candidates.top))):
+            return "order", (
+                f"the filter's order of {choice.order}, which leaves out too much of the plant; ask for a higher one, "
+                "or give more varied states"
+            )
         quiet = replace(self.candidates, noise=0 * trial.noise).filter(choice)
-        if trial.noise.any() and meets(figures(Job(replace(trial, noise=0 * trial.noise), quiet)), tol):
+        if trial.noise.any() and is_met(replace(trial, noise=0 * trial.noise), quiet):
             return "noise", "the noise, without which it meets tol; use better sensors, or sample faster"
-        highest = self.candidates.filter(choice._replace(order=min(self.candidates.top, 2 * choice.order + 4)))
-        if is_fixed and highest.model.n > choice.order and meets(figures(Job(trial, highest)), tol):
-            return "order", f"order={choice.order}, as {highest.model.n} meets tol; leave the order out"
-        return "sensors", "the sensors, which tell too little of the state even without noise; add some, or move them"
+        return "sensors", (
+            "the sensors, from which no filter that was tried learns the state fast enough, even without noise; add "
+            "some, or move them"
+        )
 
     def _seed(self) -> int:
         return int(self.rng.integers(2**62))

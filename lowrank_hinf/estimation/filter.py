@@ -11,9 +11,9 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
 
 from ..feedback.law import InCoordinates
+from ..linalg.exponential import flow_integrals
 from ..recording.operations import NUMPY, Operations
 from ..runtime.checks import Array
 from ..systems.dynamics import Dynamics
@@ -107,7 +107,7 @@ class Filter:
         for i in range(len(variances)):
             row = jacobian[i * size : (i + 1) * size, :]
             spread = ops.matmul(P, row, size)
-            innovation = y[i] - expected[i] - ops.column_sums(row * (z - prior))
+            innovation = y[i] - expected[i] - (ops.column_sums(row * (z - prior)) if i else 0.0)
             weight = ops.where_below(
                 innovation, _ABSURD * readings[i], 1 / (ops.column_sums(row * spread) + variances[i]), 0.0
             )
@@ -141,7 +141,7 @@ class Filter:
 
     @cached_property
     def _rows(self) -> tuple[Array, Array, Array | None]:
-        """The sensors that are read one by one, the others, and the matrix that merges those and keeps what they tell."""
+        """The sensors that are read one by one, the others, and a matrix that merges those without loss."""
         every = np.arange(self.sensors)
         others = np.setdiff1d(every, self.track)
         if self.model.terms.H or len(others) <= max(_MANY_SENSORS, 2 * self.model.n):
@@ -192,8 +192,5 @@ class Filter:
     @cached_property
     def _exponentials(self) -> tuple[Array, Array, Array]:
         """For a step h: exp(hA) beside h φ₁(hA) B; h φ₁(hA); and h φ₂(hA)."""
-        n, h = self.model.n, self.period / self.substeps
-        block = np.eye(3 * n, k=n)
-        block[:n, :n] = h * self.model.A
-        flow, first, second = np.hsplit(scipy.linalg.expm(block)[:n], 3)
-        return np.hstack([flow, h * first @ self.model.B]), h * first, h * second
+        flow, first, second = flow_integrals(self.model.A, h := self.period / self.substeps)
+        return np.hstack([flow, first @ self.model.B]), first, second / h

@@ -1,7 +1,6 @@
 """The call that designs a controller for a few noisy sensors, and measures it on the full plant."""
 
 import time
-from dataclasses import astuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,7 +12,7 @@ from ..fitting.law_file import energy_of, given_limits, unlimited
 from ..fitting.report import Excess, percent
 from ..fitting.state_sets import state_sets
 from ..hjb.limits import checked_limits, limit_columns, require_minimising
-from ..optimal.formulations import Departure
+from ..optimal.formulations import Undisturbed
 from ..optimal.solve import searching
 from ..runtime.checks import MatrixLike, integer, real_number, tolerance
 from ..runtime.executors import AnyExecutor, gathered, require_executor
@@ -66,8 +65,7 @@ def output_feedback(
         At most as many as there are inputs. They settle at the reference, also under a constant load and on a plant
         that differs from the model.
     tol : float
-        The share by which the median cost may be above that of the law with the whole state. The mean may be five
-        times that.
+        The share by which the median cost may be above that of the law with the whole state.
     seed : int
     executor : a `concurrent.futures.Executor` or a Dask `Client`, optional
         For the trials. The result does not depend on it.
@@ -99,7 +97,7 @@ def output_feedback(
         raise InputError(f"period must be positive, not {period}")
     read, tol = Sensors.checked(equation.system, sensors, noise), tolerance("tol", tol, _LEAST_TOL)
     tracked, order = (
-        checked_track(track, len(read.noise), law.inputs),
+        checked_track(track, len(read.noise), int((equation.players > 0).sum())),
         None if order is None else integer("order", order, 1),
     )
     require_executor(executor)
@@ -108,7 +106,7 @@ def output_feedback(
     tightest = (np.max([b[0] for b in bounds], axis=0), np.min([b[1] for b in bounds], axis=0)) if bounds else None
     sets, full = (
         state_sets(states, equation, draws),
-        Departure(energy_of(law).truncate(2), limit_columns(equation, tightest)),
+        Undisturbed(energy_of(law).truncate(2), limit_columns(equation, tightest)),
     )
     with searching("output feedback", "use a coarser model, or a longer period"):
         require_detectable(read.gauge(equation))
@@ -123,8 +121,8 @@ def output_feedback(
         figures, lost = Excess.of(found["filter"]), int((baseline == np.inf).sum())
         cause, advice = None, None
         if not meets(figures, tol):
-            held = Excess.of(found["filter"][baseline < np.inf])
-            cause, advice = ("law", _OF_LAW) if meets(held, tol) else design.cause(choice, tol, order is not None)
+            is_law = lost == len(X) or meets(Excess.of(found["filter"][baseline < np.inf]), tol)
+            cause, advice = ("law", _OF_LAW) if is_law else design.cause(choice, trial, baseline, tol)
     remarks = [_shortfall(figures, lost, len(X), tol, str(advice))] if cause else []
     error = float(np.median(errors[0])) if errors else None
     if (
@@ -137,7 +135,8 @@ def output_feedback(
         )
     warning = ". ".join(remarks) or None
     report = OutputFeedbackReport(
-        controller.model.n, choice.basis, *astuple(figures), Excess.of(found["LQG"]), lost, error, trial.horizon,
+        controller.model.n, choice.basis, figures.mean, figures.median, figures.worst, figures.failures,
+        Excess.of(found["LQG"]), lost, error, trial.horizon,
         sets.description(len(X)), tol, not warning, cause, warning, time.perf_counter() - start,
     )  # fmt: skip
     if warning:

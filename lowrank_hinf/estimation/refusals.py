@@ -1,14 +1,12 @@
 """What rules out feedback from these sensors, whatever the filter."""
 
-from numbers import Integral
-
 import numpy as np
-import scipy.linalg
 
 from ..errors import InfeasibleError, InputError, SolveError
-from ..linalg.failures import NoStabilisingSolution, format_mode
+from ..linalg.exponential import flow_integrals
+from ..linalg.failures import NoStabilisingSolution, format_mode, states_in
 from ..linalg.riccati import solve_riccati
-from ..runtime.checks import Array, dense
+from ..runtime.checks import Array, dense, numbered
 from ..systems.dynamics import Dynamics
 
 _MIXTURES = 8  # of many sensors, which see a mode if any of them does, unless it is repeated more often
@@ -16,8 +14,11 @@ _RESIDUAL = 1e-4
 _HALVINGS, _BISECTIONS = 60, 8
 
 
-def require_detectable(gauge: Dynamics) -> None:
-    """The outputs of `gauge` are the sensors. A filter exists if its Riccati equation has a solution."""
+def require_detectable(gauge: Dynamics, basis: Array | None = None) -> None:
+    """The outputs of `gauge` are the sensors. A filter exists if its Riccati equation has a solution.
+
+    A projection brings its `basis`, so that the message names the states of the plant.
+    """
     rows, B = gauge.C, dense(gauge.B)
     rows = rows / np.maximum(np.ravel(dense(abs(rows).max(axis=1))), np.finfo(float).tiny)[:, None]
     if rows.shape[0] > _MIXTURES and gauge.n > 12 * _MIXTURES:
@@ -28,26 +29,21 @@ def require_detectable(gauge: Dynamics) -> None:
         )
     except NoStabilisingSolution as failure:
         if failure.cause == "unstabilisable":
+            states = failure.states if basis is None else states_in(basis @ failure.args[2])
             raise InfeasibleError(
-                f"no sensor sees the mode at {failure.mode}{failure.states}, which does not decay by itself; add or move "
-                "a sensor"
+                f"no sensor sees the mode at {failure.mode}{states}, which does not decay by itself; add or "
+                "move a sensor"
             ) from None
     except SolveError:  # the trials will tell
         return
-
-
-def held_loop(A: Array, B: Array, gain: Array, period: float) -> Array:
-    """From one sample of x' = A x + B u to the next, under u = gain x from the first."""
-    n = len(A)
-    flow = scipy.linalg.expm(period * np.vstack([np.hstack([A, B]), np.zeros((B.shape[1], n + B.shape[1]))]))[:n]
-    return flow[:, :n] + flow[:, n:] @ gain
 
 
 def require_short_period(A: Array, B: Array, gain: Array, period: float) -> None:
     """Even with the whole state known, the linear feedback must stay stable when it is held."""
 
     def is_stable(period: float) -> bool:
-        loop = held_loop(A, B, gain, period)
+        flow, integral, _ = flow_integrals(A, period)
+        loop = flow + integral @ B @ gain
         return bool(np.isfinite(loop).all() and np.abs(np.linalg.eigvals(loop)).max() < 1)
 
     if np.linalg.eigvals(A + B @ gain).real.max() >= 0 or is_stable(period):
@@ -66,15 +62,9 @@ def require_short_period(A: Array, B: Array, gain: Array, period: float) -> None
 
 
 def checked_track(track: object, sensors: int, inputs: int) -> tuple[int, ...]:
-    listed = np.atleast_1d(np.asarray([] if track is None else track, object))
-    if listed.ndim > 1 or not all(
-        isinstance(i, Integral) and not isinstance(i, bool) and 0 <= int(i) < sensors for i in listed
-    ):
-        raise InputError(f"track must list the numbers of sensors, from 0 to {sensors - 1}, not {track!r}")
-    if len(set(listed)) < len(listed):
-        raise InputError(f"track lists a sensor twice: {track!r}")
+    listed = numbered("track", track, "sensors", sensors)
     if len(listed) > inputs:
         raise InputError(
             f"track lists {len(listed)} sensors, but {inputs} input(s) can hold no more than {inputs}; track fewer"
         )
-    return tuple(map(int, listed))
+    return listed

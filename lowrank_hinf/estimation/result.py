@@ -17,7 +17,7 @@ from ..files.sealed import opened, sealed_file, stored_variables
 from ..files.sources import OUTPUT_FEEDBACK
 from ..fitting.excess_figure import excess_figure
 from ..fitting.law_file import read_law, unlimited, write_law
-from ..fitting.report import WORST_SHARE, Excess, percent
+from ..fitting.report import Excess, percent
 from ..hjb.limits import limit_columns
 from ..linalg.mass import MassMatrix
 from ..runtime.checks import Array
@@ -32,8 +32,8 @@ if TYPE_CHECKING:
 
 
 def meets(figures: Excess, tol: float) -> bool:
-    """The worst state does not count: noise makes the share of a small cost as large as it likes."""
-    return not figures.failures and figures.median <= tol and figures.mean <= WORST_SHARE * tol
+    """Only the median counts: at a state near rest, noise makes the share as large as it likes."""
+    return not figures.failures and figures.median <= tol
 
 
 @dataclass(frozen=True, repr=False)

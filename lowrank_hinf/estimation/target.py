@@ -32,8 +32,8 @@ class Target:
         sizes = np.linalg.norm(jacobian, axis=1, keepdims=True)
         if not sizes.all() or np.linalg.svd(jacobian / sizes, compute_uv=False)[-1] < 100 * _SINGULAR:
             raise InputError(
-                "no constant input holds the tracked sensors at other values than zero, independently of each other, as "
-                "with a velocity or the angle of a pole that stands; track other sensors"
+                "no constant input holds the tracked sensors at other values than zero, independently of each other, "
+                "as with a velocity or the angle of a pole that stands; track other sensors"
             )
         # The weights are those for a steady gain of 1.
         self.weight = min(1.0, np.linalg.norm(np.linalg.pinv(jacobian / sizes)[:, n:] / sizes[n:, 0], 2) ** -2)

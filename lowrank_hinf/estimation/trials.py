@@ -17,16 +17,16 @@ _SETTLED = 0.05  # of the size of the initial state, or of a typical one if that
 _GRACE = 2.5  # times the horizon, by which a run must have settled
 _ASTRAY, _DEARER = 1e3, 1e4  # times that size, and times the highest cost of the law: the run has failed
 _SHORTEST = 2.0**-20  # of a period
-_SET_POINT, _LOAD = 0.3, 0.1  # in a trial of tracking: the largest, beside typical readings and inputs
+_SET_POINT, _LOAD, _OFFSET = 0.3, 0.1, 0.2  # in a trial of tracking: the largest, beside typical readings and inputs
 
 
 @dataclass(frozen=True, eq=False)
 class Trial:
     """Runs from the columns of X on the model of `plant`, whose sensors are the outputs of `gauge`.
 
-    `typical` is a state's size by entry, the user's inputs are `input_units` times the model's, and `most` is the highest
-    cost of the law. The noise is the same for every controller. A run ends at the `horizon` if it has settled, and
-    the quadratic term stands for the rest.
+    `typical` is a state's size by entry, the user's inputs are `input_units` times the model's, and `most` is the
+    highest cost of the law. The noise is the same for every controller. A run ends at the `horizon` if it has settled,
+    and the quadratic term stands for the rest.
     """
 
     plant: Departure
@@ -40,6 +40,7 @@ class Trial:
     most: float
     rtol: float
     seed: int
+    gain_error: float = 0.0  # each run's inputs are off by a random share up to this
 
     def costs(self, controller: Recurrence) -> Array:
         """Infinite for a failure."""
@@ -51,12 +52,16 @@ class Trial:
         return costs
 
     def tracking_errors(self, controller: Filter) -> Array:
-        """Under random set points and loads: the root-mean-square error late in each run, beside typical readings."""
+        """The root-mean-square error late in each run, beside typical readings, under random set points and loads.
+
+        Constant offsets of the sensors stand for a plant that differs from the model.
+        """
         rng, count, track = np.random.default_rng(self.seed), self.X.shape[1], list(controller.track)
         references = _SET_POINT * controller.readings[track, None] * rng.uniform(-1, 1, (len(track), count))
         loads = _LOAD * controller.sizes[:, None] * rng.uniform(-1, 1, (len(controller.sizes), count))
+        offsets = _OFFSET * controller.readings[:, None] * rng.uniform(-1, 1, (controller.sensors, count))
         squares, counts = np.zeros((2, count))
-        for k, running, loops, _, y in self._samples(controller, references, loads):
+        for k, running, loops, _, y in self._samples(controller, references, loads, offsets):
             loops.cost[:] = 0
             if k * self.period >= (_GRACE - 1) * self.horizon:
                 misses = (y[track] - references[:, running]) / controller.readings[track, None]
@@ -64,9 +69,9 @@ class Trial:
         return np.where((counts == counts.max()) & (counts > 0), np.sqrt(squares / np.maximum(counts, 1)), np.inf)
 
     def _samples(
-        self, controller: Recurrence, references: Array, loads: Array | float
+        self, controller: Recurrence, references: Array, loads: Array | float, offsets: Array | None = None
     ) -> Iterator[tuple[int, Array, Ensemble, Array, Array]]:
-        """At each: its number, the runs that go on, all runs, and of those the size that is left and the true readings."""
+        """At each: its number, the runs that go on, all runs, and the size and the true readings of the first."""
         equation, period, count = self.plant.equation, self.period, self.X.shape[1]
         model, rng, units = equation.model, np.random.default_rng(self.seed), self.input_units[:, None]
         loops = Ensemble(equation, model.pencil(), np.zeros(model.B.shape[::-1]), self.X, self.rtol, period, period)
@@ -76,6 +81,7 @@ class Trial:
             np.zeros((len(units), count)),
             np.arange(count),
         )
+        units = units / (1 + self.gain_error * rng.uniform(-1, 1, U.shape))
         total, loads = int(_GRACE * self.horizon / period) + 1, loads + U
         with progress("trial", total) as advance:
             for k in range(total):
@@ -84,6 +90,7 @@ class Trial:
                     self.noise[:, None] * rng.standard_normal((len(self.noise), count)),
                     self.gauge.outputs(X, U[:, running]),
                 )
+                y = y if offsets is None else y + offsets[:, running]
                 yield k, running, loops, left, y
                 going = (left < _ASTRAY) & (loops.cost[running] < _DEARER * self.most)
                 if not len(running := running[going]):
@@ -91,7 +98,7 @@ class Trial:
                 memory[:, running], u, _ = controller.step(
                     memory[:, running], y[:, going] + noise[:, running], references[:, running]
                 )
-                U[:, running] = (u + loads[:, running]) / units
+                U[:, running] = (u + loads[:, running]) / units[:, running]
                 loops.t[:], loops.attempts[:], waiting = 0, 0, running
                 while len(waiting):
                     loops.attempt(waiting, lambda columns, *_: U[:, columns], period - loops.t[waiting])

@@ -1,7 +1,7 @@
 """The choice of a filter by closed-loop trials. Its order cannot be read off singular values."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -17,8 +17,9 @@ from .trials import Trial
 
 _ORDERS = 2, 3, 4, 6, 8, 12, 16, 20, 24, 32, 48
 _WHOLE_UP_TO = 5  # states: so few are all kept
-_PROCESSES, _BIASES = 10.0 ** np.arange(2, -5, -1), (1.0, 0.1, 0.01, 0.001)  # a filter with more is more robust
+_PROCESSES, _BIASES = 10.0 ** np.arange(2, -5, -1), 10.0 ** np.arange(2, -4, -1)  # a filter with more is more robust
 _AIM, _GAIN = 0.4, 0.8  # of tol; and the share of the score that a higher order or less noise must bring it down to
+_TRACKED_STATES = 32  # of the trial's, for the longer one of tracking
 _MOST_STALLS = 2  # orders in a row
 _FAILURE, _WORST = 10.0, 2.0  # what a failure counts as, and a state at most
 
@@ -57,13 +58,13 @@ class Tuner:
         )
         choice = self._least_order(orders, Choice(0))
         choice = self._most_noise([choice._replace(process=q) for q in _PROCESSES], choice)
+        if self.candidates.track:
+            choice = self._most_noise([choice._replace(bias=bias) for bias in _BIASES], choice)
         if self.score(choice) > self.aim and len(orders) > 1:
             choice = self._least_order([r for r in orders if r >= choice.order], choice)
         if self.score(choice) > self.aim and choice.order < top:
             other = self._least_order([r for r in orders if r >= choice.order / 2], choice._replace(basis="balanced"))
             choice = other if self.score(other) < _GAIN * self.score(choice) else choice
-        if self.candidates.track:
-            choice = self._most_noise([choice._replace(bias=bias) for bias in _BIASES], choice)
         return choice
 
     def lqg(self, beside: Choice) -> Choice:
@@ -79,7 +80,8 @@ class Tuner:
                 _ = controller.track and controller.target
             except (SolveError, InputError):  # this projection has lost what the plant has
                 return self._scores.setdefault(choice, np.inf)
-            jobs = [Job(self.trial, controller, tracking) for tracking in (False, True)[: 1 + bool(controller.track)]]
+            few = replace(self.trial, X=self.trial.X[:, :_TRACKED_STATES])
+            jobs = [Job(self.trial, controller), Job(few, controller, tracking=True)][: 1 + bool(controller.track)]
             costs, *errors = gathered(self.executor, Job.run, jobs, f"order {choice.order}")
             found = excesses(costs, self.baseline)
             score = min(np.median(found), _WORST) + np.where(found < np.inf, np.minimum(found, _WORST), _FAILURE).mean()

@@ -1,9 +1,13 @@
 """The Matérn kernel of smoothness 5/2, and compiled sums of it. NumPy takes ten times as long for one state."""
 
+from typing import TypeVar
+
 import numpy as np
 
 from ..runtime.checks import Array
 from ..runtime.jit import inlined, kernel
+
+Number = TypeVar("Number", float, Array)
 
 _ZERO_FROM, _HALVINGS = 40.0, 8  # the kernel is rounding beyond that distance; the second make it small for a series
 
@@ -13,7 +17,7 @@ def matern(d: Array, decay: Array) -> Array:
     return (1 + d * (1 + d * (1 / 3))) * decay
 
 
-def envelope(squares: Array) -> Array:
+def envelope(squares: Number) -> Number:
     """It vanishes to second order at the origin, and is 1/2 at unit distance."""
     return squares / (1 + squares)
 

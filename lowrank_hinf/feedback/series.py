@@ -21,12 +21,18 @@ _FEW_STATES = 64  # up to here a table of gains is faster than the gradients of 
 
 
 class SeriesLaw(Law):
-    """Truncated to `degree`. A call applies the n × r basis once, and then works on the small core."""
+    """Truncated to `degree`. A call applies the n × r basis once, and then works on the small core.
+
+    In a game it leaves the disturbances at zero, unless it is to give the `worst` ones.
+    """
 
     degree: int
 
-    def __init__(self, equation: Equation, coefficients: Mapping[int, SymmetricTensor], degree: int) -> None:
+    def __init__(
+        self, equation: Equation, coefficients: Mapping[int, SymmetricTensor], degree: int, worst: bool = False
+    ) -> None:
         super().__init__(equation)
+        self._kept = (equation.players[:, None] > 0) * 1.0 if equation.is_game and not worst else None
         model, (_, G, H), self.degree = equation.model, equation.model.taylor(degree), degree
         self._G, self._H = G if equation.a else (), () if equation.feedthrough is None else H
         # Without terms to evaluate, the coefficients keep a constraint by themselves.
@@ -46,7 +52,7 @@ class SeriesLaw(Law):
 
     def __call__(self, X: Array, ops: Operations = NUMPY) -> Array:
         first, *others = self._by_degree(self._consistent(X, ops), ops).values()
-        return sum(others, first)
+        return sum(others, first) if self._kept is None else sum(others, first) * self._kept
 
     def restricted(self, V: Array) -> InCoordinates:
         if self._has_terms:
@@ -56,6 +62,9 @@ class SeriesLaw(Law):
         return small
 
     def jacobian(self, x: Array) -> Array:
+        return self._jacobian(x) if self._kept is None else self._jacobian(x) * self._kept
+
+    def _jacobian(self, x: Array) -> Array:
         equation, x, parts = self.equation, self._consistent(x[:, None], NUMPY)[:, 0], {1: self._linear}
         for rows, gains in self._gains:
             parts |= {gain.core.degree - 1: gain.jacobian(rows @ x) @ rows for gain in gains}

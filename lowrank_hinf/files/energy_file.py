@@ -36,7 +36,8 @@ def write_energy(
     report: Report,
     reach: Reach | None = None,
 ) -> None:
-    with sealed_file(path, ENERGY, 3 if any(other_terms(equation.system)) else 2 if equation.is_general else 1) as root:
+    version = 4 if equation.is_game else 3 if any(other_terms(equation.system)) else 2 if equation.is_general else 1
+    with sealed_file(path, ENERGY, version) as root:
         write_energy_to(root, equation, coefficients, report)
         if reach is not None:
             root["reach/of"] = reach[0]
@@ -80,7 +81,11 @@ def write_energy_to(
     write_system(root, equation.system)
     if equation.has_weights:
         cost = equation.weights
-        named = {"Q": cost.Q, "R": cost.R, "N": cost.N}
+        controls = equation.players > 0
+        named = {"Q": cost.Q, "R": None if cost.R is None else cost.R[controls][:, controls]}
+        named["N"] = None if cost.N is None else cost.N[:, controls]
+        if equation.is_game:
+            root.attrs.update(disturbances=cost.disturbances, gamma=cost.gamma)
         named |= {f"{letter}{k}": term for letter in "qr" for k, term in getattr(cost, letter).items()}
         root.create_group("cost").update(as_arrays(flattened(named)))
     root.create_group("coefficients")
@@ -107,7 +112,16 @@ def _equation(root: h5py.Group) -> Equation:
         return Equation.checked(system, root.attrs["kind"], root.attrs["eta"], None)
     values = {name: variable.load() for name, variable in regrouped(stored_variables(root, "cost")).items()}
     q, r = ({int(name[1:]): term for name, term in values.items() if name[0] == letter} for letter in "qr")
-    cost = RunningCost.checked(system, values.get("Q"), values.get("R"), values.get("N"), q, r)
+    cost = RunningCost.checked(
+        system,
+        values.get("Q"),
+        values.get("R"),
+        values.get("N"),
+        q,
+        r,
+        root.attrs.get("disturbances"),
+        root.attrs.get("gamma"),
+    )
     return Equation.of_regulator(system, cost)
 
 

@@ -21,7 +21,7 @@ from .sources import BALANCING, CONTROLLER, ENERGY, HINF_CONTROLLER, MAGIC, OUTP
 from .variables import Variable
 
 # The formats that are read. A file gets the oldest that holds it.
-NEWEST = {ENERGY: 3, BALANCING: 1, REDUCED_MODEL: 1, CONTROLLER: 2, OUTPUT_FEEDBACK: 1, HINF_CONTROLLER: 1}
+NEWEST = {ENERGY: 4, BALANCING: 1, REDUCED_MODEL: 1, CONTROLLER: 2, OUTPUT_FEEDBACK: 1, HINF_CONTROLLER: 1}
 _USER_BLOCK = 512
 _START = re.compile(MAGIC + rb"([a-z ]+)\nformat (\d+)\n")
 _STAMP = re.compile(_START.pattern + rb"bytes (\d+)\nsha256 ([0-9a-f]{64})\n\0*")

@@ -11,7 +11,7 @@ from ..energy.function import Energy, checked_energy
 from ..energy.polynomial import equation_of
 from ..errors import warn_accuracy
 from ..feedback.controller import law_of
-from ..hjb.limits import checked_limits, limit_columns, require_minimising
+from ..hjb.limits import checked_limits, limit_columns, require_minimising, require_no_game
 from ..optimal.formulations import Departure
 from ..optimal.solve import searching
 from ..runtime.checks import integer, tolerance
@@ -78,6 +78,9 @@ def fit_controller(
     """
     start = time.perf_counter()
     require_minimising(equation_of(checked_energy(energy)), "fit_controller applies")
+    require_no_game(
+        equation_of(energy), "fit_controller applies", "use game.controller(), or fit to the regulator without them"
+    )
     bounds, tol = checked_limits(equation_of(energy), limits), tolerance("tol", tol, _LEAST_TOL)
     require_executor(executor)
     draws, choices = map(np.random.default_rng, np.random.SeedSequence(integer("seed", seed, 0)).spawn(2))

@@ -20,6 +20,7 @@ from .snapshots import Snapshots, balanced_basis
 _FOLDS, _RIDGES = 4, 10.0 ** np.arange(-11, -1, 1.5)  # the ridges are shares of the samples' total weight
 _TUNING_CENTRES, _CENTRES = 300, 800  # the second sets the time of a call of the law
 _TUNING_SAMPLES, _ROWS = 4000, 256  # the rows of the kernel matrix that stay in the cache
+_WEIGHT_RIDGE = 1e-13  # on the kernels' own weights, which would otherwise cancel to seven digits in every call
 _JITTER = 1e-10  # on the kernel matrix of the centres
 _RADIUS = 0.3  # of the root-mean-square state: the correction fades within that of the origin
 _FIRST_WIDTH, _WIDER, _WIDTHS = 1.0, 2.0, (1 / 16, 16)  # in the same unit
@@ -149,9 +150,10 @@ def _solved(data: _Data, transform: Array, width: float, count: int) -> _Fit:
             both *= np.sqrt(data.weights[part])[:, None]
             gram += both.T @ both
     total, ridges = grams.sum(axis=0), _RIDGES * data.weights.sum()
+    of_weights = _WEIGHT_RIDGE * data.weights.sum() * (whitening.T @ whitening)
 
     def solution(gram: Array, ridge: float) -> Array:
-        factor = cho_factor(gram[:-m, :-m] + ridge * np.eye(len(root)), check_finite=False)
+        factor = cho_factor(gram[:-m, :-m] + of_weights + ridge * np.eye(len(root)), check_finite=False)
         return cho_solve(factor, gram[:-m, -m:], check_finite=False)
 
     def left_out(ridge: float) -> float:

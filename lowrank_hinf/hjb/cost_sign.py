@@ -28,13 +28,14 @@ def is_never_negative(equation: Equation) -> bool:
 
 def _is_semidefinite(equation: Equation) -> bool:
     """Of the cost's quadratic form in x and u, on a Krylov space."""
-    model, n = equation.model, equation.model.n
+    model, n, controls = equation.model, equation.model.n, equation.players > 0  # a disturbance only raises the value
 
     def slope(z: Array) -> Array:
-        x, u, cross, R = z[:n], z[n:], equation.cross, equation.input_weight
+        x, u, cross, R = z[:n], z[n:] * controls, equation.cross, equation.input_weight
         of_x = equation.state_weight(x[:, None])[:, 0]
         of_u = u if R is None else R @ u
-        return np.append(of_x, of_u) if cross is None else np.append(of_x + cross @ u, of_u + x @ cross)
+        of_x, of_u = (of_x, of_u) if cross is None else (of_x + cross @ u, of_u + x @ cross)
+        return np.append(of_x, of_u * controls)
 
     size = n + model.B.shape[1]
     basis, images = np.zeros((2, min(size, _KRYLOV), size))

@@ -3,7 +3,8 @@
     0 = μᵀf + ½ ℓ + (a/2) vᵀ R(x)⁻¹ v,    v = gᵀμ + s,    and the optimal input is u = a R(x)⁻¹ v,
 
 for the state cost ℓ = b |h|² + xᵀQx + Σ q_k, the cross term s = b Dᵀh + Nᵀx, and the weight R(x) - a b DᵀD. An energy
-has no Q, N, q or r, and R = I. The regulator has a = -1, and b = 1 unless Q is given.
+has no Q, N, q or r, and R = I. The regulator has a = -1, and b = 1 unless Q is given. A game is a regulator
+whose R is negative on the disturbances.
 
 The dual V*(p) solves that of the past energy, with ∇V = p and x = ∇V*(p). In the variable μ = E⁻ᵀp its linear part is
 that of a future energy of the transposed system, and it is solved as such.
@@ -12,10 +13,12 @@ Everything here is in the units of `Equation.model`, but for the methods that sa
 """
 
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..errors import InfeasibleError, InputError
 from ..linalg.tall import applied, applied_transposed
@@ -31,6 +34,17 @@ from .running_cost import NO_COST, RunningCost
 from .work import nonzero_degrees
 
 _RESIDUAL_FLOOR = 1e-8  # of the drift's parts: it keeps rounding from counting where all three summands vanish
+
+
+class GammaTooSmall(InfeasibleError):
+    """The message is the condition that fails. `naming_the_limit` makes a sentence of it."""
+
+
+def _inverse_root(R: Array) -> Array | None:
+    """An S with Sᵀ R S = I, if R is positive definite."""
+    sizes = np.sqrt(np.abs(np.diagonal(R)))
+    values, vectors = np.linalg.eigh(R / np.outer(sizes, sizes) if sizes.all() else 0 * R)
+    return vectors / np.sqrt(values) / sizes[:, None] if values[0] > 10 * len(R) * EPS else None
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,23 +65,35 @@ class Equation:
 
     @classmethod
     def of_any_kind(
-        cls, system: System, kind: str, eta: float | None, gamma: float | None, *weights: object
+        cls,
+        system: System,
+        kind: str,
+        eta: float | None,
+        gamma: float | None,
+        *weights: object,
+        disturbances: ArrayLike | None = None,
     ) -> "Equation":
         """A regulator's if that is the kind, or if any of its `weights` Q, R, N, q and r is given."""
-        if all(weight is None for weight in weights) and not (isinstance(kind, str) and kind == "regulator"):
+        if all(weight is None for weight in (*weights, disturbances)) and not (
+            isinstance(kind, str) and kind == "regulator"
+        ):
             return cls.checked(system, kind, eta, gamma)
         if (
             kind not in ("future", "regulator")
-            or gamma is not None
+            or (gamma is not None and disturbances is None)
             or not (eta is None or real_number("eta", eta) == 1)
         ):
-            raise InputError("Q, R, N, q and r belong to a regulator, which has no other kind, eta or gamma")
-        return cls.of_regulator(system, RunningCost.checked(system, *weights))  # type: ignore[arg-type]
+            raise InputError(
+                "Q, R, N, q and r belong to a regulator, which has no other kind and no eta, and gamma only with "
+                "disturbances"
+            )
+        return cls.of_regulator(system, RunningCost.checked(system, *weights, disturbances, gamma))  # type: ignore[arg-type, call-arg]
 
     @classmethod
     def of_regulator(cls, system: System, cost: RunningCost) -> "Equation":
         equation = cls(system, "regulator", 1.0, cost)
-        _ = equation.input_scaling  # refuses an R that is not positive definite
+        with suppress(GammaTooSmall):  # a solve says that, with the limit
+            _ = equation.input_scaling  # refuses an R that is not positive definite
         return equation
 
     @property
@@ -84,13 +110,23 @@ class Equation:
         return not self.is_dual and self.direction > 0 > self.a
 
     @property
+    def is_game(self) -> bool:
+        return bool(self.weights.disturbances)
+
+    @cached_property
+    def players(self) -> Array:
+        """1 for each control, and -1 for each disturbance of a game."""
+        return np.where(np.isin(np.arange(self.dynamics.B.shape[1]), self.weights.disturbances), -1.0, 1.0)
+
+    @property
     def is_general(self) -> bool:
         """Whether it takes more than f, g, h, E and eta of a past or a future energy."""
         return self.is_dual or self.has_weights or self.system.D is not None or self.system.J is not None
 
     @cached_property
     def model(self) -> Dynamics:
-        return dynamics_of(self.system, self.weights.Q, self.weights.R)
+        R = self.weights.R
+        return dynamics_of(self.system, self.weights.Q, np.abs(R) if self.is_game and R is not None else R)
 
     @cached_property
     def cost(self) -> RunningCost:
@@ -153,19 +189,29 @@ class Equation:
 
     @cached_property
     def input_scaling(self) -> Array | None:
-        """The S with Sᵀ `input_weight` S = I."""
+        """The S with Sᵀ `input_weight` S = diag(`players`)."""
         R = self.input_weight
         if R is None:
             return None
-        sizes = np.sqrt(np.abs(np.diagonal(R)))
-        values, vectors = np.linalg.eigh(R / np.outer(sizes, sizes) if sizes.all() else 0 * R)
-        if values[0] > 10 * len(R) * EPS:
-            return vectors / np.sqrt(values) / sizes[:, None]
+        S, controls, others = np.zeros(R.shape), np.flatnonzero(self.players > 0), np.flatnonzero(self.players < 0)
+        if (root := _inverse_root(R[np.ix_(controls, controls)])) is not None:
+            S[np.ix_(controls, controls)] = root
+            if not self.is_game:
+                return S
+            # The disturbances with the controls' best answer to them, which makes the two independent.
+            answered = np.eye(len(R))[:, others] - S @ S.T @ R[:, others]
+            if (
+                _inverse_root(-R[np.ix_(others, others)]) is None
+                or (root := _inverse_root(-answered.T @ R @ answered)) is None
+            ):
+                raise GammaTooSmall("the feedthrough D alone passes the disturbances on with a higher gain")
+            S[:, others] = answered @ root
+            return S
         if self.has_weights:
             raise InputError(
                 f"{'R' if self.feedthrough is None else 'R + DᵀD'} must be positive definite, and its least "
-                f"eigenvalue is {np.linalg.eigvalsh(R)[0]:.3g}; an input that costs nothing has no optimum, so give "
-                "each a weight"
+                f"eigenvalue is {np.linalg.eigvalsh(R[np.ix_(controls, controls)])[0]:.3g}; an input that costs "
+                "nothing has no optimum, so give each a weight"
             )
         gain = np.linalg.norm(dense(self.model.D), 2)
         raise InfeasibleError(
@@ -177,7 +223,7 @@ class Equation:
     def over_weight(self, V: Array, ops: Operations = NUMPY) -> Array:
         """`input_weight`⁻¹ V."""
         S = self.input_scaling
-        return V if S is None else ops.product(S, ops.product(S.T, V))
+        return V if S is None else ops.product(S * self.players, ops.product(S.T, V))
 
     def degrees(self, degree: int) -> list[int]:
         """Those up to `degree` whose coefficients do not vanish by the structure of the equation."""
@@ -306,6 +352,6 @@ class Equation:
         identity = np.eye(len(v))
         R = sum(self.cost.weight_parts(X, len(v))) + (identity if self.input_weight is None else self.input_weight)
         definite = np.array(np.isfinite(R).all(axis=(1, 2)))
-        definite[definite] = np.linalg.eigvalsh(R[definite])[:, 0] > 0
+        definite[definite] = np.linalg.eigvalsh(R[definite])[:, len(self.weights.disturbances)] > 0
         inputs = np.linalg.solve(np.where(definite[:, None, None], R, identity), v.T[:, :, None])[:, :, 0].T
         return v, np.where(definite, inputs, np.nan)

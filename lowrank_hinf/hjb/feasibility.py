@@ -1,12 +1,10 @@
 """The smallest gamma for which an energy exists."""
 
-from typing import Literal
-
 import numpy as np
-import scipy.linalg
 
 from ..errors import InfeasibleError
 from ..linalg.failures import NoStabilisingSolution
+from ..linalg.norm import peak_gain
 from ..linalg.riccati import DENSE_UP_TO, in_standard_form, is_low_rank, require_dense_riccati, solve_riccati
 from ..linalg.sylvester import balancing
 from ..runtime.checks import Array, Matrix
@@ -16,31 +14,14 @@ from .equation import Equation
 from .kinds import checked_kind
 from .solve_quadratic import solve_quadratic
 
-_LEVEL_STEP = 1e-11  # the relative accuracy of the norm
-_ON_AXIS = 1e-4  # generous, as an eigenvalue that is wrongly taken for a crossing only costs an evaluation
 
-
-def smallest_gamma(system: System, kind: Literal["future", "past", "dual"] = "future") -> float:
-    """The limit that gamma must exceed for the Riccati equation of this energy to have its solution.
-
-    For stable A it is ``(1 + 1/g²)^(-1/2)``, with g the H∞ norm of the linearised system, for every kind. For unstable
-    A it is 1. It is one equation's limit, and below the least gamma that an H∞ controller can reach.
-
-    Parameters
-    ----------
-    system : PolynomialSystem or NonlinearSystem
-    kind : "future", "past" or "dual"
-
-    Returns
-    -------
-    float
-        `InfeasibleError` is raised if no gamma will do.
-    """
+def energy_limit(system: System, kind: str) -> float:
+    """For stable A it is (1 + 1/g²)^(-1/2), with g the H∞ norm of the linearisation. For unstable A it is 1."""
     dynamics = dynamics_of(system)
     dynamics.taylor(1)  # refuses a plant that has no series
     checked_kind(kind)
     try:
-        gain = _peak_gain(*_dense_realisation(dynamics), dynamics.D)
+        gain = peak_gain(*_dense_realisation(dynamics), dynamics.D)
     except NoStabilisingSolution:
         try:
             solve_quadratic(Equation(system, kind, 1.0), 1e-10)
@@ -76,34 +57,3 @@ def _truncated(dynamics: Dynamics, C: Matrix, reached: Array) -> tuple[Array, Ar
     keep = values > 1e-10 * values.max(initial=0)
     W, V = observed @ (left[:, keep] / np.sqrt(values[keep])), reached @ (right[keep].T / np.sqrt(values[keep]))
     return W.T @ (A @ V), (B.T @ W).T, C @ V
-
-
-def _peak_gain(A: Array, B: Array, C: Array, D: Array | None) -> float:
-    """The H∞ norm, by the level-set method of Bruinsma and Steinbuch (1990)."""
-    D = np.zeros((len(C), B.shape[1])) if D is None else D
-    at_infinity = float(np.linalg.norm(D, 2))
-    if not (A.size and B.any() and C.any()):
-        return at_infinity
-    T, U = scipy.linalg.schur(A, output="complex")
-    into, out_of, poles = U.conj().T @ B, C @ U, np.diagonal(T)
-
-    def gain(frequency: float) -> float:
-        response = scipy.linalg.solve_triangular(1j * frequency * np.eye(len(T)) - T, into)
-        return float(np.linalg.norm(out_of @ response + D, 2))
-
-    resonances = np.abs(poles)[np.argsort(np.abs(poles.real / np.abs(poles)))[:10]]
-    frequencies = [0.0, *resonances, *np.geomspace(np.abs(poles).min(), np.abs(poles).max(), 7) * 1.1]
-    peak, ratio = max(at_infinity, *map(gain, frequencies)), np.linalg.norm(C) / np.linalg.norm(B)
-    while peak > 0:
-        level, cross = peak * (1 + _LEVEL_STEP), D.T @ C
-        inverse = np.linalg.inv(level**2 * np.eye(B.shape[1]) - D.T @ D)
-        shifted, of_output = A + B @ inverse @ cross, C.T @ C + cross.T @ inverse @ cross
-        hamiltonian = np.block(
-            [[shifted, B @ inverse @ B.T * ratio * level], [-of_output / (ratio * level), -shifted.T]]
-        )
-        values = np.linalg.eigvals(hamiltonian)
-        crossings = np.unique(np.abs(values[np.abs(values.real) <= _ON_AXIS * np.abs(values)].imag))
-        peak = max([peak, *map(gain, (crossings[1:] + crossings[:-1]) / 2)])
-        if peak <= level:
-            break
-    return peak

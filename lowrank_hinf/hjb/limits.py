@@ -16,8 +16,8 @@ def checked_limits(equation: Equation, limits: tuple[ArrayLike, ArrayLike] | Non
     try:
         lower, upper = limits
         bounds = [
-            np.broadcast_to(np.asarray(b).astype(float, casting="same_kind"), equation.system.inputs)
-            for b in (lower, upper)
+            _of_all_inputs(np.asarray(b).astype(float, casting="same_kind"), equation.players > 0, side)
+            for b, side in ((lower, -np.inf), (upper, np.inf))
         ]
     except (TypeError, ValueError):
         raise InputError(
@@ -29,6 +29,18 @@ def checked_limits(equation: Equation, limits: tuple[ArrayLike, ArrayLike] | Non
             "operating point, subtract the input that holds it"
         )
     return (bounds[0].copy(), bounds[1].copy()) if np.isfinite(bounds).any() else None
+
+
+def _of_all_inputs(bound: Array, controls: Array, unlimited: float) -> Array:
+    """In a game they may be given for the controls alone."""
+    whole = np.full(len(controls), unlimited)
+    whole[controls] = bound[controls] if bound.shape == controls.shape else np.broadcast_to(bound, controls.sum())
+    return whole
+
+
+def require_no_game(equation: Equation, what: str, remedy: str) -> None:
+    if equation.is_game:
+        raise InputError(f"{what} to one player, and this regulator has disturbances; {remedy}")
 
 
 def require_minimising(equation: Equation, what: str) -> None:

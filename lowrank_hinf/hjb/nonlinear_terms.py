@@ -92,11 +92,17 @@ class CostateTerms(StateTerms[CoreT, FieldT]):
 
 
 class CostTerms(Generic[CoreT, FieldT]):
-    """A regulator's q and r. ``v(j)`` gives the fields of v_j, for the inputs that are scaled to R(0) = I."""
+    """A regulator's q and r. ``v(j)`` gives the fields of v_j for the scaled inputs, and `weighted` R(0)⁻¹ v_j."""
 
     def __init__(
-        self, equation: Equation, space: Subspace, algebra: Algebra[CoreT, FieldT], v: Callable[[int], list[FieldT]]
+        self,
+        equation: Equation,
+        space: Subspace,
+        algebra: Algebra[CoreT, FieldT],
+        v: Callable[[int], list[FieldT]],
+        weighted: Callable[[int], list[FieldT]],
     ) -> None:
+        self.weighted = weighted
         self.equation, self.space, self.algebra, self.v = equation, space, algebra, v
         self.m = equation.dynamics.B.shape[1]
 
@@ -106,17 +112,17 @@ class CostTerms(Generic[CoreT, FieldT]):
         return [] if field is None else [(weight, self.algebra.linear(None), self.algebra.projected(field, V, V))]
 
     def of_weight(self, k: int, weight: float) -> list[Product[FieldT]]:
-        """The part of degree k of weight * v · (R(x)⁻¹v - v)."""
+        """The part of degree k of weight * v · (R(x)⁻¹ - R(0)⁻¹) v."""
         return [(weight, v, c) for j in range(2, k) for c in self._corrections(j) for v in self.v(k - j)]
 
     @memoised
     def _corrections(self, j: int) -> list[FieldT]:
-        """Of ũ_j - v_j, by R(x) ũ = v."""
+        """Of ũ_j - R(0)⁻¹ v_j, by R(x) ũ = v."""
         by_row: dict[int, list[Product[FieldT]]] = {}
         for k in (k for k in self.equation.cost.weight_maps if k < j):
-            for field in self.v(j - k) + self._corrections(j - k):
+            for field in self.weighted(j - k) + self._corrections(j - k):
                 for i, row in enumerate(self._rows(k)):
-                    by_row.setdefault(i, []).append((-1.0, row, field))
+                    by_row.setdefault(i, []).append((-self.equation.players[i], row, field))
         sums = {i: self.algebra.sum_of_products(products) for i, products in by_row.items()}
         return [self.algebra.stacked(sums, self.m)] if sums else []
 

@@ -1,7 +1,7 @@
 """The recursion for the coefficients of degree 3 and higher, for every energy and every format.
 
 With V = ½ Σ w_k, the costate μ = E⁻ᵀ∇V and y = h(x), with v = gᵀμ + s and ũ = R(x)⁻¹v for inputs that are scaled to
-R(0) = I, and with subscripts for parts of one degree, the part of degree k of the HJB equation is
+R(0) = ±I, and with subscripts for parts of one degree, the part of degree k of the HJB equation is
 
     ∇w_k · A_c x = - 2 Σ_{j+p=k} μ_j · f_p  -  a Σ_{i+j=k} v_i · ũ_j  -  b Σ_{i+j=k} y_i · y_j  -  q_k
 
@@ -12,6 +12,8 @@ in each other's places.
 
 from collections.abc import Callable, Iterator
 from functools import cache
+
+import numpy as np
 
 from ..kronecker.packed import solve_packed
 from ..runtime.checks import Array, dense
@@ -70,16 +72,24 @@ def higher_terms(
         """The fields that add up to v_j, as far as the coefficients are known."""
         return ([v_from_B(j)] if j == 1 or j + 1 in cores else []) + v_from_terms(j)
 
+    @cache
+    def signed(j: int, known: bool) -> list[FieldT]:
+        return [algebra.mixed(field, np.diag(equation.players)) for field in v(j)]
+
+    def weighted_v(j: int) -> list[FieldT]:
+        """Those of R(0)⁻¹ v_j, which differ in a game."""
+        return signed(j, j + 1 in cores) if equation.is_game else v(j)
+
     def y(j: int) -> list[FieldT]:
         return [algebra.linear(dense(dynamics.C @ space.V))] if j == 1 else nonlinear.in_y(j)
 
-    costs = CostTerms(equation, space, algebra, v)
+    costs = CostTerms(equation, space, algebra, v, weighted_v)
     for k in range(3, degree + 1):
         products = nonlinear.drift(k, -2.0) + costs.of_state(k, -1.0) + costs.of_weight(k, -a)
         for i in range(1, k // 2 + 1):
             orderings = 1 if 2 * i == k else 2
-            for weight, parts in ((a, v), (b, y)):
-                if weight and (firsts := parts(i)) and (seconds := parts(k - i)):
+            for weight, left, right in ((a, weighted_v, v), (b, y, y)):
+                if weight and (firsts := left(i)) and (seconds := right(k - i)):
                     products += [(-weight * orderings, first, second) for first in firsts for second in seconds]
         if products:
             cores[k] = solve(space.closed.T, algebra.sum_of_products(products))

@@ -5,18 +5,24 @@ from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse as sp
+from numpy.typing import ArrayLike
 
 from ..errors import InputError
-from ..runtime.checks import Array, Matrix, MatrixLike, dense, real_matrix
+from ..runtime.checks import Array, Matrix, MatrixLike, dense, numbered, real_matrix, real_number
 from ..systems.polynomial_term import PolynomialTerm
 from ..systems.scaling import ONE, Scale, Scaling, scaled
 from ..systems.system import System, checked_system
 from ..systems.terms import GivenTerm, TermLike, checked_terms, state_map
 
+_LEAST_GAMMA = 1e-100
+
 
 @dataclass(frozen=True, eq=False)
 class RunningCost:
-    """None stands for the default. q_k(x) = x · state_fields[k](x), and `weight_maps` are the r_k, made symmetric."""
+    """None stands for the default. q_k(x) = x · state_fields[k](x), and `weight_maps` are the r_k, made symmetric.
+
+    In a game, R has -gamma² for each of the `disturbances`, and N and the `weight_maps` have zeros. `r` is as given.
+    """
 
     Q: Matrix | None
     R: Array | None
@@ -25,6 +31,8 @@ class RunningCost:
     r: dict[int, GivenTerm]
     state_fields: dict[int, PolynomialTerm]
     weight_maps: dict[int, PolynomialTerm]
+    disturbances: tuple[int, ...] = ()
+    gamma: float | None = None
 
     @classmethod
     def checked(
@@ -35,22 +43,39 @@ class RunningCost:
         N: MatrixLike | None = None,
         q: Mapping[int, TermLike] | None = None,
         r: Mapping[int, TermLike] | None = None,
+        disturbances: ArrayLike | None = None,
+        gamma: float | None = None,
     ) -> "RunningCost":
-        n, m = checked_system(system).B.shape
+        n, inputs = checked_system(system).B.shape
+        listed = checked_disturbances(disturbances, inputs)
+        if (gamma is None) == bool(listed):
+            raise InputError("a game needs both disturbances and gamma; smallest_gamma gives the limit of gamma")
+        m, among = inputs - len(listed), np.delete(np.eye(inputs), listed, axis=1)
         if isinstance(q, Mapping) and 2 in q:
             raise InputError("the degrees in q start at 3; give the quadratic cost as Q")
         of_state, of_input = checked_terms("q", q, 3, 1, n, ()), checked_terms("r", r, 1, m * m, n, ())
         fields, maps = ({k: state_map(term, n, k) for k, term in terms.items()} for terms in (of_state, of_input))
         identity = sp.eye_array(m * m, format="csr")
         symmetrising = (identity + identity[np.arange(m * m).reshape(m, m).T.ravel()]) / 2
+        weight, cross = (
+            None if R is None else dense(_symmetric("R", R, m, "control")),
+            None if N is None else _cross(N, n, m),
+        )
+        if listed:
+            if not _LEAST_GAMMA < (gamma := real_number("gamma", gamma)) < 1 / _LEAST_GAMMA:
+                raise InputError(f"gamma must be positive, and within the range of float64, not {gamma!r}")
+            weight = among @ (np.eye(m) if weight is None else weight) @ among.T
+            weight[listed, listed], symmetrising = -(gamma**2), sp.csr_array(np.kron(among, among)) @ symmetrising
         return cls(
             None if Q is None else _symmetric("Q", Q, n, "state"),
-            None if R is None else dense(_symmetric("R", R, m, "input")),
-            None if N is None else _cross(N, n, m),
+            weight,
+            None if cross is None else cross @ among.T,
             of_state,
             of_input,
             {k: PolynomialTerm.of(term.as_field()) for k, term in fields.items() if not term.is_zero},
             {k: PolynomialTerm.of(term.between(symmetrising, None)) for k, term in maps.items() if not term.is_zero},
+            listed,
+            gamma,
         )
 
     def scaled(self, scaling: Scaling) -> "RunningCost":
@@ -65,6 +90,8 @@ class RunningCost:
             {},
             {k: field.projected(states.matrix, states.matrix) for k, field in self.state_fields.items()},
             {k: term.projected(pairs.matrix, states.matrix) for k, term in self.weight_maps.items()},
+            self.disturbances,
+            self.gamma,
         )
 
     def of_states(self, X: Array) -> Array:
@@ -83,6 +110,14 @@ class RunningCost:
 
 
 NO_COST = RunningCost(None, None, None, {}, {}, {}, {})
+
+
+def checked_disturbances(value: ArrayLike | None, inputs: int) -> tuple[int, ...]:
+    if len(listed := tuple(sorted(numbered("disturbances", value, "inputs", inputs)))) == inputs:
+        raise InputError(
+            "disturbances lists every input, which leaves no control; future_energy at eta < 0 has that problem"
+        )
+    return listed
 
 
 def _symmetric(name: str, value: MatrixLike, size: int, what: str) -> Matrix:

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 
 from ..errors import InfeasibleError, SolveError
 from ..linalg.adi import MOST_STEPS, Adi
-from ..linalg.failures import NoStabilisingSolution, format_mode, states_in
+from ..linalg.failures import CONDITIONS, NoStabilisingSolution, format_mode, states_in
 from ..linalg.lowrank import signed_factor
 from ..linalg.lyapunov_operator import Remembering
 from ..linalg.riccati import DENSE_UP_TO, in_standard_form, is_low_rank, require_dense_riccati, solve_riccati
@@ -17,7 +17,7 @@ from ..linalg.riccati_gain import solve_gain
 from ..runtime.checks import EPS, Array, Matrix, dense
 from ..runtime.threads import own_threads
 from ..systems.dynamics import Dynamics
-from .equation import Equation
+from .equation import Equation, GammaTooSmall
 from .quadratic import Factor, Implicit, Quadratic
 
 _NEGLIGIBLE = 0.1  # of the residual asked for: a smaller eigenvalue of W₂ no longer changes the energy
@@ -43,6 +43,7 @@ def solve_quadratic(equation: Equation, tol: float | None = None, implicit_tol: 
     Each digit makes every use of the second slower, so it may be given a tolerance of its own.
     """
     dynamics = equation.dynamics
+    players = equation.players if equation.is_game else None
     equation.structure.taylor(1)  # refuses a plant that has no series
     try:
         if equation.direction < 0:
@@ -51,9 +52,11 @@ def solve_quadratic(equation: Equation, tol: float | None = None, implicit_tol: 
             return implicit
         form, truncation = _standard(equation), None if tol is None else np.sqrt(_NEGLIGIBLE * tol)
         found = solve_riccati(
-            dynamics.A, dynamics.mass, form.B, form.C, equation.a, tol, form.gain, truncation, form.signs
+            dynamics.A, dynamics.mass, form.B, form.C, equation.a, tol, form.gain, truncation, form.signs, players
         )
     except NoStabilisingSolution as failure:
+        if equation.is_game and failure.cause in CONDITIONS:
+            raise GammaTooSmall(f"the Riccati equation of the game {CONDITIONS[failure.cause]}") from None
         raise InfeasibleError(_explain(failure, equation)) from None
     factor = Factor(dynamics.mass.apply(found.Z, transpose=True), found.Z, found.signs)
     return Quadratic(equation, factor, found.error, found.pole_error, open_loop=found.pencil)
@@ -80,15 +83,16 @@ def _scaled(equation: Equation) -> tuple[Matrix, Array | None]:
 
 def _standard(equation: Equation) -> _Standard:
     (B, cross), C, a, cost = _scaled(equation), equation.dynamics.C, equation.a, equation.cost
-    gain = None if cross is None else a * cross
+    gain = None if cross is None else a * cross * equation.players
     if cost.Q is None and cost.N is None:
         if (D := equation.feedthrough) is not None:  # the weight of C x is then I + a D R⁻¹ Dᵀ, whose root is taken
-            U, values, _ = np.linalg.svd(D @ equation.input_scaling, full_matrices=False)
-            C = dense(C) + U * (np.sqrt(np.maximum(1 + a * values**2, 0)) - 1) @ (C.T @ U).T
+            U, small = np.linalg.qr(D)
+            values, vectors = np.linalg.eigh(a * small @ equation.over_weight(small.T))
+            C = dense(C) + U @ vectors * (np.sqrt(np.maximum(1 + values, 0)) - 1) @ (C.T @ U @ vectors).T
         return _Standard(B, C, gain)
     require_dense_riccati(equation.dynamics.n)
     Q = dense(sp.csr_array(C.T @ C) if cost.Q is None and sp.issparse(C) else C.T @ C if cost.Q is None else cost.Q)
-    removed = np.zeros_like(Q) if cross is None else a * cross @ cross.T
+    removed = np.zeros_like(Q) if cross is None else gain @ cross.T
     factor, signs = signed_factor(Q + removed, np.abs(np.diagonal(Q)) + np.abs(np.diagonal(removed)))
     return _Standard(B, factor.T if factor.size else np.zeros((1, len(Q))), gain, signs)
 
@@ -101,12 +105,14 @@ def _solve_implicit(equation: Equation, tol: float) -> Quadratic | None:
     try:
         with own_threads():
             most = _FEW_SHIFTS if small else MOST_STEPS
-            gain, operator = solve_gain(pencil, dense(B), cross, equation.state_weight, equation.a, tol, most)
+            gain, operator = solve_gain(
+                pencil, dense(B), cross, equation.state_weight, equation.a * equation.players, tol, most
+            )
     except SolveError as error:
         if isinstance(error, NoStabilisingSolution) or not small:
             raise
         return None
-    W2 = Implicit(Remembering(operator, _NEGLIGIBLE_PART * tol), gain if S is None else gain @ S.T)
+    W2 = Implicit(Remembering(operator, _NEGLIGIBLE_PART * tol), gain if S is None else gain * equation.players @ S.T)
     return Quadratic(equation, W2, tol, 0.0, open_loop=pencil)
 
 

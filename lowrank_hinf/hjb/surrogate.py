@@ -61,9 +61,19 @@ class Surrogate:
         if not H and len(C) > order:  # only the norm of the outputs counts
             C, D = np.hsplit(np.linalg.qr(np.hstack([C] if D is None else [C, D]), mode="r"), [order])
         linear = inner(W, applied(model.A, V)), (model.B.T @ W).T, C
-        system = _Projected(Dynamics(*linear, MassMatrix(None), terms, None if model.D is None else D))
+        system = ModelSystem(Dynamics(*linear, MassMatrix(None), terms, None if model.D is None else D))
         Q, N = None if cost.Q is None else inner(V, applied(cost.Q, V)), None if cost.N is None else inner(V, cost.N)
-        weights = RunningCost(Q, cost.R, N, {}, {}, of_cost(cost.state_fields, V), of_cost(cost.weight_maps, None))
+        weights = RunningCost(
+            Q,
+            cost.R,
+            N,
+            {},
+            {},
+            of_cost(cost.state_fields, V),
+            of_cost(cost.weight_maps, None),
+            cost.disturbances,
+            cost.gamma,
+        )
         return cls(full, replace(full, system=system, weights=NO_COST if full.weights is NO_COST else weights), V, W)
 
     @property
@@ -102,8 +112,8 @@ def galerkin_tests(mass: MassMatrix, V: Array) -> Array:
     return times(mass.solve(V, transpose=True), np.linalg.inv(inner(V)))
 
 
-class _Projected(System):
-    """Its units are those to compute in, whatever the cost."""
+class ModelSystem(System):
+    """A model as a system. Its units are those to compute in, whatever the cost."""
 
     def __init__(self, dynamics: Dynamics) -> None:
         super().__init__(dynamics.A, dynamics.B, dynamics.C, D=dynamics.D)

@@ -38,7 +38,11 @@ class Ritz(NamedTuple):
 class Adi:
     """The state of the iteration: `pencil` is the closed loop so far, and `residual` the factor R."""
 
-    def __init__(self, pencil: Pencil, residual: Array, B: Array | None = None, a: float = 0.0) -> None:
+    def __init__(
+        self, pencil: Pencil, residual: Array, B: Array | None = None, a: float = 0.0, acting: Array | None = None
+    ) -> None:
+        """The columns of B that are not `acting` are left out of the quadratic term, but may be in the feedback."""
+        self.acting = acting
         self.pencil, self.residual = pencil, np.array(pencil.projected(residual), order="C")
         self.B, self.a = B if a else None, a
         self.used: list[complex] = []
@@ -82,7 +86,7 @@ class Adi:
     def extend(self, V: Array, S: Array, T: Array) -> Array:
         """For the Riccati form: add the block V, which satisfies A V = E V S + R T, and return its Z."""
         assert self.B is not None
-        reach = inner(V, self.B)
+        reach = inner(V, self.B) if self.acting is None else inner(V, self.B) * self.acting
         root = self._inverse_root(S, T.T @ T - self.a * reach @ reach.T)
         Z = times(V, root)
         EZ = self.pencil.mass(Z)

@@ -7,7 +7,7 @@ import numpy as np
 from ..errors import InfeasibleError, SolveError
 from ..runtime.checks import Array
 
-Cause = Literal["unstable", "unstabilisable", "marginal", "gain", "indefinite"]
+Cause = Literal["unstable", "unstabilisable", "marginal", "gain", "indefinite", "negative"]
 
 _TEXTS = {
     "unstable": "A has an eigenvalue at {} that is not stable, and the quadratic term cannot stabilise it",
@@ -15,7 +15,9 @@ _TEXTS = {
     "marginal": "the closed loop has a pole on the imaginary axis, to working precision, at {}",
     "gain": "the positive quadratic term is too large for a solution to exist",
     "indefinite": "the constant term is too negative for a solution to exist",
+    "negative": "its solution is not positive semidefinite, so the controls alone do not stabilise",
 }
+CONDITIONS = {"gain": "has no stabilising solution", "negative": "has no positive semidefinite solution"}  # of a game
 _NAMED = 6  # states of a mode that a message lists
 _PART_OF_MODE = 0.05  # a state belongs to a mode if its entry is this share of the largest
 

@@ -16,7 +16,7 @@ from .lowrank import signed_factor
 from .mass import MassMatrix
 from .pencil import Pencil
 from .riccati_dense import ARRAYS, solve_dense_riccati
-from .riccati_sparse import solve_sparse_riccati
+from .riccati_sparse import solve_sparse_game, solve_sparse_riccati
 
 SPARSE_FROM = 128
 _FULL_FROM = 1000  # from here a few dozen LU factorisations of a full A cost less than the dense solver
@@ -62,11 +62,13 @@ def solve_riccati(
     gain: Array | None = None,
     truncation: float | None = None,
     signs: Array | None = None,
+    players: Array | None = None,
 ) -> RiccatiFactor:
     """The stabilising solution, for A + B gainᵀ if `gain` is given, and for Cᵀ diag(signs) C if `signs` are.
 
     With `tol` the low-rank solver is tried where it applies; None asks for the dense one. `truncation` is passed
-    on to the low-rank solver.
+    on to the low-rank solver. In a game a is -1, and B Bᵀ is B diag(players) Bᵀ: the solution is then also checked
+    to be the semidefinite one, under which the controls alone stabilise.
     """
     n, guess = A.shape[0], None
     if tol is not None and signs is None and is_low_rank(A, mass.E, B.shape[1] if a else 0, C.shape[0]):
@@ -75,7 +77,10 @@ def solve_riccati(
             inputs = dense(B) if a else np.zeros((n, 0))
             loop = pencil if gain is None else pencil.with_feedback(inputs, gain)
             with own_threads():
-                Z = solve_sparse_riccati(loop, inputs, dense(C), a, tol, False, truncation)
+                if players is None:
+                    Z = solve_sparse_riccati(loop, inputs, dense(C), a, tol, False, truncation)
+                else:
+                    Z = solve_sparse_game(loop, inputs, dense(C), players, tol, truncation)
             return RiccatiFactor(Z, tol, pencil=pencil)
         except NoStabilisingSolution:
             if n > _CONFIRM_UP_TO:
@@ -89,7 +94,7 @@ def solve_riccati(
     require_dense_riccati(n)
     A = dense(A) if gain is None else dense(A) + B @ gain.T
     with blas_for(n, small=THREADED_FROM), in_standard_form(A, mass, B, C) as standard:
-        solution = solve_dense_riccati(*standard, a, guess, signs)
+        solution = solve_dense_riccati(*standard, a if players is None else a * players, guess, signs)
         Z, signs = (solution.factor(), None) if signs is None else signed_factor(solution.X)
         Z = mass.solve(mass.lifted(Z), transpose=True)
     return RiccatiFactor(Z, solution.error + EPS * mass.condition, solution.pole_error, signs=signs)

@@ -7,6 +7,7 @@ last correction estimates the error. The residual and the closed-loop spectrum a
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import chain
+from typing import TypeAlias
 
 import numpy as np
 import scipy.linalg
@@ -18,6 +19,8 @@ from .failures import NoStabilisingSolution
 from .lowrank import semidefinite_factor
 from .shifts import matrix_norm
 from .sylvester import balancing, solve_lyapunov
+
+Weights: TypeAlias = float | Array  # a, or one for each column of B
 
 _SIGN_FROM = 200  # above this the sign function is faster than an ordered Schur form, and can be interrupted
 _UNREACHED = 1e-10  # the distance of [A - λ, B] from a lower rank at which a mode counts as unreachable
@@ -38,7 +41,7 @@ class DenseSolution:
 
 
 def solve_dense_riccati(
-    A: Array, B: Array, C: Array, a: float, guess: Array | None = None, signs: Array | None = None
+    A: Array, B: Array, C: Array, a: Weights, guess: Array | None = None, signs: Array | None = None
 ) -> DenseSolution:
     """Raises `NoStabilisingSolution`, or `SolveError` if there may be one that float64 cannot resolve.
 
@@ -47,7 +50,7 @@ def solve_dense_riccati(
     """
     d, weight = _scaling(A, a * B @ B.T, _constant(C, signs))
     A, B, C = A * d / d[:, None], B / d[:, None] * weight, C * d / weight
-    if a > 0:
+    if np.min(a) > 0:
         _require_stable(A, d)
     guess = None if guess is None else d[:, None] * guess / weight
     with np.errstate(all="ignore"):
@@ -62,6 +65,10 @@ def solve_dense_riccati(
             "the Riccati equation is too ill-conditioned to solve in float64: the system is nearly unstabilisable, or "
             "a closed-loop pole lies almost on the imaginary axis; add inputs or damping"
         )
+    if _is_game(a) and (np.linalg.eigvals(A + np.minimum(a, 0) * B @ B.T @ solution.X).real >= 0).any():
+        if mode := unreachable_mode(A, B * (np.asarray(a) < 0), unstable_only=True):
+            raise NoStabilisingSolution("unstabilisable", mode[0], mode[1] / d[:, None])
+        raise NoStabilisingSolution("negative")
     back = weight**2 / np.outer(d, d)
     return replace(solution, X=solution.X * back, uncertainty=solution.uncertainty * back)
 
@@ -80,16 +87,20 @@ def unreachable_mode(A: Array, B: Array, unstable_only: bool) -> tuple[complex, 
     return None
 
 
+def _is_game(a: Weights) -> bool:
+    return bool(np.min(a) < 0 < np.max(a))
+
+
 def _constant(C: Array, signs: Array | None) -> Array:
     return C.T @ C if signs is None else C.T * signs @ C
 
 
-def _solve(A: Array, B: Array, CC: Array, a: float, guess: Array | None, blur: float = 0.0) -> DenseSolution | None:
+def _solve(A: Array, B: Array, CC: Array, a: Weights, guess: Array | None, blur: float = 0.0) -> DenseSolution | None:
     starts = chain([] if guess is None else [guess @ guess.T], _guesses(A, B, CC, a))
     return next(filter(None, (_refine(A, B, CC, a, X, blur) for X in starts)), None)
 
 
-def _solve_in_schur_basis(A: Array, B: Array, C: Array, a: float, signs: Array | None) -> DenseSolution | None:
+def _solve_in_schur_basis(A: Array, B: Array, C: Array, a: Weights, signs: Array | None) -> DenseSolution | None:
     """There each mode has its own entries, so rounding in the large ones does not swamp a pole close to the axis."""
     T, Q = scipy.linalg.schur(A)
     solution = _solve(T, Q.T @ B, _constant(C @ Q, signs), a, None, blur=matrix_norm(A))
@@ -107,11 +118,11 @@ def _scaling(A: Array, G: Array, Q: Array) -> tuple[Array, float]:
     return 2.0 ** np.round((scales[:n] - scales[n:]) / 2), weight
 
 
-def _guesses(A: Array, B: Array, CC: Array, a: float) -> Iterator[Array]:
+def _guesses(A: Array, B: Array, CC: Array, a: Weights) -> Iterator[Array]:
     n = len(A)
-    if a == 0 or not CC.any():
+    if not np.any(a) or not CC.any():
         yield np.zeros((n, n))
-        if a == 0:
+        if not np.any(a):
             return
     H = np.block([[A, a * B @ B.T], [-CC, -A.T]])
     try:
@@ -142,7 +153,7 @@ def _matrix_sign(H: Array) -> Array:
     raise np.linalg.LinAlgError("the Hamiltonian has eigenvalues on the imaginary axis")
 
 
-def _refine(A: Array, B: Array, CC: Array, a: float, X: Array, blur: float) -> DenseSolution | None:
+def _refine(A: Array, B: Array, CC: Array, a: Weights, X: Array, blur: float) -> DenseSolution | None:
     """Newton steps from X. None unless they end at a verified stabilising solution.
 
     The entries of A are uncertain by `blur` times the unit roundoff.
@@ -165,13 +176,13 @@ def _refine(A: Array, B: Array, CC: Array, a: float, X: Array, blur: float) -> D
         slow = size > previous / 1.5
         if (
             size <= 2 * EPS
-            or (slow and size < (1e-3 if stale or not a else 1e-9))
+            or (slow and size < (1e-3 if stale or not np.any(a) else 1e-9))
             or (size < 1e-11 and previous < 1e-6)
         ):
             break
         X, previous = X + step, size
-        moved = abs(a) * norm(B) * norm(X @ B - gain) > _STALE * np.abs(np.diagonal(T)).min()
-        stale = a != 0 and size > 1e-9 and (moved or slow)
+        moved = np.abs(a).max() * norm(B) * norm(X @ B - gain) > _STALE * np.abs(np.diagonal(T)).min()
+        stale = bool(np.any(a)) and size > 1e-9 and (moved or slow)
     else:
         return None
     # A correction cannot see the rounding in its own residual: add the effect of one of that size.
@@ -179,7 +190,7 @@ def _refine(A: Array, B: Array, CC: Array, a: float, X: Array, blur: float) -> D
     level = XA + XA.T + abs(a) * XB @ np.abs(X @ B).T + np.abs(CC)
     noise = solve_lyapunov(T, Q, EPS * level * np.random.default_rng(0).uniform(-1, 1, X.shape))
     uncertainty = step + (noise + noise.T) / 2
-    pole_shifts = a * np.einsum("im,im->i", Q.T @ B, Q.T @ (uncertainty @ B))
+    pole_shifts = np.einsum("im,im->i", Q.T @ (a * B), Q.T @ (uncertainty @ B))
     pole_error = float(np.abs(pole_shifts / np.diagonal(T)).max())
     error = float(max(EPS, norm(uncertainty) / (norm(X) or 1.0)))
     if not (max(error, pole_error) < 1e-2 and norm(residual) <= 1e-8 * norm(level)):
@@ -194,15 +205,17 @@ def _require_stable(A: Array, scales: Array) -> None:
         raise NoStabilisingSolution("unstable", values[worst], scales * vectors[:, worst])
 
 
-def _require_feasible(A: Array, B: Array, C: Array, a: float, scales: Array, indefinite: bool) -> None:
+def _require_feasible(A: Array, B: Array, C: Array, a: Weights, scales: Array, indefinite: bool) -> None:
     """Raise the reason for which no solution can be found, if there is one other than rounding."""
-    if a > 0:
+    if np.min(a) > 0:
         raise NoStabilisingSolution("gain")
-    if a == 0:
+    if not np.any(a):
         _require_stable(A, scales)
-    elif mode := unreachable_mode(A, B, unstable_only=True):
+    elif mode := unreachable_mode(A, B * (np.asarray(a) < 0), unstable_only=True):
         raise NoStabilisingSolution("unstabilisable", mode[0], mode[1] / scales[:, None])
     elif (mode := unreachable_mode(A.T, C.T, unstable_only=True)) and mode[0].real < 1e-7 * matrix_norm(A):
         raise NoStabilisingSolution("marginal", mode[0], scales[:, None] * mode[1])
+    elif _is_game(a):
+        raise NoStabilisingSolution("gain")
     elif indefinite:
         raise NoStabilisingSolution("indefinite")

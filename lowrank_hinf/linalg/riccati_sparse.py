@@ -10,30 +10,39 @@ from .failures import NoStabilisingSolution, Stalled
 from .lowrank import FactorSum, principal_factor
 from .pencil import Pencil
 from .stability import Mode, eigenvector, unstable_mode
-from .tall import add_times, inner
+from .tall import add_times, inner, times
 
 MOST_MODES = 60
 _SCHUR_FORMS = 3  # what the dense solver costs from a good start
 _MOST_COLUMNS = 3000
+_MOST_ANSWERS, _ROUGHEST, _DIVERGED = 30, 1e-3, 1e12  # of a game: solves, the residual of one, and the growth of that
 # Columns before the factor is first compressed. For a few outputs once at the end is enough, if memory allows.
 _LEAST_BATCH, _MOST_BATCH, _BATCH_ENTRIES = 320, 640, 2**26
 
 
 def solve_sparse_riccati(
-    pencil: Pencil, B: Array, C: Array, a: float, tol: float, patient: bool = True, truncation: float | None = None
+    pencil: Pencil,
+    B: Array,
+    C: Array,
+    a: float,
+    tol: float,
+    patient: bool = True,
+    truncation: float | None = None,
+    acting: Array | None = None,
 ) -> Array:
     """Z with X = Z Zᵀ and a relative residual of `tol`, or as small as rounding allows. Both branch and residual
     are verified. Raises `NoStabilisingSolution`, or `SolveError` if the iteration fails.
 
     Unless `patient`, it fails as soon as it has taken a fair share of the dense solver's time. With `truncation`, the
     verified factor then loses its columns below that relative size, which lower the residual but hardly change X.
+    `acting` is as for `Adi`.
     """
     steps = MOST_STEPS if patient else min(MOST_STEPS, _SCHUR_FORMS * pencil.schur_steps())
     if a >= 0 and (mode := unstable_mode(pencil)):
         raise NoStabilisingSolution("unstable", mode.value, mode.V)
     batch = int(np.clip(_BATCH_ENTRIES // pencil.n, _LEAST_BATCH, _MOST_BATCH))
     total = FactorSum(pencil.n, max(1e-3 * np.sqrt(tol), 1e-13), batch=batch)
-    adi = Adi(pencil.T, np.ascontiguousarray(C.T), B, a)
+    adi = Adi(pencil.T, np.ascontiguousarray(C.T), B, a, acting)
     try:
         _iterate(adi, total, tol, steps)
     except NoStabilisingSolution:
@@ -43,15 +52,49 @@ def solve_sparse_riccati(
             raise
         # An unstable mode that the input barely reaches can wreck the iteration: mirror those first and retry.
         total = FactorSum(pencil.n, total.threshold, batch=batch)
-        adi = Adi(pencil.T, np.ascontiguousarray(C.T), B, a)
+        adi = Adi(pencil.T, np.ascontiguousarray(C.T), B, a, acting)
         if not _stabilise(adi, total, B):
             raise
         _iterate(adi, total, tol, steps)
     if a:  # from zero the iteration finds the smallest solution, which leaves the modes that C cannot see
         _stabilise(adi, total, B)
     blocks = [total.factor()] if truncation is None else total.blocks
-    _verify_residual(pencil.T, blocks, B, C, a, tol)
+    _verify_residual(pencil.T, blocks, B if acting is None else B * acting, C, a, tol)
     return blocks[0] if truncation is None else principal_factor(blocks, truncation)
+
+
+def solve_sparse_game(
+    pencil: Pencil, B: Array, C: Array, players: Array, tol: float, truncation: float | None
+) -> Array:
+    """The same for the indefinite term - EᵀX B diag(players) BᵀX E, as a sum of solutions for the controls alone.
+
+    Each takes the residual of those before for its constant term, in their closed loop (Lanzon, Feng, Anderson and
+    Rotkowitz, 2008). The sum rises quadratically to the semidefinite stabilising solution, if there is one.
+    """
+    gain = np.zeros(B.shape) if pencil.right is None else pencil.right
+    loop, blocks, start, controls = pencil, list[Array](), np.linalg.norm(C) ** 2, players > 0
+    for _ in range(_MOST_ANSWERS):
+        size = np.linalg.norm(C) ** 2
+        if blocks and size <= tol * start:
+            if unstable_mode(loop):
+                break
+            return principal_factor(blocks, truncation or 1e-3 * np.sqrt(tol))
+        if size > _DIVERGED * start > 0:
+            break
+        try:
+            accuracy = min(_ROUGHEST, tol * start / size) if blocks else tol
+            blocks.append(Z := solve_sparse_riccati(loop, B, C, -1.0, accuracy, bool(blocks), acting=controls))
+        except SolveError:
+            if not blocks:
+                raise
+            break
+        added = pencil.T.mass(times(Z, inner(Z, B)))
+        gain, C = gain - added * players, added[:, ~controls].T
+        loop, start = (
+            pencil.with_feedback(B, gain),
+            max(start, np.linalg.norm(added[:, controls]) ** 2) if len(blocks) == 1 else start,
+        )
+    raise NoStabilisingSolution("gain")
 
 
 def _iterate(adi: Adi, total: FactorSum, tol: float, steps: int) -> None:
@@ -87,6 +130,7 @@ def _stabilise(adi: Adi, total: FactorSum, B: Array) -> int:
 def _require_movable(mode: Mode, B: Array, adi: Adi) -> None:
     if adi.a > 0:
         raise NoStabilisingSolution("gain")
+    B = B if adi.acting is None else B * adi.acting
     if np.linalg.norm(mode.V.T @ B) <= 1e-9 * np.linalg.norm(mode.V) * np.linalg.norm(B):
         raise NoStabilisingSolution("unstabilisable", mode.value, mode.V)
     if mode.marginal:

@@ -66,15 +66,19 @@ class Descent:
         path = self._minimised(problem, guess.under(problem.linear, tracking_gains(problem, guess)), goal)
         return path.under(problem.linear, None)
 
-    def _minimised(self, problem: BoundaryProblem, guess: Path, goal: float) -> Path:
-        finest = _SWEEP_SHARE * goal**0.5
-        accuracy = finest if guess.costates.any() else min(finest, _ROUGHEST)
+    def _started(self, problem: BoundaryProblem, guess: Path, goal: float) -> Path:
+        """The guess, swept both ways."""
+        accuracy = sweep_accuracy(goal, goal) if not guess.costates.any() else _SWEEP_SHARE * goal**0.5
         self.tally.add()
         first = marched(problem, guess, accuracy)
         if (path := first and swept_backwards(problem, first, accuracy)) is None:
             raise NoTrajectory("the state ran away")
         if not (guess.costates.any() and problem.equation.a):  # only now can the objective be corrected for the sweep
             path = replace(path, objective=(swept_forwards(problem, path, accuracy) or path).objective)
+        return path
+
+    def _minimised(self, problem: BoundaryProblem, guess: Path, goal: float) -> Path:
+        path = self._started(problem, guess, goal)
         start, length = path, 1.0
         for _ in range(_MOST_STEPS if problem.equation.a else 0):
             path, free = _with_active_set(problem, path)
@@ -82,7 +86,7 @@ class Descent:
             self.gap, size = -slope / 2, max(path.size, -slope / 2)
             if self.gap <= goal * size:
                 return path
-            accuracy = min(_ROUGHEST, max(finest, _SWEEP_SHARE * (self.gap / size) ** 0.5))
+            accuracy = sweep_accuracy(goal, self.gap / size)
             found, share = self._line_search(problem, path, length * direction, length * slope, accuracy)
             if found is None and self._steps:
                 self._steps, self._changes, length = [], [], 1.0
@@ -141,6 +145,11 @@ class Descent:
         self._steps = [*self._steps[1 - _REMEMBERED :], step]
         self._changes = [*self._changes[1 - _REMEMBERED :], change]
         return True
+
+
+def sweep_accuracy(goal: float, gap: float) -> float:
+    """For a step from a path with this relative gap."""
+    return min(_ROUGHEST, _SWEEP_SHARE * max(goal, gap) ** 0.5)
 
 
 def newton_step(problem: BoundaryProblem, gradients: Array) -> Array:

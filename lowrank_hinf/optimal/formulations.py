@@ -12,12 +12,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..energy.function import Energy
-from ..energy.polynomial import equation_of
+from ..energy.polynomial import coefficients_of, equation_of
 from ..energy.reach import ReachEnergy, origin_of
 from ..errors import SolveError
-from ..feedback.controller import law_of
 from ..feedback.law import Law
-from ..hjb.limits import checked_limits, limit_columns
+from ..feedback.series import SeriesLaw
+from ..hjb.limits import checked_limits, limit_columns, require_no_game
 from ..hjb.solve_quadratic import solve_quadratic
 from ..runtime.checks import EPS, Array
 from ..systems.scaling import ONE, scaled
@@ -107,13 +107,20 @@ class Formulation:
 
 
 class Departure(Formulation):
+    """Its laws give the worst disturbances of a game too."""
+
+    worst = True
+
     @cached_property
     def linear(self) -> Linearisation:
         return Linearisation(self.equation.model, self.linear_law.gain, self.equation.direction)
 
     @cached_property
     def linear_law(self) -> Law:
-        return law_of(self.energy.controller(1))
+        return self.series_law(1)
+
+    def series_law(self, degree: int) -> Law:
+        return SeriesLaw(self.equation, coefficients_of(self.energy), degree, self.worst)
 
     @cached_property
     def cost_to_go(self) -> QuadraticCost:
@@ -150,6 +157,12 @@ class Departure(Formulation):
         sizes = np.abs(problem.start) @ np.abs(term.factor)
         rounding = _ROUNDING * float(sizes @ np.abs(term.core) @ sizes)
         return rounding if abs(term(problem.start)[0]) <= rounding / np.sqrt(EPS) else 0.0
+
+
+class Undisturbed(Departure):
+    """For closed loops under the controls alone."""
+
+    worst = False
 
 
 class Dual(Formulation):
@@ -215,5 +228,7 @@ class Reach(Dual):
 
 def formulation_of(energy: Energy, limits: tuple[ArrayLike, ArrayLike] | None) -> Formulation:
     """`limits` are the user's."""
+    if limits is not None:
+        require_no_game(equation_of(energy), "limits on an optimal trajectory apply", "leave them out")
     chosen = {"dual": Dual, "reach": Reach}.get(energy.kind, Departure)
     return chosen(energy, limit_columns(equation_of(energy), checked_limits(equation_of(energy), limits)))

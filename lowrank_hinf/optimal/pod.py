@@ -76,7 +76,7 @@ class Pod:
                 coefficients |= exact_coefficients(solve_quadratic(surrogate.equation), 2)[0]
         except SolveError:
             return Surrogate(kind.equation, kind.equation), kind
-        return surrogate, Departure(Energy(surrogate.equation, coefficients, kind.energy.report), kind.limits)
+        return surrogate, type(kind)(Energy(surrogate.equation, coefficients, kind.energy.report), kind.limits)
 
     def _projected(self, accuracy: float) -> Surrogate:
         equation, loop, rng = self.kind.equation, self.kind.linear.origin, self.rng

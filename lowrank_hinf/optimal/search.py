@@ -7,7 +7,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..errors import SolveError
-from ..feedback.controller import law_of
 from ..feedback.law import Clipped, Law
 from ..hjb.cost_sign import is_never_negative
 from ..runtime.checks import Array
@@ -16,6 +15,7 @@ from .descent import Descent, NoTrajectory, Tally
 from .formulations import Departure, Formulation
 from .pod import REDUCED_FROM, Pod
 from .refinement import Optimum, Refinement
+from .saddle import Saddle
 from .starts import at_rest, respond
 from .sweeps import Path
 
@@ -73,7 +73,7 @@ def search(
         if local := _settled(kind, argument, guess, tally):
             starts[name] = float(kind.value(local.problem, local.path))
             found.append(local)
-            if not thorough or _is_near_series(kind, argument, local):
+            if not thorough or kind.equation.is_game or _is_near_series(kind, argument, local):
                 break
     values = [value for value in starts.values() if not np.isnan(value)]
     disagreed = bool(values and np.ptp(values) > _DISAGREE * np.abs(values).max())
@@ -147,7 +147,9 @@ def _guesses(
         yield "given", given
     yield "linear feedback", (linear := under(kind.linear_law))
     if equation.a and any(rank for k, rank in kind.energy.report.ranks.items() if k > 2):
-        yield "feedback of the series", under(law_of(kind.energy.controller()))
+        yield "feedback of the series", under(kind.series_law(kind.energy.degree - 1))
+    if equation.is_game:
+        return
     if equation.a * equation.direction > 0:
         yield "no input", under(kind.linear_law, 0.0)
     elif equation.a:
@@ -168,7 +170,9 @@ def _settled(
 ) -> Refinement | None:
     if guess is None:
         return None
-    local = Refinement(kind, kind.problem(argument), guess, Descent(tally, tracking))
+    local = Refinement(
+        kind, kind.problem(argument), guess, Saddle(tally) if kind.equation.is_game else Descent(tally, tracking)
+    )
     try:
         return local if local.adapt(_ROUGH) else None
     except NoTrajectory as failure:
@@ -215,7 +219,7 @@ def _obstacle(kind: Formulation) -> str:
         return "the inputs may not reach that far" if kind.energy.kind == "reach" else "the dual may be infinite there"
     if kind.limits is not None:
         return "the state may lie beyond what the limited inputs can hold"
-    if equation.a * equation.direction > 0:
+    if equation.is_game or equation.a * equation.direction > 0:
         return "the worst disturbance may have no bound there"
     if equation.a and not is_never_negative(equation):
         return "the cost may be unbounded below there"

@@ -11,7 +11,7 @@ from ..feedback.law import Law
 from ..runtime.checks import Array
 from ..simulation.loop import Loop
 from ..simulation.run import Options, Run
-from ..simulation.simulate import step_costs
+from ..simulation.simulate import COST_NODES, COST_WEIGHTS
 from .formulations import Departure
 from .mesh import NODES, Mesh
 from .rest import Watch, peaks_of
@@ -73,7 +73,8 @@ def respond(
         for step in Run(loop, problem.start, np.array([0.0, direction * longest]), Options("Radau", rtol), _MOST_STEPS):
             steps.append(step)
             peaks = np.maximum(peaks, peaks_of(problem, x := step.x[:, None]))
-            spent += step_costs(loop, step, np.array([step.end]))[0]
+            if most < np.inf:
+                spent += (step.end - step.start) * problem.equation.running_cost(x, law(x))[0]
             (returned,), (lost,) = watch.judged(np.zeros(1, int), np.abs([step.end]), x, peaks)
             if returned or lost or peaks.max() > largest or spent > most:
                 break
@@ -83,7 +84,11 @@ def respond(
         parts = np.split(times, np.searchsorted(times, edges[1:-1]))
         return np.hstack([step.states(direction * part) for step, part in zip(steps, parts, strict=True)])
 
-    return Response(spent + problem.end_cost(steps[-1].x)[0] if returned else np.inf, edges, states, _COARSER * finer)
+    if not returned:
+        return Response(np.inf, edges, states, _COARSER * finer)
+    X = states((edges[:-1, None] + np.outer(np.diff(edges), (COST_NODES + 1) / 2)).ravel())
+    running = np.diff(edges) @ problem.equation.running_cost(X, law(X)).reshape(len(steps), -1) @ COST_WEIGHTS / 2
+    return Response(direction * running + problem.end_cost(steps[-1].x)[0], edges, states, _COARSER * finer)
 
 
 def at_rest(problem: BoundaryProblem) -> Path:

@@ -103,7 +103,7 @@ class Operations:
     def differenced(self, function: "Map", X: Array, held: Array, step: float, repeats: int = 1) -> tuple[Array, Array]:
         """What `repeats` applications of ``function(·, held, ops)`` make of X, and its Jacobian by differences."""
         size, width = X.shape
-        Y = (X[:, :, None] + step * np.eye(size, size + 1, 1)[:, None]).reshape(size, -1)
+        Y: Array = (X[:, :, None] + step * np.eye(size, size + 1, 1)[:, None]).reshape(size, -1)
         held = np.broadcast_to(held, (len(held), width)).repeat(size + 1, axis=1)
         for _ in range(repeats):
             Y = function(Y, held, self)

@@ -8,15 +8,18 @@ from ..estimation.result import OutputFeedback, load_output_feedback
 from ..files.atomic import PathLike, as_path
 from ..files.hdf5 import members, read_dataset
 from ..files.sealed import opened, read_array, stored_variables
-from ..files.sources import BALANCING, CONTROLLER, OUTPUT_FEEDBACK, REDUCED_MODEL, format_of
+from ..files.sources import BALANCING, CONTROLLER, HINF_CONTROLLER, OUTPUT_FEEDBACK, REDUCED_MODEL, format_of
 from ..files.system_file import system_from
 from ..fitting.controller import FittedController, load_controller
+from ..robust.result import HinfController, SampledHinf, load_hinf_controller
 from .balancing import Balancing, BalancingReport
 from .reduced_model import ReducedModel, ReductionReport
 from .storage import read_embedding, read_transformation
 
 
-def load_result(path: PathLike) -> Energy | Balancing | ReducedModel | FittedController | OutputFeedback:
+def load_result(
+    path: PathLike,
+) -> Energy | Balancing | ReducedModel | FittedController | OutputFeedback | HinfController | SampledHinf:
     """Read whatever a result's `save` wrote.
 
     Parameters
@@ -25,7 +28,7 @@ def load_result(path: PathLike) -> Energy | Balancing | ReducedModel | FittedCon
 
     Returns
     -------
-    Energy, Balancing, ReducedModel, FittedController or OutputFeedback
+    an energy, a balancing, a reduced model or a controller of any kind
         A truncated, altered or newer file raises `InputError`.
     """
     kind = format_of(as_path(path))
@@ -33,6 +36,8 @@ def load_result(path: PathLike) -> Energy | Balancing | ReducedModel | FittedCon
         return load_controller(path)
     if kind == OUTPUT_FEEDBACK:
         return load_output_feedback(path)
+    if kind == HINF_CONTROLLER:
+        return load_hinf_controller(path)
     if kind not in (BALANCING, REDUCED_MODEL):
         return load_energy(path)
     with opened(path, kind) as root:

@@ -114,6 +114,15 @@ def integer(name: str, value: object, least: int) -> int:
     return int(value)
 
 
+def numbered(name: str, value: object, what: str, count: int) -> tuple[int, ...]:
+    """Some of so many things, by their numbers."""
+    listed = np.atleast_1d(np.asarray([] if value is None else value, object))
+    whole = listed.ndim == 1 and all(isinstance(i, numbers.Integral) and not isinstance(i, bool) for i in listed)
+    if not (whole and all(0 <= i < count for i in listed) and len(set(listed)) == len(listed)):
+        raise InputError(f"{name} must list the numbers of {what}, from 0 to {count - 1} and each once, not {value!r}")
+    return tuple(map(int, listed))
+
+
 def energy_degree(value: object) -> int:
     if (degree := integer("degree", value, 2)) > MOST_DEGREE:
         raise InputError(f"degree must be at most {MOST_DEGREE}, not {value}")

@@ -18,7 +18,7 @@ from .sampled import SampledController
 from .sampled_loop import Reference, SampledLoop
 from .signals import ScannedSignal, Signal, checked_span
 
-_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(STAGES + 1)  # exact for a quadratic cost on a step's polynomial
+COST_NODES, COST_WEIGHTS = np.polynomial.legendre.leggauss(STAGES + 1)  # exact for a quadratic cost on a step
 _ROWS_A_CHECK = 100  # of the memory at hand
 
 
@@ -152,7 +152,7 @@ def _recorded(run: Run, t_eval: Array | None) -> Simulation:
         met += [(run.t, step.x)] if is_truncated(system) else []
         due = direction * ordered[len(rows) : np.searchsorted(ordered, direction * run.t, side="right")]
         local = np.clip(due - loop.stretch.start, min(step.start, step.end), max(step.start, step.end))
-        costs = total + step_costs(loop, step, np.append(local, step.end))
+        costs = total + _step_costs(loop, step, np.append(local, step.end))
         total = float(costs[-1])
         if len(due):
             rows += zip(due, step.states(local).T, costs, strict=False)
@@ -175,11 +175,11 @@ def _recorded(run: Run, t_eval: Array | None) -> Simulation:
     return Simulation(t, states, dynamics.outputs(X, U).T, inputs, costs, total, run.blew_up, run.message)
 
 
-def step_costs(loop: Loop, step: Step, ends: Array) -> Array:
+def _step_costs(loop: Loop, step: Step, ends: Array) -> Array:
     """From the start of the step to each of these times."""
     halves = (ends - step.start) / 2
-    times = (step.start + np.outer(halves, _NODES + 1)).ravel()
+    times = (step.start + np.outer(halves, COST_NODES + 1)).ravel()
     X = step.states(times)
     return halves * (
-        loop.equation.running_cost(X, loop.inputs(loop.forcing(times), X)).reshape(len(ends), -1) @ _WEIGHTS
+        loop.equation.running_cost(X, loop.inputs(loop.forcing(times), X)).reshape(len(ends), -1) @ COST_WEIGHTS
     )

@@ -18,6 +18,7 @@ from ..energy.function import Energy
 from ..energy.kinds import solve_kind
 from ..errors import InputError, TooLargeError, muted_warnings, reason_for, warn_accuracy
 from ..hjb.equation import Equation
+from ..hjb.game_limit import naming_the_limit
 from ..hjb.solve_quadratic import solve_quadratic
 from ..hjb.targets import Targets, checked_targets
 from ..plots.comparison import plot_comparison
@@ -36,7 +37,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 Backends: TypeAlias = BackendLike | Sequence[BackendLike] | Mapping[str, BackendLike]
-_DRAWS = 16
+_DRAWS, _FEASIBILITY = 16, 1e-6  # the second is the residual of a Riccati solution that only has to exist
 _FROBENIUS_ENTRIES = 2e7
 _COLUMNS = (
     "backend", "degree", "rank", "train_rank", "nbytes", "seconds", "value_error", "gradient_error", "feedback_error",
@@ -78,6 +79,7 @@ def compare(
     N: MatrixLike | None = None,
     q: Mapping[int, TermLike] | None = None,
     r: Mapping[int, TermLike] | None = None,
+    disturbances: ArrayLike | None = None,
 ) -> Comparison:
     """Run several backends on one problem, and tabulate their cost and their true errors.
 
@@ -93,8 +95,8 @@ def compare(
         For the dual, `states` are costates. For "reach" they are values of ``of @ x``.
     seed : int, for the draws
     of : as for `reach_energy`
-    Q, R, N, q, r : as for `regulator`
-        With any of them the kind is "regulator", which takes no eta.
+    Q, R, N, q, r, disturbances : as for `regulator`
+        With any of them the kind is "regulator", which takes no eta, and gamma only with disturbances.
 
     Returns
     -------
@@ -109,8 +111,13 @@ def compare(
     {'ok'}
     """
     is_reach = isinstance(kind, str) and kind == "reach"
-    equation = Equation.of_any_kind(system, "dual" if is_reach else kind, eta, gamma, Q, R, N, q, r)
+    equation = Equation.of_any_kind(
+        system, "dual" if is_reach else kind, eta, gamma, Q, R, N, q, r, disturbances=disturbances
+    )
     name, degree = "reach" if is_reach else equation.kind, energy_degree(degree)
+    if equation.is_game:
+        with naming_the_limit(equation):
+            solve_quadratic(equation, _FEASIBILITY)
     chosen = {label: _with_states(backend, states) for label, backend in labelled_backends(backends).items()}
     rng = np.random.default_rng([integer("seed", seed, 0), 1])
     L = checked_targets(of, equation.model) if is_reach else None

@@ -44,7 +44,7 @@ def cubature(
     tests = rng.standard_normal((len(held_values), _SCOUTS))
     shares = np.abs(term.contributions(times(V, draw(_SCOUTS)), tests if W is None else times(W, tests)))
     shares = np.cumsum((shares / (shares.sum(axis=0) + _TINY)).mean(axis=1) + 1 / term.points)
-    for count in _EQUATIONS[: min(tries, 1 + np.searchsorted(_EQUATIONS[1:], term.points))]:
+    for count in _EQUATIONS[: min(tries, 1 + sum(count < term.points for count in _EQUATIONS[1:]))]:
         Z, true, sizes = (np.repeat(part, _TESTS, axis=-1) for part in sampled(count // _TESTS))
         if not (np.isfinite(sizes).all() and np.isfinite(shares[-1])):
             return None

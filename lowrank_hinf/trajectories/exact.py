@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 from ..errors import warn_accuracy
 from ..hjb.equation import Equation
+from ..hjb.game_limit import naming_the_limit
 from ..hjb.quadratic import Quadratic
 from ..hjb.solve_quadratic import solve_quadratic
 from ..runtime.checks import Array, MatrixLike, energy_degree, state_batch, tolerance
@@ -35,6 +36,7 @@ def exact_terms(
     N: MatrixLike | None = None,
     q: Mapping[int, TermLike] | None = None,
     r: Mapping[int, TermLike] | None = None,
+    disturbances: ArrayLike | None = None,
 ) -> dict[int, Array]:
     """The terms of an energy at given states, from optimal trajectories and without any tensor.
 
@@ -47,8 +49,8 @@ def exact_terms(
     kind : "future", "past", "dual" or "regulator"
     tol : float
         The time steps are refined until the relative error that they cause in each term is estimated below this.
-    Q, R, N, q, r : as for `regulator`
-        With any of them the kind is "regulator", which takes no eta.
+    Q, R, N, q, r, disturbances : as for `regulator`
+        With any of them the kind is "regulator", which takes no eta, and gamma only with disturbances.
 
     Returns
     -------
@@ -60,10 +62,11 @@ def exact_terms(
     >>> print(f"{lh.exact_terms(system, 1.0, degree=4, eta=0.0)[4]:.4f}")
     -0.1250
     """
-    equation = Equation.of_any_kind(system, kind, eta, gamma, Q, R, N, q, r)
+    equation = Equation.of_any_kind(system, kind, eta, gamma, Q, R, N, q, r, disturbances=disturbances)
     degree, tol = energy_degree(degree), tolerance("tol", tol, 1e-13)
     X, batch = state_batch("x", x, system.n)
-    reference = converged_reference(solve_quadratic(equation, _FINEST), X, degree, tol)
+    with naming_the_limit(equation):
+        reference = converged_reference(solve_quadratic(equation, _FINEST), X, degree, tol)
     return {k: values.reshape(batch)[()] for k, values in reference.values.items()}
 
 

@@ -35,6 +35,7 @@ LAYERS = [
     "optimal",
     "fitting",
     "estimation",
+    "robust",
     "plots",
     "reduction",
     "studies",

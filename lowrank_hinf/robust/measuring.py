@@ -1,0 +1,76 @@
+"""The closed loop of a controller with the full plant: whether it is stable, and its norm.
+
+It owes nothing to the projection on which the controller was designed.
+"""
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse as sp
+
+from ..linalg.constraint import Constraint
+from ..linalg.norm import peak_gain
+from ..linalg.pencil import Pencil
+from ..linalg.riccati import in_standard_form, is_low_rank
+from ..linalg.stability import unstable_mode
+from ..linalg.sylvester import balancing
+from ..linalg.tall import inner
+from ..linalg.truncation import balanced_bases, spanning_rows
+from ..runtime.checks import Array, dense
+from ..runtime.threads import own_threads
+from .plant import Linear, Plant, Small, closed
+
+
+def norm_of(loop: Linear) -> float:
+    """Infinite unless it is stable."""
+    if not loop.is_stable():
+        return np.inf
+    d = balancing(loop.A) if loop.A.size else np.zeros(0)
+    return peak_gain(loop.A * d / d[:, None], loop.B / d[:, None], loop.C * d, None)
+
+
+def measured_norm(plant: Plant, K: Linear) -> float:
+    """K takes the sensors over their noise."""
+    model, (Bw, Bu) = plant.equation.model, plant.inputs
+    reads, noise = (plant.S.T @ K.B.T).T, np.linalg.qr(K.B.T)[1].T  # of K's own order, for any number of sensors
+    if not is_low_rank(model.A, model.mass.E, Bw.shape[1] + Bu.shape[1], 0):
+        with in_standard_form(model.A, model.mass, np.hstack([Bw, Bu]), np.vstack([reads, dense(model.C)])) as (
+            A,
+            B,
+            C,
+        ):
+            small = Small(A, B[:, : Bw.shape[1]], B[:, Bw.shape[1] :], C[len(reads) :], C[: len(reads)])
+        whole = closed(small, K._replace(B=np.eye(len(reads))))
+        return norm_of(whole._replace(B=scipy.linalg.block_diag(small.Bw, noise)))
+    loop, n = _pencil(plant, K, reads), model.n
+    inputs = [np.vstack([Bw, np.zeros((len(noise), Bw.shape[1]))]), np.vstack([np.zeros((n, noise.shape[1])), noise])]
+
+    def weight(X: Array) -> Array:
+        return np.vstack([model.C.T @ (model.C @ X[:n]), K.C.T @ (K.C @ X[n:])])
+
+    with own_threads():
+        if unstable_mode(loop):
+            return np.inf
+        V, W = balanced_bases(loop, [np.hstack(inputs)], lambda U: [spanning_rows(weight, U)])
+        outputs = np.linalg.qr(np.vstack([dense(model.C @ V[:n]), K.C @ V[n:]]))[1]
+        small_loop = Linear(inner(W, loop.apply(V)), inner(W, np.hstack(inputs)), outputs)
+    loop.release()
+    return norm_of(small_loop)
+
+
+def _pencil(plant: Plant, K: Linear, reads: Array) -> Pencil:
+    """All of the controller is in the part of low rank, so that a symmetric plant keeps its cheap factors."""
+    model, order = plant.equation.model, len(K.A)
+    E, J, identity = model.mass.E, model.mass.J, sp.eye_array(order)
+    rate = np.linalg.norm(K.A, 2) or 1.0
+    A, mass = (
+        sp.block_diag([model.A, -rate * identity], "csr"),
+        None if E is None else sp.block_diag([E, identity], "csr"),
+    )
+    constraint = (
+        None if J is None else Constraint(sp.hstack([sp.csr_array(J), sp.csr_array((J.shape[0], order))], "csr"))
+    )
+    left = scipy.linalg.block_diag(plant.inputs[1], np.eye(order))
+    right = np.block([[np.zeros((model.n, len(K.C))), reads.T], [K.C.T, K.A.T + rate * np.eye(order)]])
+    return Pencil.of(sp.csr_array(A), None if mass is None else sp.csr_array(mass), constraint).with_feedback(
+        left, right
+    )
