@@ -17,10 +17,9 @@ times = np.linspace(0, 20, 801)
 
 
 def gust(t):
-    return [0.0, SIZE * np.sin(np.pi * t / 4) ** 2 * (t < 4)]
+    return [0.0, 1.8 * np.sin(np.pi * t / 4) ** 2 * (t < 4)]
 
 
-SIZE = 1.5
 figure, ax = plt.subplots(layout="constrained")
 gains = {}
 for name, degree in (("linear", 1), ("cubic", 3)):

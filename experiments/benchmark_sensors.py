@@ -46,7 +46,7 @@ def case(name):
     if name == "Ginzburg–Landau":
         model = ginzburg_landau()
         law = lh.future_energy(model.system, 2, 1.0).controller()
-        return law, WavePackets(model.nodes, 0.5), (0.2, np.eye(240)[[62, 182]], 1e-3), 60, None
+        return law, WavePackets(model.nodes, 0.5), (0.2, np.eye(240)[[68, 188]], 1e-3), 60, None
     model = patch(n := int(name.split()[1]))
     states, sensor = PatchStates(model.nodes), np.eye(1, n, round(52.5 * n / 64 - 0.5))
     law = lh.fit_controller(lh.future_energy(model.system, 2, 1.0, backend="tucker"), states)

@@ -49,9 +49,9 @@ class Auto:
     """
 
     options: Mapping[str, object] = field(default_factory=dict)
-    cheap_flops: float = 1.05e12  # about twenty seconds, which an exact result at every state is worth
 
     name: ClassVar[str] = "auto"
+    cheap_flops: ClassVar[float] = 1.05e12  # about twenty seconds, which an exact result at every state is worth
 
     def plan(self, system: System, degree: int) -> Plan:
         first, fallback = self.choice(dynamics_of(system), degree)

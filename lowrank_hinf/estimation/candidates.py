@@ -31,12 +31,16 @@ Basis = Literal["POD", "balanced"]
 
 
 class Choice(NamedTuple):
-    """The variances are those that noise adds over the horizon. A `linear` filter has the linear feedback too."""
+    """Over the horizon, noise adds the variance `process` to a coordinate, and `bias` times that to a bias.
+
+    `inputs` is as for `Tuning`. A `linear` filter has the linear feedback too.
+    """
 
     order: int
     basis: Basis = "POD"
     process: float = 1e-2
-    bias: float = 1e-2
+    bias: float = 1e2
+    inputs: float = 1e2
     linear: bool = False
 
 
@@ -110,7 +114,8 @@ class Candidates:
         law, substeps = (self.full.linear_law, 1) if choice.linear else (self.law, substeps)
         model = replace(model, terms=Terms()) if choice.linear else model
         variances = self.noise**2 + _LEFT_OUT * left_out + (_FAINTEST * self.readings) ** 2
-        tuning = Tuning(choice.process / self.horizon, choice.bias / self.horizon, min(choice.bias, _FIRST_BIAS))
+        drift = choice.bias * choice.process
+        tuning = Tuning(choice.process / self.horizon, drift / self.horizon, min(drift, _FIRST_BIAS), choice.inputs)
         return self._filter(model, law, V, variances, substeps, tuning, () if choice.linear else self.track)
 
     def require_feasible(self) -> None:

@@ -11,6 +11,7 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from ..feedback.law import InCoordinates
 from ..linalg.exponential import flow_integrals
@@ -25,11 +26,15 @@ _VISIBLE = 1e-4  # the least share of a bias's effect that no state and no other
 
 
 class Tuning(NamedTuple):
-    """The variance that noise adds in a unit of time, to each coordinate and to each bias; and the biases' first."""
+    """The variance that noise adds in a unit of time, to each coordinate and to each bias; and the biases' first.
+
+    Where the `inputs` act, it adds so many times more, which recovers some of the margins that state feedback has.
+    """
 
     process: float
     drift: float = 0.0
     bias: float = 0.0
+    inputs: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -186,8 +191,9 @@ class Filter:
 
     @cached_property
     def _process_noise(self) -> Array:
-        rates = np.append(np.full(self.model.n, self.tuning.process), np.full(self._biases.shape[1], self.tuning.drift))
-        return self.period * np.diag(rates).reshape(-1, 1)
+        pushed = self.model.B / (np.linalg.norm(self.model.B, 2) or 1.0)
+        of_states = self.tuning.process * (np.eye(self.model.n) + self.tuning.inputs * pushed @ pushed.T)
+        return self.period * block_diag(of_states, self.tuning.drift * np.eye(self._biases.shape[1])).reshape(-1, 1)
 
     @cached_property
     def _exponentials(self) -> tuple[Array, Array, Array]:

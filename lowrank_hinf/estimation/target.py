@@ -11,7 +11,7 @@ from ..runtime.checks import Array
 from ..systems.dynamics import Dynamics
 
 DIFFERENCE = 2.0**-12  # of a typical size. A gain needs few digits, and so long a step keeps rounding out of it.
-_LONGEST_STEP = 0.25  # of a typical size
+_LONGEST_STEP = 0.25  # of a typical size, or of the target if that is larger
 _INPUT_WEIGHT, _DAMPING, _HELD = 1e-6, 1e-3, 1e6  # beside the errors: of spare inputs, of a step, and of one at a limit
 _RESERVE = 0.1  # of the limits, which an unstable plant keeps for its feedback
 _SINGULAR = 1e-8
@@ -54,5 +54,5 @@ class Target:
         parts = [jacobian, np.full((n, 1), self.weight * _DAMPING), of_inputs, np.array([[0.0], [-1.0]])]
         right = ops.joined([np.zeros((n, 1)), v * (-self.weight * _INPUT_WEIGHT), -imbalance])
         step = ops.solve_square(ops.joined(parts)[self._places], right)[: len(point), :]
-        squares = ops.column_sums(step * step)
+        squares = ops.column_sums(step * step) / (1 + ops.column_sums(point * point))
         return point + ops.where_below(squares, np.inf, step / ops.functions.sqrt(1 + squares / _LONGEST_STEP**2), 0.0)

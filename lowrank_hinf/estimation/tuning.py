@@ -17,7 +17,7 @@ from .trials import Trial
 
 _ORDERS = 2, 3, 4, 6, 8, 12, 16, 20, 24, 32, 48
 _WHOLE_UP_TO = 5  # states: so few are all kept
-_PROCESSES, _BIASES = 10.0 ** np.arange(2, -5, -1), 10.0 ** np.arange(2, -4, -1)  # a filter with more is more robust
+_PROCESSES, _BIASES = 10.0 ** np.arange(1, -6, -1), 10.0 ** np.arange(4, -2, -1)  # a filter with more is more robust
 _AIM, _GAIN = 0.4, 0.8  # of tol; and the share of the score that a higher order or less noise must bring it down to
 _TRACKED_STATES = 32  # of the trial's, for the longer one of tracking
 _MOST_STALLS = 2  # orders in a row
@@ -58,6 +58,7 @@ class Tuner:
         )
         choice = self._least_order(orders, Choice(0))
         choice = self._most_noise([choice._replace(process=q) for q in _PROCESSES], choice)
+        choice = self._most_noise([choice, choice._replace(inputs=0.0)], choice)
         if self.candidates.track:
             choice = self._most_noise([choice._replace(bias=bias) for bias in _BIASES], choice)
         if self.score(choice) > self.aim and len(orders) > 1:

@@ -50,25 +50,25 @@ class Training:
 
     def run(self) -> tuple[FittedLaw, Trials]:
         """The law of the full model."""
-        models, law, count, best, stalls = self.models, self._first_law(), SCREENED // _EARLY_SHARE, (np.inf, np.inf), 0
-        turn = 0
+        models, law, count = self.models, self._first_law(), SCREENED // _EARLY_SHARE
+        turn, stalls, least, best = 0, 0, (np.inf, np.inf), law
         while True:
             turn += 1
             annotate(f"round {turn}")
             X = self.sets.candidates(count)
             excesses, rollouts = self._screened(X, law)
             figures, is_all = Excess.of(excesses), count == SCREENED or len(X) < count / 2
-            best, stalls = (
-                (rank, 0) if (rank := (figures.failures / len(X), figures.mean)) < best else (best, stalls + 1)
-            )
+            rank = figures.failures / len(X), figures.mean
+            least, best, stalls = (rank, law, 0) if rank < least else (least, best, stalls + 1)
             last, is_good = turn >= _MOST_ROUNDS or stalls >= _MOST_STALLS, self._is_good(excesses)
             if is_good and count < SCREENED and not is_all:
-                count, best = SCREENED, (np.inf, np.inf)
+                count, least = SCREENED, (np.inf, np.inf)
             elif last or is_good:
+                law = law if is_good else best
                 if (validation := models.validated(self.sets.validation_set(), law)) is None:
                     self._add(rollouts)
                     self._enrich()
-                    law = self._fit(None)
+                    law, least = self._fit(None), (np.inf, np.inf)
                     continue
                 self.validation = validation
                 if np.isnan(validation.least).all():

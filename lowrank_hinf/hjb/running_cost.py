@@ -1,7 +1,7 @@
 """The weights of a regulator's cost ½ ∫ xᵀQx + 2xᵀNu + uᵀR(x)u + Σ q_k(x) dt, validated."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import scipy.sparse as sp
@@ -31,8 +31,8 @@ class RunningCost:
     r: dict[int, GivenTerm]
     state_fields: dict[int, PolynomialTerm]
     weight_maps: dict[int, PolynomialTerm]
-    disturbances: tuple[int, ...] = ()
-    gamma: float | None = None
+    disturbances: tuple[int, ...] = field(default=(), repr=False)
+    gamma: float | None = field(default=None, repr=False)
 
     @classmethod
     def checked(
@@ -88,7 +88,7 @@ class RunningCost:
             scaled(states, self.N, inputs),
             {},
             {},
-            {k: field.projected(states.matrix, states.matrix) for k, field in self.state_fields.items()},
+            {k: term.projected(states.matrix, states.matrix) for k, term in self.state_fields.items()},
             {k: term.projected(pairs.matrix, states.matrix) for k, term in self.weight_maps.items()},
             self.disturbances,
             self.gamma,
@@ -96,8 +96,8 @@ class RunningCost:
 
     def of_states(self, X: Array) -> Array:
         """xᵀQx + Σ q_k(x) at each column."""
-        fields = [field(X) for field in self.state_fields.values()] + ([] if self.Q is None else [self.Q @ X])
-        return sum((np.einsum("is,is->s", X, field) for field in fields), np.zeros(X.shape[1]))
+        fields = [term(X) for term in self.state_fields.values()] + ([] if self.Q is None else [self.Q @ X])
+        return sum((np.einsum("is,is->s", X, each) for each in fields), np.zeros(X.shape[1]))
 
     def weighted(self, X: Array, U: Array) -> Array:
         """R(x) u at each column."""

@@ -38,7 +38,9 @@ def solve_gain(
     """
     a, is_game = float(signs.min()), bool(signs.min() < 0 < signs.max())
     waiting = (signs > 0) & is_game
-    K = previous = (S + _first_gain(pencil.with_feedback(B, signs * ~waiting * S) if a else pencil, B, weight, signs)) * ~waiting
+    K = previous = (
+        S + _first_gain(pencil.with_feedback(B, signs * ~waiting * S) if a else pencil, B, weight, signs)
+    ) * ~waiting
     finest, change = np.sqrt(tol), 1.0 if a else 0.0
     roughest, accuracy, shifts = max(_ROUGH, finest), np.inf, None
     with progress("Riccati equation") as advance:

@@ -16,7 +16,7 @@ from lowrank_hinf.hjb.equation import Equation
 from lowrank_hinf.hjb.report import Reason
 
 HEAT = lh.models.heat(256)
-THRIFTY = auto.Auto(cheap_flops=0)
+THRIFTY = type("Thrifty", (auto.Auto,), {"cheap_flops": 0})()
 
 
 def workspace(tol, states=HEAT.x0):

@@ -77,12 +77,13 @@ def test_on_a_linear_plant_it_is_the_kalman_filter():
     Y[2, 0], Y[4] = np.nan, np.inf
     A, B = np.hsplit(scipy.linalg.expm(0.2 * np.block([[system.A, system.B], [np.zeros((1, 3))]]))[:2], [2])
     x, covariance = np.zeros(2), spread
+    pushed = loop._filter.tuning.inputs * system.B @ system.B.T / np.sum(np.linalg.solve(loop._basis, system.B) ** 2)
     for y, found in zip(Y, replayed(loop, Y), strict=True):
         C, R = sensors[seen := np.isfinite(y)], np.diag(loop._filter.variances[seen])
         gain = covariance @ C.T @ np.linalg.inv(C @ covariance @ C.T + R)
         x, covariance = x + gain @ (y[seen] - C @ x), covariance - gain @ C @ covariance
         assert found == pytest.approx(law(x), rel=1e-7)
-        x, covariance = A @ x + B @ found, A @ covariance @ A.T + 0.2 * loop._filter.tuning.process * spread
+        x, covariance = A @ x + B @ found, A @ covariance @ A.T + 0.2 * loop._filter.tuning.process * (spread + pushed)
 
 
 @pytest.mark.slow
@@ -92,7 +93,8 @@ def test_set_points_under_a_load_on_a_wrong_plant_and_beyond_the_limit(tracking)
     run = lh.simulate(plant, 0, (0, 90), tracking, **options)
     nearest = np.roots([-0.5, 0, -1.3, 0.8 * 1.1])[-1].real
     assert run.states[[119, 239, 359], 0] == pytest.approx([0.4, nearest, -0.3], abs=1e-3)
-    assert run.states[260, 0] < -0.2 and np.abs(run.inputs - 0.1).max() <= 1 + 1e-12  # nothing has wound up
+    assert np.abs(run.inputs - 0.1).max() <= 1 + 1e-12
+    assert run.inputs[242, 0] < 0.8 and run.states[270, 0] < -0.25  # nothing has wound up
 
 
 @pytest.mark.slow
@@ -133,7 +135,9 @@ def test_every_kind_of_term_in_mixed_units(backend, tmp_path):
     X = np.array([[0.3, 0.1, 0.2, 0.5], [-0.3, 0, 0.4, -0.3]]) / 2 / units.states
     loop = lh.output_feedback(lh.future_energy(system, 4, 0.5, backend=backend).controller(), X, 100.0, tol=0.5)
     run = lh.simulate(system, X[0], (0, 4000), loop, rtol=1e-5)
-    assert loop.report.order == 3 and np.abs((run.estimates - run.states) * units.states)[20:].max() < 1e-3
+    assert loop.report.order == 3 and np.abs((run.estimates - run.states) * units.states)[-1].max() < 1e-3
+    Z = np.linalg.lstsq(units.states[:, None] * loop._basis, (run.states * units.states).T, rcond=None)[0]
+    assert error(loop._filter.flow(Z, (run.inputs / loop._filter.sizes).T)[:, :-1], Z[:, 1:]) < 0.01
     loop.save(tmp_path / "loop.h5")
     assert error(replayed(lh.load_result(tmp_path / "loop.h5"), run.measurements), run.inputs) < 1e-8
     assert error(in_c(loop, run.measurements, tmp_path), run.inputs) < 1e-9

@@ -6,6 +6,7 @@ import runpy
 import shlex
 
 import matplotlib.pyplot as plt
+import numpy as np
 import pytest
 from support import ROOT
 
@@ -74,3 +75,9 @@ def test_cavity_example():
 def test_predictive_control_example():
     excess = runpy.run_path(str(ROOT / "examples/predictive_control.py"))["excess"]
     assert 0 < excess["energy", 10] <= excess["none", 30] < 0.01 < 0.05 < excess["none", 10]
+
+
+@pytest.mark.slow
+def test_disturbance_example():
+    found = runpy.run_path(str(ROOT / "examples/disturbance_attenuation.py"))
+    assert found["gains"]["cubic"] < found["gamma"] < found["gains"]["linear"] < np.inf
