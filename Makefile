@@ -28,11 +28,11 @@ test-without-rslab: .venv-lowest/installed
 
 lint: .venv/installed
 	.venv/bin/ruff check .
-	.venv/bin/ruff format --check lowrank_hinf tests experiments examples
+	.venv/bin/ruff format --check lowrank_hinf tests experiments examples docs/build_site.py
 	.venv/bin/mypy
 
 docs: .venv-docs/installed
-	.venv-docs/bin/mkdocs build
+	.venv-docs/bin/python docs/build_site.py
 
 benchmarks: .venv/installed
 	for name in dense defaults dual tucker train solvers reduction regulator trajectory fit sensors hinf plants files; do .venv/bin/python experiments/benchmark_$$name.py || exit 1; done

@@ -1,17 +1,15 @@
 site_name: lowrank_hinf
+docs_dir: build/pages  # docs/build_site.py gathers them, and runs Zensical
 site_dir: build/site
-strict: true
 use_directory_urls: false
-exclude_docs: hooks.py
-hooks: [docs/hooks.py]
 theme:
-  name: material
   font: false
-validation:
-  omitted_files: warn
-  unrecognized_links: warn
-  anchors: warn
+  features: [content.code.copy, navigation.sections, navigation.footer]
+extra_css: [site.css]
 markdown_extensions:
+  - tables
+  - toc: {permalink: true}
+  - pymdownx.highlight: {pygments_lang_class: true}
   - pymdownx.superfences
   - pymdownx.arithmatex: {generic: true}
 plugins:
@@ -30,16 +28,26 @@ plugins:
 nav:
   - Overview: index.md
   - tutorial.md
-  - Guide:
-      - models.md
-      - plants.md
-      - backends.md
-      - true_energy.md
-      - feedback.md
-      - fitted_feedback.md
-      - past.md
-      - reduction.md
+  - examples.md
+  - Models: [models.md, plants.md]
+  - Control: [controllers.md, feedback.md, fitted_feedback.md, sensors.md, hinf.md]
+  - Energies: [backends.md, true_energy.md, past.md, reduction.md]
+  - Reference:
+      - interface.md
+      - Docstrings: reference.md
       - files.md
       - integrations.md
-  - Reference: [interface.md, Docstrings: reference.md, changelog.md]
-  - Background: [method.md, benchmarks.md, architecture.md]
+      - benchmarks.md
+      - changelog.md
+      - architecture.md
+  - Method:
+      - method/index.md
+      - method/series.md
+      - method/riccati.md
+      - method/compression.md
+      - method/error.md
+      - method/balancing.md
+      - method/trajectories.md
+      - method/surrogate.md
+      - method/filter.md
+      - method/game.md

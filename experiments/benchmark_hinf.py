@@ -53,7 +53,7 @@ def described(K):
 def peer(pipe):
     import control
 
-    system = rod(201)
+    system = rod(204)
     A, B = (np.linalg.solve(system.E.toarray(), M) for M in (system.A.toarray(), system.B))
     C, zero, one = system.C, np.zeros((4, 4)), np.eye(4)
     D = np.vstack([scipy.linalg.block_diag(np.zeros((4, 8)), one), np.hstack([zero, one, zero])])
@@ -64,7 +64,7 @@ def peer(pipe):
 
 
 def against_peer():
-    K, seconds = timed(lambda: lh.hinf_controller(rod(201)), 2)
+    K, seconds = timed(lambda: lh.hinf_controller(rod(204)), 2)
     ours, theirs = multiprocessing.Pipe()
     process = multiprocessing.get_context("spawn").Process(target=peer, args=(theirs,))
     process.start()
@@ -72,7 +72,7 @@ def against_peer():
     gamma, slow = ours.recv() if ours.poll(100 * seconds) else (None, 100 * seconds)
     process.kill()
     beside = f"hinfsyn takes {slow:.3g} s, for {gamma:.5g}" if gamma else "hinfsyn was stopped"
-    row("the rod, n = 200", f"{described(K)}; {seconds:.3g} s; {beside}; {verdict(seconds / slow, 0.02)} of its time")
+    row("the rod, n = 203", f"{described(K)}; {seconds:.3g} s; {beside}; {verdict(seconds / slow, 0.02)} of its time")
 
 
 if __name__ == "__main__":

@@ -58,8 +58,11 @@ if __name__ == "__main__":
             row(name, f"{few:.3g}", ranks, errors, f"{seconds:.3g}", verdict(seconds / few, 4), verdict(peak, 8))
     if selected("closed loop"):
         closed_loop()
-    if selected("cavity"):
-        rate, found = dgemm_rate(), [isolated(flow, cells, cells < 30) for cells in (26, 51)]
+    if selected("cavity 26, cavity 51"):
+        rate, found = (
+            dgemm_rate(),
+            [isolated(flow, cells, cells < 30) for cells in (26, 51) if selected(f"cavity {cells}")],
+        )
         header(
             "cavity: velocities", "rank", "error", "steady state, seconds", "solve", "both at 100 Gflop/s", "peak GB"
         )

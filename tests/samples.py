@@ -26,7 +26,18 @@ def write(folder):
         lh.save_system(plain, folder / f"system.{suffix}")
         lh.save_system(general, folder / f"general_system.{suffix}")
     cubic = lh.PolynomialSystem([[0, 1], [-1, 0]], [0, 1], F={3: lh.SparseTerm([1], [[0, 0, 0]], [-3], (2, 2))})
+    plant = lh.NonlinearSystem.from_function(lambda x, u: [x[1], np.sin(x[0]) + u[0] * np.cos(x[0] / 2)], 2, 1)
+    lh.save_system(plant, folder / "plant.npz")
+    lh.save_system(plant, folder / "plant.mat")
+    law = lh.fit_controller(value := lh.regulator(plant, 2), [[2, 0], [1, 1]], limits=(-3, 4))
+    K = lh.hinf_controller(rod := lh.models.heat(8).system, disturbances=[1], sensors=np.eye(7)[[1, 5]], noise=[0.1, 2])
     results = {
+        "plant_energy": value,
+        "plant_controller": law,
+        "game": lh.regulator(rod, 4, R=np.diag([1, 2, 3]), disturbances=[1], gamma=20.0),
+        "output_feedback": lh.output_feedback(law, [[1, 0], [0, 1]], 0.1, np.eye(2), [1e-3, 1e-2], track=[0], tol=0.9),
+        "hinf": K,
+        "hinf_sampled": K.sampled(0.05),
         "future": lh.future_energy(plain, 4, 1.0),
         "train": lh.future_energy(plain, 4, 1.0, backend=lh.TensorTrain(rank=2)),
         "general": lh.past_energy(general, 3, 0.5),
@@ -56,6 +67,12 @@ def read(path):
     if path.suffix != ".h5":
         return _of_system(lh.load_system(path))
     result = lh.load_result(path)
+    if hasattr(result, "sampled"):
+        return [*result.A.ravel(), *result.B.ravel(), *result.C.ravel(), result.gamma, result.sampled(0.01).gamma]
+    if hasattr(result, "start"):
+        running, reference = result.start(), [0.1] if hasattr(result, "track") else None
+        inputs = [running.step(k * point(len(result.noise)), reference) for k in (1, 2, np.nan, 3)]
+        return [*np.ravel(inputs), *running.estimate, result.period, *result.noise, result.report.seconds]
     if hasattr(result, "jacobian"):
         x, report = point(result.system.n), result.report
         inputs = result(np.outer([1, 10, 1e3, -1e3], x)).ravel()

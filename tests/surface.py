@@ -32,6 +32,7 @@ def results():
     balanced, reach = lh.balance(system, 2, 0.5), lh.reach_energy(system, 2, 0.5, of=[[1, 0, 0]])
     scalar = lh.future_energy(lh.PolynomialSystem(A=-1, B=1, C=1, F={3: -1}), 2, 1.0)
     best, law = lh.optimal_trajectory(scalar, 0.5), lh.fit_controller(scalar, [[0.1]])
+    loop, K = lh.output_feedback(scalar.controller(), [[0.1]], 0.2, tol=0.9), lh.hinf_controller(scalar.system)
     return {
         "Model": model,
         "PolynomialSystem": system,
@@ -61,6 +62,13 @@ def results():
         "TrajectoryReport": best.report,
         "FittedController": law,
         "FitReport": law.report,
+        "NonlinearSystem": lh.NonlinearSystem.from_function(lambda x, u: u - x, 1, 1),
+        "OutputFeedback": loop,
+        "OutputFeedbackReport": loop.report,
+        "Running": loop.start(),
+        "HinfController": K,
+        "HinfReport": K.report,
+        "SampledHinf": K.sampled(0.01),
     }
 
 

@@ -25,6 +25,7 @@ from .trials import Trial
 from .tuning import Job, excesses
 
 _STATES, _RUNS = 128, 32  # of the trials, and among them of the runs of the full model for the surrogate
+_DIRECTIONS = 2048  # states of a trial times the highest order, as each direction costs a step of the model
 _ACCURACY, _RTOL_SHARE = 1e-3, 0.02  # of the surrogate's states; and of tol, for the simulations
 _FADED, _SNAPSHOTS = 0.02, 8  # of its peak, where a run of the law counts as over; and the snapshots from each
 _SLOWEST_SHARE, _MARGIN = 0.95, 1.25  # the horizon is so much longer than that share of those runs
@@ -109,6 +110,7 @@ class Design:
             )
         units = full.equation.model.scaling.inputs.times(np.ones(len(inputs)))
         typical, most = np.linalg.norm(self.candidates.factor, axis=1), np.abs(costs[held]).max() or np.inf
+        held = np.flatnonzero(held)[: _DIRECTIONS // self.candidates.top]
         self.trial = Trial(
             small, gauge, Z[:, held], typical, units, noise, period, horizon, most, rtol, self._seed(), _GAIN_ERROR
         )

@@ -20,7 +20,7 @@ _WHOLE_UP_TO = 5  # states: so few are all kept
 _PROCESSES, _BIASES = 10.0 ** np.arange(1, -6, -1), 10.0 ** np.arange(4, -2, -1)  # a filter with more is more robust
 _AIM, _GAIN = 0.4, 0.8  # of tol; and the share of the score that a higher order or less noise must bring it down to
 _TRACKED_STATES = 32  # of the trial's, for the longer one of tracking
-_MOST_STALLS = 2  # orders in a row
+_MOST_STALLS = 2  # orders in a row; when the orders are tried again, one is enough
 _FAILURE, _WORST = 10.0, 2.0  # what a failure counts as, and a state at most
 
 
@@ -56,7 +56,7 @@ class Tuner:
         orders = (
             [min(order, top)] if order else [top] if top <= _WHOLE_UP_TO else [*(r for r in _ORDERS if r < top), top]
         )
-        choice = self._least_order(orders, Choice(0))
+        choice = self._least_order(orders, Choice(0), _MOST_STALLS)
         choice = self._most_noise([choice._replace(process=q) for q in _PROCESSES], choice)
         choice = self._most_noise([choice, choice._replace(inputs=0.0)], choice)
         if self.candidates.track:
@@ -91,10 +91,10 @@ class Tuner:
             )
         return self._scores[choice]
 
-    def _least_order(self, orders: Sequence[int], like: Choice) -> Choice:
+    def _least_order(self, orders: Sequence[int], like: Choice, most_stalls: int = 1) -> Choice:
         best, stalls = like._replace(order=orders[0]), 0
         for choice in (like._replace(order=order) for order in orders[1:]):
-            if self.score(best) <= self.aim or stalls >= _MOST_STALLS:
+            if self.score(best) <= self.aim or stalls >= most_stalls:
                 break
             is_better = self.score(choice) < _GAIN * self.score(best)
             best, stalls = (choice, 0) if is_better else (best, stalls + (self.score(best) < _WORST / 2))

@@ -92,7 +92,7 @@ def test_a_stall_is_an_error_or_falls_back_to_dense():
     found, true = solve_quadratic(equation, 1e-8), solve_quadratic(equation)
     assert found.open_loop is None and np.allclose(found.gain, true.gain, 1e-7, 1e-9)
     chain = sp.diags_array([-1.0, -1e-4, 1.0], offsets=[-1, 0, 1], shape=(6000, 6000))  # waves of every length
-    with pytest.raises(lh.SolveError, match="stalled"):
+    with pytest.raises(lh.SolveError, match="600 steps.*dense solver takes over only"):
         lh.future_energy(lh.PolynomialSystem(chain, np.eye(6000, 1), np.eye(1, 6000)), 2, 0.5, backend="tucker")
 
 

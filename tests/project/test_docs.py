@@ -1,26 +1,33 @@
-"""Every snippet of the manual runs: the Python blocks of a page in order, and its lowrank-hinf commands among them."""
+"""Every snippet of the manual runs and prints what its page shows; and the examples do what they claim."""
 
 import doctest
 import re
 import runpy
 import shlex
+import shutil
+import subprocess
 
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
-from support import ROOT
+from support import ROOT, needs_compiler
 
 import lowrank_hinf as lh
 from lowrank_hinf.backends import registry
 from lowrank_hinf.cli.main import main
 
-BLOCK = re.compile(r"^```(python|sh)\n(.*?)^```", re.S | re.M)
-OUTPUT = re.compile(r"^```\n\n```text\n(.*?)^```", re.S | re.M)  # right below the snippet that prints it
+BLOCK = re.compile(r"^```(python|sh|c)\n(.*?)^```\n(?:\n```text\n(.*?)^```)?", re.S | re.M)  # with what it prints
+FIGURE = re.compile(r"\d[\d.,]*(e[-+]\d+)?( [kMG]?B\b)?|  \(returned\)")
+WIDEST = 80  # columns of code that the site shows without wrapping
 MAIN_CALLS = """PolynomialSystem future_energy past_energy dual_past_energy reach_energy regulator exact_terms simulate
-    optimal_trajectory truncation_error fit_controller balance reduce compare"""
-PAGES = [
-    page for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))) if BLOCK.search(page.read_text("utf-8"))
-]
+    optimal_trajectory truncation_error fit_controller output_feedback hinf_controller smallest_gamma balance reduce
+    compare"""
+ALL_PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted(ROOT.glob("docs/**/*.md"))]
+PAGES = [page for page in ALL_PAGES if BLOCK.search(page.read_text("utf-8"))]
+
+
+def words(text):
+    return FIGURE.sub("#", text).split()
 
 
 @pytest.mark.slow
@@ -29,14 +36,25 @@ def test_snippets(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(registry, "_factories", dict(registry._factories))
     namespace = {"__name__": "snippet"}
-    for language, code in BLOCK.findall(page.read_text("utf-8")):
+    for language, code, shown in BLOCK.findall(page.read_text("utf-8")):
         if language == "python":
+            capsys.readouterr()
             exec(compile(code, page.name, "exec"), namespace)
-        for line in re.findall(r"^lowrank-hinf (.*)", code, re.M):
+            printed = capsys.readouterr().out
+            assert words(printed) == words(shown) if "# the figures vary" in code else printed == shown
+        if language == "c" and shutil.which("cc"):
+            command = ["cc", "-std=c99", "-Wall", "-Werror", "-fsyntax-only", "-Ifirmware", "-xc", "-"]
+            subprocess.run(command, input=code, text=True, check=True)
+        for line in re.findall(r"^lowrank-hinf (.*)", code.replace("\\\n", ""), re.M):
             assert main(shlex.split(line, comments=True)) == 0, line
     plt.close("all")
-    printed = capsys.readouterr().out
-    assert all(shown in printed for shown in OUTPUT.findall(page.read_text("utf-8")))
+
+
+def test_code_fits_the_site():
+    lines = [
+        line for page in PAGES for _, code, _ in BLOCK.findall(page.read_text("utf-8")) for line in code.split("\n")
+    ]
+    assert lines and [line for line in lines if len(line) > WIDEST] == []
 
 
 @pytest.mark.slow
@@ -48,7 +66,7 @@ def test_examples_in_docstrings(name):
 
 
 def test_links_lead_somewhere():
-    for page in (ROOT / "README.md", *ROOT.glob("docs/*.md")):
+    for page in ALL_PAGES:
         for target in re.findall(r"\]\(([^)#:]+)[)#]", page.read_text("utf-8")):
             assert (page.parent / target).exists(), f"{page.name} links to {target}"
 
@@ -81,3 +99,22 @@ def test_predictive_control_example():
 def test_disturbance_example():
     found = runpy.run_path(str(ROOT / "examples/disturbance_attenuation.py"))
     assert found["gains"]["cubic"] < found["gamma"] < found["gains"]["linear"] < np.inf
+
+
+@pytest.mark.slow
+@needs_compiler
+def test_cart_pole_example():
+    found = runpy.run_path(str(ROOT / "examples/cart_pole_in_c.py"))
+    assert np.abs(found["path"][-1][::2]).max() < 0.05 and np.abs(found["forces"]).max() <= 20
+
+
+@pytest.mark.slow
+def test_reactor_example():
+    found = runpy.run_path(str(ROOT / "examples/reactor_set_points.py"))
+    assert found["errors"].max() < found["NOISE"]
+
+
+@pytest.mark.slow
+def test_backend_example():
+    found = runpy.run_path(str(ROOT / "examples/backend_study.py"))
+    assert all((np.array(errors) < 3 * np.array(found["TOLERANCES"])).all() for errors in found["errors"].values())
