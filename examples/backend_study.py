@@ -1,6 +1,6 @@
-"""Dense against Tucker and tensor trains: the error of the energy against its size, on a rod of 23 states.
+"""Dense against Tucker and tensor trains: the error of the energy against its size, on a rod of 39 states.
 
-At degree 8 the dense solution is still at hand there, and is the truth. The errors are at smooth states that no
+At degree 6 the dense solution is still at hand there, and is the truth. The errors are at smooth states that no
 compressed solve has seen.
 """
 
@@ -9,8 +9,8 @@ import numpy as np
 
 import lowrank_hinf as lh
 
-DEGREE, TOLERANCES = 8, [1e-1, 1e-2, 1e-3, 1e-4]
-model = lh.models.heat(elements=24)
+DEGREE, TOLERANCES = 6, [1e-1, 1e-2, 1e-3, 1e-4]
+model = lh.models.heat(elements=40)
 
 
 def smooth(rng, count):

@@ -24,12 +24,12 @@ def reference(t):
 
 
 law = lh.regulator(reactor, degree=2, R=1).controller()
-loop = lh.output_feedback(law, states, period=0.02, sensors=thermometers, noise=NOISE, track=[0], tol=0.2)
+loop = lh.output_feedback(law, states, period=0.05, sensors=thermometers, noise=NOISE, order=6, track=[0], tol=0.2)
 print(loop.report)
 
 run = lh.simulate(reactor, np.zeros(32), (0, 36), loop, reference=reference, inputs=lambda t: 0.005, rtol=1e-3)
 tracked = run.states @ thermometers[0]
-errors = np.abs(tracked[:1800].reshape(3, 600)[:, 500:].mean(axis=1) - SET_POINTS)
+errors = np.abs(tracked[:720].reshape(3, 240)[:, 200:].mean(axis=1) - SET_POINTS)
 print("the steady errors, over the noise of one sample:", (errors / NOISE).round(2))
 
 figure, (above, below) = plt.subplots(2, sharex=True, layout="constrained")

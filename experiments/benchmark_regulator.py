@@ -59,10 +59,8 @@ if __name__ == "__main__":
     if selected("closed loop"):
         closed_loop()
     if selected("cavity 26, cavity 51"):
-        rate, found = (
-            dgemm_rate(),
-            [isolated(flow, cells, cells < 30) for cells in (26, 51) if selected(f"cavity {cells}")],
-        )
+        rate = dgemm_rate()
+        found = [isolated(flow, cells, cells < 30) for cells in (26, 51) if selected(f"cavity {cells}")]
         header(
             "cavity: velocities", "rank", "error", "steady state, seconds", "solve", "both at 100 Gflop/s", "peak GB"
         )

@@ -50,7 +50,7 @@ def case(name):
     model = patch(n := int(name.split()[1]))
     states, sensor = PatchStates(model.nodes), np.eye(1, n, round(52.5 * n / 64 - 0.5))
     law = lh.fit_controller(lh.future_energy(model.system, 2, 1.0, backend="tucker"), states)
-    return law, states, (0.05, sensor, 0.01), 10, 60 if n == 64 else 180
+    return law, states, (0.05, sensor, 0.01), 15, 60 if n == 64 else 180
 
 
 def cost(system, x, end, controller, typical, seed=0):

@@ -49,11 +49,9 @@ def collocation(name, intervals, power, horizon):
         seen, y, mass = ca.SX(0, 1), ca.SX.sym("y", 0), ca.DM.eye(n)
     else:  # the outputs are unknowns too, which keeps the Hessian sparse
         y, term, mass = ca.SX.sym("y", system.outputs), system.F[3], matrix(system.E)
-        cubic, cost, seen = (
-            matrix(term.L) @ (matrix(term.factors[0]) @ x) ** 3,
-            ca.sumsqr(y) + ca.sumsqr(u),
-            matrix(system.C) @ x,
-        )
+        cubic = matrix(term.L) @ (matrix(term.factors[0]) @ x) ** 3
+        cost = ca.sumsqr(y) + ca.sumsqr(u)
+        seen = matrix(system.C) @ x
     at_node = ca.Function("node", [x, u, y], [matrix(system.A) @ x + cubic + matrix(system.B) @ u, cost / 2, seen - y])
     nodes = ca.collocation_points(3, "radau")
     slopes, _, weights = ca.collocation_coeff(nodes)

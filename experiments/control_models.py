@@ -70,10 +70,8 @@ def ginzburg_landau(points=120):
         lh.PointwiseTerm(turned @ parts[0].T, lambda a, b: (a * a + b * b) * a, parts),
         lh.PointwiseTerm(turned @ parts[1].T, lambda a, b: (a * a + b * b) * b, parts),
     ]
-    A, B = (
-        sp.block_array([[A.real, -A.imag], [A.imag, A.real]]),
-        np.kron(np.eye(2), np.exp(-((s + 1) ** 2) / 0.8)[:, None]),
-    )
+    A = sp.block_array([[A.real, -A.imag], [A.imag, A.real]])
+    B = np.kron(np.eye(2), np.exp(-((s + 1) ** 2) / 0.8)[:, None])
     system = lh.NonlinearSystem(A, B, np.sqrt(h) * sp.eye_array(2 * points), terms=terms)
     return lh.models.Model(system, np.append(np.exp(-(s**2) / 20), 0 * s), np.tile(s, 2))
 

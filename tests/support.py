@@ -108,10 +108,8 @@ def bump(nodes, centre):
 def convection(m, peclet=30):
     """Two-dimensional Burgers about a uniform stream."""
     nodes, line = square(m), sp.eye_array(m)
-    slope, diffusion = (
-        sp.diags_array([-0.5, 0.5], offsets=[-1, 1], shape=(m, m)) * (m + 1),
-        second_difference(m) / peclet,
-    )
+    slope = sp.diags_array([-0.5, 0.5], offsets=[-1, 1], shape=(m, m)) * (m + 1)
+    diffusion = second_difference(m) / peclet
     A = sp.kron(diffusion - slope, line) + sp.kron(line, diffusion - slope / 2)
     F = {2: lh.FactoredTerm(-sp.kron(slope, line) / 2, [sp.eye_array(m * m)] * 2)}
     system = lh.PolynomialSystem(A, bump(nodes, [0.2, 0.3]), 20 * bump(nodes, [0.8, 0.7]) / m**2, F)

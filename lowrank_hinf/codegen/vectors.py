@@ -61,10 +61,8 @@ class Body:
         """For each of its entries, a statement of the index and the entry, which is any expression unless `named`."""
         scope = Scope("i" if vector.size > 1 else "0")
         last = statement(scope.index, scope.entry(vector, named))
-        head, inner = (
-            f"for (int i = 0; i < {vector.size}; i++) " * (vector.size > 1),
-            "\n    ".join([*scope.lines, last]),
-        )
+        head = f"for (int i = 0; i < {vector.size}; i++) " * (vector.size > 1)
+        inner = "\n    ".join([*scope.lines, last])
         self.statements.append(f"{head}{{\n    {inner}\n}}" if scope.lines else head + last)
 
     def laid_out(self) -> tuple[list[str], int]:

@@ -110,11 +110,11 @@ class Design:
             )
         units = full.equation.model.scaling.inputs.times(np.ones(len(inputs)))
         typical, most = np.linalg.norm(self.candidates.factor, axis=1), np.abs(costs[held]).max() or np.inf
-        held = np.flatnonzero(held)[: _DIRECTIONS // self.candidates.top]
+        tried = np.flatnonzero(held)[: _DIRECTIONS // self.candidates.top]
         self.trial = Trial(
-            small, gauge, Z[:, held], typical, units, noise, period, horizon, most, rtol, self._seed(), _GAIN_ERROR
+            small, gauge, Z[:, tried], typical, units, noise, period, horizon, most, rtol, self._seed(), _GAIN_ERROR
         )
-        self.baseline = costs[held]
+        self.baseline = costs[tried]
 
     def on_full(self, X: Array) -> tuple[Trial, Array]:
         """For the user's rows: the trial on the full model, and the law's costs."""

@@ -96,18 +96,14 @@ def output_feedback(
     if not (period := real_number("period", period)) > 0:
         raise InputError(f"period must be positive, not {period}")
     read, tol = Sensors.checked(equation.system, sensors, noise), tolerance("tol", tol, _LEAST_TOL)
-    tracked, order = (
-        checked_track(track, len(read.noise), int((equation.players > 0).sum())),
-        None if order is None else integer("order", order, 1),
-    )
+    tracked = checked_track(track, len(read.noise), int((equation.players > 0).sum()))
+    order = None if order is None else integer("order", order, 1)
     require_executor(executor)
     draws, choices = map(np.random.default_rng, np.random.SeedSequence(integer("seed", seed, 0)).spawn(2))
     bounds = [b for b in (given_limits(law), checked_limits(equation, limits)) if b is not None]
     tightest = (np.max([b[0] for b in bounds], axis=0), np.min([b[1] for b in bounds], axis=0)) if bounds else None
-    sets, full = (
-        state_sets(states, equation, draws),
-        Undisturbed(energy_of(law).truncate(2), limit_columns(equation, tightest)),
-    )
+    sets = state_sets(states, equation, draws)
+    full = Undisturbed(energy_of(law).truncate(2), limit_columns(equation, tightest))
     with searching("output feedback", "use a coarser model, or a longer period"):
         require_detectable(read.gauge(equation))
         design = Design(full, unlimited(law), read, period, tracked, sets, tol, choices)

@@ -169,10 +169,8 @@ def load_output_feedback(path: PathLike) -> OutputFeedback:
 
 def _stored_filter(root: h5py.Group, stored: dict[str, Array], given: Controller) -> Filter:
     settings, law = json.loads(root.attrs["filter"]), unlimited(given)
-    scaling, (sizes, readings, variances) = (
-        law.equation.model.scaling,
-        (stored[name][0] for name in ("sizes", "readings", "variances")),
-    )
+    scaling = law.equation.model.scaling
+    sizes, readings, variances = (stored[name][0] for name in ("sizes", "readings", "variances"))
     model = Dynamics(stored["A"], stored["B"], stored["C"], MassMatrix(None), others_from(stored), stored.get("D"))
     small = Scaled(law.restricted(scaling.states.over(stored["basis"])), scaling.inputs.over(sizes)[:, None])
     lower, upper = read_dataset(members(root)["bounds"])[:, :, None]

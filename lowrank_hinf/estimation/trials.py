@@ -76,20 +76,16 @@ class Trial:
         model, rng, units = equation.model, np.random.default_rng(self.seed), self.input_units[:, None]
         loops = Ensemble(equation, model.pencil(), np.zeros(model.B.shape[::-1]), self.X, self.rtol, period, period)
         scales = np.maximum(loops.peaks, model.group_maxima(self.typical[:, None]))
-        memory, U, running = (
-            np.tile(controller.initial[:, None], count),
-            np.zeros((len(units), count)),
-            np.arange(count),
-        )
+        memory = np.tile(controller.initial[:, None], count)
+        U = np.zeros((len(units), count))
+        running = np.arange(count)
         units = units / (1 + self.gain_error * rng.uniform(-1, 1, U.shape))
         total, loads = int(_GRACE * self.horizon / period) + 1, loads + U
         with progress("trial", total) as advance:
             for k in range(total):
                 left = (model.group_maxima(np.abs(X := loops.X[:, running])) / scales[:, running]).max(axis=0)
-                noise, y = (
-                    self.noise[:, None] * rng.standard_normal((len(self.noise), count)),
-                    self.gauge.outputs(X, U[:, running]),
-                )
+                noise = self.noise[:, None] * rng.standard_normal((len(self.noise), count))
+                y = self.gauge.outputs(X, U[:, running])
                 y = y if offsets is None else y + offsets[:, running]
                 yield k, running, loops, left, y
                 going = (left < _ASTRAY) & (loops.cost[running] < _DEARER * self.most)

@@ -76,10 +76,8 @@ def screened(kind: Departure, law: FittedLaw, X: Array, tol: float) -> Array:
     """
     if not kind.linear.is_exact:
         return np.where(costs_under(kind, law, X, ROUGH) < np.inf, 0.0, np.inf)
-    estimates, runs = (
-        np.full(X.shape[1], np.inf),
-        responses(kind, law, X, float(np.clip(tol / 2, _FINEST_SCREEN, ROUGH))),
-    )
+    estimates = np.full(X.shape[1], np.inf)
+    runs = responses(kind, law, X, float(np.clip(tol / 2, _FINEST_SCREEN, ROUGH)))
     for column in np.flatnonzero(np.isfinite(costs := resolved(kind, X, np.array([run.cost for run in runs])))):
         problem, (mesh, states) = kind.problem_at(X[:, column]), runs[column].on_mesh()
         gains = law.jacobians(states)

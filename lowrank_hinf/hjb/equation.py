@@ -21,9 +21,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..errors import InfeasibleError, InputError
+from ..linalg.definite import inverse_root
 from ..linalg.tall import applied, applied_transposed
 from ..recording.operations import NUMPY, Operations
-from ..runtime.checks import EPS, Array, dense, real_number
+from ..runtime.checks import Array, dense, real_number
 from ..systems.dynamics import Dynamics
 from ..systems.protocol import Terms
 from ..systems.scaling import Scale
@@ -38,13 +39,6 @@ _RESIDUAL_FLOOR = 1e-8  # of the drift's parts: it keeps rounding from counting 
 
 class GammaTooSmall(InfeasibleError):
     """The message is the condition that fails. `naming_the_limit` makes a sentence of it."""
-
-
-def _inverse_root(R: Array) -> Array | None:
-    """An S with Sᵀ R S = I, if R is positive definite."""
-    sizes = np.sqrt(np.abs(np.diagonal(R)))
-    values, vectors = np.linalg.eigh(R / np.outer(sizes, sizes) if sizes.all() else 0 * R)
-    return vectors / np.sqrt(values) / sizes[:, None] if values[0] > 10 * len(R) * EPS else None
 
 
 @dataclass(frozen=True, eq=False)
@@ -194,15 +188,15 @@ class Equation:
         if R is None:
             return None
         S, controls, others = np.zeros(R.shape), np.flatnonzero(self.players > 0), np.flatnonzero(self.players < 0)
-        if (root := _inverse_root(R[np.ix_(controls, controls)])) is not None:
+        if (root := inverse_root(R[np.ix_(controls, controls)])) is not None:
             S[np.ix_(controls, controls)] = root
             if not self.is_game:
                 return S
             # The disturbances with the controls' best answer to them, which makes the two independent.
             answered = np.eye(len(R))[:, others] - S @ S.T @ R[:, others]
             if (
-                _inverse_root(-R[np.ix_(others, others)]) is None
-                or (root := _inverse_root(-answered.T @ R @ answered)) is None
+                inverse_root(-R[np.ix_(others, others)]) is None
+                or (root := inverse_root(-answered.T @ R @ answered)) is None
             ):
                 raise GammaTooSmall("the feedthrough D alone passes the disturbances on with a higher gain")
             S[:, others] = answered @ root
@@ -302,7 +296,7 @@ class Equation:
             return self.primal.residual(gradients, X, relative)
         dynamics, (X, costates) = self.dynamics, self._with_costates(X, gradients)
         drift = costates * dynamics.forces(X, np.zeros((self.system.inputs, X.shape[1])))
-        (v, u) = self._v_and_input(X, costates)
+        v, u = self._v_and_input(X, costates)
         of_state = self.cost.of_states(X) + (self.b * (dynamics.outputs(X, None) ** 2).sum(axis=0) if self.b else 0)
         summands = [drift.sum(axis=0), self.a / 2 * (v * u).sum(axis=0), of_state / 2]
         if not relative:

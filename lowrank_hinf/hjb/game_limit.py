@@ -27,11 +27,9 @@ def linear_part(equation: Equation, sensors: Matrix | None = None) -> Surrogate:
     That holds for the cost and for the rows of `sensors`. It raises `InfeasibleError` if the controls cannot stabilise.
     A large plant is balanced in the closed loop of its regulator, so that unstable modes are no obstacle.
     """
-    model, cost, controls = (
-        replace(equation.model, terms=Terms()),
-        replace(equation.cost, state_fields={}, weight_maps={}),
-        equation.players > 0,
-    )
+    model = replace(equation.model, terms=Terms())
+    cost = replace(equation.cost, state_fields={}, weight_maps={})
+    controls = equation.players > 0
     equation.model.taylor(1)  # refuses a plant that has no series
     linear = Equation(ModelSystem(model), "regulator", 1.0, cost)
     alone = replace(model, B=model.B[:, controls], D=None if model.D is None else model.D[:, controls])

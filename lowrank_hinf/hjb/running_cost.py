@@ -57,10 +57,8 @@ class RunningCost:
         fields, maps = ({k: state_map(term, n, k) for k, term in terms.items()} for terms in (of_state, of_input))
         identity = sp.eye_array(m * m, format="csr")
         symmetrising = (identity + identity[np.arange(m * m).reshape(m, m).T.ravel()]) / 2
-        weight, cross = (
-            None if R is None else dense(_symmetric("R", R, m, "control")),
-            None if N is None else _cross(N, n, m),
-        )
+        weight = None if R is None else dense(_symmetric("R", R, m, "control"))
+        cross = None if N is None else _cross(N, n, m)
         if listed:
             if not _LEAST_GAMMA < (gamma := real_number("gamma", gamma)) < 1 / _LEAST_GAMMA:
                 raise InputError(f"gamma must be positive, and within the range of float64, not {gamma!r}")

@@ -7,6 +7,7 @@ from typing import cast
 import numpy as np
 
 from ..errors import SolveError
+from ..linalg.definite import is_inner_product
 from ..linalg.mass import MassMatrix
 from ..linalg.tall import applied, inner, times
 from ..runtime.checks import Array, Matrix, dense
@@ -19,7 +20,6 @@ from .equation import Equation
 from .running_cost import NO_COST, RunningCost
 
 _POINTS_A_STATE = 3  # a term with no more points than that is projected whole
-_SYMMETRIC = 1e-8  # of the projected E, which rounding alone leaves far closer to symmetric
 _MOST_POINTS = 2000  # of one for which there is no cubature; with more, little is gained
 
 
@@ -107,7 +107,7 @@ class Surrogate:
 def galerkin_tests(mass: MassMatrix, V: Array) -> Array:
     """The W for V. It spans the same space where E is an inner product, which keeps a dissipative model stable."""
     gram = inner(V, mass.apply(V))
-    if np.abs(gram - gram.T).max() <= _SYMMETRIC * np.abs(gram).max() and np.linalg.eigvalsh(gram)[0] > 0:
+    if is_inner_product(gram):
         return times(V, np.linalg.inv(gram))
     return times(mass.solve(V, transpose=True), np.linalg.inv(inner(V)))
 

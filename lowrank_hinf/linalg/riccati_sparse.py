@@ -90,10 +90,8 @@ def solve_sparse_game(
             break
         added = pencil.T.mass(times(Z, inner(Z, B)))
         gain, C = gain - added * players, added[:, ~controls].T
-        loop, start = (
-            pencil.with_feedback(B, gain),
-            max(start, np.linalg.norm(added[:, controls]) ** 2) if len(blocks) == 1 else start,
-        )
+        loop = pencil.with_feedback(B, gain)
+        start = max(start, np.linalg.norm(added[:, controls]) ** 2) if len(blocks) == 1 else start
     raise NoStabilisingSolution("gain")
 
 

@@ -92,10 +92,8 @@ class Pod:
         V = loop.projected(modes[:, :order] / sizes[:order])
         W = galerkin_tests(equation.model.mass, V)
         encoder = equation.model.mass.apply(W, transpose=True)
-        Z, pushes = (
-            inner(encoder, X) * scales,
-            np.hstack([inner(encoder, self._impulses), np.diag(sizes[:order] / sizes[0])]),
-        )
+        Z = inner(encoder, X) * scales
+        pushes = np.hstack([inner(encoder, self._impulses), np.diag(sizes[:order] / sizes[0])])
 
         def draw(count: int) -> Array:
             picked = Z[:, rng.integers(Z.shape[1], size=count)]

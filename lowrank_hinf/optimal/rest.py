@@ -49,11 +49,9 @@ class Watch:
 
     def __init__(self, problem: BoundaryProblem, energies: Callable[[Array], Array], count: int, window: float) -> None:
         self.problem, self.energies, self.steps = problem, energies, np.zeros(count)
-        self._due, self._before, self._latest = (
-            np.full(count, window),
-            np.full((3, count), np.inf),
-            np.zeros((3, count)),
-        )
+        self._due = np.full(count, window)
+        self._before = np.full((3, count), np.inf)
+        self._latest = np.zeros((3, count))
 
     def judged(self, columns: Array, t: Array, X: Array, peaks: Array) -> tuple[Array, Array]:
         """After a step of these columns: which of them have returned, and which never will."""

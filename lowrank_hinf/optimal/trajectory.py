@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 ROWS_A_STEP = NODES + 1
 _TO_LEGENDRE = np.linalg.inv(legendre.legvander(2 * np.array([0, *FORWARD.times, 1]) - 1, ROWS_A_STEP))
-_MOST_LINES, _PLOTTED_TIMES = 10, 1000
+_MOST_LINES = 10
 _SHOWN = 0.01  # of the largest state: the plot leaves out the long time near rest
 
 

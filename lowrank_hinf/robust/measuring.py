@@ -62,10 +62,8 @@ def _pencil(plant: Plant, K: Linear, reads: Array) -> Pencil:
     model, order = plant.equation.model, len(K.A)
     E, J, identity = model.mass.E, model.mass.J, sp.eye_array(order)
     rate = np.linalg.norm(K.A, 2) or 1.0
-    A, mass = (
-        sp.block_diag([model.A, -rate * identity], "csr"),
-        None if E is None else sp.block_diag([E, identity], "csr"),
-    )
+    A = sp.block_diag([model.A, -rate * identity], "csr")
+    mass = None if E is None else sp.block_diag([E, identity], "csr")
     constraint = (
         None if J is None else Constraint(sp.hstack([sp.csr_array(J), sp.csr_array((J.shape[0], order))], "csr"))
     )

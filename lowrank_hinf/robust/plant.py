@@ -66,10 +66,8 @@ class Plant:
     def checked(
         cls, system: System, disturbances: ArrayLike | None, sensors: MatrixLike | None, noise: ArrayLike
     ) -> "Plant":
-        listed, read = (
-            checked_disturbances(disturbances, checked_system(system).inputs),
-            Sensors.checked(system, sensors, noise),
-        )
+        listed = checked_disturbances(disturbances, checked_system(system).inputs)
+        read = Sensors.checked(system, sensors, noise)
         if system.D is not None:
             raise InputError(
                 "the system has a feedthrough D, which the H∞ controller does not take; add a fast lag to the inputs, "

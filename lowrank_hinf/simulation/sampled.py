@@ -84,10 +84,8 @@ class SampledController:
         name : str
             The functions are ``name_init`` and ``name_step``, and the header describes them.
         """
-        files, target = (
-            controller_files(self._recurrence, name, Facts(self.period, self.system.n, self._facts())),
-            as_path(folder),
-        )
+        files = controller_files(self._recurrence, name, Facts(self.period, self.system.n, self._facts()))
+        target = as_path(folder)
         try:
             target.mkdir(parents=True, exist_ok=True)
         except OSError as error:

@@ -11,6 +11,7 @@ import numpy as np
 
 from ..hjb.quadratic import Quadratic
 from ..hjb.subspace import Subspace
+from ..linalg.definite import is_inner_product
 from ..linalg.gramians import TRUNCATION, Gramians
 from ..linalg.lowrank import principal_factor, unit_norm
 from ..linalg.tall import column_norms, inner, stacked, times
@@ -28,7 +29,6 @@ _PROBE_STATES, _PROBE_SHIFTS, _PROBE_RATIO = 3, 5, 16  # shifts beyond the first
 _CANCELLED = 1e-6  # an integrand this far below its parts is compared with them
 _FORCING_SLACK = 30  # errors in the higher orders of the state and of the costate multiply, so each may be larger
 _LOOSEST = 0.1
-_SYMMETRIC = 1e-8  # of the projected E, which rounding alone leaves far closer to symmetric
 
 
 class KrylovSpaces:
@@ -129,7 +129,7 @@ class _Probe:
 def _galerkin(quadratic: Quadratic, U: Array) -> Subspace:
     """Orthogonal in the inner product of E where that is one, which keeps a dissipative model stable."""
     mass = inner(U, quadratic.loop.mass(U))
-    weighted = np.abs(mass - mass.T).max() <= _SYMMETRIC * np.abs(mass).max() and np.linalg.eigvalsh(mass)[0] > 0
+    weighted = is_inner_product(mass)
     V = times(U, np.linalg.inv(np.linalg.cholesky(mass if weighted else inner(U))).T)
     return Subspace.project(quadratic, V, V if weighted else quadratic.equation.dynamics.mass.solve(V, transpose=True))
 

@@ -82,11 +82,9 @@ def test_opinf_operators():
         [ops.LinearOperator(), ops.QuarticOperator(), ops.PolynomialOperator(3), ops.InputOperator()],
     ):
         model = fitted(operators)
-        dynamics, x, u = (
-            dynamics_of(lh.adapters.opinf.from_model(model)),
-            np.array([[0.3], [-1], [2]]),
-            np.array([[1.0], [-2]]),
-        )
+        dynamics = dynamics_of(lh.adapters.opinf.from_model(model))
+        x = np.array([[0.3], [-1], [2]])
+        u = np.array([[1.0], [-2]])
         assert error(dynamics.forces(x, u)[:, 0], model.rhs(0, x[:, 0], lambda t, u=u: u[:, 0])) < 1e-12
 
 

@@ -176,11 +176,9 @@ REMARKS = ["", "", " # start", " % run 2", "{s}base", "{s}run 2", "{s}", "{s}n/a
 def test_a_decorated_table_gives_its_states_or_an_error_if_it_leaves_doubt(tmp_path_factory, data, count, n, separator):
     pick = lambda *options: data.draw(st.sampled_from(options))  # noqa: E731
     X = data.draw(arrays(float, (count, n), elements=st.integers(-999, 999).map(lambda k: k / 8)))
-    style, minus, decimal = (
-        pick("{:.3f}", "{:.6e}"),
-        pick("-", "-", "–", "−"),
-        pick(".", ".", ",") if separator in ";\t" else ".",
-    )
+    style = pick("{:.3f}", "{:.6e}")
+    minus = pick("-", "-", "–", "−")
+    decimal = pick(".", ".", ",") if separator in ";\t" else "."
     index = pick(None, None, "numbers", "names")
     header = pick(None, [f"x{j + 1}" for j in range(n)], [f"q_{j} [m]" for j in range(n)], [str(j) for j in range(n)])
     lines = data.draw(st.lists(st.sampled_from(TITLES), max_size=2))

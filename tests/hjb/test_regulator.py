@@ -91,10 +91,8 @@ def test_degree_two_is_lqr(Q):
 def test_a_cross_term_equals_the_substitution_that_removes_it():
     (A, B, _, F), Q, R, N = random_matrices(2, 3), *(COST[name] for name in "QRN")
     K = np.linalg.solve(R, N.T)
-    crossed, plain = (
-        lh.regulator(lh.PolynomialSystem(A, B, F=F), 5, Q, R, N),
-        lh.regulator(lh.PolynomialSystem(A - B @ K, B, F=F), 5, Q - N @ K, R),
-    )
+    crossed = lh.regulator(lh.PolynomialSystem(A, B, F=F), 5, Q, R, N)
+    plain = lh.regulator(lh.PolynomialSystem(A - B @ K, B, F=F), 5, Q - N @ K, R)
     assert error(crossed(X), plain(X)) < 1e-11 and error(crossed.feedback(X), plain.feedback(X) - X @ K.T) < 1e-11
 
 
@@ -108,10 +106,8 @@ def test_without_weights_it_is_the_future_energy():
 @pytest.mark.parametrize("backend", ["dense", "tucker", "tt"])
 @pytest.mark.parametrize("outputs", [False, True])
 def test_every_weight_at_once(backend, outputs):
-    system, cost = (
-        with_feedthrough(general_system(0, 3, 2), D),
-        COST | ({"Q": None, "N": COST["N"] / 9} if outputs else {}),
-    )
+    system = with_feedthrough(general_system(0, 3, 2), D)
+    cost = COST | ({"Q": None, "N": COST["N"] / 9} if outputs else {})
     value = lh.regulator(system, 5, **cost, backend=tight(backend, X))
     assert residual_order(value) > 5.7 and max(value.report.feedback_errors.values()) < 1e-6
     for k, true in lh.exact_terms(system, X, 5, **cost).items():

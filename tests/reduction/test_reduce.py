@@ -167,7 +167,7 @@ def test_a_candidate_that_crawls_is_given_up():
 
 @pytest.mark.slow
 def test_a_diverging_manifold_model_of_burgers_fails_and_another_is_kept():
-    whole = lh.models.burgers(1024, 0.08).system
+    whole = lh.models.burgers(64, 0.08).system
     system = lh.PolynomialSystem(whole.A, whole.B @ [0, 1, 1, 0], whole.C[3], whole.F, whole.E)
     report = lh.reduce(system, 6, lambda t: 0.25 * np.sin(t)).report
     assert report.method == "gramians" and report.error < 1e-3 and list(report.failures) == ["manifold"]

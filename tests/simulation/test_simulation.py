@@ -35,10 +35,8 @@ def test_past_energy_is_the_cost_backwards_in_time():
 @pytest.mark.parametrize("method", ["Radau", "BDF", "RK45"])
 def test_linear_system_with_a_mass_matrix(method):
     heat = lh.models.heat(16)
-    system, times = (
-        lh.PolynomialSystem(heat.system.A, heat.system.B, heat.system.C, E=heat.system.E),
-        np.linspace(0, 3, 4),
-    )
+    system = lh.PolynomialSystem(heat.system.A, heat.system.B, heat.system.C, E=heat.system.E)
+    times = np.linspace(0, 3, 4)
     run = lh.simulate(system, heat.x0, (0, 3), lambda x: -system.C @ x, t_eval=times, method=method)
     closed = np.linalg.solve(system.E.toarray(), system.A - system.B @ system.C)
     assert error(run.states, np.array([scipy.linalg.expm(closed * t) @ heat.x0 for t in times])) < 1e-6

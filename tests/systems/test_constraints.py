@@ -47,14 +47,10 @@ def box_flow(m, growth=0.0):
     diffusion = [sp.kronsum(second_difference(a), second_difference(b)) / 50 for a, b in ((m, m - 1), (m - 1, m))]
     n = J.shape[1]
     drift, s = sp.eye_array(n, k=1) - sp.eye_array(n, k=-1), np.linspace(0, 1, n)
-    A, E = (
-        sp.block_diag(diffusion) + drift + growth * sp.eye_array(n),
-        sp.diags_array(1 + s) + 0.1 * sp.eye_array(n, k=1),
-    )
-    B, C = (
-        np.exp(-200 * (s[:, None] - [0.2, 0.7]) ** 2) * np.cos(s * n * 2 * np.pi / m)[:, None],
-        np.sin(np.outer([3, 7], s)) * (np.arange(n) % m) / n,
-    )
+    A = sp.block_diag(diffusion) + drift + growth * sp.eye_array(n)
+    E = sp.diags_array(1 + s) + 0.1 * sp.eye_array(n, k=1)
+    B = np.exp(-200 * (s[:, None] - [0.2, 0.7]) ** 2) * np.cos(s * n * 2 * np.pi / m)[:, None]
+    C = np.sin(np.outer([3, 7], s)) * (np.arange(n) % m) / n
     return lh.PolynomialSystem(A, B, C, {2: lh.FactoredTerm(drift, [sp.eye_array(n)] * 2)}, E, J=J)
 
 

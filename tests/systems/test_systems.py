@@ -132,11 +132,9 @@ x, y, k = sympy.symbols("x y k")
 
 
 def test_from_sympy_is_the_taylor_expansion():
-    f, g, h = (
-        [y, -sympy.sin(x) - y * sympy.exp(y) + y * sympy.cos(x)],
-        [[0, y], [sympy.cos(x), 1]],
-        [sympy.cos(x) + x * y],
-    )
+    f = [y, -sympy.sin(x) - y * sympy.exp(y) + y * sympy.cos(x)]
+    g = [[0, y], [sympy.cos(x), 1]]
+    h = [sympy.cos(x) + x * y]
     dynamics = dynamics_of(lh.PolynomialSystem.from_sympy(f, g, h, [x, y], 5, about=[np.pi, 0]))
     exact = sympy.lambdify(
         [x, y], [*(sympy.Matrix(f) + sympy.Matrix(g) * sympy.Matrix([x - sympy.pi, 2 * y])), h[0] + 1]

@@ -70,10 +70,8 @@ def worth(units):
 def test_an_energy_and_its_feedback(backend, kind, seed):
     (system, units, X), solve = case(seed), getattr(lh, f"{kind}_energy")
     x, u, Y = units.states, units.inputs, X / units.states
-    true, found = (
-        solve(system, 4, 0.5, backend="dense"),
-        solve(units.system(system), 4, 0.5, backend=BACKENDS[backend](Y)),
-    )
+    true = solve(system, 4, 0.5, backend="dense")
+    found = solve(units.system(system), 4, 0.5, backend=BACKENDS[backend](Y))
     tol = 1e-7 if backend == "dense" else 1e-4
     assert all(error(found.terms(Y)[k] * worth(units), term) < tol for k, term in true.terms(X).items())
     assert error(found.gradient(Y) * worth(units) / x, true.gradient(X)) < 10 * tol
@@ -94,16 +92,12 @@ def test_an_energy_and_its_feedback(backend, kind, seed):
 def test_the_dual_and_the_reach_energy(backend, seed):
     system, units, P = case(seed)
     other, costates, Z = units.system(system), P * units.states / worth(units), P[:, :2] / 5
-    true, found = (
-        lh.dual_past_energy(system, 4, 0.5),
-        lh.dual_past_energy(other, 4, 0.5, backend=BACKENDS[backend](costates)),
-    )
+    true = lh.dual_past_energy(system, 4, 0.5)
+    found = lh.dual_past_energy(other, 4, 0.5, backend=BACKENDS[backend](costates))
     assert error(found(costates) * worth(units), true(P)) < 1e-5
     assert error(found.gradient(costates) * units.states, true.gradient(P)) < 1e-4
-    true, found = (
-        lh.reach_energy(system, 4, 0.5),
-        lh.reach_energy(other, 4, 0.5, backend=BACKENDS[backend](Z / units.outputs)),
-    )
+    true = lh.reach_energy(system, 4, 0.5)
+    found = lh.reach_energy(other, 4, 0.5, backend=BACKENDS[backend](Z / units.outputs))
     assert error(found(Z / units.outputs) * worth(units), true(Z)) < 1e-5
     assert error(found.state(Z / units.outputs) * units.states, true.state(Z)) < 1e-4
     assert error(found.feedback(Z / units.outputs) * units.inputs, true.feedback(Z)) < 1e-4
@@ -150,10 +144,8 @@ def test_exact_terms_the_smallest_gamma_and_a_comparison(seed):
 @SEEDS
 def test_a_balancing(backend, seed):
     system, units, X = case(seed)
-    true, found = (
-        lh.balance(system, 4, 0.5, 2),
-        lh.balance(units.system(system), 4, 0.5, 2, backend=BACKENDS[backend](None)),
-    )
+    true = lh.balance(system, 4, 0.5, 2)
+    found = lh.balance(units.system(system), 4, 0.5, 2, backend=BACKENDS[backend](None))
     unit = np.sqrt(worth(units))  # of z, whose signs follow the largest entry of each mode in the units given
     signs = np.sign(np.diagonal(true.coordinates(found.state(1e-6 * np.eye(2) / unit) * units.states)))
     assert found.sigma_squared * (signs[:, None] / unit) ** np.arange(3) == pytest.approx(
@@ -164,7 +156,7 @@ def test_a_balancing(backend, seed):
 
 
 @pytest.mark.slow
-@settings(max_examples=8)
+@FEW
 @SEEDS
 def test_a_simulation_an_equilibrium_and_a_reduced_model(seed):
     system, units, X = case(seed)
@@ -189,10 +181,8 @@ def test_a_simulation_an_equilibrium_and_a_reduced_model(seed):
     rest = lh.equilibrium(other, u=new_input(2 / units.time))
     assert error(rest * x, lh.equilibrium(system, u=old_input(2))) < 1e-9
     assert np.array_equal(other.about(rest, new_input(2 / units.time)).x_rest, rest)
-    true, found = (
-        lh.reduce(system, 2, old_input, span, rtol=1e-6),
-        lh.reduce(other, 2, new_input, span / units.time, rtol=1e-6),
-    )
+    true = lh.reduce(system, 2, old_input, span, rtol=1e-6)
+    found = lh.reduce(other, 2, new_input, span / units.time, rtol=1e-6)
     for method, tol in (("linear", 1e-3), ("manifold", 1e-3), ("gramians", 0.3)):  # the last draws random states
         assert found.report.errors[method] == pytest.approx(true.report.errors[method], rel=tol)
     true, found = (lh.reduce(s, 2, method="manifold") for s in (system, other))

@@ -119,10 +119,8 @@ def test_a_mode_in_small_units_is_followed_at_its_own_pace(pole):
 def test_check_finds_the_error_away_from_the_states_of_interest():
     model = lh.models.heat(256)
     energy = lh.future_energy(model.system, 4, 0.5, backend=lh.Tucker(tol=1e-4, states=model.x0))
-    bump, family = (
-        np.exp(-((model.nodes - 5) ** 2)) * np.sin(3 * model.nodes),
-        draws(sine_states(model.nodes, 30, 1), 70).reshape(7, 10, -1),
-    )
+    bump = np.exp(-((model.nodes - 5) ** 2)) * np.sin(3 * model.nodes)
+    family = draws(sine_states(model.nodes, 30, 1), 70).reshape(7, 10, -1)
     assert energy.check(model.x0)[4] == pytest.approx(energy.report.errors[4], rel=0.3)
     for X in (bump, family):
         found, true = energy.check(X), term_errors(energy, X)
