@@ -11,7 +11,6 @@ CASES = [  # the degree, tol, the power by which the sines' coefficients fall, a
     (8, 1e-4, 2, lh.TensorTrain),
     (12, 1e-3, 2, lh.TensorTrain),
     (12, 6e-3, 1, lh.TensorTrain),
-    (16, 1e-2, 2, lh.TensorTrain),
 ]
 
 

@@ -242,15 +242,15 @@ def _below_titles(rows: list[_Line], width: int, cell_count: int) -> tuple[list[
         numbered = row.cells[1:] == [str(j) for j in range(len(row.cells) - 1)] and rows[position + 1].cells[0]
         if cornered and (numbered or _is_title(row._replace(cells=row.cells[1:]), len(row.cells) - 1)):
             return rows[: position + 1], rows[position + 1 :], bool(rows[-1].cells[0])
-        if not _is_title(row, width) or (len(row.cells) >= cell_count > width and _has_number(row, rows[-1])):
+        if not _is_title(row, width) or (min(len(row.cells), cell_count) > width and _has_number(row, rows[-1])):
             return rows[:position], rows[position:], False
     return rows[:-1], rows[-1:], False
 
 
 def _has_number(row: _Line, like: _Line) -> bool:
-    """Where the other has one, which tells a labelled row from a header."""
+    """Where the other has one, which tells a labelled row from a header. A remark may follow it."""
     return any(
-        all(NUMBER.fullmatch(cell.replace(",", ".")) for cell in pair)
+        all(NUMBER.fullmatch(cell.partition(" ")[0].rstrip(";").replace(",", ".")) for cell in pair)
         for pair in zip(row.cells, like.cells, strict=False)
     )
 
@@ -264,6 +264,8 @@ def _numbers(
 ) -> Array:
     """The columns from `start` to `stop`. The others must hold text."""
     values: list[float] = []
+    # A wrong separator finds one number in nearly any row, behind a label that still holds the right one.
+    stronger = set("".join(_SEPARATORS).partition(separator)[0] if stop - start == 1 else "")
     for number, _, cells in rows:
         for cell in cells[start:stop]:
             if not is_number(cell):
@@ -276,6 +278,7 @@ def _numbers(
         beside = cells[:start] + cells[stop:]
         with _doubting(number) if beside else nullcontext():
             text = all(is_label(cell) or (indexed and not j) for j, cell in enumerate(beside))
+        text = text and stronger.isdisjoint("".join(cells[:start]))
         if len(cells) < stop or not text or (separator == " " and len(cells) > stop):
             raise _ragged(rows, is_number, len(values))
     commas = [cell for row in rows for cell in row.cells[start:stop] if "," in cell]

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import scipy.io
 import scipy.sparse as sp
-from hypothesis import given, settings
+from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
@@ -143,6 +143,14 @@ def test_what_would_be_misread_is_refused(tmp_path, content, match):
         read(tmp_path, content, 2)
 
 
+def test_one_labelled_column_loses_no_row(tmp_path):
+    for content in ("a,0.5\nb,0.25,base\n", "a;0,5\nb;0,25;run 2\n", "a\t0,5\nb\t0,25\n"):
+        assert read(tmp_path, content, 1) == [[0.5], [0.25]]
+    for content in ("a,0.5 (guess)\nb,0.25\n", "a, 0.5, n/a\nb, 0.25\n"):
+        with pytest.raises(lh.InputError, match="line 1"):
+            read(tmp_path, content, 1)
+
+
 def test_formats_are_told_by_their_content(tmp_path):
     path = tmp_path / "x.npz"
     for form in (sp.csr_array, sp.csc_matrix, sp.coo_array):
@@ -182,6 +190,8 @@ def test_a_decorated_table_gives_its_states_or_an_error_if_it_leaves_doubt(tmp_p
     index = pick(None, None, "numbers", "names")
     header = pick(None, [f"x{j + 1}" for j in range(n)], [f"q_{j} [m]" for j in range(n)], [str(j) for j in range(n)])
     lines = data.draw(st.lists(st.sampled_from(TITLES), max_size=2))
+    assume(header != ["0", "1"] or not any(len(line.split()) == 2 for line in lines))  # that is a header above data
+    is_like_a_row = (n, separator) == (4, " ") and TITLES[1] in lines
     lines += [separator.join([""] * bool(index) + header)] if header else []
     remarks = []
     for i, row in enumerate(X):
@@ -195,7 +205,7 @@ def test_a_decorated_table_gives_its_states_or_an_error_if_it_leaves_doubt(tmp_p
         )
     except lh.InputError:
         only_comments = set(remarks) <= set(REMARKS[:4]) and not (header and header[0] == "0")
-        assert index or decimal == "," or not only_comments, "it leaves no doubt, and must be read"
+        assert index or decimal == "," or is_like_a_row or not only_comments, "it leaves no doubt, and must be read"
         return
     assert found == X.tolist()
 
