@@ -4,14 +4,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.integrate import cumulative_trapezoid
+from scipy.spatial import KDTree
 
 from ..hjb.surrogate import Surrogate
 from ..optimal.sweeps import BoundaryProblem
 from ..optimal.trajectory import Samples
-from ..recording.operations import NUMPY
 from ..runtime.checks import Array
 
 _POINTS = 28  # of a trajectory, at equal distances along it
+_STRAIGHT, _MOST_WINDING = 2, 4  # one that is longer than so many times its largest state gets more, up to this factor
 _KEPT, _GRADIENTS = 1e-4, 4  # the share to which its states are compressed, and the directions kept of its gradients
 _BEYOND = 1.5  # times a limit: an input that is wanted beyond that is at its limit all the same
 _MOST_COORDINATES, _LEAST_SHARE = 16, 1e-4  # of the largest singular value
@@ -44,7 +45,9 @@ class Snapshots:
             wanted = np.clip(wanted, *(_BEYOND * limit for limit in problem.limits))
         offsets = wanted - problem.linear.gain @ samples.X
         covered = np.append(0, np.cumsum(_moves(samples.X) + _moves(wanted)))
-        picked = np.unique(np.searchsorted(covered, np.linspace(0, 1, _POINTS + 1, endpoint=False) * covered[-1]))
+        length, size = np.linalg.norm(np.diff(samples.X), axis=0).sum(), np.linalg.norm(samples.X, axis=0).max()
+        count = int(_POINTS * np.clip(length / (_STRAIGHT * size or 1.0), 1, _MOST_WINDING))
+        picked = np.unique(np.searchsorted(covered, np.linspace(0, 1, count + 1, endpoint=False) * covered[-1]))
         times, picked = samples.times[np.append(0, picked)], picked[:-1]
         directions, places = _factored(samples.X[:, picked], _POINTS)
         gradients = problem.equation.model.mass.apply(samples.costates[:, picked], transpose=True)
@@ -82,17 +85,18 @@ def least_known(Y: Array, trajectories: list[Snapshots], basis: Array, is_odd: b
     the distance, and is a larger share of a small cost.
     """
 
-    def gaps(known: Array) -> Array:
-        return np.min([NUMPY.distances(Y, sign * known.T) for sign in ((1, -1) if is_odd else (1,))], axis=0)
+    def closest(known: Array, count: int) -> tuple[Array, Array]:
+        return KDTree(np.vstack([known, -known]) if is_odd else known).query(Y, range(1, min(count, len(known)) + 1))
 
-    to_samples = gaps(np.vstack([each.coordinates(basis) for each in trajectories]))
-    around = np.concatenate([each.to_go for each in trajectories])[np.argsort(to_samples, axis=1)[:, :_NEIGHBOURS]]
-    costs, nearest = np.abs(around).max(axis=1), to_samples.min(axis=1)
+    known = np.vstack([each.coordinates(basis) for each in trajectories])
+    distances, neighbours = closest(known, _NEIGHBOURS)
+    around = np.concatenate([each.to_go for each in trajectories])[neighbours % len(known)]
+    costs, nearest = np.abs(around).max(axis=1), distances[:, 0]
     rises = np.ptp(around, axis=1) / (costs + np.median(np.abs(around)))
     root_costs = np.sqrt(costs + _LEAST_COST * np.median(costs))
     taken = list(np.argsort(-rises)[: count // 2])
     for turn in range(count - len(taken)):
-        nearest = np.minimum(nearest, gaps(Y[taken]).min(axis=1))
+        nearest = np.minimum(nearest, closest(Y[taken], 1)[0][:, 0])
         taken.append((nearest / root_costs if turn % 2 else nearest).argmax())
     return sorted({int(row) for row in taken})
 

@@ -1,7 +1,8 @@
 """Where the states of a fit come from: those that train the law, and the validation set.
 
 States are rows, in the user's units. `candidates` are to screen the law on and to choose from for training. The law
-must at least bring the `others` to rest. `names` knows only the states that it `includes`: the user's own.
+must at least bring the `others` to rest. `extremes` are the largest of very many draws, by rising size. `names` knows
+only the states that it `includes`: the user's own.
 """
 
 from typing import TypeAlias
@@ -17,6 +18,7 @@ from ..runtime.checks import Array
 VALIDATION_SIZE = 80  # if none of so many states fails, then fewer than 4% do, with a confidence of 95%
 SCREENED = 1000  # states, on the surrogate before a law is validated, and then on the full model
 _TRIED_ENTRIES = 2**20  # of all the states that are drawn for the second: a large model gets fewer
+_EXTREMES, _SCOUTED, _SCOUTED_ENTRIES = 100, 20_000, 2**26  # the largest of so many draws, with so many entries at most
 _FEW = 24  # given states: with fewer, a third is too few to validate on, and the rest too few to fit to
 _MOST_TRIED = 2000 - VALIDATION_SIZE  # of the other given states; each takes a rough simulation
 _SMALLER = 0.85, 0.6, 0.35  # multiples of few states, so that some trajectories can be left out to choose the kernel
@@ -46,6 +48,13 @@ class Drawn:
     def others(self) -> Array:
         count = min(SCREENED, _TRIED_ENTRIES // self._equation.system.n) - VALIDATION_SIZE
         return self.candidates(count) if count > 0 else np.zeros((0, self._equation.system.n))
+
+    def extremes(self) -> Array:
+        kept = np.zeros((0, n := self._equation.system.n))
+        for _ in range(min(_SCOUTED, _SCOUTED_ENTRIES // n) // SCREENED):
+            X = np.vstack([kept, self.candidates(SCREENED)])
+            kept = X[np.argsort(np.abs(self._equation.solved_at(X)).max(axis=1))[-_EXTREMES:]]
+        return kept
 
     def description(self, count: int) -> str:
         return f"{count} fresh draws from the given state function"
@@ -83,6 +92,9 @@ class Given:
 
     def others(self) -> Array:
         return self._pool[: 0 if self._is_few else _MOST_TRIED]
+
+    def extremes(self) -> Array:
+        return self._pool[:0]
 
     def description(self, count: int) -> str:
         if not self._is_few:

@@ -8,6 +8,8 @@ import numpy as np
 from ..errors import SolveError
 from ..feedback.fitted import FittedLaw
 from ..feedback.law import Law
+from ..optimal.responses import costs_under
+from ..optimal.starts import ROUGH
 from ..runtime.checks import Array
 from ..runtime.progress import annotate
 from .regression import fitted, has_odd_feedback
@@ -20,7 +22,7 @@ from .validation import Models, Validation
 _FIRST, _WORST, _FAILED, _NOVEL, _DETOURED = 24, 16, 8, 12, 6  # states: to start with, and of each sort in a round
 _EARLY_SHARE = 5  # fewer by that factor are screened while the law still misses tol on those
 _MOST_ROUNDS, _MOST_STALLS = 14, 4  # the second are rounds in a row that do not lower the mean or the failures
-_MARGIN, _OUTLIERS = 0.5, 0.002  # of tol, as the validation set is only a sample; and the share that may miss the worst
+_MARGIN, _OUTLIERS = 0.5, 0.005  # of tol, as the validation set is only a sample; and the share that may miss the worst
 _EMPHASISED_FROM, _MOST_EMPHASIS = 2, 40  # the first is a multiple of tol
 _RETUNED = 1.6  # times as many trajectories as when the regression was last tuned
 _MOST_SOUGHT = 16  # of the drawn states that the law loses, for which an optimal trajectory is sought
@@ -47,6 +49,7 @@ class Training:
         self._is_odd, self._tuned_on = has_odd_feedback(models.full.equation, models.full.limits), 0
         self._trajectories: dict[int, Snapshots] = {}
         self._solved: dict[int, bool] = {}  # whether the surrogate has a trajectory
+        self._extremes = sets.extremes()
 
     def run(self) -> tuple[FittedLaw, Trials]:
         """The law of the full model."""
@@ -128,7 +131,24 @@ class Training:
         rows = sorted(picked | set(new[:_NOVEL]))
         rollouts = self._rollouts(X[rows], law)
         excesses[failed], excesses[rows] = np.nan, [rollout.excess for rollout in rollouts]
-        return excesses[~np.isnan(excesses)], rollouts
+        lost = self._lost_extremes(law)
+        return np.append(excesses[~np.isnan(excesses)], [np.inf] * len(lost)), rollouts + lost
+
+    def _lost_extremes(self, law: FittedLaw) -> list[Rollout]:
+        """The last failures lie in the tails, which a sample of the screening's size hardly reaches."""
+        if not len(self._extremes):
+            return []
+        Z = self.models.coordinates(self._extremes)
+        (failed,) = np.nonzero(costs_under(self.models.small, law, Z, ROUGH) == np.inf)
+        failed = failed[np.unique(np.linspace(0, len(failed) - 1, min(len(failed), _FAILED)).astype(int))]
+        lost = []
+        for row in failed:
+            (rollout,) = self.models.runner.solved(self.models.small, Z[:, [row]], law)
+            if rollout.snapshots is None:  # nor would the larger ones have a trajectory, and each search is long
+                self._extremes = self._extremes[:row]
+                break
+            lost.append(rollout)
+        return [rollout for rollout in lost if rollout.cost == np.inf]
 
     def _is_good(self, excesses: Array) -> bool:
         figures, outliers = Excess.of(excesses), (excesses > _MARGIN * WORST_SHARE * self.tol).sum()

@@ -18,7 +18,7 @@ from .starts import LONGEST_WAIT, ROUGH, Response, respond
 _ENTRIES, _LEAST_COLUMNS = 2**17, 32  # that are stepped together: few enough for the cache, and enough to share a solve
 _FIRST_STEP, _LONGEST_STEP = 2**-6, 8  # in slowest time scales; the second saves a large model factorisations
 _WINDOW, _MOST_WINDOWS = 60, 16  # steps at the tolerance `ROUGH`: for the watch, and before Radau's method takes over
-_GROWN, _COLLAPSED, _BOUND = 10, 1e-4, 1e6  # a blow-up: of the state with that of the step, or of the state alone
+_BOUND = 1e6  # times its first size, or that of the nonlinearity: the state has blown up
 _STEPS_A_CELL = 2.5  # at the tolerance `ROUGH`, for each step of a mesh for optimal trajectories
 
 Schedule = tuple[Array, Array]  # times, and what to add to the law at each: a row for each input
@@ -107,7 +107,7 @@ def _costs(
     origin, count, window = kind.linear.origin, X.shape[1], _WINDOW * _finer(rtol)
     loops = Ensemble(kind.equation, origin, kind.linear.gain, X, rtol, _FIRST_STEP / origin.slowest_rate)
     watch, sizes = Watch(kind.problem_at(X[:, 0]), kind.cost_to_go.sizes, count, window), loops.peaks.max(axis=0)
-    bounds, longest = _BOUND * np.maximum(sizes, amplitude(kind.equation.model) or 0.0), np.zeros(count)
+    bounds = _BOUND * np.maximum(sizes, amplitude(kind.equation.model) or 0.0)
     costs, running = np.full(count, np.nan), np.arange(count)
     if observer:
         observer(running, np.zeros(count), X)
@@ -117,11 +117,7 @@ def _costs(
         if observer:
             observer(taken, t, Y)
         returned, lost = watch.judged(taken, t, Y, peaks)
-        longest[taken] = np.maximum(longest[taken], loops.lengths[taken])
-        grown, collapsed = peaks.max(axis=0), loops.lengths[taken] < _COLLAPSED * longest[taken]
-        lost |= (
-            (collapsed & (grown > _GROWN * sizes[taken])) | (grown > bounds[taken]) | (loops.cost[taken] > most[taken])
-        )
+        lost |= (peaks.max(axis=0) > bounds[taken]) | (loops.cost[taken] > most[taken])
         costs[taken[lost | (t * origin.slowest_rate > LONGEST_WAIT)]] = np.inf
         costs[taken[returned]] = loops.cost[taken[returned]] + kind.cost_to_go.values(Y[:, returned])
         moving = loops.lengths[running] > 8 * EPS * np.maximum(loops.t[running], EPS**4 / origin.slowest_rate)

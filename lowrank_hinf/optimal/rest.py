@@ -11,6 +11,7 @@ AT_REST = 1e-3  # of its largest value: the cost need not see every state, so ea
 _ROUNDING = 1e-9  # of the largest state: a smaller one cannot be seen to decay
 _CONTRACTION, _ITERATIONS = 0.03, 3  # the effect of the nonlinear terms beside the linear ones, and steps to find it
 _LEAST_DECAY = 0.99  # over a window of steps
+_GROWN, _COLLAPSED = 10, 1e-4  # a blow-up: of the state beside its first size, and of the step beside the longest
 
 
 def left_of(problem: BoundaryProblem, X: Array, peaks: Array) -> Array:
@@ -41,7 +42,7 @@ def is_nearly_linear(problem: BoundaryProblem, X: Array) -> Array:
 
 
 class Watch:
-    """Follows the closed loop from each of `count` states, until it is at rest, or cycles or stays elsewhere.
+    """Follows the closed loop from each of `count` states, until it is at rest, blows up, cycles or stays elsewhere.
 
     Over each `window` of steps, or of all steps so far if those are more, a state or its quadratic energy must fall.
     The state may grow for long on its way to rest, but near the origin that energy only falls.
@@ -52,6 +53,7 @@ class Watch:
         self._due = np.full(count, window)
         self._before = np.full((3, count), np.inf)
         self._latest = np.zeros((3, count))
+        self._times, self._longest, self._first = np.zeros((3, count))
 
     def judged(self, columns: Array, t: Array, X: Array, peaks: Array) -> tuple[Array, Array]:
         """After a step of these columns: which of them have returned, and which never will."""
@@ -64,4 +66,8 @@ class Watch:
         if len(due := columns[lost]):
             lost[lost] = (self._latest[:, due] >= _LEAST_DECAY * self._before[:, due]).all(axis=0)
             self._before[:, due], self._latest[:, due], self._due[due] = self._latest[:, due], 0, 2 * self.steps[due]
+        lengths, self._times[columns], largest = t - self._times[columns], t, peaks.max(axis=0)
+        self._longest[columns] = np.maximum(self._longest[columns], lengths)
+        self._first[columns] = np.where(self.steps[columns] == 1, largest, self._first[columns])
+        lost |= (lengths < _COLLAPSED * self._longest[columns]) & (largest > _GROWN * self._first[columns])
         return returned, lost & ~returned
