@@ -6,15 +6,37 @@ optimum. That takes far longer than the fit, so the environment variable FRESH c
 
 import os
 import warnings
+from functools import partial
 
 import numpy as np
 from control_models import OSCILLATOR_WEIGHTS, HeatStates, PatchStates, box, oscillator, patch
-from harness import Cosines, dgemm_rate, fresh, header, isolated, peak_gb, row, save, selected, timed, verdict, warm_up
+from harness import (
+    Cosines,
+    dgemm_rate,
+    fresh,
+    header,
+    isolated,
+    on_each,
+    peak_gb,
+    row,
+    save,
+    selected,
+    timed,
+    verdict,
+    warm_up,
+)
 
 import lowrank_hinf as lh
 
 FRESH, WITHIN = int(os.environ.get("FRESH", 1000)), 0.05
-SECONDS = {"patch 128": 15, "patch 4096": 90, "oscillator": 60, "F-8": 60, "heat 1023": 300, "Allen–Cahn 320": 900}
+CASES = {  # the target in seconds, and the states to judge on: fewer where each takes seconds, and none for minutes
+    "patch 128": (15, 1000),
+    "oscillator": (60, 1000),
+    "F-8": (60, 1000),
+    "heat 1023": (300, 1000),
+    "patch 4096": (90, 200),
+    "Allen–Cahn 320": (900, 0),
+}
 
 
 def case(name):
@@ -49,33 +71,34 @@ def measure(name):
     lh.fit_controller(lh.future_energy(lh.PolynomialSystem(1, 1, 1, {3: -1}), 2, 1.0), [2.0], tol=0.1)
     energy, states, limits = case(name)
     law, seconds = timed(lambda: lh.fit_controller(energy, states, limits))
-    peak, X = peak_gb(), fresh(states, max(FRESH, 20))
-    call = timed(lambda: [law(x) for x in X[:20]], 100)[1] / 20
+    peak, X = peak_gb(), fresh(states, 20)
+    call = timed(lambda: [law(x) for x in X], 100)[1] / len(X)
     if name == "patch 128":
         save(law.plot(), "fit.png")
-    return law.report, seconds, peak, call, np.array([excess(energy.truncate(2), law, x, limits) for x in X[:FRESH]])
+    return law, seconds, peak, call
 
 
 if __name__ == "__main__":
-    rate = dgemm_rate()
+    rate, laws = dgemm_rate(), {}
     print(f"{rate / 1e9:.0f} Gflop/s")
-    judged = "reachable states", "failures", "within 5%", "median", "worst"
-    header("case", "order", *judged, "seconds", "at 100 Gflop/s", "peak GB", "µs a call", "its report")
-    for name, limit in SECONDS.items():
-        if selected(name):
-            report, seconds, peak, call, found = isolated(measure, name)
+    header("case", "order", "seconds", "at 100 Gflop/s", "peak GB", "µs a call", "its report")
+    for name in filter(selected, CASES):
+        laws[name], seconds, peak, call = isolated(measure, name)
+        report = laws[name].report
+        costs = f"{seconds:.3g}", verdict(seconds * rate / 1e11, CASES[name][0]), f"{peak:.2g}", f"{1e6 * call:.0f}"
+        own = [f"{law} {e.median:.2%}, {e.worst:.1%}, {e.failures} fail" for law, e in report.laws.items()]
+        own += [f"{report.returned} of {report.trials} at rest", f"{report.trajectories} trajectories"]
+        row(
+            f"{name} ({report.law}{'' if report.converged else ', NOT converged'})",
+            report.order,
+            *costs,
+            "; ".join(own),
+        )
+    header("case", "reachable states", "failures", "within 5%", "median", "worst")
+    for name, law in laws.items():
+        if count := min(FRESH, CASES[name][1]):
+            energy, states, limits = case(name)
+            found = on_each(partial(excess, energy.truncate(2), law, limits=limits), fresh(states, count))
             found = found[~np.isnan(found)]
-            figures = [f"{f(found[found < np.inf]):.2%}" if len(found) else "" for f in (np.median, np.max)]
-            shares = len(found), np.isinf(found).sum(), (found <= WITHIN).sum(), *figures
-            costs = f"{seconds:.3g}", verdict(seconds * rate / 1e11, limit), f"{peak:.2g}", f"{1e6 * call:.0f}"
-            laws = "; ".join(
-                f"{law} {e.median:.2%}, {e.worst:.1%}, {e.failures} fail" for law, e in report.laws.items()
-            )
-            own = f"{laws}; {report.returned} of {report.trials} at rest; {report.trajectories} trajectories"
-            row(
-                f"{name} ({report.law}{'' if report.converged else ', NOT converged'})",
-                report.order,
-                *shares,
-                *costs,
-                own,
-            )
+            figures = (f"{f(found[found < np.inf]):.2%}" for f in (np.median, np.max))
+            row(name, len(found), np.isinf(found).sum(), (found <= WITHIN).sum(), *figures)

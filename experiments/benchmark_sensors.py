@@ -9,15 +9,17 @@ import re
 import subprocess
 import tempfile
 import warnings
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 from control_models import PatchStates, WavePackets, box, faster_reactor, ginzburg_landau, patch
-from harness import dgemm_rate, fresh, header, row, selected, timed, verdict
+from harness import dgemm_rate, fresh, header, on_each, row, selected, timed, verdict
 
 import lowrank_hinf as lh
 
 FRESH = int(os.environ.get("FRESH", 200))
+SET_POINTS = np.array([0.0, 0.003, -0.003])
 DRIVER = r"""
 #include <stdio.h>
 #include <time.h>
@@ -53,7 +55,7 @@ def case(name):
     return law, states, (0.05, sensor, 0.01), 15, 60 if n == 64 else 180
 
 
-def cost(system, x, end, controller, typical, seed=0):
+def cost(system, end, controller, typical, x, seed):
     """Infinite unless the state is near rest at some time in the last fifth of the run."""
     try:
         run = lh.simulate(
@@ -82,48 +84,56 @@ def in_c(loop, run):
     return f"{np.abs(np.frombuffer(done.stdout) - run.inputs.ravel()).max():.0e}", f"{float(done.stderr):.3g}", memory
 
 
-def measure(name, rate):
+def designed(name, rate):
     law, states, arguments, end, target = case(name)
     loop, seconds = timed(lambda: lh.output_feedback(law, states, *arguments))
-    system, report, typical = loop.system, loop.report, np.median(np.abs(fresh(states, 200)).max(axis=1))
-    X = fresh(states, FRESH)
-    known, found = (np.array([cost(system, x, end, each, typical, k) for k, x in enumerate(X)]) for each in (law, loop))
-    held, both = known < np.inf, np.maximum(known, found) < np.inf
-    judged = f"{held.sum()} of {len(X)}", (held & ~both).sum(), f"{np.median(found[both] / known[both] - 1):.1%}"
-    own = (f"{figures.failures}, {figures.median:.1%}" for figures in (report, report.lqg))
+    run = lh.simulate(loop.system, fresh(states, 1)[0] / 2, (0, end), loop, rtol=1e-4)
+    own = (f"{figures.failures}, {figures.median:.1%}" for figures in (loop.report, loop.report.lqg))
     time = f"{seconds:.3g}" + (f"; {verdict(seconds * rate / 1e11, target)} at 100 Gflop/s" if target else "")
-    row(
-        name, report.order, *judged, *own, time, *in_c(loop, lh.simulate(system, X[held][0], (0, end), loop, rtol=1e-4))
-    )
+    row(name, loop.report.order, *own, time, *in_c(loop, run))
+    return law, loop, fresh(states, FRESH), end
+
+
+def judge(name, law, loop, X, end):
+    typical = np.median(np.abs(X).max(axis=1))
+    known, found = (on_each(partial(cost, loop.system, end, each, typical), X, range(len(X))) for each in (law, loop))
+    held, both = known < np.inf, np.maximum(known, found) < np.inf
+    row(name, f"{held.sum()} of {len(X)}", (held & ~both).sum(), f"{np.median(found[both] / known[both] - 1):.1%}")
+
+
+def set_point_errors(plant, loop, x, seed):
+    """Late at each set point, as a multiple of the noise."""
+    options = {"reference": lambda t: SET_POINTS[min(2, int(t / 12))], "inputs": lambda t: 0.005, "rtol": 1e-3}
+    run = lh.simulate(plant, x, (0, 36), loop, seed=seed, t_eval=0.02 * np.arange(1800), **options)
+    late = run.states[:, 19].reshape(3, 600)[:, 500:] if not run.blew_up else np.full((3, 1), np.inf)
+    return np.sqrt(((late - SET_POINTS[:, None]) ** 2).mean(axis=1)) / loop.noise[0]
 
 
 def reactor():
     """Three temperatures, of which the first is tracked. The plant reacts 10% faster, and its wall is 0.005 warmer."""
-    model, noise, set_points = lh.models.tubular_reactor(), 1e-4, [0.0, 0.003, -0.003]
+    model = lh.models.tubular_reactor()
     law, sensors = lh.regulator(model.system, 2, R=1).controller(), np.eye(32)[[19, 25, 31]]
 
     def states(rng, count):
         return rng.uniform(-1, 1, (count, 2)) * [0.05, 0.02] @ np.kron(np.eye(2), np.ones(16))
 
-    loop, seconds = timed(lambda: lh.output_feedback(law, states, 0.02, sensors, noise, track=[0]))
-    plant, errors = faster_reactor(model.system, 1.1), []
-    options = {"reference": lambda t: set_points[min(2, int(t / 12))], "inputs": lambda t: 0.005, "rtol": 1e-3}
-    for seed, x in enumerate(fresh(states, FRESH)):
-        run = lh.simulate(plant, x, (0, 36), loop, seed=seed, **options)
-        late = run.states[:1800, 19].reshape(3, 600)[:, 500:] if not run.blew_up else np.full((3, 1), np.inf)
-        errors.append(np.sqrt(((late - np.array(set_points)[:, None]) ** 2).mean(axis=1)) / noise)
+    loop, seconds = timed(lambda: lh.output_feedback(law, states, 0.02, sensors, 1e-4, track=[0]))
+    errors = on_each(
+        partial(set_point_errors, faster_reactor(model.system, 1.1), loop), fresh(states, FRESH), range(FRESH)
+    )
     header("reactor", "order", "seconds", "states", "the largest error at each set point, over the noise")
     row("", loop.report.order, f"{seconds:.3g}", FRESH, ", ".join(f"{error:.2g}" for error in np.max(errors, axis=0)))
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", lh.AccuracyWarning)  # the table shows a miss
-    rate = dgemm_rate()
+    rate, names = dgemm_rate(), filter(selected, ("patch 64", "patch 4096", "cart-pole", "Ginzburg–Landau"))
     print(f"{rate / 1e9:.0f} Gflop/s")
-    judged = "states that the law holds", "failures among those", "median excess"
     reported = "its report: failures, median", "the same for LQG"
-    header("case", "order", *judged, *reported, "seconds", "C from Python", "µs a step", "bytes of RAM")
-    for name in filter(selected, ("patch 64", "patch 4096", "cart-pole", "Ginzburg–Landau")):
-        measure(name, rate)
+    header("case", "order", *reported, "seconds", "C from Python", "µs a step", "bytes of RAM")
+    designs = {name: designed(name, rate) for name in names}
     if selected("reactor"):
         reactor()
+    header("case", "states that the law holds", "failures among those", "median excess")
+    for name, design in designs.items():
+        judge(name, *design)

@@ -4,10 +4,12 @@ import multiprocessing
 import resource
 import sys
 import time
+import warnings
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 import lowrank_hinf as lh
 
@@ -29,6 +31,19 @@ def isolated(function, *arguments):
     """Run in a new process, so that its peak memory is its own."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return pool.submit(function, *arguments).result()
+
+
+def on_each(function, *columns):
+    """`map` on all cores, for work that is not timed. Each process has one thread."""
+    with ProcessPoolExecutor(None, multiprocessing.get_context("spawn"), _one_thread) as pool:
+        return np.array(list(pool.map(function, *columns, chunksize=25)))
+
+
+def _one_thread():
+    import scipy.linalg  # noqa: F401
+
+    threadpool_limits(1)
+    warnings.simplefilter("ignore", lh.AccuracyWarning)
 
 
 def peak_gb():

@@ -22,6 +22,7 @@ from .target import DIFFERENCE, Target
 
 _ABSURD = 1e8  # times its typical size: a sample is then skipped, and an estimate starts again
 _MANY_SENSORS = 8  # more than that, and than twice the order, are merged into as many as the order
+_LINEARISATIONS = 3  # of nonlinear sensors in one update: Gauss–Newton steps, each of which squares the error
 _VISIBLE = 1e-4  # the least share of a bias's effect that no state and no other bias explains
 
 
@@ -101,18 +102,26 @@ class Filter:
         return Target(self._imbalance, self.model, self._biases.shape[1], self.readings[list(self.track)], self.limits)
 
     def _updated(self, prior: Array, P: Array, held: Array, y: Array, ops: Operations) -> tuple[Array, Array]:
-        """One measurement after the other, which needs no inverse, and skips any that is missing."""
-        (single, others, merging), size, z = self._rows, len(prior), prior
+        """Nonlinear sensors are linearised again at each result, or a first large error would be taken for certain."""
+        (single, others, merging), z = self._rows, prior
         y = y if merging is None else ops.joined([y[single], ops.product(merging, y[others])])
+        for _ in range(_LINEARISATIONS if self.model.terms.H else 1):
+            z, posterior = self._corrected(prior, P, z, held, y, ops)
+        return z, posterior
+
+    def _corrected(
+        self, prior: Array, P: Array, point: Array, held: Array, y: Array, ops: Operations
+    ) -> tuple[Array, Array]:
+        """One measurement after the other, which needs no inverse, and skips any that is missing."""
         if self.model.terms.H:
-            expected, jacobian = ops.differenced(self._measured, prior, held, DIFFERENCE)
+            expected, jacobian = ops.differenced(self._measured, point, held, DIFFERENCE)
         else:
-            expected, jacobian = self._measured(prior, held, ops), ops.constant(self._linear_part[0].reshape(-1, 1))
-        variances, readings = self._linear_part[2:]
+            expected, jacobian = self._measured(point, held, ops), ops.constant(self._linear_part[0].reshape(-1, 1))
+        (variances, readings), size, z = self._linear_part[2:], len(prior), prior
         for i in range(len(variances)):
             row = jacobian[i * size : (i + 1) * size, :]
             spread = ops.matmul(P, row, size)
-            innovation = y[i] - expected[i] - (ops.column_sums(row * (z - prior)) if i else 0.0)
+            innovation = y[i] - expected[i] - (0.0 if z is point else ops.column_sums(row * (z - point)))
             weight = ops.where_below(
                 innovation, _ABSURD * readings[i], 1 / (ops.column_sums(row * spread) + variances[i]), 0.0
             )

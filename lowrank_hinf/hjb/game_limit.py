@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..errors import InfeasibleError, SolveError
-from ..linalg.riccati import is_low_rank, require_dense_riccati
+from ..linalg.riccati import SPARSE_FROM, require_dense_riccati
 from ..linalg.truncation import balanced_bases, spanning_rows
 from ..runtime.checks import Array, Matrix, dense
 from ..runtime.threads import own_threads
@@ -37,7 +37,7 @@ def linear_part(equation: Equation, sensors: Matrix | None = None) -> Surrogate:
     regulator = solve_quadratic(
         Equation(ModelSystem(alone), "regulator", 1.0, RunningCost(cost.Q, R, N, {}, {}, {}, {})), _RESIDUAL
     )
-    if is_low_rank(model.A, model.mass.E, len(controls), 0):
+    if model.n >= SPARSE_FROM:
         B, cross = dense(model.B), [] if linear.cross is None else [linear.cross]
 
         def outputs(U: Array) -> list[Array]:

@@ -9,13 +9,13 @@ _LEVEL_STEP = 1e-11  # the relative accuracy of the norm
 _ON_AXIS = 1e-4  # generous, as an eigenvalue that is wrongly taken for a crossing only costs an evaluation
 
 
-def peak_gain(A: Array, B: Array, C: Array, D: Array | None) -> float:
-    """The H∞ norm, by the level-set method of Bruinsma and Steinbuch (1990)."""
+def peak_gain(A: Array, B: Array, C: Array, D: Array | None, most: float = np.inf) -> float:
+    """The H∞ norm, by the level-set method of Bruinsma and Steinbuch (1990); or the first gain above the `most`."""
     D = np.zeros((len(C), B.shape[1])) if D is None else D
     at_infinity = float(np.linalg.norm(D, 2))
     if not (A.size and B.any() and C.any()):
         return at_infinity
-    T, U = scipy.linalg.schur(A, output="complex")
+    T, U = scipy.linalg.rsf2csf(*scipy.linalg.schur(A))
     into, out_of, poles = U.conj().T @ B, C @ U, np.diagonal(T)
 
     def gain(frequency: float) -> float:
@@ -25,7 +25,7 @@ def peak_gain(A: Array, B: Array, C: Array, D: Array | None) -> float:
     resonances = np.abs(poles)[np.argsort(np.abs(poles.real / np.abs(poles)))[:10]]
     frequencies = [0.0, *resonances, *np.geomspace(np.abs(poles).min(), np.abs(poles).max(), 7) * 1.1]
     peak, ratio = max(at_infinity, *map(gain, frequencies)), np.linalg.norm(C) / np.linalg.norm(B)
-    while peak > 0:
+    while 0 < peak <= most:
         level, cross = peak * (1 + _LEVEL_STEP), D.T @ C
         inverse = np.linalg.inv(level**2 * np.eye(B.shape[1]) - D.T @ D)
         shifted, of_output = A + B @ inverse @ cross, C.T @ C + cross.T @ inverse @ cross

@@ -40,7 +40,7 @@ class Pod:
         self.scales.append(norms)
 
     def add_linear_runs(self, X: Array) -> None:
-        """Under the linear feedback from half of the columns; under a stiffer one from the others, and where it fails."""
+        """Under the linear feedback from half of the columns; under a stiffer one from the rest, and where it fails."""
         stiffer, law = np.ones(X.shape[1], bool), self.kind.linear_law
         stiffer[::2] = self.run(law, X[:, ::2], ROUGH) == np.inf
         self.run(Clipped(law, None, _STIFFER), X[:, stiffer], ROUGH)
@@ -52,7 +52,10 @@ class Pod:
     def _observer(self, starts: Array) -> Observer:
         """It keeps a state once that has moved far enough from the last one that it kept of the same run."""
         latest, norms = starts.copy(), column_norms(starts)
-        gap, room = min(0.5, 4 * starts.shape[1] / _SNAPSHOTS), np.full(len(norms), max(4, _SNAPSHOTS // max(1, len(norms))))
+        gap, room = (
+            min(0.5, 4 * starts.shape[1] / _SNAPSHOTS),
+            np.full(len(norms), max(4, _SNAPSHOTS // max(1, len(norms)))),
+        )
 
         def observe(columns: Array, t: Array, X: Array) -> None:
             sizes, scales = column_norms(X), norms[columns]

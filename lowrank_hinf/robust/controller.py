@@ -126,7 +126,8 @@ def _candidates(small: Small, aim: float, limit: float, order: int | None) -> It
     best, met = None, False
     for r in range(1, size + 1) if order is None else range(min(order, size), 0, -1):
         truncations = [each for central in centrals for each in central.truncations(r)] + [idle] * (r == 1)
-        candidates = [_Candidate(norm_of(closed(small, K)), K, V) for K, V in truncations]
+        most = np.inf if best is None else max(aim, best.norm)
+        candidates = [_Candidate(norm_of(closed(small, K), most), K, V) for K, V in truncations]
         if (found := min(candidates, key=lambda each: each.norm, default=None)) is None:
             continue
         best = found if best is None or found.norm < best.norm else best

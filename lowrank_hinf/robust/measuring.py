@@ -20,12 +20,12 @@ from ..runtime.threads import own_threads
 from .plant import Linear, Plant, Small, closed
 
 
-def norm_of(loop: Linear) -> float:
-    """Infinite unless it is stable."""
+def norm_of(loop: Linear, most: float = np.inf) -> float:
+    """Infinite unless it is stable. Above the `most`, it is only a lower bound."""
     if not loop.is_stable():
         return np.inf
     d = balancing(loop.A) if loop.A.size else np.zeros(0)
-    return peak_gain(loop.A * d / d[:, None], loop.B / d[:, None], loop.C * d, None)
+    return peak_gain(loop.A * d / d[:, None], loop.B / d[:, None], loop.C * d, None, most)
 
 
 def measured_norm(plant: Plant, K: Linear) -> float:
