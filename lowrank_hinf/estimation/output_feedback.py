@@ -82,6 +82,7 @@ def output_feedback(
 
     Examples
     --------
+    >>> import numpy as np
     >>> plant = lh.NonlinearSystem.from_function(lambda x, u: [x[1], np.sin(x[0]) + u[0]], 2, 1)
     >>> law = lh.regulator(plant, degree=4).controller()
     >>> loop = lh.output_feedback(law, [[0.5, 0], [-1, 0]], period=0.05, sensors=[1, 0], noise=1e-3, tol=0.1)

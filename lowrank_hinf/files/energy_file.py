@@ -22,7 +22,7 @@ from ..tensors.train_core import TrainCore
 from .atomic import PathLike
 from .hdf5 import members
 from .layout import as_arrays, regrouped
-from .sealed import opened, read_array, sealed_file, stored_variables, write_system
+from .sealed import opened, read_array, sealed_file, stored_variables, with_stored_ports, write_system
 from .sources import ENERGY
 from .system_file import system_from
 
@@ -107,7 +107,7 @@ def write_energy_to(
 
 
 def _equation(root: h5py.Group) -> Equation:
-    system = system_from(stored_variables(root))
+    system = with_stored_ports(root, system_from(stored_variables(root)))
     if root.attrs["kind"] != "regulator":
         return Equation.checked(system, root.attrs["kind"], root.attrs["eta"], None)
     values = {name: variable.load() for name, variable in regrouped(stored_variables(root, "cost")).items()}

@@ -8,11 +8,12 @@ from pathlib import Path
 from typing import BinaryIO
 
 import h5py
+import numpy as np
 
 from ..errors import InputError
-from ..runtime.checks import Array, real_array
+from ..runtime.checks import Array, real_array, vector
 from ..systems.records import record_of
-from ..systems.system import System
+from ..systems.system import Ports, System, ports_at_rest, resting_at
 from ..version import __version__
 from .atomic import PathLike, as_path, reading, replacing
 from .hdf5 import members, read_dataset
@@ -55,6 +56,17 @@ def opened(path: PathLike, kind: str) -> Iterator[h5py.Group]:
 
 def write_system(root: h5py.Group, system: System) -> None:
     root.create_group("system").update(as_arrays(record_of(system)))
+    if (ports := ports_at_rest(system)) and any(map(np.any, ports)):
+        root.create_group("rest").update(ports._asdict())
+
+
+def with_stored_ports(root: h5py.Group, system: System) -> System:
+    """For the system that has just been read from this file."""
+    if "rest" not in members(root):
+        return system
+    stored, sizes = members(members(root)["rest"]), {"u": system.inputs, "y": system.outputs}
+    ports = Ports(*(vector(name, read_array(stored[name]), size) for name, size in sizes.items()))
+    return resting_at(system, system.x_rest, ports)
 
 
 def stored_variables(root: h5py.Group, name: str = "system") -> dict[str, Variable]:

@@ -9,7 +9,7 @@ import numpy as np
 from ..errors import InputError, warn_accuracy
 from ..files.atomic import PathLike
 from ..files.layout import as_arrays, regrouped
-from ..files.sealed import opened, sealed_file, stored_variables, write_system
+from ..files.sealed import opened, sealed_file, stored_variables, with_stored_ports, write_system
 from ..files.sources import HINF_CONTROLLER
 from ..files.system_file import system_from
 from ..hjb.equation import Equation
@@ -197,7 +197,7 @@ def load_hinf_controller(path: PathLike) -> HinfController | SampledHinf:
     with opened(path, HINF_CONTROLLER) as root:
         settings, report = json.loads(root.attrs["settings"]), HinfReport(**json.loads(root.attrs["report"]))
         stored = {name: variable.load() for name, variable in regrouped(stored_variables(root, "controller")).items()}
-        system = system_from(stored_variables(root))
+        system = with_stored_ports(root, system_from(stored_variables(root)))
         plant = Plant.checked(system, settings["disturbances"], stored.get("sensors"), stored["noise"][0])
         small, K = Small(*(stored[f"plant{name}"] for name in Small._fields)), Linear(*(stored[name] for name in "ABC"))
         found = HinfController(plant, small, K, stored["merging"], stored["basis"], report)

@@ -13,7 +13,7 @@ from ..hjb.equation import Equation
 from ..runtime.checks import Array, Matrix, MatrixLike, real_array, real_matrix
 from ..systems.dynamics import Dynamics
 from ..systems.scaling import ONE, scaled
-from ..systems.system import System
+from ..systems.system import System, ports_at_rest
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,13 +94,14 @@ class SampledController:
             write_text(target / file, text)
 
     def _facts(self) -> dict[str, Array]:
-        x = self.system.x_rest
-        read = (
-            {}
-            if self.sensors is None
-            else {"The sensors read there, which is to be subtracted from them": self.sensors @ x}
-        )
-        return {"The state at the operating point": x} | read
+        x, (u, y) = self.system.x_rest, ports_at_rest(self.system) or (None, None)
+        y = y if self.sensors is None else self.sensors @ x
+        facts = {
+            "The state at the operating point": x,
+            "The input there, which is to be added to u": u,
+            "The sensors there, which are to be subtracted from a sample": y,
+        }
+        return {what: values for what, values in facts.items() if values is not None}
 
 
 class Running:

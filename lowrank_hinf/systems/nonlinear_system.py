@@ -17,7 +17,7 @@ from .plant_parts import Parts, plant_parts
 from .polynomial_system import PolynomialSystem
 from .protocol import Term, Terms
 from .recorded_term import RecordedTerm
-from .system import System, other_terms, resting_at
+from .system import System, other_terms, ports_at_rest, resting_at
 from .term_sums import Part, summed_term
 from .terms import FactoredTerm, TermLike
 
@@ -188,7 +188,8 @@ class NonlinearSystem(System):
         F, G, H = (
             {k: summed_term(own, self.inputs) for (of, k), own in parts.items() if of == letter} for letter in "FGH"
         )
-        return resting_at(PolynomialSystem(self.A, self.B, self.C, F, self.E, G, H, self.D, self.J), self.x_rest)
+        polynomial = PolynomialSystem(self.A, self.B, self.C, F, self.E, G, H, self.D, self.J)
+        return resting_at(polynomial, self.x_rest, ports_at_rest(self))
 
 
 def of_parts(cls: type[N], parts: Parts) -> N:
@@ -205,4 +206,4 @@ def with_terms(system: System, terms: Terms[Term]) -> NonlinearSystem:
     if any(len(term(x)) != rows for rows, term in sized):
         raise InputError("a term does not match the sizes of its system")
     extended._extend(other_terms(system).joined(*terms))
-    return resting_at(extended, system.x_rest)
+    return resting_at(extended, system.x_rest, ports_at_rest(system))

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from copy import copy
 from functools import cached_property
 from types import MappingProxyType
-from typing import Self, TypeVar
+from typing import NamedTuple, Self, TypeVar
 
 import numpy as np
 import scipy.sparse as sp
@@ -25,10 +25,18 @@ from .terms import GivenTerm, TermLike, checked_terms, input_maps, state_map
 S = TypeVar("S", bound="System")
 
 
+class Ports(NamedTuple):
+    """The input and the output at an operating point, in the terms of the original model."""
+
+    u: Array
+    y: Array
+
+
 class System:
     """The linearisation at the origin, the polynomial terms in the forms that were given, and any `others`."""
 
     _x_rest: Array | None = None
+    _ports: Ports | None = None
     _dropped: Dropped | None = None
 
     def __init__(
@@ -111,7 +119,8 @@ class System:
         if any(self._others):
             moved._extend(shifted_terms(self._others, x, held))
         moved._dropped = self._dropped and self._dropped.moved(x, held)
-        return resting_at(moved, self.x_rest + x)
+        before, y = ports_at_rest(self), field.outputs(x[:, None], held[:, None])[:, 0]
+        return resting_at(moved, self.x_rest + x, before and Ports(before.u + held, before.y + y))
 
     @property
     def x_rest(self) -> Array:
@@ -183,10 +192,16 @@ def other_terms(system: System) -> Terms[Term]:
     return system._others
 
 
-def resting_at(system: S, x_rest: Array) -> S:
+def resting_at(system: S, x_rest: Array, ports: Ports | None = None) -> S:
     """Record where a system that has just been built was moved from."""
-    system._x_rest = x_rest if x_rest.any() else None
+    system._x_rest, system._ports = x_rest if x_rest.any() else None, ports
     return system
+
+
+def ports_at_rest(system: System) -> Ports | None:
+    """None if only the state is known, as from a model file."""
+    is_original = system._ports is None and system._x_rest is None
+    return Ports(np.zeros(system.inputs), np.zeros(system.outputs)) if is_original else system._ports
 
 
 def checked_system(system: object) -> System:

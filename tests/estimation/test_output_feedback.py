@@ -127,6 +127,26 @@ def test_the_c_code_gives_the_same_inputs(loop, tracking, tmp_path):
 
 
 @pytest.mark.slow
+def test_the_header_gives_the_operating_point_also_after_saving(tmp_path):
+    system = P(-1, 1, 3, {3: -1}).about(1.0, u=2.0).about(1.0, u=8.0)  # at x = 2, u = 10 and y = 6
+    lh.regulator(system, 2).save(tmp_path / "law.h5")
+    loop = lh.output_feedback(lh.load_energy(tmp_path / "law.h5").controller(), [[0.1]], 0.01, tol=0.5)
+    for each in (loop, lh.hinf_controller(system).sampled(1e-3)):
+        each.save(tmp_path / "loop.h5")
+        lh.load_result(tmp_path / "loop.h5").export_c(tmp_path)
+        header = (tmp_path / "controller.h").read_text()
+        assert all(text in header for text in ("point: 2.0.", "added to u: 10.0.", "from a sample: 6.0."))
+
+
+@pytest.mark.slow
+def test_the_first_sample_of_a_nonlinear_sensor_is_inverted():
+    plant = lh.NonlinearSystem.from_function(lambda x, u: [x[0] + u[0]], 1, 1, output=np.sin)
+    running = lh.output_feedback(lh.regulator(plant, 2).controller(), [[0.8]], 0.05, noise=1e-4, tol=0.5).start()
+    running.step(np.sin(0.8))
+    assert running.estimate[0] == pytest.approx(0.8, abs=1e-3)
+
+
+@pytest.mark.slow
 @needs_compiler
 @pytest.mark.parametrize("backend", ["dense", "tt"])
 def test_every_kind_of_term_in_mixed_units(backend, tmp_path):

@@ -126,7 +126,7 @@ def test_files_pickles_and_plots(limited, tmp_path):
     X = np.random.default_rng(0).standard_normal((30, 2))
     for law in (lh.load_result(path), pickle.loads(pickle.dumps(limited))):
         assert error(law(X), limited(X)) < 1e-7 and law.report == limited.report
-        assert excess(van_der_pol(), law, FEW[0], (-1, 0.8)) < 1e-2
+        assert excess(van_der_pol(), law, FEW[0], (-1, 0.8)) < law.report.worst + 5e-4 < 2e-2
         assert {"fitted", "linear"} <= {line.get_label() for line in law.plot().axes[0].lines}
     with pytest.raises(lh.InputError, match="load_result"):
         lh.load_energy(path)
@@ -194,6 +194,16 @@ def test_every_given_state_is_tried(tmp_path):
     law.save(tmp_path / "law.h5")
     for report in (law.report, lh.load_result(tmp_path / "law.h5").report):
         assert sorted(report.unreachable_states[:, 0]) == [-1.7, 1.6, 2.0] and not report.failures
+
+
+@pytest.mark.slow
+def test_the_law_holds_states_too_rare_for_the_screening_to_meet():
+    def states(rng, count):  # from 1 on, the linear feedback loses x' = x³ + u
+        return rng.uniform(-0.5, 0.5, (count, 1)) + 3 * (rng.random((count, 1)) < 3e-4)
+
+    energy = lh.future_energy(P(0, 1, 1, {3: 1}), 2, 1.0)
+    law = lh.fit_controller(energy, states, tol=0.05)
+    assert not lh.simulate(energy.system, 2.5, (0, 10), law, rtol=1e-4).blew_up
 
 
 def test_states_that_cost_nothing_give_the_linear_law():

@@ -51,13 +51,14 @@ def test_random_plants_in_mixed_units(seed):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("case", ["mass matrix", "constraint", "the whole state"])
-def test_a_sparse_plant_against_the_dense_computation(case):
+@pytest.mark.parametrize("case", ["mass matrix", "constraint", "the whole state", "full"])
+def test_a_reduced_plant_against_the_dense_computation(case):
     heat, flow = lh.models.heat(132).system, convection(12).system
     system = {
         "mass matrix": P(heat.A + 0.1 * heat.E, heat.B, heat.C, E=heat.E),
         "constraint": P(flow.A + 9 * sp.eye_array(144), flow.B, flow.C, J=np.eye(144)[[5, 40]] - np.eye(144)[[6, 52]]),
         "the whole state": P(heat.A + 0.1 * heat.E, heat.B[:, 1], E=heat.E),
+        "full": P(np.linalg.solve(heat.E.toarray(), heat.A.toarray()) + 0.1 * np.eye(heat.n), heat.B, heat.C),
     }[case]
     K = lh.hinf_controller(system)
     A, B, C = (sp.csr_array(M).toarray() for M in (system.A, system.B, system.C))
