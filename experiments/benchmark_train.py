@@ -6,20 +6,22 @@ from harness import Sines, fresh, header, isolated, peak_gb, relative_error, row
 
 import lowrank_hinf as lh
 
-CASES = [  # the degree, tol, the power by which the sines' coefficients fall, and the backend
-    (8, 1e-4, 2, lh.Tucker),
-    (8, 1e-4, 2, lh.TensorTrain),
-    (12, 1e-3, 2, lh.TensorTrain),
-    (12, 6e-3, 1, lh.TensorTrain),
+CASES = [  # the degree, tol, the power by which the sines' coefficients fall, the backend, and a fixed rank
+    (8, 1e-4, 2, lh.Tucker, None),
+    (8, 1e-4, 2, lh.TensorTrain, None),
+    (12, 1e-3, 2, lh.TensorTrain, None),
+    (12, 1e-3, 2, lh.TensorTrain, 28),
+    (12, 6e-3, 1, lh.TensorTrain, None),
 ]
 
 
-def solve(degree, tol, decay, backend):
+def solve(degree, tol, decay, backend, rank):
     warm_up()
     lh.future_energy(lh.models.heat(64).system, 6, 0.5, backend="tt")
     model = lh.models.heat(1024)
     states = Sines(model.nodes, 30, decay)
-    energy, seconds = timed(lambda: lh.future_energy(model.system, degree, 0.5, backend=backend(tol, states)))
+    options = backend(tol, states, rank=rank)
+    energy, seconds = timed(lambda: lh.future_energy(model.system, degree, 0.5, backend=options))
     peak, X = peak_gb(), fresh(states, 32)
     true, found = lh.exact_terms(model.system, X, degree, 0.5, tol=tol / 20), energy.terms(X)
     return energy.report, seconds, peak, max(relative_error(found[k], true[k]) for k in true)
@@ -27,9 +29,9 @@ def solve(degree, tol, decay, backend):
 
 if __name__ == "__main__":
     header("case", "rank", "train rank", "reported error", "check", "MB", "a packed core, MB", "seconds", "peak GB")
-    for degree, tol, decay, backend in CASES:
-        if selected(label := f"degree {degree}, decay {decay}, tol {tol:.0e}, {backend.name}"):
-            report, seconds, peak, check = isolated(solve, degree, tol, decay, backend)
+    for degree, tol, decay, backend, rank in CASES:
+        if selected(label := f"degree {degree}, decay {decay}, tol {tol:.0e}, {backend.name}" + f", rank {rank}" * bool(rank)):
+            report, seconds, peak, check = isolated(solve, degree, tol, decay, backend, rank)
             ranks = report.rank, max(report.train_ranks.get(degree) or [0])
             sizes = (f"{size / 1e6:.3g}" for size in (report.nbytes, 8 * comb(report.rank + degree - 1, degree)))
             row(

@@ -42,7 +42,9 @@ class Stop:
 
 
 _STALLED = Stop(
-    Reason.STALLED, "the error falls too slowly with the rank, as it does for rough states; give smoother ones"
+    Reason.STALLED,
+    "the error falls too slowly for any rank that we can afford, as it does at a high degree or for rough states; "
+    "lower the degree, give smoother states",
 )
 _ROUGH = Stop(
     Reason.ROUGH_STATES,
