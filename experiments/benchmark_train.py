@@ -30,7 +30,8 @@ def solve(degree, tol, decay, backend, rank):
 if __name__ == "__main__":
     header("case", "rank", "train rank", "reported error", "check", "MB", "a packed core, MB", "seconds", "peak GB")
     for degree, tol, decay, backend, rank in CASES:
-        if selected(label := f"degree {degree}, decay {decay}, tol {tol:.0e}, {backend.name}" + f", rank {rank}" * bool(rank)):
+        size = f"rank {rank}" if rank else f"tol {tol:.0e}"
+        if selected(label := f"degree {degree}, decay {decay}, {size}, {backend.name}"):
             report, seconds, peak, check = isolated(solve, degree, tol, decay, backend, rank)
             ranks = report.rank, max(report.train_ranks.get(degree) or [0])
             sizes = (f"{size / 1e6:.3g}" for size in (report.nbytes, 8 * comb(report.rank + degree - 1, degree)))

@@ -15,7 +15,7 @@ from .formulations import Departure
 from .rest import Watch
 from .starts import LONGEST_WAIT, ROUGH, Response, respond
 
-_ENTRIES, _LEAST_COLUMNS = 2**17, 32  # that are stepped together: few enough for the cache, and enough to share a solve
+_ENTRIES, _LEAST_COLUMNS = 2**17, 80  # that are stepped together: few enough for the cache, and enough to share a solve
 _FIRST_STEP, _LONGEST_STEP = 2**-6, 8  # in slowest time scales; the second saves a large model factorisations
 _WINDOW, _MOST_WINDOWS = 60, 16  # steps at the tolerance `ROUGH`: for the watch, and before Radau's method takes over
 _BOUND = 1e6  # times its first size, or that of the nonlinearity: the state has blown up

@@ -15,8 +15,10 @@ from ..hjb.equation import Equation
 from ..linalg.pencil import Pencil
 from ..runtime.checks import Array, dense
 from ..runtime.memo import memoised
+from ..runtime.threads import Team
 
 Inputs: TypeAlias = Callable[[Array, Array, Array], Array]  # from the numbers of some columns, their times and states
+Solver: TypeAlias = Callable[[Array], Array]
 
 _GAMMA = 0.43586652150845900
 _ALPHA = np.array(
@@ -36,6 +38,7 @@ _ARGUMENTS, _MEMORY, _RESULTS, _TIMES = _ALPHA @ _INVERSE, -_INVERSE, _WEIGHTS @
 
 SMALL = 48  # states; up to here each column can afford a dense inverse of its own
 _PATIENCE = 100  # attempts, after which a column of a small system gets one
+_HALVED_FROM = 2**18  # entries; from here two threads share a step, and more would each read the factors for too few
 _SAFETY, _LEAST_FACTOR, _MOST_FACTOR = 0.9, 0.125, 4.0
 _ROUGHEST = 0.03  # of the present size of a state: its error late in a decay, where that adds little to the cost
 _MOST_FINER = 1000  # the cost may ask for so much more accuracy than the state; if it asks for more, it is rounding
@@ -62,8 +65,23 @@ class Ensemble:
 
     def attempt(self, columns: Array, inputs: Inputs, longest: Array | float) -> Array:
         """One step of each of these columns, no longer than `longest`. Returns those that took it."""
-        X, t, h = self.X[:, columns], self.t[columns], np.minimum(self.lengths[columns], longest)
+        h = np.minimum(self.lengths[columns], longest)
         h = self.unit * 2.0 ** np.floor(np.log2(h / self.unit) + _ROUNDING)
+        solvers = {} if self.is_small else self._solvers(np.unique(h))
+        if len(h) < 2 or len(h) * len(self.X) < _HALVED_FROM:
+            return columns[self._step(columns, h, inputs, solvers)]
+        good = np.empty(len(h), bool)
+
+        def step(half: Array) -> None:
+            with np.errstate(all="ignore"):  # a thread does not inherit this, and a step that overflows is rejected
+                good[half] = self._step(columns[half], h[half], inputs, solvers)
+
+        Team().run(step, np.array_split(np.argsort(h, kind="stable"), 2))  # steps of one length share their solves
+        return columns[good]
+
+    def _step(self, columns: Array, h: Array, inputs: Inputs, solvers: dict[float, Solver]) -> Array:
+        """Whether each column took its step."""
+        X, t = self.X.take(columns, axis=1), self.t[columns]
         stages, costs, solve = np.empty((4, X.size)), np.empty((4, len(h))), None
         for i in range(4):
             Y = X + (_ARGUMENTS[i, :i] @ stages[:i]).reshape(X.shape) if i else X
@@ -71,7 +89,7 @@ class Ensemble:
             forces, costs[i] = self.model.forces(Y, U), self.equation.running_cost(Y, U)
             if i:
                 forces += self.model.mass.apply((_MEMORY[i, :i] @ stages[:i]).reshape(X.shape)) / h
-            solve = solve or self._solver(columns, h, X, U)
+            solve = solve or self._solver(columns, h, X, U, solvers)
             stages[i] = solve(forces).ravel()
         (moved, errors), (added, cost_errors) = (_RESULTS @ stages).reshape(2, *X.shape), h * (_WEIGHTS @ costs)
         moved += X
@@ -90,9 +108,13 @@ class Ensemble:
         taken = columns[good]
         self.X[:, taken], self.peaks[:, taken] = moved[:, good], peaks[:, good]
         self.t[taken], self.cost[taken] = (t + h)[good], total[good]
-        return taken
+        return good
 
-    def _solver(self, columns: Array, h: Array, X: Array, U: Array) -> Callable[[Array], Array]:
+    def _solvers(self, lengths: Array) -> dict[float, Solver]:
+        self.loop.shifts.prepare(shifts := (1 / (_GAMMA * lengths)).tolist())
+        return dict(zip(lengths.tolist(), map(self.loop.solver, shifts), strict=True))
+
+    def _solver(self, columns: Array, h: Array, X: Array, U: Array, solvers: dict[float, Solver]) -> Solver:
         """Of (E / γh - J) k = b, for each column."""
         lengths, groups = np.unique(h, return_inverse=True)
         if self.is_small:
@@ -102,12 +124,12 @@ class Ensemble:
                 with suppress(np.linalg.LinAlgError):
                     inverses[own] = np.linalg.inv(np.eye(len(X)) / (_GAMMA * h[own, None, None]) - jacobians)
             return lambda B: (inverses @ B.T[:, :, None])[:, :, 0].T
-        self.loop.shifts.prepare(shifts := (1 / (_GAMMA * lengths)).tolist())
-        solvers = [(groups == k, self.loop.solver(shift)) for k, shift in enumerate(shifts)]
+        if len(lengths) == 1:
+            return lambda B: -solvers[h[0]](B)
 
         def each(B: Array) -> Array:
-            for chosen, solver in solvers:
-                B[:, chosen] = solver(np.ascontiguousarray(B[:, chosen]))
+            for length in lengths:
+                B[:, h == length] = solvers[length](np.ascontiguousarray(B[:, h == length]))
             return np.negative(B, out=B)
 
         return each

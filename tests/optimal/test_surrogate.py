@@ -57,6 +57,18 @@ def test_an_ensemble_against_simulate(case):
     assert found == pytest.approx(true, rel=3e-4)
 
 
+@pytest.mark.slow
+def test_an_ensemble_that_two_threads_share_gives_each_state_its_own_cost(threads):
+    model = lh.models.heat(4096)
+    energy = lh.future_energy(model.system, 2, 1.0, backend="tucker")
+    sizes, kind = np.append(np.random.default_rng(0).uniform(0.1, 4, 79), 50), formulation_of(energy, None)
+    with searching("test"):
+        found = costs_under(kind, kind.linear_law, kind.equation.solved_at(np.outer(sizes, model.x0)).T, 1e-3)
+    true = [lh.simulate(model.system, size * model.x0, (0, 400), energy.controller(), rtol=1e-5) for size in sizes[:3]]
+    assert found[:3] == pytest.approx([run.cost for run in true], rel=3e-3)
+    assert (np.argsort(found) == np.argsort(sizes)).all() and found[-1] == np.inf
+
+
 @pytest.mark.parametrize("form", ["polynomial", "pointwise"])
 def test_a_cubature_holds_at_other_states_and_keeps_the_sign(form):
     n, rng = 2000, np.random.default_rng(0)
