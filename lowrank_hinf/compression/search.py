@@ -166,9 +166,11 @@ def search(form: Format, first: Setting, most_flops: float = np.inf) -> Outcome:
 
 def _excess(form: Format, attempt: Attempt) -> float:
     """The error as a multiple of the goal."""
-    goal = form.workspace.goal
-    feedback = max(attempt.errors.feedback.values()) / (_FEEDBACK_SLACK * goal)
-    return max(attempt.error / goal, min(feedback, _FEEDBACK_EXCESS))
+    return max(attempt.error / form.workspace.goal, min(_feedback_excess(form, attempt), _FEEDBACK_EXCESS))
+
+
+def _feedback_excess(form: Format, attempt: Attempt) -> float:
+    return max(attempt.errors.feedback.values()) / (_FEEDBACK_SLACK * form.workspace.goal)
 
 
 def _after(form: Format, state: _State, latest: Attempt) -> _State:
@@ -181,6 +183,8 @@ def _verdict(form: Format, state: _State) -> Stop | None:
     """A reason to stop that the attempts so far give, whatever the next one would be."""
     workspace, best, latest = form.workspace, state.best, state.latest
     patience = 1 if form.flops(latest.rank) > _QUICK_FLOPS else _ENRICH_AT
+    if _feedback_excess(form, best) > 1:  # an enriched basis mends that, and so gets its turn
+        patience = _ENRICH_AT + 1
     settling = state.stalls >= patience or form.is_costly(latest)
     if _excess(form, best) <= 1 or (settling and best.error <= max(workspace.goal, workspace.tol / _SETTLING_MARGIN)):
         return Stop(Reason.CONVERGED)

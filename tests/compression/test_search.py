@@ -1,6 +1,7 @@
 """The search's reasons for stopping, the automatic backend, and plans."""
 
 import tracemalloc
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -36,6 +37,18 @@ def test_one_search_serves_both_formats_from_a_poor_start():
     for form, roundings in ((PackedFormat(shared, 4), {}), (TrainFormat(shared), {4: 1e-1})):
         outcome = search(form, Setting(2, roundings))
         assert outcome.stop.reason is Reason.CONVERGED and outcome.best.error <= 1e-5 and outcome.best.rank < 30
+
+
+def test_a_search_does_not_settle_for_a_poor_feedback_before_it_has_enriched_the_basis(monkeypatch):
+    shared = workspace(1e-2)
+    measure, first = shared.estimator.errors, shared.basis
+
+    def poor_on_the_first_basis(*arguments):
+        errors = measure(*arguments)
+        return replace(errors, feedback={4: 1.0}) if shared.basis is first else errors
+
+    monkeypatch.setattr(shared.estimator, "errors", poor_on_the_first_basis)
+    assert search(PackedFormat(shared, 4), Setting(6)).best.errors.feedback[4] < 0.1
 
 
 def test_a_search_that_stops_early_returns_its_best_attempt(ranks, monkeypatch):
