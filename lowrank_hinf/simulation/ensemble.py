@@ -16,9 +16,9 @@ from ..linalg.pencil import Pencil
 from ..runtime.checks import Array, dense
 from ..runtime.memo import memoised
 from ..runtime.threads import Team
+from .radau import Solver
 
 Inputs: TypeAlias = Callable[[Array, Array, Array], Array]  # from the numbers of some columns, their times and states
-Solver: TypeAlias = Callable[[Array], Array]
 
 _GAMMA = 0.43586652150845900
 _ALPHA = np.array(
