@@ -7,8 +7,8 @@ import numpy as np
 
 from ..errors import InputError
 from ..feedback.controller import Controller
+from ..recording.record import recorded, tracer_for
 from ..recording.recorder import Node
-from ..recording.tracing import Tracer
 from ..robust.result import HinfController
 from ..runtime.checks import Array
 from ..runtime.extras import import_extra
@@ -73,17 +73,17 @@ def from_nlsys(model: "NonlinearIOSystem") -> NonlinearSystem:
     if not (model.nstates and model.ninputs):
         raise InputError("the nlsys must have states and inputs; give their numbers as states= and inputs=")
     n, m = model.nstates, model.ninputs
-    tracer = Tracer(n + m + 1)
-    x, u, t = tracer.inputs[:n], tracer.inputs[n:-1], tracer.inputs[-1]
+    tracer = tracer_for(n, m, 1)
+    parameters = dict(model.params)
 
-    def recorded(name: str, function: Callable[..., object]) -> list[Node]:
-        found = tracer.recorded(name, lambda x, u: function(t, x, u, dict(model.params)), x, u)
-        if any(node.inputs & t.inputs for node in found):
+    def record_of(name: str, function: Callable[..., object]) -> list[Node]:
+        found = recorded(tracer, name, lambda x, u, t: function(t[0], x, u, dict(parameters)), "xut")
+        if any(node.inputs & tracer.inputs[-1].inputs for node in found):
             raise InputError(f"{name} depends on time; make what varies an input")
         return found
 
-    rate = recorded("the update function", model.updfcn)
-    output = None if model.outfcn is None else recorded("the output function", model.outfcn)
+    rate = record_of("the update function", model.updfcn)
+    output = None if model.outfcn is None else record_of("the output function", model.outfcn)
     return of_parts(NonlinearSystem, plant_parts(tracer, n, m, rate, output))
 
 

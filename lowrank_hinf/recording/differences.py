@@ -8,7 +8,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from ..runtime.checks import Array
-from .elementary import FUNCTIONS, Operand, Quantity, where
+from .elementary import FUNCTIONS, Operand, Quantity, angle, where
 from .recorder import Node, Recorder
 from .tape import Tape
 
@@ -94,7 +94,7 @@ _CHANGES: dict[str, Callable[..., Quantity]] = {
     "cosh": lambda x: _chord(x, "sinh", "sinh"),
     "tan": lambda x: x.change.of("sin") / (x.before.of("cos") * x.after.of("cos")),
     "tanh": lambda x: x.change.of("tanh") * (1 - x.before.of("tanh") * x.after.of("tanh")),
-    "arctan": lambda x: FUNCTIONS["arctan2"](x.change, 1 + x.before * x.after),
+    "arctan": lambda x: angle(x.change, 1 + x.before * x.after),
     "arcsin": _of_arcsin,
     "arccos": lambda x: -_of_arcsin(x),
     "arctanh": lambda x: (x.change / (1 - x.before * x.after)).of("arctanh"),

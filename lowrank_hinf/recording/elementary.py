@@ -15,7 +15,22 @@ PRIMITIVES = (
 )  # fmt: skip
 LEAVES, BINARY = PRIMITIVES[:3], PRIMITIVES[3:9]
 JUMPS = ("step", "floor")  # constant between their jumps
+COMPARISONS = ("greater", "less", "greater_equal", "less_equal", "equal", "not_equal")
+LOGIC = (
+    "logical_and",
+    "logical_or",
+    "logical_xor",
+    "logical_not",
+    "bitwise_and",
+    "bitwise_or",
+    "bitwise_xor",
+    "invert",
+)
 _SINC_TERMS = 12  # of its series, which then holds to rounding below 1
+# Two forms of a function meet at an odd number, where no operating point lies.
+_EXPIT_TAIL = -1.2347  # below it exp(-x) grows, and would overflow at last
+_ERFC_TAIL = 2.6137  # above it 1 - erf x has lost four digits
+_ERFC_LEVELS = 18  # of the continued fraction, which then holds to rounding from there on
 
 
 class Quantity:
@@ -27,6 +42,10 @@ class Quantity:
 
     def apply(self, primitive: str, *operands: "Operand") -> Self:
         """To these operands, among which it is itself."""
+        raise NotImplementedError
+
+    def defined(self) -> "Quantity":
+        """1 where it is a number, and 0 where it is outside the domain of one of its functions."""
         raise NotImplementedError
 
     def function(self, primitive: str) -> Callable[..., Self]:
@@ -95,6 +114,18 @@ def _above(a: Quantity, b: Operand) -> Quantity:
     return (a - b).of("step")
 
 
+def _if_numbers(comparison: Callable[[Quantity, Quantity], Quantity]) -> Callable[[Quantity, Quantity], Quantity]:
+    """The comparison, but false where either side is NaN."""
+    return lambda a, b: a.apply("when", (a - b).defined(), comparison(a, b))
+
+
+def _ignoring_nan(choice: Callable[[Quantity, Quantity], Quantity]) -> Callable[[Quantity, Quantity], Quantity]:
+    return lambda a, b: where(a.defined(), where(b.defined(), choice(a, b), a), b)
+
+
+_equal = _if_numbers(lambda a, b: 1 - _above(a, b) - (b - a).of("step"))
+
+
 def _absolute(x: Quantity) -> Quantity:
     return x * (2 * x.of("step") - 1)
 
@@ -111,10 +142,31 @@ def _hypot(a: Quantity, b: Quantity) -> Quantity:
     return (a * a + b * b).of("sqrt")
 
 
-def _arctan2(y: Quantity, x: Quantity) -> Quantity:
-    """By the half angle. Its two forms meet at x = -0.61 r, away from any simple angle."""
+def angle(y: Quantity, x: Quantity) -> Quantity:
+    """That of a point other than the origin, by the half angle. Its two forms meet at x = -0.61 r, an odd angle."""
     r = _hypot(x, y)
     return 2 * where(_above(x, -0.61 * r), y / (r + x), (r - x) / y).of("arctan")
+
+
+def _expit(x: Quantity) -> Quantity:
+    return where(_above(x, _EXPIT_TAIL), 1 / (1 + (-x).of("exp")), x.of("exp") / (1 + x.of("exp")))
+
+
+def _erfc(x: Quantity) -> Quantity:
+    """Its tail is the even part of Laplace's continued fraction."""
+    twice_square = 2 * x * x
+    fraction = twice_square + (4 * _ERFC_LEVELS + 1)
+    for k in range(_ERFC_LEVELS, 0, -1):
+        fraction = twice_square + (4 * k - 3) - 2 * k * (2 * k - 1) / fraction
+    tail = 2 / sqrt(pi) * x * (-x * x).of("exp") / fraction
+    return where(_above(x, _ERFC_TAIL), tail, 1 - x.of("erf"))
+
+
+def _nearest_integer(x: Quantity) -> Quantity:
+    """Halves go to the even neighbour."""
+    above = (x + 0.5).of("floor")
+    is_odd = above - 2 * (above / 2).of("floor")
+    return above - is_odd * (1 - _above(x + 0.5, above))
 
 
 def sine_over_angle(x: Quantity) -> Quantity:
@@ -147,26 +199,27 @@ FUNCTIONS: dict[str, Callable[..., Quantity]] = {name: _primitive(name) for name
     "copysign": lambda a, b: _absolute(a) * (1 - 2 * (-b).of("step")),
     "heaviside": lambda x, middle: x.of("step") + middle * (1 - x.of("step") - (-x).of("step")),
     "maximum": _maximum,
-    "fmax": _maximum,
+    "fmax": _ignoring_nan(_maximum),
     "minimum": _minimum,
-    "fmin": _minimum,
+    "fmin": _ignoring_nan(_minimum),
     "clip": lambda x, lower, upper: _minimum(_maximum(x, lower), upper),
-    "greater": _above,
-    "less": lambda a, b: _above(b, a),
-    "greater_equal": lambda a, b: 1 - _above(b, a),
-    "less_equal": lambda a, b: 1 - _above(a, b),
-    "equal": lambda a, b: 1 - _above(a, b) - _above(b, a),
-    "not_equal": lambda a, b: _above(a, b) + _above(b, a),
+    "greater": _if_numbers(_above),
+    "less": _if_numbers(lambda a, b: _above(b, a)),
+    "greater_equal": _if_numbers(lambda a, b: 1 - _above(b, a)),
+    "less_equal": _if_numbers(lambda a, b: 1 - _above(a, b)),
+    "equal": _equal,
+    "not_equal": lambda a, b: 1 - _equal(a, b),
     "logical_and": lambda a, b: a * b,
     "logical_or": lambda a, b: a + b - a * b,
+    "logical_xor": lambda a, b: a + b - 2 * a * b,
     "logical_not": lambda x: 1 - x,
     "where": where,
     "ceil": lambda x: -(-x).of("floor"),
-    "rint": lambda x: (x + 0.5).of("floor"),
+    "rint": _nearest_integer,
     "floor_divide": lambda a, b: (a / b).of("floor"),
     "remainder": lambda a, b: a - b * (a / b).of("floor"),
     "hypot": _hypot,
-    "arctan2": _arctan2,
+    "arctan2": lambda y, x: y.apply("when", (x * x + y * y).of("step"), angle(y, x)),
     "cbrt": lambda x: (2 * x.of("step") - 1) * _absolute(x) ** (1 / 3),
     "exp2": lambda x: (log(2) * x).of("exp"),
     "log2": lambda x: x.of("log") / log(2),
@@ -176,11 +229,12 @@ FUNCTIONS: dict[str, Callable[..., Quantity]] = {name: _primitive(name) for name
     "rad2deg": lambda x: x * (180 / pi),
     "degrees": lambda x: x * (180 / pi),
     "sinc": lambda x: sine_over_angle(pi * x),
-    "expit": lambda x: (1 + (x / 2).of("tanh")) / 2,
-    "erfc": lambda x: 1 - x.of("erf"),
+    "expit": _expit,
+    "erfc": _erfc,
 }
 FUNCTIONS |= {
     "bitwise_and": FUNCTIONS["logical_and"],
     "bitwise_or": FUNCTIONS["logical_or"],
+    "bitwise_xor": FUNCTIONS["logical_xor"],
     "invert": FUNCTIONS["logical_not"],
 }

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..runtime.checks import EPS, Array
 from .elementary import DERIVATIVES, JUMPS, Operand, Quantity
-from .operations import NUMPY
+from .operations import NUMPY, Point
 from .power_series import PowerSeries
 from .tape import Tape
 
@@ -82,15 +82,7 @@ def _coefficients(primitive: str, x: Array, order: int) -> list[Array]:
         derivative = DERIVATIVES[primitive](_Jet.variable(order - 1, x, 0))
         assert isinstance(derivative, _Jet)
         found += [derivative.coefficient(k) / (k + 1) for k in range(order)]
-    slope = DERIVATIVES[primitive](_Point(x))
-    assert isinstance(slope, _Point)
+    slope = DERIVATIVES[primitive](Point(x))
+    assert isinstance(slope, Point)
     rounding = MOVED_BY_ROUNDING * np.abs(x * slope.value)
     return [np.where((np.abs(found[0]) <= rounding) & (rounding < np.inf), 0.0, found[0]), *found[1:]]
-
-
-@dataclass(frozen=True, eq=False)
-class _Point(Quantity):
-    value: Array
-
-    def apply(self, primitive: str, *operands: Operand) -> "_Point":
-        return _Point(NUMPY.primitive(primitive)(*(x.value if isinstance(x, _Point) else x for x in operands)))

@@ -6,6 +6,7 @@ Arithmetic, and picking rows, need no help in any. A small matrix that varies is
 
 import operator
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from types import ModuleType
 from typing import TypeAlias
 
@@ -15,6 +16,7 @@ import scipy.special
 from ..linalg.mass import MassMatrix
 from ..runtime.checks import Array, Matrix
 from ..tensors.symmetric import Core
+from .elementary import Operand, Quantity
 
 
 class Operations:
@@ -113,3 +115,13 @@ class Operations:
 
 Map: TypeAlias = Callable[[Array, Array, Operations], Array]
 NUMPY = Operations()
+
+
+@dataclass(frozen=True, eq=False)
+class Point(Quantity):
+    """Numbers as a quantity, for the formulas that are written in primitives."""
+
+    value: Array
+
+    def apply(self, primitive: str, *operands: Operand) -> "Point":
+        return Point(NUMPY.primitive(primitive)(*(x.value if isinstance(x, Point) else x for x in operands)))

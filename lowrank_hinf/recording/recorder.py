@@ -1,6 +1,6 @@
 """Values that write what is done to them on a tape, and their derivatives, which are such values too."""
 
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -13,11 +13,12 @@ from .operations import NUMPY
 from .tape import MOST_STEPS, Tape
 
 _MULTIPLIED_OUT = 64  # the largest whole exponent: products are faster than a power, and have a series at zero
+_STEPS_AN_INPUT = 3  # at the least: the state itself, its rate, and a derivative of that
 
 
 @dataclass(eq=False, repr=False)
 class Node(Quantity):
-    """Bit i of `inputs` says whether it depends on input i. If it depends on none, it has a `value`."""
+    """Bit k of `inputs` says whether it depends on group k of the inputs. One that depends on none has a `value`."""
 
     recorder: "Recorder"
     number: int
@@ -29,19 +30,29 @@ class Node(Quantity):
     def apply(self, primitive: str, *operands: Operand) -> "Node":
         return self.recorder.applied(primitive, *operands)
 
+    def defined(self) -> "Node":
+        return self.recorder.domain(self)
+
     def is_number(self, number: float) -> bool:
         return self.primitive == "number" and self.value == number
 
 
 class Recorder:
-    """For a function that is applied at so many `points`. It computes what is constant, and records nothing twice."""
+    """For a function of `groups` of inputs, such as x and u, that is applied at so many `points`.
+
+    It computes what is constant, and records nothing twice.
+    """
 
     node_type = Node
 
-    def __init__(self, inputs: int, points: int = 1) -> None:
-        self.points, self.nodes = points, list[Node]()
+    def __init__(self, *groups: int, points: int = 1) -> None:
+        self.points = points
+        self.nodes: list[Node] = []
         self._known: dict[tuple[object, ...], Node] = {}
-        self.inputs = [self._node("input", (i,), (), 1 << i) for i in range(inputs)]
+        self._domains: dict[int, Node] = {}
+        _require_few(_STEPS_AN_INPUT * sum(groups))
+        self.groups = [[self._node("input", (k, i), (), 1 << k) for i in range(size)] for k, size in enumerate(groups)]
+        self.inputs = [node for group in self.groups for node in group]
 
     def lifted(self, value: Operand) -> Node:
         return value if isinstance(value, Node) else self._constant(value)
@@ -67,7 +78,7 @@ class Recorder:
         return tape.run(list(map(self.lifted, inputs)), self.lifted, lambda name: partial(self.applied, name))
 
     def gradients(self, outputs: Sequence[Node], among: int = -1) -> list[dict[int, Node]]:
-        """By input, the derivatives of each that do not vanish, in the inputs whose bits are set in `among`.
+        """By input, the derivatives of each that do not vanish, in the groups whose bits are set in `among`.
 
         They are carried forwards, so that a branch that is not taken may be undefined.
         """
@@ -88,6 +99,32 @@ class Recorder:
         """In all inputs, given its gradient in them."""
         return not (any(d.inputs for d in gradient.values()) or self.jumps_in([output], -1))
 
+    def domain(self, output: Node) -> Node:
+        """1 where it is a number, and 0 where it is NaN for a root or a logarithm of a negative number, or the like."""
+        for node in self._needed([output], self._domains):
+            inside = [self._domains[operand.number] for operand in node.operands]
+            if node.value is not None:
+                found = self.lifted(~np.isnan(node.value))
+            elif node.primitive == "when":
+                condition = node.operands[0]
+                found = self.applied("when", inside[0], 1 - self.applied("when", condition, 1 - inside[1]))
+            else:
+                found = self.lifted(1.0)
+                for factor in (*inside, *(1 - (-margin).of("step") for margin in _margins(node))):
+                    found = self.applied("when", found, factor)
+            self._domains[node.number] = found
+        return self._domains[output.number]
+
+    def first_undefined(self, outputs: Sequence[Node]) -> int | None:
+        """The first of them that a constant NaN reaches whatever the inputs are."""
+        spoiled: set[int] = set()
+        for node in self._needed(outputs):
+            operands = node.operands[:1] if node.primitive == "when" else node.operands
+            is_nan = node.value is not None and np.isnan(node.value).any()
+            if is_nan or any(operand.number in spoiled for operand in operands):
+                spoiled.add(node.number)
+        return next((k for k, node in enumerate(outputs) if node.number in spoiled), None)
+
     def tape(self, outputs: Sequence[Node]) -> Tape:
         """With only the steps that these need."""
         needed, arrays = self._needed(outputs), []
@@ -101,11 +138,11 @@ class Recorder:
             ]
         return Tape(steps, np.array([places[node.number] for node in outputs]), np.reshape(arrays, (-1, self.points)))
 
-    def _needed(self, outputs: Sequence[Node]) -> list[Node]:
-        """In the order in which they were made."""
+    def _needed(self, outputs: Sequence[Node], done: Container[int] = ()) -> list[Node]:
+        """In the order in which they were made, without those whose numbers are `done`."""
         needed, waiting = set(), list(outputs)
         while waiting:
-            if (node := waiting.pop()).number not in needed:
+            if (node := waiting.pop()).number not in needed and node.number not in done:
                 needed.add(node.number)
                 waiting += node.operands
         return [self.nodes[number] for number in sorted(needed)]
@@ -144,14 +181,35 @@ class Recorder:
         value: Array | None = None,
     ) -> Node:
         if (primitive, *key) not in self._known:
-            if len(self.nodes) >= MOST_STEPS:
-                raise TooLargeError(
-                    f"the function and its derivatives take more than {MOST_STEPS:,} operations; give a large model as "
-                    "sparse matrices and a PointwiseTerm"
-                )
+            _require_few(len(self.nodes) + 1)
             self.nodes.append(self.node_type(self, len(self.nodes), primitive, operands, inputs, value))
             self._known[primitive, *key] = self.nodes[-1]
         return self._known[primitive, *key]
+
+
+def _require_few(steps: int) -> None:
+    if steps > MOST_STEPS:
+        raise TooLargeError(
+            f"the function and its derivatives take more than {MOST_STEPS:,} operations; give a large model as sparse "
+            "matrices and a PointwiseTerm"
+        )
+
+
+def _margins(node: Node) -> list[Node]:
+    """What must not be negative for its own primitive to be defined."""
+    if not node.operands:
+        return []
+    x = node.operands[0]
+    if node.primitive == "pow":
+        exponent = np.asarray(node.operands[1].value)
+        return [x * (exponent != np.round(exponent))]
+    if node.primitive in ("sqrt", "log"):
+        return [x]
+    if node.primitive in ("arcsin", "arccos", "arctanh"):
+        return [1 - x, 1 + x]
+    if node.primitive in ("log1p", "arccosh"):
+        return [x + 1 if node.primitive == "log1p" else x - 1]
+    return []
 
 
 def _chained(node: Node, gradients: list[dict[int, Node]]) -> dict[int, Node]:

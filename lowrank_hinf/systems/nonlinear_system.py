@@ -9,8 +9,7 @@ import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
 from ..errors import InputError
-from ..recording.tape import MOST_STEPS
-from ..recording.tracing import Tracer
+from ..recording.record import recorded, tracer_for
 from ..runtime.checks import MOST_DEGREE, Array, MatrixLike, integer
 from ..runtime.extras import import_extra
 from .plant_parts import Parts, plant_parts
@@ -49,8 +48,8 @@ class PointwiseTerm:
         self._count, points = len(checked.factors), checked.L.shape[1]
         if len({P.shape[1] for P in checked.factors}) > 1 or not points:
             raise InputError("the factors must all have a column for each state, and at least one row")
-        tracer = Tracer(self._count, points)
-        values = tracer.recorded("the function of a PointwiseTerm", function, tracer.inputs)
+        tracer = tracer_for(self._count, points=points)
+        values = recorded(tracer, "the function of a PointwiseTerm", function, "z")
         self._term = RecordedTerm.of(checked.L, sp.vstack(list(map(sp.csr_array, checked.factors))), tracer, values)
 
     def __repr__(self) -> str:
@@ -119,8 +118,9 @@ class NonlinearSystem(System):
     ) -> Self:
         """The plant ``x' = rate(x, u)``, ``y = output(x)``, from functions in plain NumPy.
 
-        They are recorded here, by calling them on symbols, and are not called again. So they cannot branch on the state
-        by ``if``, but may by `numpy.where`.
+        They are recorded here, by calling them on symbols, so they cannot branch on the state by ``if``, but may by
+        `numpy.where`. Each record is compared with its function at a few dozen real states, and refused if it differs.
+        After that the functions are not called again.
 
         Parameters
         ----------
@@ -139,10 +139,9 @@ class NonlinearSystem(System):
         8.4279
         """
         n, m = integer("n", n, 1), integer("inputs", inputs, 1)
-        tracer = Tracer(min(n + m, MOST_STEPS + 1))
-        x, u = tracer.inputs[:n], tracer.inputs[n:]
-        rates = tracer.recorded(f"rate(x, u), for {n} states and {m} inputs,", rate, x, u)
-        outputs = None if output is None else tracer.recorded(f"output(x), for {n} states,", output, x)
+        tracer = tracer_for(n, m)
+        rates = recorded(tracer, f"rate(x, u), for {n} states and {m} inputs,", rate, "xu")
+        outputs = None if output is None else recorded(tracer, f"output(x), for {n} states,", output, "x")
         return of_parts(cls, plant_parts(tracer, n, m, rates, outputs))
 
     @classmethod

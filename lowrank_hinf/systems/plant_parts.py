@@ -24,7 +24,7 @@ class Parts(NamedTuple):
 
 
 def plant_parts(recorder: Recorder, n: int, m: int, rate: Sequence[Node], output: Sequence[Node] | None) -> Parts:
-    """The recorder's first inputs are the n states, and then come the m inputs."""
+    """The recorder's first group of inputs is the n states, and its second the m inputs."""
     if len(rate) != n:
         raise InputError(f"the rate must have an entry for each of the {n} states, not {len(rate)}")
     if output is not None and not len(output):
@@ -48,7 +48,8 @@ def _affine_in_inputs(
     recorder: Recorder, n: int, m: int, rows: Sequence[Node], name: str
 ) -> tuple[list[Node], list[list[Node]]]:
     """The rows without an input, and for each input what multiplies it."""
-    inputs, zero = (2**m - 1) << n, recorder.lifted(0.0)
+    inputs = recorder.inputs[n].inputs
+    zero = recorder.lifted(0.0)
     gradients = recorder.gradients(rows, inputs)
     for i, (row, gradient) in enumerate(zip(rows, gradients, strict=True)):
         if any(d.inputs & inputs for d in gradient.values()) or recorder.jumps_in([row], inputs):

@@ -90,7 +90,8 @@ class RecordedTerm(Term):
 
     def shifted(self, x: Array, flat: bool) -> "RecordedTerm":
         """At the points, so that no further product with a matrix is needed."""
-        recorder, at = Recorder(self._inputs, self.points), (self.P @ x).reshape(-1, self.points)
+        recorder = Recorder(self._inputs, points=self.points)
+        at = (self.P @ x).reshape(-1, self.points)
         outputs = differences(recorder, self._tape, at)
         gradients = recorder.gradients(outputs) if flat else []
         entries = [d for gradient in gradients for d in gradient.values()]
@@ -133,7 +134,7 @@ class RecordedTerm(Term):
     @cached_property
     def _derivatives(self) -> tuple[Array, Array, Tape]:
         """The entries of the Jacobian of φ at all points: their rows, their columns, and the tape of their values."""
-        recorder = Recorder(self._inputs, self.points)
+        recorder = Recorder(self._inputs, points=self.points)
         gradients = recorder.gradients(recorder.replayed(self._tape, recorder.inputs))
         entries = [(k, i, d) for k, gradient in enumerate(gradients) for i, d in gradient.items()]
         outputs, inputs, nodes = zip(*entries or [(0, 0, recorder.lifted(0.0))], strict=True)

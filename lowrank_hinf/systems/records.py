@@ -46,7 +46,7 @@ def record_of_terms(terms: Terms[Term]) -> dict[str, Matrix]:
 def _with_plain_fields(term: Term) -> Term:
     if not isinstance(term, PolynomialTerm):
         return term
-    recorder = Recorder(len(term.factors), term.points)
+    recorder = Recorder(len(term.factors), points=term.points)
     product = reduce(mul, map(pow, recorder.inputs, term.powers))
     return RecordedTerm.of(term.L, sp.vstack(list(map(sp.csr_array, term.factors))), recorder, [product])
 

@@ -52,7 +52,7 @@ def taylor_expansion(
 def recorded_plant(f: object, g: object, h: object, states: object) -> Parts:
     variables = _checked_states(states)
     n, (drift, columns, output) = len(variables), _checked_formulas(f, g, variables if h is None else h, len(variables))
-    recorder = Recorder(n + columns.cols)
+    recorder = Recorder(n, columns.cols)
     known, inputs = dict(zip(variables, recorder.inputs, strict=False)), recorder.inputs[n:]
 
     def rows(name: str, vector: sympy.Matrix) -> list[Node]:
