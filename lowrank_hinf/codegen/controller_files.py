@@ -2,6 +2,7 @@
 
 import re
 import textwrap
+import zlib
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,12 +11,14 @@ from ..errors import InputError
 from ..feedback.sampled import Recurrence
 from ..runtime.checks import Array
 from ..version import __version__
+from .avr import missing_functions
 from .operations import HELPERS, InC, function_text
 from .vectors import Tables, literal
 
 _NAME = re.compile(r"[A-Za-z][A-Za-z0-9_]{0,56}")  # C99 tells names apart by 63 characters, and reserves a first _
 _KEYWORDS = """auto break case char const continue default do double else enum extern float for goto if inline int long
 register restrict return short signed sizeof static struct switch typedef union unsigned void volatile while"""
+_SIGNIFICANT = 31  # characters of an external name
 _LISTED = 24  # entries of a vector that a comment gives
 
 _HEADER = """\
@@ -24,6 +27,9 @@ _HEADER = """\
  * Call {name}_init once. Then call {name}_step every {period!r} units of the plant's time, with the sample y of that
  * instant, and hold u until the next call. A sample that is NaN or infinite is skipped. Do not compile with
  * -ffast-math, which removes that test.
+ *
+ * The controller's reported figures assume a double of 8 bytes. With 4, as on AVR, it keeps about three digits, so
+ * try it against the plant in that precision.
  *
 {facts}
  */
@@ -35,7 +41,7 @@ _HEADER = """\
 #define {macro}_REFERENCES {references} /* the length of reference, which may be NULL for zeros */
 #define {macro}_INPUTS {inputs} /* the length of u */
 
-#ifdef __cplusplus
+{aliases}#ifdef __cplusplus
 extern "C" {{
 #endif
 
@@ -93,15 +99,20 @@ def controller_files(recurrence: Recurrence, name: str, facts: Facts) -> dict[st
         *["(void)reference;"] * (not tracked),
         *lines,
     ]
-    source = [
-        f'/* Written by lowrank_hinf {__version__}; see {name}.h. */\n#include <math.h>\n\n#include "{name}.h"',
-        *(_table(*each) for each in tables.arrays.values()),
+    includes = f'/* Written by lowrank_hinf {__version__}; see {name}.h. */\n#include <math.h>\n\n#include "{name}.h"'
+    functions = [
         *(HELPERS[helper] for helper in sorted(tables.helpers)),
         *parts,
         function_text(f"void {name}_init({name}_state *state)", start),
         function_text(
             f"void {name}_step({name}_state *state, const double *y, const double *reference, double *u)", lines
         ),
+    ]
+    source = [
+        includes,
+        *missing_functions("".join(functions)),
+        *(_table(*each) for each in tables.arrays.values()),
+        *functions,
     ]
     constants = sum(values.nbytes for _, values in tables.arrays.values())
     remarks = [
@@ -113,17 +124,37 @@ def controller_files(recurrence: Recurrence, name: str, facts: Facts) -> dict[st
     sizes = {"sensors": recurrence.sensors, "references": tracked, "inputs": len(u), "memory": memory, "work": work}
     text = "\n".join(textwrap.fill(line, 116, initial_indent=" * ", subsequent_indent=" *   ") for line in remarks)
     header = _HEADER.format(
-        name=name, macro=name.upper(), version=__version__, period=facts.period, facts=text, **sizes
+        name=name,
+        macro=name.upper(),
+        version=__version__,
+        period=facts.period,
+        facts=text,
+        aliases=_aliases(name),
+        **sizes,
     )
     return {f"{name}.h": header, f"{name}.c": "\n\n".join(source) + "\n"}
 
 
 def _table(name: str, values: Array) -> str:
     is_index = values.dtype.kind == "i"
-    entries = list(map(str, values.tolist())) if is_index else [literal(value).strip("()") for value in values.tolist()]
+    entries = list(map(str, values.tolist())) if is_index else list(map(_bare, values.tolist()))
     width, kind = (16, "long" if values.max() >= 2**15 else "short") if is_index else (4, "double")
     rows = (", ".join(entries[start : start + width]) for start in range(0, len(entries), width))
     return f"static const {kind} {name}[{len(entries)}] = {{\n    " + ",\n    ".join(rows) + "\n};"
+
+
+def _bare(value: float) -> str:
+    text = literal(value)
+    return text[1:-1] if text[0] == "(" else text
+
+
+def _aliases(name: str) -> str:
+    """Macros that give the functions of a long name short ones, which a linker is bound to tell apart."""
+    if len(name) + len("_i") <= _SIGNIFICANT:
+        return ""
+    short = f"c{zlib.crc32(name.encode()):08x}"
+    lines = [f"#define {name}_{function} {short}_{function}\n" for function in ("init", "step")]
+    return f"/* C99 tells external names apart by only {_SIGNIFICANT} characters. */\n{''.join(lines)}\n"
 
 
 def _listed(values: Array) -> str:

@@ -12,6 +12,7 @@ import numpy as np
 from ..runtime.checks import Array
 
 _BUFFER = re.compile(r"@(\d+)@")
+_FLOAT_RANGE = 2.0**126  # and its inverse: of normal floats. A power of two, so that dividing by it is exact.
 
 
 class Tables:
@@ -174,5 +175,10 @@ Rows: TypeAlias = int | slice | Array | Sequence[int]
 
 
 def literal(value: float) -> str:
-    text = {np.inf: "HUGE_VAL", -np.inf: "-HUGE_VAL"}.get(value, "NAN" if np.isnan(value) else repr(float(value)))
-    return f"({text})" if text[0] == "-" else text
+    """Each number in it fits a float, since some compilers have no wider type. One that does not becomes a product."""
+    if not np.isfinite(value):
+        return "NAN" if np.isnan(value) else "INFINITY" if value > 0 else "(-INFINITY)"
+    if value and not 1 / _FLOAT_RANGE <= abs(value) <= _FLOAT_RANGE:
+        factor = _FLOAT_RANGE if abs(value) > 1 else 1 / _FLOAT_RANGE
+        return f"({literal(value / factor)} * {factor!r})"
+    return f"({float(value)!r})" if np.signbit(value) else repr(float(value))

@@ -20,9 +20,10 @@ from ..runtime.checks import Array
 from ..simulation.sampled import Sensors
 from ..systems.protocol import Terms
 from .candidates import Candidates, Choice, gauged
+from .linear_loop import LinearLoop
 from .result import meets
-from .trials import Trial
-from .tuning import Job, excesses
+from .trials import MOST_SAMPLES, Trial
+from .tuning import Job, Tuner, excesses
 
 _STATES, _RUNS = 128, 32  # of the trials, and among them of the runs of the full model for the surrogate
 _DIRECTIONS = 2048  # states of a trial times the highest order, as each direction costs a step of the model
@@ -30,7 +31,7 @@ _ACCURACY, _RTOL_SHARE = 1e-3, 0.02  # of the surrogate's states; and of tol, fo
 _FADED, _SNAPSHOTS = 0.02, 8  # of its peak, where a run of the law counts as over; and the snapshots from each
 _SLOWEST_SHARE, _MARGIN = 0.95, 1.25  # the horizon is so much longer than that share of those runs
 _GAIN_ERROR = 0.1  # of the actuators in the tuning; on an exact model, a filter that ignores its sensors would win
-_FEWEST_SAMPLES, _MOST_SAMPLES = 10, 10**5  # over the horizon
+_FEWEST_SAMPLES = 10  # over the horizon
 
 
 class _OnSurrogate(Law):
@@ -79,9 +80,11 @@ class Design:
     ) -> None:
         X = np.ascontiguousarray(full.equation.solved_at(sets.candidates(_STATES)).T)
         self.full, self.law, self.sensors, self.rng = full, law, sensors, rng
+        loop = LinearLoop.of(full.equation, sensors.gauge(full.equation), period)
+        loop.require_settling(law.gain, X)
         self.surrogate, small = Surrogate(full.equation, full.equation), full
         if full.equation.model.dimension >= REDUCED_FROM:
-            (pod := Pod(full, rng)).add_states(X)
+            (pod := Pod(full, rng, loop.lasting_modes)).add_states(X)
             pod.run(law, X[:, :_RUNS], ROUGH)
             self.surrogate, small = pod.surrogate(_ACCURACY)
         self._law = Clipped(law if small is full else _OnSurrogate(law, self.surrogate), full.limits)
@@ -103,7 +106,7 @@ class Design:
             full, law, self.surrogate, small, gauge, snapshots, inputs, noise, period, horizon, track
         )
         self.candidates.require_feasible()
-        if horizon > _MOST_SAMPLES * period:
+        if horizon > MOST_SAMPLES * period:
             raise TooLargeError(
                 f"the plant takes {horizon:.3g} to settle, which is {horizon / period:.1e} samples of "
                 f"period={period:g}, too many for trials; use a longer period"
@@ -112,7 +115,19 @@ class Design:
         typical, most = np.linalg.norm(self.candidates.factor, axis=1), np.abs(costs[held]).max() or np.inf
         tried = np.flatnonzero(held)[: _DIRECTIONS // self.candidates.top]
         self.trial = Trial(
-            small, gauge, Z[:, tried], typical, units, noise, period, horizon, most, rtol, self._seed(), _GAIN_ERROR
+            small,
+            gauge,
+            loop,
+            Z[:, tried],
+            typical,
+            units,
+            noise,
+            period,
+            horizon,
+            most,
+            rtol,
+            self._seed(),
+            _GAIN_ERROR,
         )
         self.baseline = costs[tried]
 
@@ -129,32 +144,32 @@ class Design:
         """The snapshots, in the user's units."""
         return self.full.equation.model.scaling.states.times(self.surrogate.states(self.candidates.X))
 
-    def cause(self, choice: Choice, on_full: Trial, baseline: Array, tol: float) -> tuple[str, str]:
-        """Of a miss in that trial, with advice. It takes away one handicap after the other, on the surrogate."""
+    def cause(
+        self, tuner: Tuner, choice: Choice, order: int | None, on_full: Trial, baseline: Array, tol: float
+    ) -> str:
+        """Of a miss in that trial. It takes away one handicap after the other, on the surrogate.
+
+        `order` is the one that the user gave.
+        """
         Z = self.surrogate.coordinates(on_full.X)
-        trial, n = replace(self.trial, X=Z, seed=on_full.seed, gain_error=0.0), len(Z)
+        trial = replace(self.trial, X=Z, seed=on_full.seed, gain_error=0.0)
 
         def is_met(trial: Trial, controller: Recurrence) -> bool:
             return meets(Excess.of(excesses(Job(trial, controller).run(), baseline)[baseline < np.inf]), tol)
 
-        whole = replace(trial.gauge, C=sp.eye_array(n, format="csr"), D=None, terms=Terms())
-        if not is_met(replace(trial, gauge=whole, noise=np.zeros(n)), _WholeState(self._law, trial.input_units, n)):
-            return (
-                "period",
-                "the period: the law misses tol even with the whole state, if that is sampled so; shorten it",
-            )
+        whole = replace(trial.gauge, C=sp.eye_array(len(Z), format="csr"), D=None, terms=Terms())
+        known = replace(trial, gauge=whole, noise=np.zeros(len(Z)))
+        if not is_met(known, _WholeState(self._law, trial.input_units, len(Z))):
+            return "period"
         if is_met(trial, self.candidates.filter(choice._replace(order=self.candidates.top))):
-            return "order", (
-                f"the filter's order of {choice.order}, which leaves out too much of the plant; ask for a higher one, "
-                "or give more varied states"
-            )
-        quiet = replace(self.candidates, noise=0 * trial.noise).filter(choice)
-        if trial.noise.any() and is_met(replace(trial, noise=0 * trial.noise), quiet):
-            return "noise", "the noise, without which it meets tol; use better sensors, or sample faster"
-        return "sensors", (
-            "the sensors, from which no filter that was tried learns the state fast enough, even without noise; add "
-            "some, or move them"
-        )
+            return "order"
+        if trial.noise.any():
+            silence = np.zeros(len(trial.noise))
+            quiet = replace(self.candidates, noise=silence)
+            tuned = Tuner(quiet, replace(self.trial, noise=silence), self.baseline, tol, tuner.executor).best(order)
+            if is_met(replace(trial, noise=silence), quiet.filter(tuned)):
+                return "noise"
+        return "sensors"
 
     def _seed(self) -> int:
         return int(self.rng.integers(2**62))

@@ -5,6 +5,7 @@ estimates constant biases, as many as it has measurements. Then it has no steady
 (Pannocchia and Rawlings, 2003), and as it knows the input that was applied, nothing winds up at a limit.
 """
 
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
@@ -14,7 +15,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from ..feedback.law import InCoordinates
-from ..linalg.exponential import flow_integrals
+from ..linalg.exponential import doubled, flow_integrals
 from ..recording.operations import NUMPY, Operations
 from ..runtime.checks import Array
 from ..systems.dynamics import Dynamics
@@ -23,6 +24,7 @@ from .target import DIFFERENCE, Target
 _ABSURD = 1e8  # times its typical size: a sample is then skipped, and an estimate starts again
 _MANY_SENSORS = 8  # more than that, and than twice the order, are merged into as many as the order
 _LINEARISATIONS = 3  # of nonlinear sensors in one update: Gauss–Newton steps, each of which squares the error
+_DOUBLINGS = 30  # so the covariance at rest is that after a billion samples
 _VISIBLE = 1e-4  # the least share of a bias's effect that no state and no other bias explains
 
 
@@ -70,6 +72,32 @@ class Filter:
         covariance = np.diag(np.append(np.ones(self.model.n), np.full(self._biases.shape[1], self.tuning.bias)))
         target = self.model.n + len(self.sizes) if self.track else 0
         return np.concatenate([np.zeros(len(covariance)), covariance.ravel(), np.zeros(len(self.sizes) + target)])
+
+    @cached_property
+    def at_rest(self) -> tuple[Array, Array]:
+        """The memory after many samples of zero, and the places in it of all but the covariance.
+
+        The covariance solves a Riccati equation, and each doubling step gives it after twice as many samples.
+        """
+        size = self.model.n + self._biases.shape[1]
+        origin = np.zeros((size, 1))
+        no_input = np.zeros((len(self.sizes), 1))
+        transition = NUMPY.differenced(self._advanced, origin, no_input, DIFFERENCE, self.substeps)[1]
+        C, _, variances, _ = self._linear_part
+        first = self.initial[size : size + size**2].reshape(size, size)
+        F, P, G = transition.reshape(size, size), self._process_noise.reshape(size, size), C.T / variances @ C
+        with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
+            covariance = first
+            for _ in range(_DOUBLINGS):
+                latest = P + F @ np.linalg.solve(np.eye(size) + first @ G, first) @ F.T
+                if not np.abs(latest).max() < _ABSURD / size:  # the filter would start again
+                    break
+                covariance = latest
+                F, P, G = doubled(F, P, -G)
+                G = -G
+        memory = self.initial.copy()
+        memory[size : size + size**2] = covariance.ravel()
+        return memory, np.r_[:size, size + size**2 : len(memory)]
 
     def step(self, memory: Array, y: Array, reference: Array, ops: Operations = NUMPY) -> tuple[Array, Array, Array]:
         order, m = self.model.n, len(self.sizes)

@@ -1,6 +1,7 @@
 """The call that designs a controller for a few noisy sensors, and measures it on the full plant."""
 
 import time
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,17 +15,41 @@ from ..fitting.state_sets import state_sets
 from ..hjb.limits import checked_limits, limit_columns, require_minimising
 from ..optimal.formulations import Undisturbed
 from ..optimal.solve import searching
-from ..runtime.checks import MatrixLike, integer, real_number, tolerance
+from ..runtime.checks import Array, MatrixLike, integer, real_number, tolerance
 from ..runtime.executors import AnyExecutor, gathered, require_executor
 from ..simulation.sampled import Sensors
 from ..systems.system import is_truncated, warn_of_dropped_terms
+from .candidates import Choice
 from .design import Design
+from .filter import Filter
 from .refusals import checked_track, require_detectable
 from .result import OutputFeedback, OutputFeedbackReport, meets
 from .tuning import Job, Tuner, excesses
 
 _LEAST_TOL = 1e-4
 _TRACKING_NOISE = 3  # standard deviations of a sample, which a tracked sensor may be off beside tol
+_ADVICE = {
+    "law": "the law, which loses those even with the whole state known; use smaller states, wider limits or "
+    "fit_controller",
+    "period": "the period: the law misses tol even with the whole state, if that is sampled so; shorten it",
+    "order": "the filter's order of {order}, which leaves out too much of the plant; ask for a higher one, or give "
+    "more varied states",
+    "noise": "the noise, without which it meets tol; use better sensors, or sample faster",
+    "sensors": "the sensors, from which no filter that was tried learns the state fast enough, even without noise; add "
+    "some, or move them",
+}
+_HIGHEST_ORDER = (
+    "our reduction of the plant, whose highest order of {order} leaves out too much of it; give more varied states"
+)
+
+
+class _Validation(NamedTuple):
+    """A filter on the full plant: the excess costs by name, its errors in tracking if any, and the cause of a miss."""
+
+    controller: Filter
+    excesses: dict[str, Array]
+    tracking_errors: list[Array]
+    cause: str | None
 
 
 def output_feedback(
@@ -43,7 +68,8 @@ def output_feedback(
 ) -> OutputFeedback:
     """A sampled controller that needs only sensors: an extended Kalman filter of low order, which feeds the law.
 
-    The order and the filter's noise are chosen by closed-loop trials. All signals are those of the law's system, and
+    The order and the filter's noise are chosen by closed-loop trials, and the linearised loop with the full plant is
+    verified to be stable. All signals are those of the law's system, and
     so deviations if that came from `about`.
 
     Parameters
@@ -110,17 +136,32 @@ def output_feedback(
         design = Design(full, unlimited(law), read, period, tracked, sets, tol, choices)
         tuner = Tuner(design.candidates, design.trial, design.baseline, tol, executor)
         choice, X = tuner.best(order), sets.validation_set()
-        controller, lqg = design.candidates.filter(choice), design.candidates.filter(tuner.lqg(choice))
         trial, baseline = design.on_full(X)
-        jobs = [Job(trial, controller), Job(trial, lqg), Job(trial, controller, tracking=True)][: 2 + bool(tracked)]
-        costs, linear_costs, *errors = gathered(executor, Job.run, jobs, "validation")
-        found = {"filter": excesses(costs, baseline), "LQG": excesses(linear_costs, baseline)}
-        figures, lost = Excess.of(found["filter"]), int((baseline == np.inf).sum())
-        cause, advice = None, None
-        if not meets(figures, tol):
-            is_law = lost == len(X) or meets(Excess.of(found["filter"][baseline < np.inf]), tol)
-            cause, advice = ("law", _OF_LAW) if is_law else design.cause(choice, trial, baseline, tol)
-    remarks = [_shortfall(figures, lost, len(X), tol, str(advice))] if cause else []
+        lost = int((baseline == np.inf).sum())
+
+        def validated(choice: Choice) -> _Validation:
+            controller, lqg = design.candidates.filter(choice), design.candidates.filter(tuner.lqg(choice))
+            jobs = [Job(trial, controller), Job(trial, lqg), Job(trial, controller, tracking=True)][: 2 + bool(tracked)]
+            costs, linear_costs, *errors = gathered(executor, Job.run, jobs, "validation")
+            found = {"filter": excesses(costs, baseline), "LQG": excesses(linear_costs, baseline)}
+            if meets(Excess.of(found["filter"]), tol):
+                cause = None
+            elif lost == len(X) or meets(Excess.of(found["filter"][baseline < np.inf]), tol):
+                cause = "law"
+            else:
+                cause = design.cause(tuner, choice, order, trial, baseline, tol)
+            return _Validation(controller, found, errors, cause)
+
+        controller, found, errors, cause = validated(choice)
+        if cause == "order" and order is None and choice.order < design.candidates.top:
+            choice = choice._replace(order=design.candidates.top)
+            controller, found, errors, cause = validated(choice)
+        figures = Excess.of(found["filter"])
+        growth = trial.loop.growth_rate(controller)
+    remarks = []
+    if cause:
+        advice = _HIGHEST_ORDER if cause == "order" and choice.order == design.candidates.top else _ADVICE[cause]
+        remarks.append(_shortfall(figures, lost, len(X), tol, growth, advice.format(order=choice.order)))
     error = float(np.median(errors[0])) if errors else None
     if (
         error is not None
@@ -145,13 +186,11 @@ def output_feedback(
     return OutputFeedback(law, controller, read, design.candidates.basis(choice), report, validation)
 
 
-_OF_LAW = (
-    "the law, which loses those even with the whole state known; use smaller states, wider limits or fit_controller"
-)
-
-
-def _shortfall(figures: Excess, lost: int, count: int, tol: float, advice: str) -> str:
+def _shortfall(figures: Excess, lost: int, count: int, tol: float, growth: float, advice: str) -> str:
+    """`growth` is the rate of the linearised loop."""
     fails = f"loses {figures.failures} of {count} states" + f" (the law itself loses {lost})" * bool(lost)
+    if growth >= 0:
+        fails += f", as its sampled loop is unstable, with a mode that grows at the rate {growth:.3g}"
     costs = f"costs {percent(figures.median)} more than the law in the median and {percent(figures.mean)} in the mean"
     parts = [fails] * bool(figures.failures) + [costs] * (figures.failures < count)
     return f"the controller misses tol={tol:g}: it {' and '.join(parts)}. The cause is {advice}"

@@ -14,6 +14,7 @@ DIFFERENCE = 2.0**-12  # of a typical size. A gain needs few digits, and so long
 _LONGEST_STEP = 0.25  # of a typical size, or of the target if that is larger
 _INPUT_WEIGHT, _DAMPING, _HELD = 1e-6, 1e-3, 1e6  # beside the errors: of spare inputs, of a step, and of one at a limit
 _RESERVE = 0.1  # of the limits, which an unstable plant keeps for its feedback
+_AT_LIMIT = 1e-30  # any distance beyond a limit is above this, which is still a number in single precision
 _SINGULAR = 1e-8
 
 
@@ -50,7 +51,7 @@ class Target:
         wanted = target[n:, :]
         point = ops.joined([target[:n, :], v := ops.clip(wanted, *self.limits)])
         imbalance, jacobian = ops.differenced(self.imbalance, point, held, DIFFERENCE)
-        of_inputs = ops.where_below(wanted - v, np.finfo(float).tiny, self.weight * (_DAMPING + _INPUT_WEIGHT), _HELD)
+        of_inputs = ops.where_below(wanted - v, _AT_LIMIT, self.weight * (_DAMPING + _INPUT_WEIGHT), _HELD)
         parts = [jacobian, np.full((n, 1), self.weight * _DAMPING), of_inputs, np.array([[0.0], [-1.0]])]
         right = ops.joined([np.zeros((n, 1)), v * (-self.weight * _INPUT_WEIGHT), -imbalance])
         step = ops.solve_square(ops.joined(parts)[self._places], right)[: len(point), :]

@@ -25,13 +25,18 @@ _STIFFER = 6  # times the linear feedback: the second law of the first snapshots
 _ASTRAY = 3  # times the size of its start: a snapshot beyond that is likely on its way to a blow-up
 _SNAPSHOTS = 240  # from one set of runs; at most so many, and at least a few from each
 _INPUT_WEIGHT, _INPUT_SHARE = 0.3, 0.2  # of the responses to impulses: in the basis, and in the samples of the terms
+_HELD = 1e-7  # of a required direction: a smaller part outside the basis is rounding
 _TERMS_SHARE = 0.3  # of the accuracy of the states; the error of a term changes the cost to first order
 
 
 class Pod:
-    """Columns of the full model's states. Each counts by its size beside the start of its run."""
+    """Columns of the full model's states. Each counts by its size beside the start of its run.
 
-    def __init__(self, kind: Departure, rng: np.random.Generator) -> None:
+    The basis also holds the unit columns of `required` exactly.
+    """
+
+    def __init__(self, kind: Departure, rng: np.random.Generator, required: Array | None = None) -> None:
+        self.required = required
         self.kind, self.rng, self.blocks, self.scales = kind, rng, list[Array](), list[Array]()
         self._impulses: Array | None = None
 
@@ -93,10 +98,13 @@ class Pod:
         if (order := int((tails > accuracy * tails[0]).sum())) > min(MOST_ORDER, equation.model.dimension // 2):
             raise Incompressible("its states have too many directions")
         V = loop.projected(modes[:, :order] / sizes[:order])
+        if self.required is not None:
+            outside, values, _ = np.linalg.svd(self.required - V @ inner(V, self.required), full_matrices=False)
+            V = np.hstack([V, outside[:, values > _HELD]])
         W = galerkin_tests(equation.model.mass, V)
         encoder = equation.model.mass.apply(W, transpose=True)
         Z = inner(encoder, X) * scales
-        pushes = np.hstack([inner(encoder, self._impulses), np.diag(sizes[:order] / sizes[0])])
+        pushes = np.hstack([inner(encoder, self._impulses), np.eye(V.shape[1], order) * (sizes[:order] / sizes[0])])
 
         def draw(count: int) -> Array:
             picked = Z[:, rng.integers(Z.shape[1], size=count)]

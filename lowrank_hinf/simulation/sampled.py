@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from ..codegen.controller_files import Facts, controller_files
 from ..errors import FileAccessError, InputError
 from ..feedback.sampled import Recurrence
-from ..files.atomic import PathLike, as_path, write_text
+from ..files.atomic import PathLike, as_path, write_texts
 from ..hjb.equation import Equation
 from ..runtime.checks import Array, Matrix, MatrixLike, real_array, real_matrix
 from ..systems.dynamics import Dynamics
@@ -80,7 +80,7 @@ class SampledController:
 
         Parameters
         ----------
-        folder : it is made if it does not exist, and files of these names in it are replaced
+        folder : it is made if it does not exist, and files of these names in it are replaced, both or neither
         name : str
             The functions are ``name_init`` and ``name_step``, and the header describes them.
         """
@@ -90,8 +90,7 @@ class SampledController:
             target.mkdir(parents=True, exist_ok=True)
         except OSError as error:
             raise FileAccessError(f"cannot make the folder {target}: {error.strerror}") from None
-        for file, text in files.items():
-            write_text(target / file, text)
+        write_texts({target / file: text for file, text in files.items()})
 
     def _facts(self) -> dict[str, Array]:
         x, (u, y) = self.system.x_rest, ports_at_rest(self.system) or (None, None)
