@@ -37,28 +37,28 @@ docs: .venv-docs/installed
 benchmarks: .venv/installed
 	for name in dense defaults dual tucker train solvers reduction regulator trajectory fit sensors hinf plants files; do .venv/bin/python experiments/benchmark_$$name.py || exit 1; done
 
-.venv-demo/installed: pyproject.toml
+.venv-demo/installed: pyproject.toml setup.py
 	$(PYTHON) -m venv .venv-demo
 	.venv-demo/bin/python -m pip install --quiet --editable .
 	touch $@
 
-.venv-docs/installed: pyproject.toml
+.venv-docs/installed: pyproject.toml setup.py
 	$(PYTHON) -m venv .venv-docs
 	.venv-docs/bin/python -m pip install --quiet --editable ".[docs]"
 	touch $@
 
-.venv/installed: pyproject.toml
+.venv/installed: pyproject.toml setup.py
 	$(PYTHON) -m venv .venv
 	.venv/bin/python -m pip install --quiet --editable ".[test,lint]"
 	touch $@
 
-.venv-lowest/installed: pyproject.toml .ci/lowest.txt
+.venv-lowest/installed: pyproject.toml setup.py .ci/lowest.txt
 	$(PYTHON) -m venv .venv-lowest
 	.venv-lowest/bin/python -m pip install --quiet --constraint .ci/lowest.txt --editable ".[test]"
 	touch $@
 
 # Only the interpreter comes from conda-forge, and HDF5, as pip builds h5py where that has no wheel yet.
-.venv-newest/installed: pyproject.toml
+.venv-newest/installed: pyproject.toml setup.py
 	rm -rf .venv-newest
 	micromamba create --yes --quiet --prefix "$(CURDIR)/.venv-newest" --channel conda-forge python=$(NEWEST) pip "hdf5=1.14"
 	HDF5_DIR="$(CURDIR)/.venv-newest" .venv-newest/bin/python -m pip install --quiet --no-cache-dir --editable ".[test]"

@@ -4,15 +4,16 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 import numpy as np
+import scipy.sparse as sp
 
 from ..errors import InputError
 from ..feedback.controller import Controller
 from ..recording.record import recorded, tracer_for
 from ..recording.recorder import Node
 from ..robust.result import HinfController
-from ..runtime.checks import Array
+from ..runtime.checks import Array, MatrixLike
 from ..runtime.extras import import_extra
-from ..simulation.sampled import SampledController, parts_of
+from ..simulation.sampled import SampledController, Sensors, parts_of
 from ..systems.nonlinear_system import NonlinearSystem, of_parts
 from ..systems.plant_parts import plant_parts
 from ..systems.polynomial_system import PolynomialSystem
@@ -87,7 +88,9 @@ def from_nlsys(model: "NonlinearIOSystem") -> NonlinearSystem:
     return of_parts(NonlinearSystem, plant_parts(tracer, n, m, rate, output))
 
 
-def system_to_nlsys(system: System, name: str | None = None) -> "NonlinearIOSystem":
+def system_to_nlsys(
+    system: System, name: str | None = None, *, sensors: MatrixLike | None = None
+) -> "NonlinearIOSystem":
     """An `nlsys` with the inputs u[j], and as outputs the y[i] and then the states x[i], for a controller.
 
     A start off the system's constraint stands for the state on it, as in `simulate`, and the outputs are of that.
@@ -96,6 +99,8 @@ def system_to_nlsys(system: System, name: str | None = None) -> "NonlinearIOSyst
     ----------
     system : PolynomialSystem or NonlinearSystem
     name : str, optional
+    sensors : (p, n) matrix, optional
+        Adds the outputs sensor[i], for a controller that was made with these sensors.
 
     Returns
     -------
@@ -103,6 +108,8 @@ def system_to_nlsys(system: System, name: str | None = None) -> "NonlinearIOSyst
     """
     dynamics = dynamics_of(system)
     scales, mass = dynamics.scaling.states, dynamics.mass
+    read = Sensors.checked(system, sensors, 0.0).matrix
+    read = np.zeros((0, system.n)) if read is None else read
     # A state of python-control cannot jump onto a constraint, so its part off that fades at the model's own pace.
     fading = 0.0 if system.J is None else dynamics.pencil().rate_scale
 
@@ -118,9 +125,10 @@ def system_to_nlsys(system: System, name: str | None = None) -> "NonlinearIOSyst
 
     def output(t: float, x: Array, u: Array, params: object) -> Array:
         X, _, U = columns(x, u)
-        return np.append(dynamics.outputs(X, U), scales.times(X))
+        state = scales.times(X)
+        return np.concatenate([dynamics.outputs(X, U), state, read @ state])[:, 0]
 
-    outputs = _signals("y", system.outputs) + _signals("x", system.n)
+    outputs = _signals("y", system.outputs) + _signals("x", system.n) + _signals("sensor", read.shape[0])
     return _control.nlsys(
         rate, output, inputs=_signals("u", system.inputs), outputs=outputs, states=system.n, name=name, dt=0
     )
@@ -131,8 +139,9 @@ def controller_to_nlsys(
 ) -> "NonlinearIOSystem":
     """A static `nlsys` from the x[i] to the u[j], which `control.interconnect` joins to the system by these names.
 
-    A sampled controller becomes a discrete one with its period. Its inputs are the sensors y[i], and then the set
-    points r[k] if it tracks any. Its state is zero before the first sample.
+    A sampled controller becomes a discrete one with its period. Its inputs are the outputs y[i], or the sensor[i]
+    if it was made with sensors of its own, and then the set points r[k] if it tracks any. Its state is
+    zero before the first sample.
 
     Parameters
     ----------
@@ -157,8 +166,9 @@ def controller_to_nlsys(
 
 
 def to_state_space(controller: HinfController, name: str | None = None) -> "StateSpace":
-    """A `StateSpace` from the sensors y[i] to the controls u[j], numbered as in the system.
+    """A `StateSpace` from the outputs y[i] to the controls u[j], numbered as in the system.
 
+    If it was made with sensors of its own, its inputs are named sensor[i], and `system_to_nlsys` can give those.
     The controller's sign is its own: close the loop with ``control.feedback(plant, K, sign=1)``.
 
     Parameters
@@ -180,7 +190,7 @@ def to_state_space(controller: HinfController, name: str | None = None) -> "Stat
         controller.B,
         controller.C,
         0,
-        inputs=_signals("y", controller.B.shape[1]),
+        inputs=_measured(controller.system, controller._plant.sensors),
         outputs=outputs,
         name=name,
         dt=0,
@@ -188,7 +198,7 @@ def to_state_space(controller: HinfController, name: str | None = None) -> "Stat
 
 
 def _discrete(controller: SampledController, name: str | None) -> "NonlinearIOSystem":
-    recurrence = parts_of(controller)[0]
+    recurrence, _, sensors, _ = parts_of(controller)
 
     def stepped(x: Array, signals: Array) -> tuple[Array, ...]:
         y, reference = np.split(np.asarray(signals, float).reshape(-1, 1), [recurrence.sensors])
@@ -198,12 +208,24 @@ def _discrete(controller: SampledController, name: str | None) -> "NonlinearIOSy
     return _control.nlsys(
         lambda t, x, u, params: stepped(x, u)[0][:, 0] - recurrence.initial,
         lambda t, x, u, params: stepped(x, u)[1][:, 0],
-        inputs=_signals("y", recurrence.sensors) + _signals("r", recurrence.references),
+        inputs=_measured(controller.system, sensors) + _signals("r", recurrence.references),
         outputs=_signals("u", controller.system.inputs),
         states=len(recurrence.initial),
         name=name,
         dt=controller.period,
     )
+
+
+def _measured(system: System, sensors: Sensors) -> list[str]:
+    """`control.interconnect` joins equal names, so only sensors that read the system's output have its name."""
+    matrix = sensors.matrix
+    is_output = matrix is None or (
+        matrix.shape == system.C.shape
+        and not (sp.csr_array(matrix) - sp.csr_array(system.C)).count_nonzero()
+        and system.D is None
+        and not dynamics_of(system).terms.H
+    )
+    return _signals("y" if is_output else "sensor", len(sensors.noise))
 
 
 def _signals(letter: str, count: int) -> list[str]:

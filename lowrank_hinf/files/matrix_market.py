@@ -5,7 +5,6 @@ import gzip
 import io
 import lzma
 import re
-import warnings
 import zlib
 from pathlib import Path
 from typing import IO
@@ -24,6 +23,9 @@ _LINE = 4096
 _VALUES = {"pattern": 0, "real": 1, "double": 1, "integer": 1, "unsigned-integer": 1, "complex": 2}
 _MIRROR = {"general": 0, "symmetric": 1, "hermitian": 1, "skew-symmetric": -1}
 _ENTRY_BYTES, _TEXT_ENTRY_BYTES = 64, 200  # at the peak, with the system's own copy: of a plain file, and of any other
+_FIRST_ENTRY = 256  # bytes after the header, within which a plain table starts
+# An older NumPy reads the integer 1.5 as 1, with a mere warning.
+_INDEX_TYPE = np.int32 if np.lib.NumpyVersion(np.__version__) >= "2.4.0" else float
 
 
 def is_matrix_market(path: Path) -> bool:
@@ -104,14 +106,15 @@ def _plain_table(file: IO[bytes], path: Path, count: int, indices: int, values: 
     """The columns of an uncompressed file with plain numbers and nothing else, in half the time of `_table`."""
     if not isinstance(file, io.BufferedReader) or not indices + values:
         return None
-    start, types = file.tell(), np.dtype([("", np.int32)] * indices + [("", float)] * values)
+    start = file.tell()
+    if not file.read(_FIRST_ENTRY).strip():  # NumPy would warn of that
+        return None
+    types = np.dtype([("", _INDEX_TYPE)] * indices + [("", float)] * values)
     file.seek(0)
     above = file.read(start).count(b"\n")
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("error")  # NumPy 2.0 would cut an index such as 1.5, with a mere warning
-            table = np.loadtxt(path.absolute(), types, None, skiprows=above, ndmin=1, encoding="latin-1")
-    except (ValueError, OSError, OverflowError, Warning):
+        table = np.loadtxt(path.absolute(), types, None, skiprows=above, ndmin=1, encoding="latin-1")
+    except (ValueError, OSError, OverflowError):
         return None
     return [table[name] for name in types.names or ()] if len(table) == count else None
 

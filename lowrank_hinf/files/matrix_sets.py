@@ -35,7 +35,7 @@ def read_set(path: Path) -> dict[str, Variable]:
     models = _models(found)
     if not path.is_dir():
         own = [pattern for pattern in models if pattern.matrix_of(path)] if path.exists() else []
-        pattern = own[0] if own else _last_word(path)[0] if path.exists() else _Pattern(path.name + "_", "")
+        pattern = own[0] if own else _last_word(path)[0] if path.exists() else _Pattern(_as_prefix(path.name), "")
         found = [entry for entry in found if pattern.matrix_of(entry)]
     elif len(models) > 1:
         picks = " or ".join(str(entry) for entry in models.values())
@@ -95,6 +95,11 @@ def _models(paths: list[Path]) -> dict[_Pattern, Path]:
 def _last_word(path: Path) -> tuple[_Pattern, str]:
     match = re.fullmatch(rf"(.*?[._-]|)??({_MATRIX})", _stem(path))
     return (_Pattern(match[1] or "", ""), match[2].replace("_", "")) if match else (_Pattern("", ""), _stem(path))
+
+
+def _as_prefix(start: str) -> str:
+    """The common start of some names, with the separator that follows it."""
+    return start if start.endswith(("_", "-", ".")) else start + "_"
 
 
 def _stem(path: Path) -> str:

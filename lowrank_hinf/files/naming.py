@@ -50,9 +50,24 @@ class Naming:
                 raise InputError(f"names maps {key} to {name!r}, which is not there; the file holds {self.listing}")
             else:
                 self.assign(role, str(name), as_matrix(str(name), free[str(name)]))
+        self._drop_sizes_from_names()
         self.supplied = supplied
         self.roles |= dict.fromkeys(supplied)
         self.dismissed |= {name: self.free.pop(name) for name in list(self.free) if name.upper() in supplied}
+
+    def _drop_sizes_from_names(self) -> None:
+        """Where the only A is named A25, B25 is B, and so on. The same holds for the K of a structure."""
+        if any(role in self.roles or role in self.free for role in "AK"):
+            return
+        sizes = {name[1:] for name in self.free if re.fullmatch(r"[AK]\d+", name)}
+        if len(sizes) != 1:
+            return
+        (size,) = sizes
+        for name in list(self.free):
+            plain = name.removesuffix(size)
+            is_matrix = re.fullmatch("[ABCDEJKM]", plain) or TERM.fullmatch(plain)
+            if is_matrix and plain not in self.free and plain not in self.roles:
+                self.free[plain] = self.free.pop(name)
 
     def assign(self, role: str, name: str, variable: Variable) -> None:
         self.roles[role] = variable

@@ -1,17 +1,21 @@
 """The smallest gamma of a game, and the small linear plant on which such limits are found."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from ..errors import InfeasibleError, SolveError
+from ..linalg.lowrank import signed_factor
+from ..linalg.norm import stable_norm
 from ..linalg.riccati import SPARSE_FROM, require_dense_riccati
 from ..linalg.truncation import balanced_bases, spanning_rows
 from ..runtime.checks import Array, Matrix, dense
 from ..runtime.threads import own_threads
 from ..systems.protocol import Terms
+from ..systems.scaling import UNSCALED
 from .equation import Equation, GammaTooSmall
 from .running_cost import RunningCost
 from .solve_quadratic import solve_quadratic
@@ -19,6 +23,15 @@ from .surrogate import ModelSystem, Surrogate
 
 _RESIDUAL = 1e-6  # of the regulator that only stabilises the plant for its Gramians
 _ACCURACY, _RANGE = 1e-8, 2.0**250  # of a limit, and beyond which it counts as zero or as infinite
+_AGREEMENT = 1e-5  # of a limit with the norm of a controller, which is nearly singular so close to it
+_REMEDY = "bring the fastest and the slowest time scale closer together, by damping, more noise or a larger weight"
+
+
+class Limit(NamedTuple):
+    """The least gamma. If it is only an upper bound, `doubt` says why."""
+
+    value: float
+    doubt: str | None
 
 
 def linear_part(equation: Equation, sensors: Matrix | None = None) -> Surrogate:
@@ -27,7 +40,7 @@ def linear_part(equation: Equation, sensors: Matrix | None = None) -> Surrogate:
     That holds for the cost and for the rows of `sensors`. It raises `InfeasibleError` if the controls cannot stabilise.
     A large plant is balanced in the closed loop of its regulator, so that unstable modes are no obstacle.
     """
-    model = replace(equation.model, terms=Terms())
+    model = replace(equation.model, terms=Terms(), scaling=UNSCALED)  # or the cost would be scaled twice
     cost = replace(equation.cost, state_fields={}, weight_maps={})
     controls = equation.players > 0
     equation.model.taylor(1)  # refuses a plant that has no series
@@ -66,25 +79,70 @@ def least_feasible(is_feasible: Callable[[float], bool], guess: float) -> float:
     return float(high)
 
 
-def game_limit(equation: Equation) -> float:
+def confirmed(bisected: float, norm_at: Callable[[float], float], idle_norm: float = np.inf) -> Limit:
+    """A limit from bisection, against the norms of the controllers for a gamma just above it and of no control.
+
+    The bisection takes any failure of the Riccati solver for a gamma that is too small. A controller whose norm is
+    below the result shows that rounding was the cause.
+    """
+    if bisected == np.inf:
+        raise SolveError("no gamma was found that our Riccati solver can resolve in float64; " + _REMEDY)
+    best = idle_norm
+    with suppress(SolveError, np.linalg.LinAlgError):
+        best = min(best, norm_at((1 + _AGREEMENT) * bisected)) if bisected else best
+    if best >= (1 - _AGREEMENT) * bisected:
+        return Limit(bisected, None)
+    doubt = (
+        f"the limit of gamma may be lower than {best:.7g}, which is the least norm that a controller was found to "
+        f"reach: our Riccati solver cannot resolve a gamma below {bisected:.7g} in float64; {_REMEDY}"
+    )
+    return Limit(best, doubt)
+
+
+def game_limit(equation: Equation) -> Limit:
     """Whatever gamma the equation has."""
     small = linear_part(equation).equation
     R, of_disturbances, gamma = small.cost.R, np.outer(small.players < 0, small.players < 0), small.cost.gamma
     assert R is not None and gamma is not None
 
+    def game_at(trial: float) -> Equation:
+        return replace(
+            small, weights=replace(small.weights, R=np.where(of_disturbances, (trial / gamma) ** 2, 1.0) * R)
+        )
+
     def is_feasible(trial: float) -> bool:
-        weights = replace(small.weights, R=np.where(of_disturbances, (trial / gamma) ** 2, 1.0) * R)
         try:
-            solve_quadratic(replace(small, weights=weights))
+            solve_quadratic(game_at(trial))
         except SolveError:
             return False
         return True
 
-    if (limit := least_feasible(is_feasible, gamma)) == np.inf:
-        raise SolveError(
-            "no gamma was found that the Riccati solver can resolve; add damping, or weigh the slow modes more"
-        )
-    return limit
+    def norm_at(trial: float) -> float:
+        disturbance_units = np.sqrt(-np.diagonal(R)[small.players < 0]) / gamma
+        return _feedback_norm(game_at(0.0), -solve_quadratic(game_at(trial)).gain.T, disturbance_units)
+
+    return confirmed(least_feasible(is_feasible, gamma), norm_at)
+
+
+def _feedback_norm(game: Equation, gain: Array, disturbance_units: Array) -> float:
+    """From w to the root of the cost, under the controls' rows of the gain. The game has no weight on w.
+
+    It is infinite for a cost that is no sum of squares.
+    """
+    model = game.model
+    controls = game.players > 0
+    assert game.input_weight is not None
+    cross = np.zeros(model.B.shape) if game.cross is None else game.cross
+    weight = np.block([[game.state_weight(np.eye(model.n)), cross], [cross.T, game.input_weight]])
+    root, signs = signed_factor(weight)
+    if signs is not None:
+        return np.inf
+    feedback = gain * controls[:, None]
+    entering = np.eye(len(controls))[:, ~controls] / disturbance_units
+    of_states, of_inputs = np.hsplit(root.T, [model.n])
+    return stable_norm(
+        model.A + model.B @ feedback, model.B @ entering, of_states + of_inputs @ feedback, of_inputs @ entering
+    )
 
 
 @contextmanager
@@ -92,7 +150,10 @@ def naming_the_limit(equation: Equation) -> Iterator[None]:
     try:
         yield
     except GammaTooSmall as failure:
-        gamma, limit = equation.weights.gamma, game_limit(equation)
+        gamma = equation.weights.gamma
+        limit, doubt = game_limit(equation)
+        if doubt:
+            raise SolveError(f"the game at gamma = {gamma:.7g} could not be solved, and {doubt}") from None
         if gamma is not None and gamma > limit:
             raise SolveError(
                 f"gamma = {gamma:.7g} is above the limit {limit:.7g} of this game, but too near it for our solver, to "

@@ -14,7 +14,7 @@ from ..systems.scaling import ONE, Scale, Scaling, scaled
 from ..systems.system import System, checked_system
 from ..systems.terms import GivenTerm, TermLike, checked_terms, state_map
 
-_LEAST_GAMMA = 1e-100
+LEAST_GAMMA = 1e-100
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +60,7 @@ class RunningCost:
         weight = None if R is None else dense(_symmetric("R", R, m, "control"))
         cross = None if N is None else _cross(N, n, m)
         if listed:
-            if not _LEAST_GAMMA < (gamma := real_number("gamma", gamma)) < 1 / _LEAST_GAMMA:
+            if not LEAST_GAMMA < (gamma := real_number("gamma", gamma)) < 1 / LEAST_GAMMA:
                 raise InputError(f"gamma must be positive, and within the range of float64, not {gamma!r}")
             weight = among @ (np.eye(m) if weight is None else weight) @ among.T
             weight[listed, listed], symmetrising = -(gamma**2), sp.csr_array(np.kron(among, among)) @ symmetrising

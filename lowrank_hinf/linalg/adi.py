@@ -58,6 +58,11 @@ class Adi:
         return len(self.used)
 
     @property
+    def schur_forms(self) -> float:
+        """How many Schur forms of the pencil would have taken as long as the steps so far."""
+        return self.pencil.in_schur_forms(self.used, self.residual.shape[1])
+
+    @property
     def choosing(self) -> bool:
         """Whether the next step finds new shifts, so that `ritz_pairs` costs nothing extra now."""
         return not self._queue

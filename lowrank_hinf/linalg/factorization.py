@@ -1,6 +1,5 @@
 """Factorisations with one interface: dense, banded (after reordering), symmetric sparse and general sparse."""
 
-import warnings
 from functools import cached_property
 from typing import Protocol
 
@@ -78,7 +77,7 @@ class Family:
         matrix = np.asarray(dense(self.A) - shift * self.E) if pattern is None else self.A - shift * self.E
         matrix = matrix if self.J is None else _saddle(matrix, self.J)
         if pattern is not None:
-            lu = SparseLU(matrix, pattern.symmetric, pattern.order, self.J is not None)
+            lu = SparseLU(matrix, pattern.symmetric, pattern.order, pattern.multipliers)
             if lu.nonzeros > _FULLEST_FACTORS * matrix.shape[0] ** 2:
                 self.pattern = None
         whole: Factorization = lu or _DenseLU(matrix)
@@ -120,10 +119,9 @@ class _WithoutMultipliers:
 
 class _DenseLU:
     def __init__(self, matrix: Array) -> None:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", scipy.linalg.LinAlgWarning)
-            self.lu = scipy.linalg.lu_factor(matrix, overwrite_a=True, check_finite=False)
-        if not np.diagonal(self.lu[0]).all():
+        (getrf,) = scipy.linalg.get_lapack_funcs(("getrf",), (matrix,))
+        *self.lu, zero_pivot = getrf(matrix, overwrite_a=True)
+        if zero_pivot:
             raise SolveError("the matrix is singular")
         self.nbytes = matrix.nbytes
 

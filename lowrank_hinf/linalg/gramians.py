@@ -35,10 +35,11 @@ class Gramians:
         n = self.pencil.n
         affordable = self.schur and n <= _SCHUR_UP_TO and 8 * SCHUR_ARRAYS * n * n < available()
         if self._schur is None or precise:
-            steps = min(self.steps, self.pencil.schur_steps(R.shape[1])) if affordable and not precise else self.steps
+            budget = 1.0 if affordable and not precise else np.inf
             adi = Adi(self.pencil.T if adjoint else self.pencil, np.ascontiguousarray(R))
             total = FactorSum(self.pencil.n, threshold, most)
-            converged = _iterate(adi, total, accuracy, steps, self.pencil.shifts.near(self.pencil.slowest_rate))
+            slow_shift = self.pencil.shifts.near(self.pencil.slowest_rate)
+            converged = _iterate(adi, total, accuracy, self.steps, budget, slow_shift)
             if converged or not affordable:
                 self.converged &= converged
                 return total.factor()
@@ -47,15 +48,16 @@ class Gramians:
         return principal_factor(form.gramian_factor(R), max(threshold, GRAM_RESOLUTION), most)
 
 
-def _iterate(adi: Adi, total: FactorSum, accuracy: float, steps: int, slow_shift: complex) -> bool:
+def _iterate(adi: Adi, total: FactorSum, accuracy: float, steps: int, budget: float, slow_shift: complex) -> bool:
     """Whether the trajectories that are left have fallen to `accuracy` times those that were found.
 
-    After each list of shifts, the directions of the residual that have added next to nothing are dropped.
+    After each list of shifts, the directions of the residual that have added next to nothing are dropped. The
+    `budget` is in Schur forms.
     """
     found, gram = 0.0, inner(adi.residual)
     negligible = accuracy**2 * np.trace(gram)
     with progress("Gramians") as advance:
-        while adi.steps < steps * adi.pencil.shifts.stride:
+        while adi.steps < steps * adi.pencil.shifts.stride and adi.schur_forms < budget:
             squares, directions = np.linalg.eigh(gram)
             keep = squares > negligible / len(squares)
             if not keep.any():

@@ -6,6 +6,7 @@ It ends the process if it cannot allocate, so room is made sure of before every 
 
 import importlib
 import os
+import re
 import sys
 from functools import cache, cached_property
 from math import ceil
@@ -22,6 +23,8 @@ from ..runtime.threads import LEAST_SHARE, THREADED_WORK, Team, is_forked, threa
 if TYPE_CHECKING:
     import rslab
 
+_OLDEST_VERSION = (1, 14)  # that we have tested
+_NEXT_INTERFACE = (2, 0)  # it has one count of threads for the whole process, which we must not set
 _ASYMMETRY = 16 * EPS  # of a row's size, as assembly leaves it
 _BACKWARD_ERROR = 1e-12  # row by row; a stable factorisation has about 1e-15
 _MOST_COLUMNS = 16  # of one solve, which copies them three times
@@ -32,11 +35,18 @@ _THREADS_BYTES = 1.5e9  # of address space: half for the threads of rslab, and h
 
 @cache
 def _rslab(process: int) -> ModuleType | None:
-    """None where it is not installed, or may have come through a fork: it would wait for its threads for ever."""
+    """None where it is not installed, or may have come through a fork: it would wait for its threads for ever.
+
+    Also None for a version with other calls. SuperLU then does its work.
+    """
+    if "rslab" in sys.modules and is_forked():
+        return None
     try:
-        return None if "rslab" in sys.modules and is_forked() else importlib.import_module("rslab")
+        package = importlib.import_module("rslab")
     except ImportError:
         return None
+    version = tuple(map(int, re.findall(r"\d+", getattr(package, "__version__", ""))[:2]))
+    return package if _OLDEST_VERSION <= version < _NEXT_INTERFACE else None
 
 
 def is_suitable(A: Matrix, E: Matrix) -> bool:

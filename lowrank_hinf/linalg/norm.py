@@ -4,9 +4,18 @@ import numpy as np
 import scipy.linalg
 
 from ..runtime.checks import Array
+from .sylvester import balancing
 
 _LEVEL_STEP = 1e-11  # the relative accuracy of the norm
 _ON_AXIS = 1e-4  # generous, as an eigenvalue that is wrongly taken for a crossing only costs an evaluation
+
+
+def stable_norm(A: Array, B: Array, C: Array, D: Array | None = None, most: float = np.inf) -> float:
+    """The H∞ norm of a system in any units, which is infinite unless that is stable. `most` is as for `peak_gain`."""
+    if not (np.isfinite(A).all() and np.linalg.eigvals(A).real.max(initial=-1) < 0):
+        return np.inf
+    d = balancing(A) if A.size else np.zeros(0)
+    return peak_gain(A * d / d[:, None], B / d[:, None], C * d, D, most)
 
 
 def peak_gain(A: Array, B: Array, C: Array, D: Array | None, most: float = np.inf) -> float:

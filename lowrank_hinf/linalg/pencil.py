@@ -19,6 +19,8 @@ _FEW_ENTRIES = 1000  # up to here, working in strips costs more than the product
 _POWER_STEPS = 8  # enough for the slowest rate within a small factor
 _NEAR_ZERO = 3.7 * 1e3 ** np.arange(4)  # times the rate floor: the shifts that are tried for that
 _FEWEST_STEPS = 60  # of ADI, before a Schur form is considered: what a stiff spectrum on the real axis takes
+_SCHUR_LUS = 40  # real dense factorisations that take as long as a Schur form
+_COMPLEX_LU = 3  # times the time of a real one
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,9 +65,15 @@ class Pencil:
         """A decay rate below this cannot be told from zero."""
         return 50 * EPS * self.rate_scale
 
-    def schur_steps(self, width: int = 0) -> int:
-        """The number of ADI steps on that many columns that take as long as a Schur form, as measured on membranes."""
-        return max(_FEWEST_STEPS, (self.n // 100) ** 2 * 8 // (8 + width))
+    def in_schur_forms(self, shifts: list[complex], width: int) -> float:
+        """The time of ADI steps with these shifts on that many columns, in units of that of a Schur form.
+
+        For a sparse matrix it was measured on membranes. For a dense one the factorisations count.
+        """
+        of_steps = len(shifts) / max(_FEWEST_STEPS, (self.n // 100) ** 2 * 8 // (8 + width))
+        if self.shifts.family.pattern is not None or not self.shifts.family.costly:
+            return of_steps
+        return max(of_steps, sum(_COMPLEX_LU if shift.imag else 1 for shift in set(shifts)) / _SCHUR_LUS)
 
     def with_feedback(self, left: Array, right: Array) -> "Pencil":
         return replace(self, left=left, right=right)

@@ -24,8 +24,11 @@ Weights: TypeAlias = float | Array  # a, or one for each column of B
 
 _SIGN_FROM = 200  # above this the sign function is faster than an ordered Schur form, and can be interrupted
 _UNREACHED = 1e-10  # the distance of [A - λ, B] from a lower rank at which a mode counts as unreachable
+_LARGEST = 1e150  # of an entry whose square is taken
+_OTHER_SCALES = 4  # binary digits by which the scales of a second try must differ from those of the first
 _POLE_ERROR = 1e-8  # beyond this, a second try in other coordinates is worth its cost
 _STALE = 1e-3  # a Schur form serves until the feedback has changed by this share of the slowest decay rate
+_ROUNDINGS = 100  # of a matrix or of an entry: a pole that is nearer to the axis than so many lies on it
 ARRAYS = 26  # the peak memory, in n × n arrays
 
 
@@ -48,7 +51,28 @@ def solve_dense_riccati(
     `guess` is the factor of an approximate solution, which is tried first. With `signs`, the constant term is
     Cᵀ diag(signs) C.
     """
-    d, weight = _scaling(A, a * B @ B.T, _constant(C, signs))
+    if not max(np.abs(B).max(initial=0), np.abs(C).max(initial=0)) < _LARGEST:
+        raise SolveError("the Riccati equation overflows in float64; bring its weights nearer to 1")
+    G = a * B @ B.T
+    Q = _constant(C, signs)
+    d, weight = _scaling(A, G, Q)
+    try:
+        return _solve_scaled(A, B, C, a, guess, signs, d, weight)
+    except SolveError as failure:
+        # A fast state's own rate hides how it is coupled, and so keeps the balancing from scaling it.
+        other = _scaling(A - np.diag(np.diagonal(A)), G, Q)[0]
+        if np.ptp(np.log2(other / d)) < _OTHER_SCALES:
+            raise
+        try:
+            return _solve_scaled(A, B, C, a, guess, signs, other, weight)
+        except SolveError:
+            raise failure from None
+
+
+def _solve_scaled(
+    A: Array, B: Array, C: Array, a: Weights, guess: Array | None, signs: Array | None, d: Array, weight: float
+) -> DenseSolution:
+    """With the states in the units d, and X in that of `weight`²."""
     A, B, C = A * d / d[:, None], B / d[:, None] * weight, C * d / weight
     if np.min(a) > 0:
         _require_stable(A, d)
@@ -78,7 +102,7 @@ def unreachable_mode(A: Array, B: Array, unstable_only: bool) -> tuple[complex, 
     values, left = scipy.linalg.eig(A, left=True, right=False)
     size = matrix_norm(A) or 1.0
     B = B / (np.linalg.norm(B) or 1.0)
-    candidates = np.flatnonzero(values.real >= -1e-8 * size) if unstable_only else np.arange(len(A))
+    candidates = np.flatnonzero(values.real >= -_ROUNDINGS * EPS * size) if unstable_only else np.arange(len(A))
     # The rank test on the likeliest few also covers repeated eigenvalues, whose eigenvectors are arbitrary.
     for i in candidates[np.argsort(np.linalg.norm(left[:, candidates].conj().T @ B, axis=1))][:3]:
         vectors, gaps, _ = np.linalg.svd(np.hstack([(A - values[i] * np.eye(len(A))) / size, B]), full_matrices=False)
@@ -127,15 +151,20 @@ def _guesses(A: Array, B: Array, CC: Array, a: Weights) -> Iterator[Array]:
     H = np.block([[A, a * B @ B.T], [-CC, -A.T]])
     try:
         if n > _SIGN_FROM:
-            S = _matrix_sign(H)
-            S[np.diag_indices(2 * n)] += 1  # its null space is spanned by [I; X]
-            Q, R = np.linalg.qr(S[:, n:])
-            yield -scipy.linalg.solve_triangular(R, Q.T @ S[:, :n], check_finite=False)
+            yield _by_sign(H)
         _, U, stable = scipy.linalg.schur(H, sort="lhp")
         if stable == n:
             yield np.linalg.solve(U[:n, :n].T, U[n:, :n].T)
     except np.linalg.LinAlgError:
         return
+
+
+def _by_sign(H: Array) -> Array:
+    n = len(H) // 2
+    S = _matrix_sign(H)
+    S[np.diag_indices(2 * n)] += 1  # its null space is spanned by [I; X]
+    Q, R = np.linalg.qr(S[:, n:])
+    return -scipy.linalg.solve_triangular(R, Q.T @ S[:, :n], check_finite=False)
 
 
 def _matrix_sign(H: Array) -> Array:
@@ -166,7 +195,8 @@ def _refine(A: Array, B: Array, CC: Array, a: Weights, X: Array, blur: float) ->
         XB = X @ B
         if stale:
             (T, Q), gain = scipy.linalg.schur(A + a * B @ XB.T), XB
-            if np.diagonal(T).max() >= -EPS * matrix_norm(T):
+            is_graded = np.diagonal(T).max() >= -EPS * matrix_norm(T)
+            if is_graded and not (np.diagonal(T).max() < 0 and _is_clearly_stable(A, a * B, XB, blur)):
                 return None
         XA = X @ A
         residual = XA + XA.T + a * XB @ XB.T + CC
@@ -195,11 +225,23 @@ def _refine(A: Array, B: Array, CC: Array, a: Weights, X: Array, blur: float) ->
     error = float(max(EPS, norm(uncertainty) / (norm(X) or 1.0)))
     if not (max(error, pole_error) < 1e-2 and norm(residual) <= 1e-8 * norm(level)):
         return None
+    if is_graded and not (np.abs(residual) <= 1e-8 * level).all():  # the corrections did not resolve the slow poles
+        return None
     return DenseSolution(X, uncertainty, error, pole_error)
 
 
+def _is_clearly_stable(A: Array, left: Array, right: Array, blur: float) -> bool:
+    """Whether A + left rightᵀ stays stable if each entry is rounded. A slow pole may, however fast the others are."""
+    closed = A + left @ right.T
+    values, W, V = scipy.linalg.eig(closed, left=True)
+    sizes = np.abs(A) + blur + np.abs(left) @ np.abs(right.T)
+    doubts = np.abs(closed @ V - V * values) + _ROUNDINGS * EPS * sizes @ np.abs(V)
+    shifts = (np.abs(W) * doubts).sum(axis=0) / np.abs((W.conj() * V).sum(axis=0))
+    return bool((values.real + shifts < 0).all())
+
+
 def _require_stable(A: Array, scales: Array) -> None:
-    if np.linalg.eigvals(A).real.max() >= -100 * EPS * matrix_norm(A):
+    if np.linalg.eigvals(A).real.max() >= -_ROUNDINGS * EPS * matrix_norm(A):
         values, vectors = np.linalg.eig(A)
         worst = np.argmax(values.real)
         raise NoStabilisingSolution("unstable", values[worst], scales * vectors[:, worst])

@@ -14,6 +14,7 @@ from .tall import add_times, inner, times
 
 MOST_MODES = 60
 _SCHUR_FORMS = 3  # what the dense solver costs from a good start
+_RETRIED_FROM = 1500  # states; below, the dense solver is quicker than a second try
 _MOST_COLUMNS = 3000
 _MOST_ANSWERS, _ROUGHEST, _DIVERGED = 30, 1e-3, 1e12  # of a game: solves, the residual of one, and the growth of that
 # Columns before the factor is first compressed. For a few outputs once at the end is enough, if memory allows.
@@ -37,25 +38,25 @@ def solve_sparse_riccati(
     verified factor then loses its columns below that relative size, which lower the residual but hardly change X.
     `acting` is as for `Adi`.
     """
-    steps = MOST_STEPS if patient else min(MOST_STEPS, _SCHUR_FORMS * pencil.schur_steps())
+    budget = np.inf if patient else _SCHUR_FORMS
     if a >= 0 and (mode := unstable_mode(pencil)):
         raise NoStabilisingSolution("unstable", mode.value, mode.V)
     batch = int(np.clip(_BATCH_ENTRIES // pencil.n, _LEAST_BATCH, _MOST_BATCH))
     total = FactorSum(pencil.n, max(1e-3 * np.sqrt(tol), 1e-13), batch=batch)
     adi = Adi(pencil.T, np.ascontiguousarray(C.T), B, a, acting)
     try:
-        _iterate(adi, total, tol, steps)
+        _iterate(adi, total, tol, budget)
     except NoStabilisingSolution:
         raise
     except SolveError:
-        if a >= 0 or steps < MOST_STEPS:
+        if a >= 0 or (not patient and (pencil.n < _RETRIED_FROM or adi.schur_forms >= budget)):
             raise
         # An unstable mode that the input barely reaches can wreck the iteration: mirror those first and retry.
         total = FactorSum(pencil.n, total.threshold, batch=batch)
         adi = Adi(pencil.T, np.ascontiguousarray(C.T), B, a, acting)
         if not _stabilise(adi, total, B):
             raise
-        _iterate(adi, total, tol, steps)
+        _iterate(adi, total, tol, budget)
     if a:  # from zero the iteration finds the smallest solution, which leaves the modes that C cannot see
         _stabilise(adi, total, B)
     blocks = [total.factor()] if truncation is None else total.blocks
@@ -95,12 +96,13 @@ def solve_sparse_game(
     raise NoStabilisingSolution("gain")
 
 
-def _iterate(adi: Adi, total: FactorSum, tol: float, steps: int) -> None:
+def _iterate(adi: Adi, total: FactorSum, tol: float, budget: float) -> None:
+    """The `budget` is in Schur forms."""
     start = best = float(np.linalg.norm(adi.residual)) ** 2
     size, best_step = start, 0
     with progress("Riccati equation") as advance:
         while size > tol * start:
-            stalled = adi.steps >= steps or adi.steps > best_step + 150
+            stalled = adi.steps >= MOST_STEPS or adi.schur_forms >= budget or adi.steps > best_step + 150
             if stalled or not size < 1e16 * start or total.columns > _MOST_COLUMNS:
                 raise Stalled(
                     f"the low-rank Riccati iteration stalled at a relative residual of {best / start:.1e} after "

@@ -17,17 +17,25 @@ from .tall import solve_in_threads
 # A diagonal entry this large in its column stays the pivot, which keeps the ordering's low fill. A multiplier's pivot
 # is a small Schur complement, and still sound.
 _PIVOT_THRESHOLD, _SADDLE_THRESHOLD = 0.05, 1e-3
+_MOST_WEAK = 0.1  # the share of the diagonal that may be too small for a pivot
 _PANEL, _RELAX = 8, 4  # SuperLU's blocking: a third faster than its defaults on 2-D meshes, and the same in 3-D
 
 
 class SparseLU:
-    """With a symmetric pattern, `order` may give the order of elimination; otherwise SuperLU chooses it."""
+    """With a symmetric pattern, `order` may give the order of elimination; otherwise SuperLU chooses it.
+
+    The last rows of a saddle-point matrix belong to its `multipliers`.
+    """
 
     def __init__(
-        self, matrix: Matrix, symmetric_pattern: bool, order: Array | None = None, saddle: bool = False
+        self, matrix: Matrix, symmetric_pattern: bool, order: Array | None = None, multipliers: int = 0
     ) -> None:
+        threshold = _SADDLE_THRESHOLD if multipliers else _PIVOT_THRESHOLD
+        if not _has_diagonal_pivots(matrix, matrix.shape[0] - multipliers, threshold):
+            symmetric_pattern = False
+            order = None
         ordered = sp.csc_matrix(matrix if order is None else matrix[order][:, order])
-        lu = _superlu(ordered, symmetric_pattern, order, _SADDLE_THRESHOLD if saddle else _PIVOT_THRESHOLD)
+        lu = _superlu(ordered, symmetric_pattern, order, threshold)
         place = slice(None) if order is None else np.argsort(order)
         self.rows, self.columns = lu.perm_r[place].copy(), lu.perm_c[place].copy()
         self.lower, self.upper = _triangle(lu.L), _triangle(lu.U)
@@ -50,6 +58,13 @@ def minimum_degree(graph: Matrix) -> Array:
     """SuperLU's order for a symmetric pattern, which it gives only with the factors of some matrix."""
     dominant = sp.csc_matrix(graph + sp.diags_array(1 + graph.sum(axis=1)))
     return np.argsort(_superlu(dominant, True, None, 0.0).perm_c)
+
+
+def _has_diagonal_pivots(matrix: Matrix, states: int, threshold: float) -> bool:
+    """Whether most diagonal entries can be pivots, as a symmetric order assumes. Exchanges of rows fill it in."""
+    magnitudes = abs(matrix[:states][:, :states])
+    is_weak = magnitudes.diagonal() < threshold * np.ravel(magnitudes.max(axis=0).toarray())
+    return bool(is_weak.mean() < _MOST_WEAK)
 
 
 def _superlu(matrix: Matrix, symmetric_pattern: bool, order: Array | None, threshold: float) -> SuperLU:

@@ -30,6 +30,7 @@ def unstable_mode(pencil: Pencil) -> Mode | None:
     """A mode that is not stable, or None if all are. Raises `SolveError` if neither can be shown."""
     adi = Adi(pencil, np.random.default_rng(1).standard_normal((pencil.n, 2)))
     sizes = [float(np.linalg.norm(adi.residual))]
+    has_poles = False
     with progress("checking stability") as advance:
         while adi.steps < MOST_STEPS and sizes[-1] < 1e100:
             adi.step()
@@ -39,8 +40,10 @@ def unstable_mode(pencil: Pencil) -> Mode | None:
                 return None
             if adi.choosing and sizes[-1] > 0.5 * sizes[-4:][0] and (mode := _dominant_mode(adi)):
                 return mode
-            if adi.steps == pencil.schur_steps() and _is_stable(pencil.schur_form().poles, pencil.rate_floor):
-                return None
+            if not has_poles and adi.schur_forms >= 1:
+                has_poles = True
+                if _is_stable(pencil.schur_form().poles, pencil.rate_floor):
+                    return None
     raise SolveError(
         f"stability could not be verified in {adi.steps} steps: many poles lie close to the imaginary axis"
     )

@@ -17,8 +17,12 @@ from ..tensors.packed import spans
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.contour import ContourSet
 
 _TRUE_POINTS, _TRUE_TOL = {1: 13, 2: 9}, 1e-3  # by the number of directions; a figure shows no finer error
+_LEVELS = 16
+_COLOURED = 0.95  # the share of the positive values that the scale covers, beside a negative region
+_ROUNDING = 1e-9  # of the largest value: a smaller negative one is zero
 
 
 def plot_energy(
@@ -87,6 +91,21 @@ def _add_true_values(ax: "Axes", energy: Energy, D: Array, t: Array) -> None:
     ax.legend()
 
 
+def _with_negative_region(ax: "Axes", t: Array, values: Array) -> "ContourSet":
+    """Where a series has failed it falls steeply, so the colours go to its positive values, and the rest is hatched."""
+    top = np.quantile(values[values > 0], _COLOURED)
+    contours = ax.contourf(
+        t,
+        t,
+        values,
+        levels=import_extra("matplotlib.ticker", "plot").MaxNLocator(_LEVELS).tick_values(0, top),
+        extend="max",
+    )
+    negative = ax.contourf(t, t, values, levels=[values.min(), -_ROUNDING * top], colors="0.85", hatches=["//"])
+    ax.legend(negative.legend_elements()[0], ["negative"], loc="upper right")
+    return contours
+
+
 def _plot(
     energy: Energy, directions: ArrayLike, extent: float, points: int, ax: "Axes | None",
     quantity: Callable[[Energy, Array], Array], label: str, logarithmic: bool,
@@ -110,7 +129,10 @@ def _plot(
         ax.legend()
         return ax
     values = evaluate(energy, np.stack(np.meshgrid(t, t), axis=-1).reshape(-1, 2)).reshape(len(t), len(t))
-    contours = ax.contourf(t, t, np.log10(values) if logarithmic else values, levels=16)
+    if logarithmic or not values.min() < -_ROUNDING * values.max() < 0:
+        contours = ax.contourf(t, t, np.log10(values) if logarithmic else values, levels=_LEVELS)
+    else:
+        contours = _with_negative_region(ax, t, values)
     ax.figure.colorbar(contours, ax=ax, label=f"log₁₀ {label}" if logarithmic else label)
     ax.set(xlabel="first direction", ylabel="second direction", aspect="equal")
     return ax

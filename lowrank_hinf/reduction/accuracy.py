@@ -14,13 +14,14 @@ import numpy as np
 
 from ..errors import SolveError
 from ..hjb.report import Scope
+from ..hjb.subspace import Subspace
 from ..runtime.checks import Array
 from ..systems.point_series import Series
 from ..tensors.packed import PackedCore
 from ..tensors.polynomial_map import PolynomialMap
 from ..tensors.substitution import gradient_along, potential
 from ..tensors.symmetric import parts
-from .energy_pair import FAINT, EachChecker, EachState, Side, directions
+from .energy_pair import FAINT, STEP_MARGIN, EachChecker, EachState, Side, directions, newton_step
 from .manifold import Manifold
 from .modes import Modes, bounds
 from .transformation import Transformation
@@ -108,15 +109,27 @@ def _bent(curves: Series) -> Array:
 
 
 def _confirmed(side: Side, curves: Series, claimed: Series, scales: Series, tol: float) -> Series:
-    """The estimate of rounding can be far too cautious on weak modes, so trajectories measure where it matters."""
+    """The estimate of rounding can be far too cautious on weak modes, so it is measured where it matters."""
     deviations = _from_coefficients(side, curves, claimed)
     suspect = np.any([deviations[k] > _SUSPECT * tol * scales[k] for k in claimed], axis=0)
-    if suspect.any():
+    if suspect.any() and len(side.quadratic.equation.degrees(side.energy.degree)) == 1:
+        deviations[2] = np.minimum(deviations[2], _from_residual(side, curves[1], claimed[2]))
+    elif suspect.any():
         curves, claimed, scales = ({k: rows[suspect] for k, rows in part.items()} for part in (curves, claimed, scales))
         with suppress(SolveError):  # if the trajectories cannot be followed, the estimate stands
             for k, measured in _from_trajectories(side, curves, claimed, scales, _SUSPECT * tol, False).items():
                 deviations[k][suspect] = np.minimum(deviations[k][suspect], measured)
     return deviations
+
+
+def _from_residual(side: Side, X: Array, claimed: Array) -> Array:
+    """For a quadratic energy at the rows of X, whose error a step of Newton's method shows without a trajectory."""
+    quadratic = side.quadratic
+    solved = quadratic.equation.solver_variable(X).T
+    space = Subspace.full(quadratic)
+    Z = space.factor(quadratic).T @ solved
+    corrections = np.einsum("is,is->s", Z, newton_step(quadratic, space.V, space.W) @ Z)
+    return (np.abs(quadratic.products(solved, solved) - 2 * claimed) + STEP_MARGIN * np.abs(corrections)) / 2
 
 
 def _from_coefficients(side: Side, curves: Series, claimed: Series) -> Series:

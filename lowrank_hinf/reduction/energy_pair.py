@@ -28,7 +28,7 @@ from .modes import Modes
 
 FAINT = 0.01  # a term counts as at least this share of what the leading mode's nonlinearity suggests for it
 MIXTURES = 2  # directions that follow the axes, and mix the modes
-_STEP_MARGIN = 2  # a Newton step on the modes alone leaves out the states beyond them
+STEP_MARGIN = 2  # a Newton step on the modes alone leaves out the states beyond them
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,8 +60,9 @@ class LinearPart:
         with own_threads(), np.errstate(all="ignore"):
             U, L = modes.bases(len(modes.values))
             L = self.future.equation.model.mass.solve(L, transpose=True)
-            shifts = _newton_step(self.future, U, L) + _newton_step(self.dual, L, U)
-        measured = _STEP_MARGIN * shifts / modes.values
+            steps = newton_step(self.future, U, L), newton_step(self.dual, L, U)
+            shifts = sum(np.abs(np.diagonal(step)) for step in steps)
+        measured = STEP_MARGIN * shifts / modes.values
         enough = count > len(modes.values) or (count <= len(modes.hankel_values) and not modes.is_tied(count - 1))
         return replace(self, modes=replace(modes, errors=(np.fmax if enough else np.fmin)(modes.errors, measured)))
 
@@ -70,13 +71,13 @@ class LinearPart:
         self.dual.loop.release()
 
 
-def _newton_step(quadratic: Quadratic, V: Array, W: Array) -> Array:
-    """By how much a step of Newton's method on the Riccati equation, in this basis, would move the diagonal."""
+def newton_step(quadratic: Quadratic, V: Array, W: Array) -> Array:
+    """By how much a step of Newton's method on the Riccati equation, in this basis, would lower its solution."""
     space = Subspace.project(quadratic, V, W)
     residual, form = quadratic.equation.quadratic_residual(V, space.costates, inner), SchurForm.of(space.closed)
     step = form.right.T @ (residual + residual.T) @ form.right
     solve_triangular_sylvester(form.T, form.T, step)
-    return np.abs(np.einsum("ij,ij->i", form.left @ step, form.left))
+    return form.left @ step @ form.left.T
 
 
 def is_dense(backend: Backend, equation: Equation, degree: int) -> bool:

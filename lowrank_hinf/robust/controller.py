@@ -10,11 +10,12 @@ from numpy.typing import ArrayLike
 
 from ..errors import InfeasibleError, InputError, SolveError, out_of_memory, warn_accuracy
 from ..hjb.equation import GammaTooSmall
+from ..hjb.running_cost import LEAST_GAMMA
 from ..runtime.checks import Array, MatrixLike, integer, real_number
 from ..runtime.progress import progress
 from ..runtime.threads import blas_for
 from ..systems.system import System
-from .measuring import measured_norm, norm_of
+from .measuring import measured_norm
 from .plant import Linear, Plant, Small, closed
 from .result import HinfController, HinfReport
 from .synthesis import Central, controller_limit, solutions
@@ -76,13 +77,15 @@ def hinf_controller(
     1 True
     """
     start, plant = time.perf_counter(), Plant.checked(system, disturbances, sensors, noise)
-    if gamma is not None and not real_number("gamma", gamma) > 0:
-        raise InputError(f"gamma must be positive, not {gamma!r}")
+    if gamma is not None and not real_number("gamma", gamma) > LEAST_GAMMA:
+        raise InputError(f"gamma must be positive, and within the range of float64, not {gamma!r}")
     order = None if order is None else integer("order", order, 1)
     with progress("H∞ controller"), blas_for(system.n), out_of_memory("the controller", "use a coarser model"):
         small, basis, merging = plant.projection
-        limit = controller_limit(small)
+        limit, doubt = controller_limit(small)
         aim = _MARGIN * limit if gamma is None else float(gamma)
+        if doubt and aim <= limit:
+            raise SolveError(f"no controller was found for gamma = {aim:.7g}, and {doubt}")
         _require_above(small, aim, limit)
         tried = []
         for candidate in _candidates(small, aim, limit, order):
@@ -91,9 +94,9 @@ def hinf_controller(
             if tried[-1][0] <= aim or len(tried) == _MOST_MEASURED:
                 break
     norm, best = min(tried, key=lambda pair: pair[0])
-    warning = None if norm <= aim else _shortfall(norm, aim, len(best.K.A), order is not None)
+    warning = doubt if norm <= aim else _shortfall(norm, aim, len(best.K.A), order is not None)
     report = HinfReport(
-        len(best.K.A), norm, aim, limit, norm < np.inf, not warning, warning, time.perf_counter() - start
+        len(best.K.A), norm, aim, min(limit, norm), norm < np.inf, not warning, warning, time.perf_counter() - start
     )
     if warning:
         warn_accuracy(warning)
@@ -119,7 +122,7 @@ def _candidates(small: Small, aim: float, limit: float, order: int | None) -> It
     for share in _ROOM:
         with suppress(GammaTooSmall, np.linalg.LinAlgError):  # a level within rounding of the limit
             centrals.append(Central(small, limit + share * (min(aim, _FARTHEST * limit or aim) - limit) or 1.0))
-    if not centrals:
+    if not centrals and Linear(small.A, small.Bw, small.C).norm(aim) > aim:
         raise SolveError(f"gamma = {aim:.9g} is too near the limit {limit:.9g} for float64; raise it")
     rate = np.linalg.norm(small.A, 2) or 1.0
     idle = Linear(-rate * np.eye(1), np.zeros((1, len(small.S))), np.zeros((small.Bu.shape[1], 1))), np.zeros((size, 1))
@@ -127,7 +130,7 @@ def _candidates(small: Small, aim: float, limit: float, order: int | None) -> It
     for r in range(1, size + 1) if order is None else range(min(order, size), 0, -1):
         truncations = [each for central in centrals for each in central.truncations(r)] + [idle] * (r == 1)
         most = np.inf if best is None else max(aim, best.norm)
-        candidates = [_Candidate(norm_of(closed(small, K), most), K, V) for K, V in truncations]
+        candidates = [_Candidate(closed(small, K).norm(most), K, V) for K, V in truncations]
         if (found := min(candidates, key=lambda each: each.norm, default=None)) is None:
             continue
         best = found if best is None or found.norm < best.norm else best

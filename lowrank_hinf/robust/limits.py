@@ -4,7 +4,7 @@ from typing import Literal
 
 from numpy.typing import ArrayLike
 
-from ..errors import InputError
+from ..errors import InputError, warn_accuracy
 from ..hjb.equation import Equation
 from ..hjb.feasibility import energy_limit
 from ..hjb.game_limit import game_limit
@@ -45,7 +45,8 @@ def smallest_gamma(
     Returns
     -------
     float
-        `InfeasibleError` is raised if no gamma will do.
+        `InfeasibleError` is raised if no gamma will do. Where a controller shows that rounding has hidden the
+        limit, the result is that controller's norm, and comes with an `AccuracyWarning`.
 
     Examples
     --------
@@ -60,13 +61,15 @@ def smallest_gamma(
         raise InputError(f"{extra[0]} applies to kind={kinds}, not to {kind!r}")
     if kind not in _TAKEN:
         return energy_limit(system, kind)
+    if kind == "regulator" and disturbances is None:
+        raise InputError("kind='regulator' needs disturbances, the list of the inputs that are not controls")
     with blas_for(checked_system(system).n):
         if kind == "controller":
-            return controller_limit(
-                Plant.checked(system, disturbances, sensors, 1.0 if noise is None else noise).projection[0]
-            )
-        if disturbances is None:
-            raise InputError("kind='regulator' needs disturbances, the list of the inputs that are not controls")
-        return game_limit(
-            Equation.of_regulator(system, RunningCost.checked(system, Q, R, N, None, None, disturbances, 1.0))
-        )
+            plant = Plant.checked(system, disturbances, sensors, 1.0 if noise is None else noise)
+            limit = controller_limit(plant.projection[0])
+        else:
+            cost = RunningCost.checked(system, Q, R, N, None, None, disturbances, 1.0)
+            limit = game_limit(Equation.of_regulator(system, cost))
+    if limit.doubt:
+        warn_accuracy(limit.doubt)
+    return limit.value

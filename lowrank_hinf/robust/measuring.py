@@ -8,24 +8,14 @@ import scipy.linalg
 import scipy.sparse as sp
 
 from ..linalg.constraint import Constraint
-from ..linalg.norm import peak_gain
 from ..linalg.pencil import Pencil
 from ..linalg.riccati import in_standard_form, is_low_rank
 from ..linalg.stability import unstable_mode
-from ..linalg.sylvester import balancing
 from ..linalg.tall import inner
 from ..linalg.truncation import balanced_bases, spanning_rows
 from ..runtime.checks import Array, dense
 from ..runtime.threads import own_threads
 from .plant import Linear, Plant, Small, closed
-
-
-def norm_of(loop: Linear, most: float = np.inf) -> float:
-    """Infinite unless it is stable. Above the `most`, it is only a lower bound."""
-    if not loop.is_stable():
-        return np.inf
-    d = balancing(loop.A) if loop.A.size else np.zeros(0)
-    return peak_gain(loop.A * d / d[:, None], loop.B / d[:, None], loop.C * d, None, most)
 
 
 def measured_norm(plant: Plant, K: Linear) -> float:
@@ -40,7 +30,7 @@ def measured_norm(plant: Plant, K: Linear) -> float:
         ):
             small = Small(A, B[:, : Bw.shape[1]], B[:, Bw.shape[1] :], C[len(reads) :], C[: len(reads)])
         whole = closed(small, K._replace(B=np.eye(len(reads))))
-        return norm_of(whole._replace(B=scipy.linalg.block_diag(small.Bw, noise)))
+        return whole._replace(B=scipy.linalg.block_diag(small.Bw, noise)).norm()
     loop, n = _pencil(plant, K, reads), model.n
     inputs = [np.vstack([Bw, np.zeros((len(noise), Bw.shape[1]))]), np.vstack([np.zeros((n, noise.shape[1])), noise])]
 
@@ -54,7 +44,7 @@ def measured_norm(plant: Plant, K: Linear) -> float:
         outputs = np.linalg.qr(np.vstack([dense(model.C @ V[:n]), K.C @ V[n:]]))[1]
         small_loop = Linear(inner(W, loop.apply(V)), inner(W, np.hstack(inputs)), outputs)
     loop.release()
-    return norm_of(small_loop)
+    return small_loop.norm()
 
 
 def _pencil(plant: Plant, K: Linear, reads: Array) -> Pencil:

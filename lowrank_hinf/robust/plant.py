@@ -17,9 +17,12 @@ from ..estimation.refusals import require_detectable
 from ..hjb.equation import Equation
 from ..hjb.game_limit import linear_part
 from ..hjb.running_cost import RunningCost, checked_disturbances
+from ..linalg.norm import stable_norm
 from ..runtime.checks import Array, Matrix, MatrixLike, dense
 from ..simulation.sampled import Sensors
 from ..systems.system import System, checked_system
+
+_MOST_NOISE = 1e50  # and its inverse the least: the synthesis takes its fourth power
 
 
 class Small(NamedTuple):
@@ -39,8 +42,9 @@ class Linear(NamedTuple):
     B: Array
     C: Array
 
-    def is_stable(self) -> bool:
-        return bool(np.isfinite(self.A).all() and np.linalg.eigvals(self.A).real.max(initial=-1) < 0)
+    def norm(self, most: float = np.inf) -> float:
+        """Infinite unless it is stable. Above the `most`, it is only a lower bound."""
+        return stable_norm(self.A, self.B, self.C, None, most)
 
     def gains(self, frequencies: Array) -> Array:
         responses = self.C @ np.linalg.solve(
@@ -77,6 +81,8 @@ class Plant:
             raise InputError(
                 "noise must be positive: with a perfect sensor the best gain is infinite; give a small one"
             )
+        if not ((read.noise > 1 / _MOST_NOISE) & (read.noise < _MOST_NOISE)).all():
+            raise InputError(f"noise must lie between {1 / _MOST_NOISE:g} and {_MOST_NOISE:g}, not be {noise!r}")
         cost = RunningCost.checked(system, disturbances=listed, gamma=1.0 if listed else None)
         return cls(Equation.of_regulator(system, cost), read)
 

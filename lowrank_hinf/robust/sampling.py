@@ -2,18 +2,26 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
+from scipy.optimize import brentq
 
-from ..linalg.exponential import flow_integrals
+from ..linalg.exponential import doubled, flow_integrals
+from ..linalg.lowrank import signed_factor
 from ..linalg.norm import peak_gain
 from ..linalg.sylvester import balancing
 from ..recording.operations import NUMPY, Operations
-from ..runtime.checks import Array
+from ..runtime.checks import EPS, Array
 from .plant import Linear, Small
 
-_PARTS = 8  # of a period, on which the disturbance is constant and the output is averaged
-_ABSURD = 1e100  # a sample or a state beyond this is skipped, or starts again
+_FEWEST_DOUBLINGS = 3  # so a period has at least eight parts
+_MOST_HALVINGS = 24  # of those; a shorter part would round to no step at all
+_LOSS = 2e-3  # the share of the norm that parts of a finite length may miss
+_LOGARITHMS = 2.0 ** np.arange(8) - 1  # between which a norm is sought; beyond, it counts as zero or as infinite
+_ACCURACY = 1e-11  # of its logarithm
+_ABSURD = 1e37  # a sample beyond this is skipped; it is about the largest number in single precision
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +46,7 @@ class Discrete:
     def step(self, memory: Array, y: Array, reference: Array, ops: Operations = NUMPY) -> tuple[Array, Array, Array]:
         y = ops.where_below(y, _ABSURD, y, ops.product(self.expected, memory))
         following = ops.product(self.A, memory) + ops.product(self.B, y)
-        following = ops.where_below(ops.column_sums(following * following), _ABSURD**2, following, 0.0)
+        following = ops.where_below(ops.column_sums(following * following), np.inf, following, 0.0)
         return following, ops.product(self.C, memory) + ops.product(self.D, y), memory
 
 
@@ -53,33 +61,114 @@ def discretised(plant: Small, K: Linear, expected: Array, period: float) -> tupl
     held = flow, first @ K.B, K.C @ first / period, K.C @ second @ K.B / period
     tustin = 2 * inverse - np.eye(n), period * inverse @ inverse @ K.B, K.C, period / 2 * K.C @ inverse @ K.B
     found = [Discrete(A, B, C, D, expected * (_radius(A + B @ expected) < 1)) for A, B, C, D in (held, tustin)]
-    return min(((each, sampled_norm(plant, each, period)) for each in found), key=lambda pair: pair[1])
+    # A saved controller is formed anew when it is opened, so the choice must not depend on how finely it is measured.
+    norm, best = min(((sampled_norm(plant, each, period, 0), each) for each in found), key=lambda pair: pair[0])
+    if 0 < norm < np.inf and (halvings := _halvings(plant, period, norm)):
+        norm = sampled_norm(plant, best, period, halvings)
+    return best, norm
 
 
-def sampled_norm(plant: Small, K: Discrete, period: float) -> float:
+def sampled_norm(plant: Small, K: Discrete, period: float, halvings: int) -> float:
     """From w and v to z, with all that happens between the samples. Each sample of v counts for a period.
 
-    The loop is lifted to one step a period, and Cayley's transform makes a continuous system of the same norm.
+    The period is cut into parts, on each of which w is constant and z is averaged. The norm is below gamma if that of
+    an equivalent discrete loop, which depends on gamma, is below 1 (Bamieh and Pearson, 1992).
     """
-    (A, Bw, Bu, C, S), h, n, r = plant, period / _PARTS, len(plant.A), len(K.A)
-    flow, first, second = flow_integrals(A, h)
-    # Each signal is a matrix that acts on the states of both, then on v, and then on each part of w.
-    widths = [n, r, len(S), *[Bw.shape[1]] * _PARTS]
-    x, state, v, *parts = np.split(np.eye(sum(widths)), np.cumsum(widths)[:-1])
-    y = S @ x + v / np.sqrt(period)
-    outputs = [np.sqrt(period) * (u := K.C @ state + K.D @ y)]
-    for w in parts:
-        force = Bw @ w / np.sqrt(h) + Bu @ u
-        outputs.append(C @ (first @ x + second @ force) / np.sqrt(h))
-        x = flow @ x + first @ force
-    (F, G), (H, D) = (np.hsplit(np.vstack(rows), [n + r]) for rows in ([x, K.A @ state + K.B @ y], outputs))
-    if not _radius(F) < 1:
+    doublings = _FEWEST_DOUBLINGS + halvings
+    part = _Part.of(plant, period / 2**doublings)
+
+    def margin(log_gamma: float) -> float:
+        gamma = np.exp(log_gamma)
+        step = part.repeated(doublings, gamma)
+        gain = np.inf if step is None else _discrete_norm(*step, plant.S, K, period, gamma)
+        return 2 / (1 + gain) - 1
+
+    is_below_one = margin(0.0) > 0
+    direction = -1.0 if is_below_one else 1.0
+    for near, far in pairwise(direction * _LOGARITHMS):
+        if (margin(far) > 0) != is_below_one:
+            return float(np.exp(brentq(margin, near, far, xtol=_ACCURACY)))
+    return 0.0 if is_below_one else np.inf
+
+
+def _halvings(plant: Small, period: float, norm: float) -> int:
+    """How often the parts are to be halved, so that they follow every mode through which w reaches the output.
+
+    A constant over a time h loses the share (ω h)² / 12 of a gain at the frequency ω.
+    """
+    poles = np.linalg.eigvals(plant.A)
+    frequencies = np.abs(poles[poles != 0]) * (1 + np.sqrt(EPS))  # beside an undamped pole
+    shares = np.minimum(Linear(plant.A, plant.Bw, plant.C).gains(frequencies) / norm, 1.0)
+    matter = shares > _LOSS
+    fastest = (frequencies[matter] * np.sqrt(shares[matter] / (12 * _LOSS))).max(initial=1 / period)
+    return int(np.clip(np.ceil(np.log2(fastest * period)) - _FEWEST_DOUBLINGS, 0, _MOST_HALVINGS))
+
+
+class _Part(NamedTuple):
+    """One part of a period: the state and the held input go to F (x, u) + B w, and z is C (x, u) + D w."""
+
+    F: Array
+    B: Array
+    C: Array
+    D: Array
+
+    @classmethod
+    def of(cls, plant: Small, h: float) -> "_Part":
+        """w and z are scaled so that their norms are those of the signals."""
+        A, Bw, Bu, C, _ = plant
+        n, m = Bu.shape
+        flow, first, second = flow_integrals(A, h)
+        return cls(
+            np.block([[flow, first @ Bu], [np.zeros((m, n)), np.eye(m)]]),
+            np.vstack([first @ Bw, np.zeros((m, Bw.shape[1]))]) / np.sqrt(h),
+            C @ np.hstack([first, second @ Bu]) / np.sqrt(h),
+            C @ second @ Bw / h,
+        )
+
+    def repeated(self, doublings: int, gamma: float) -> tuple[Array, Array, Array] | None:
+        """F, B Bᵀ and CᵀC of the equivalent step over all parts, for w over gamma and without a feedthrough.
+
+        None if w reaches z with a gain of gamma within that time already.
+        """
+        B = self.B / gamma
+        D = self.D / gamma
+        if np.linalg.norm(D, 2) >= 1:
+            return None
+        inverse = np.linalg.inv(np.eye(B.shape[1]) - D.T @ D)
+        cross = D.T @ self.C
+        step = self.F + B @ inverse @ cross, B @ inverse @ B.T, self.C.T @ self.C + cross.T @ inverse @ cross
+        with np.errstate(all="ignore"):
+            for _ in range(doublings):
+                if not _radius(step[1] @ step[2]) < 1:
+                    return None
+                step = doubled(*step)
+        return step if np.isfinite(step).all() else None
+
+
+def _discrete_norm(F: Array, reached: Array, seen: Array, S: Array, K: Discrete, period: float, gamma: float) -> float:
+    """Of the loop of K with that step. Cayley's transform makes a continuous system of the same norm."""
+    B = signed_factor(reached)[0]
+    C = signed_factor(seen)[0].T
+    n = S.shape[1]
+    size = n + len(K.A)
+    # Each signal is a matrix that acts on the states of both, then on v, and then on w.
+    widths = [n, len(K.A), len(S), B.shape[1]]
+    x, state, v, w = np.split(np.eye(sum(widths)), np.cumsum(widths)[:-1])
+    y = S @ x + v / (gamma * np.sqrt(period))
+    u = K.C @ state + K.D @ y
+    held = np.vstack([x, u])
+    flow, entering = np.hsplit(np.vstack([(F @ held + B @ w)[:n], K.A @ state + K.B @ y]), [size])
+    leaving, through = np.hsplit(np.vstack([np.sqrt(period) * u, C @ held]), [size])
+    if not _radius(flow) < 1:
         return np.inf
-    d = balancing(F)
-    F, G, H = F * d / d[:, None], G / d[:, None], H * d
-    inverse = np.linalg.inv(F + np.eye(n + r))
+    d = balancing(flow)
+    flow, entering, leaving = flow * d / d[:, None], entering / d[:, None], leaving * d
+    inverse = np.linalg.inv(flow + np.eye(size))
     return peak_gain(
-        inverse @ (F - np.eye(n + r)), np.sqrt(2) * inverse @ G, np.sqrt(2) * H @ inverse, D - H @ inverse @ G
+        inverse @ (flow - np.eye(size)),
+        np.sqrt(2) * inverse @ entering,
+        np.sqrt(2) * leaving @ inverse,
+        through - leaving @ inverse @ entering,
     )
 
 

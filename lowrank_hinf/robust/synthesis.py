@@ -3,7 +3,6 @@
 The conditions and the controller are those of Doyle, Glover, Khargonekar and Francis (1989).
 """
 
-import warnings
 from collections.abc import Iterator
 
 import numpy as np
@@ -11,11 +10,11 @@ import scipy.linalg
 
 from ..errors import InfeasibleError, SolveError
 from ..hjb.equation import GammaTooSmall
-from ..hjb.game_limit import least_feasible
+from ..hjb.game_limit import Limit, confirmed, least_feasible
 from ..linalg.failures import CONDITIONS, NoStabilisingSolution
 from ..linalg.lowrank import signed_factor
 from ..linalg.riccati_dense import solve_dense_riccati
-from ..linalg.sylvester import balancing
+from ..linalg.sylvester import balancing, solve_lyapunov
 from ..runtime.checks import Array
 from .plant import Linear, Small, closed
 
@@ -45,11 +44,16 @@ def solutions(plant: Small, gamma: float) -> tuple[Array, Array]:
     return found[0], found[1]
 
 
-def controller_limit(plant: Small) -> float:
+def controller_limit(plant: Small) -> Limit:
     """The least gamma for which there is a controller."""
     try:
         Y = solve_dense_riccati(plant.A.T, plant.S.T, plant.Bw.T, -1.0).X
     except NoStabilisingSolution as failure:
+        if failure.cause != "marginal":
+            raise InfeasibleError(
+                f"the sensors see the mode at {failure.mode} too faintly for float64, beside their noise and the other "
+                "modes; add or move a sensor"
+            ) from None
         raise InfeasibleError(
             f"no disturbance reaches the mode at {failure.mode}, which lies on the imaginary axis, so the best "
             "estimator never corrects it; add a small disturbance that does, or damp it"
@@ -63,23 +67,32 @@ def controller_limit(plant: Small) -> float:
             return False
         return True
 
-    if (limit := least_feasible(is_feasible, float(np.sqrt(np.abs(np.linalg.eigvals(X @ Y)).max())) or 1.0)) == np.inf:
-        raise SolveError("no gamma was found that the Riccati solver can resolve; add damping, or raise the noise")
-    return limit
+    def norm_at(gamma: float) -> float:
+        return closed(plant, _central(plant, gamma)[0]).norm()
+
+    bisected = least_feasible(is_feasible, float(np.sqrt(np.abs(np.linalg.eigvals(X @ Y)).max())) or 1.0)
+    return confirmed(bisected, norm_at, Linear(plant.A, plant.Bw, plant.C).norm(bisected))
+
+
+def _central(plant: Small, gamma: float) -> tuple[Linear, Array, Array]:
+    """The central controller, with (I - Y X / gamma²)⁻¹ Y and X."""
+    A, Bw, Bu, _, S = plant
+    X, Y = solutions(plant, gamma)
+    coupled = np.linalg.solve(np.eye(len(A)) - Y @ X / gamma**2, Y)
+    drift = A + (Bw @ Bw.T / gamma**2 - Bu @ Bu.T) @ X - coupled @ S.T @ S
+    return Linear(drift, coupled @ S.T, -Bu.T @ X), coupled, X
 
 
 class Central:
     """The central controller for a gamma above the limit. Its state estimates the plant's."""
 
     def __init__(self, plant: Small, gamma: float) -> None:
-        (A, Bw, Bu, _, S), (X, Y) = plant, solutions(plant, gamma)
-        coupled = np.linalg.solve(np.eye(len(A)) - Y @ X / gamma**2, Y)
-        self.whole = Linear(A + (Bw @ Bw.T / gamma**2 - Bu @ Bu.T) @ X - coupled @ S.T @ S, coupled @ S.T, -Bu.T @ X)
-        loop, own = closed(plant, self.whole), np.s_[len(A) :, len(A) :]
+        self.whole, coupled, X = _central(plant, gamma)
+        loop, own = closed(plant, self.whole), np.s_[len(X) :, len(X) :]
         d = balancing(loop.A)
         F, B, C = loop.A * d / d[:, None], loop.B / d[:, None], loop.C * d
-        with warnings.catch_warnings(action="ignore"):  # a stiff loop; whatever results is measured
-            reached, seen = (scipy.linalg.solve_continuous_lyapunov(M, -R @ R.T) for M, R in ((F, B), (F.T, C.T)))
+        with np.errstate(all="ignore"):  # a stiff loop; whatever results is measured
+            reached, seen = _gramian(F.T, B), _gramian(F, C.T)
         # Its Gramians within the closed loop; and the two solutions themselves (Mustafa and Glover, 1991).
         pairs = ((reached * np.outer(d, d))[own], (seen / np.outer(d, d))[own]), (coupled, X)
         self._bases = [_balanced(*pair) for pair in pairs]
@@ -92,6 +105,12 @@ class Central:
             return
         for V, W in ((V[:, :order], W[:, :order]) for V, W in self._bases if order <= V.shape[1]):
             yield Linear(W.T @ A @ V, W.T @ B, C @ V), V
+
+
+def _gramian(A: Array, sources: Array) -> Array:
+    """The X of Aᵀ X + X A + sources sourcesᵀ = 0."""
+    T, Q = scipy.linalg.schur(A)
+    return solve_lyapunov(T, Q, -sources @ sources.T)
 
 
 def _balanced(reached: Array, seen: Array) -> tuple[Array, Array]:

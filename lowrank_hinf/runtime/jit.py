@@ -1,6 +1,7 @@
 """The one set of numba options that every kernel uses."""
 
 import gc
+import pickle
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
@@ -8,6 +9,7 @@ from typing import ParamSpec, TypeVar, cast
 
 import numba
 import numpy as np
+from numba.core.caching import Cache
 from numba.core.event import install_timer
 
 P = ParamSpec("P")
@@ -49,16 +51,22 @@ def _cached(function: Callable[P, R], options: dict[str, object]) -> Callable[P,
     except RuntimeError:
         dispatcher = numba.njit(**options)(function)
     if hasattr(dispatcher, "compile"):
-        dispatcher.compile = partial(_compiled, dispatcher.compile)
+        dispatcher.compile = partial(_compiled, dispatcher.compile, dispatcher._cache)
     return cast(Callable[P, R], dispatcher)
 
 
-def _compiled(compile: Callable[[object], R], signature: object) -> R:
+def _compiled(compile: Callable[[object], R], cache: Cache, signature: object) -> R:
     collecting = gc.isenabled()
     gc.disable()  # the compiler makes millions of objects, and looking for garbage among them pauses it
     try:
         return compile(signature)
     except OSError:  # the cache is full, but numba keeps a kernel before it saves it, so this only looks it up
+        return compile(signature)
+    except (EOFError, pickle.UnpicklingError):  # a file of the cache is empty or cut off
+        try:
+            cache.flush()
+        except OSError:
+            cache.disable()
         return compile(signature)
     finally:
         if collecting:

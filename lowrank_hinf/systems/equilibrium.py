@@ -1,10 +1,13 @@
 """The call that finds an equilibrium."""
 
+from contextlib import suppress
+
 from numpy.typing import ArrayLike
 
+from ..errors import InputError
 from ..runtime.checks import Array, vector
 from .forced import Forced
-from .system import S, System, checked_system, dynamics_near, warn_of_dropped_terms
+from .system import S, System, checked_system, dynamics_near, other_terms, warn_of_dropped_terms
 
 
 def equilibrium(
@@ -30,10 +33,17 @@ def equilibrium(
     -------
     (n,) array
         For `system.about`. It need not be stable. Where states of rest are not isolated, as with a free
-        angle, it is the one nearest to `guess`. `SolveError` is raised if none is found.
+        angle, it is the one nearest to `guess`. `SolveError` is raised if none is found. A guess that is far off the
+        constraint earns a `ModelWarning`.
     """
     start, held = vector("guess", guess, checked_system(system).n), vector("u", u, system.inputs)
-    x = Forced(dynamics_near(system, start, held), held, constant).solve(start)
+    forced = Forced(dynamics_near(system, start, held), held, constant)
+    forced.warn_if_off_constraint(start)
+    x = forced.solve(start)
+    if any(other_terms(system)):
+        # So far the units and the rounding were those of the guess, which may say little of the plant at x.
+        with suppress(InputError):  # it has no Jacobian there, as at the bottom of a tank
+            x = Forced(dynamics_near(system, x, held), held, constant).solve(x)
     warn_of_dropped_terms(system, x[:, None], held[:, None], "equilibrium")
     return x
 

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
-from ..errors import InputError, SolveError
+from ..errors import InputError, ModelWarning, SolveError, warn
 from ..linalg.factorization import factorize
 from ..runtime.checks import EPS, Array, vector
 from ..runtime.progress import progress
@@ -22,6 +22,10 @@ _SINGULAR = 0.02 / EPS  # a Jacobian with rows of unit size that magnifies noise
 _DAMPING = 1e-7  # of the shortest step: smaller singular values count as zero, and rounding grows as its inverse square
 _TIME_STEPS, _STEPS_A_GUESS = 600, 20  # of the motion that gives other guesses
 _LONGER, _CALM = 2.0, 0.05  # the growth of those steps, and the most that one may change the state
+_WINDOW = 7  # steps; the last so many, beside those before, show whether the iteration converges
+_STEADY = 0.5  # of the earlier steps: towards a zero of multiplicity up to ten, the later ones are shorter than that
+_NOISE = 16 * EPS  # of a residual's parts
+_OFF_CONSTRAINT = 0.02  # of a guess
 _LEAPS = 2.0 ** np.arange(-80, 81)  # that are tried along a direction which the Jacobian does not see
 
 
@@ -35,6 +39,7 @@ class Forced:
         n, m = dynamics.B.shape
         self.dynamics, self._pencil, self._u = dynamics, dynamics.pencil(), vector("u", u, m)
         self._constant = dynamics.scaling.equations.times(vector("constant", constant, n))
+        self._crawled_from: Array | None = None  # it outlasts one iteration, as the next may start where that crawled
 
     def solve(self, guess: Array) -> Array:
         scales = self.dynamics.scaling.states
@@ -47,6 +52,16 @@ class Forced:
                     with suppress(SolveError):
                         return scales.times(self._newton(later, advance))
                 raise
+
+    def warn_if_off_constraint(self, guess: Array) -> None:
+        x = self.dynamics.scaling.states.over(guess)
+        if (off := np.linalg.norm(x - self._pencil.projected(x))) > _OFF_CONSTRAINT * np.linalg.norm(x):
+            warn(
+                f"the guess is far off the constraint J x = 0, by {off / np.linalg.norm(x):.0%} of its norm, so the "
+                "equilibrium may be far from it; if the model has J x = g, as with an inflow, subtract a state that "
+                "keeps that",
+                ModelWarning,
+            )
 
     def require_at_rest(self, x_rest: Array) -> None:
         x = self.dynamics.scaling.states.over(x_rest)
@@ -65,9 +80,30 @@ class Forced:
             )
 
     def _newton(self, x: Array, advance: Callable[[float], None]) -> Array:
-        """Damped so that the corrections shrink (Deuflhard's test, which ignores the units of the equations)."""
+        """A rate that only fades, as exp(-x) does, falls below rounding too. But then the steps do not shrink."""
+        path: list[Array] = []
+        found = self._iterated(x, path, advance)
+        steps = np.linalg.norm(np.diff(path[-2 * _WINDOW - 1 :], axis=0), axis=1)
+        has_crawled = len(steps) == 2 * _WINDOW and np.median(steps[_WINDOW:]) > _STEADY * np.median(steps[:_WINDOW])
+        if has_crawled and self._crawled_from is None:
+            self._crawled_from = path[-2 * _WINDOW - 1]
+        if self._crawled_from is not None and self._is_flat_beyond(found, self._crawled_from):
+            raise self._failure("the rate fades as the state moves away, without reaching zero", found)
+        return found
+
+    def _is_flat_beyond(self, x: Array, before: Array) -> bool:
+        """Whether an equation that was not met `before` stays met beyond x, where a zero would have it fail again."""
+        was_unmet = self._relative_residuals(before) > _NOISE
+        return bool((was_unmet & (self._relative_residuals(2 * x - before) <= _NOISE)).any())
+
+    def _iterated(self, x: Array, path: list[Array], advance: Callable[[float], None]) -> Array:
+        """Damped so that the corrections shrink (Deuflhard's test, which ignores the units of the equations).
+
+        Each iterate is added to the `path`.
+        """
         norm, start = np.linalg.norm, np.linalg.norm(x)
         for count in range(_MOST_STEPS):
+            path.append(x)
             if norm(x) < _ROUNDING * start and not self._residual(0 * x).any():
                 return 0 * x
             if self._relative_residual(x) <= EPS:
@@ -142,7 +178,10 @@ class Forced:
         return float(np.nan_to_num(np.linalg.norm(self._pencil.projected(self._residual(x))), nan=np.inf))
 
     def _relative_residual(self, x: Array) -> float:
-        """The largest of a row beside what its parts add up to if nothing cancels, but for the constraint's force."""
+        return float(self._relative_residuals(x).max())
+
+    def _relative_residuals(self, x: Array) -> Array:
+        """Each row beside what its parts add up to if nothing cancels, but for the constraint's force."""
         dynamics, u = self.dynamics, self._u
         parts = abs(dynamics.A) @ dynamics.largest_coupled(np.abs(x)) + abs(dynamics.B) @ np.abs(u)
         parts = sum(
@@ -150,7 +189,7 @@ class Forced:
             parts + np.abs(self._constant),
         )
         parts = parts if dynamics.mass.constraint is None else dynamics.largest_coupled(parts)  # the force mixes rows
-        return float((np.abs(self._pencil.projected(self._residual(x))) / np.where(parts > 0, parts, 1.0)).max())
+        return np.abs(self._pencil.projected(self._residual(x))) / np.where(parts > 0, parts, 1.0)
 
     def _is_small(self, step: Array, x: Array, share: float) -> bool:
         """States that the step takes to zero have no size of their own, and are compared with all the others."""

@@ -1,5 +1,6 @@
 """tensorly's decompositions as a small core and a factor for each mode."""
 
+from functools import partial
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -28,8 +29,7 @@ def is_tensorly(value: object) -> bool:
 def decomposition(name: str, value: object) -> Decomposition:
     import tensorly
 
-    def array(part: object) -> Array:
-        return numeric_array(name, tensorly.to_numpy(part))
+    array = partial(_as_array, name)
 
     if isinstance(value, tensorly.tucker_tensor.TuckerTensor):
         return Decomposition("tucker", array(value.core), [array(factor) for factor in value.factors])
@@ -48,6 +48,14 @@ def decomposition(name: str, value: object) -> Decomposition:
     )
 
 
+def _as_array(name: str, part: object) -> Array:
+    """tensorly converts only the arrays of its present backend, so a tensor of PyTorch leaves its graph here."""
+    import tensorly
+
+    detach = getattr(part, "detach", None)
+    return numeric_array(name, tensorly.to_numpy(part if detach is None else detach().cpu()))
+
+
 def with_one_factor(name: str, value: object) -> tuple[PackedCore | TrainCore, Array]:
     """A core and a factor with the same polynomial."""
     kind, core, factors = decomposition(name, value)
@@ -58,7 +66,7 @@ def with_one_factor(name: str, value: object) -> tuple[PackedCore | TrainCore, A
     if isinstance(core, np.ndarray) and all(np.array_equal(factor, factors[0]) for factor in factors):
         return PackedCore.from_dense(core), factors[0].copy()
     if kind == "tt":  # its own cores keep every row to rounding, whatever the units of the states
-        blocks = [np.asarray(block, float) for block in getattr(value, "factors", ())]
+        blocks = [_as_array(name, block) for block in getattr(value, "factors", ())]
     else:
         blocks = list(map(np.matmul, factors, core if isinstance(core, list) else tt.from_full(core)))
     fibres = np.hstack([block.transpose(1, 0, 2).reshape(block.shape[1], -1) for block in blocks])

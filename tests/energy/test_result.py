@@ -97,3 +97,14 @@ def test_bad_arguments(energy):
     ):
         with pytest.raises(lh.InputError, match=match):
             call()
+
+
+def test_a_plane_with_a_negative_corner():
+    energy = lh.future_energy(
+        lh.PolynomialSystem(-np.eye(2), np.eye(2), F={3: -np.eye(2, 8) + np.eye(2, 8, 6)}), 4, 0.0
+    )
+    ax = lh.plot_energy(energy, np.eye(2), 10.0, points=21)
+    grid = np.stack(np.meshgrid(*[np.linspace(-10, 10, 21)] * 2), axis=-1)
+    levels, values = ax.collections[0].levels, sum(energy.terms(grid).values())
+    assert values.min() < 0 and levels[0] == 0 and levels[-1] < 1.2 * values.max()
+    assert ax.get_legend().get_texts()[0].get_text() == "negative"

@@ -188,3 +188,13 @@ def test_public_structure_and_flow():
     with pytest.warns(lh.ModelWarning, match="G .* may be a constraint"):
         lh.load_system(SHARED / "models/NSE")
     assert lh.load_system(SHARED / "models/NSE", {"J": "G"}).J.shape == (453, 3142)
+
+
+@pytest.mark.parametrize(("pattern", "source"), [("rod_{}.mtx", "rod_"), ("rod.{}", "rod."), ("{}25.mtx", "")])
+def test_a_prefix_with_its_separator_and_names_with_a_size(pattern, source, tmp_path):
+    matrices = {"A": -np.diag([1.0, 2.0]), "B": np.array([[1.0], [3.0]]), "C": np.array([[4.0, 5.0]])}
+    for name, matrix in matrices.items():
+        with open(tmp_path / pattern.format(name), "wb") as file:
+            scipy.io.mmwrite(file, matrix)
+    system = lh.load_system(tmp_path / source)
+    assert all((getattr(system, name) == matrix).all() for name, matrix in matrices.items())

@@ -4,6 +4,7 @@ import multiprocessing
 import pickle
 import subprocess
 import sys
+import types
 from collections import Counter
 
 import numpy as np
@@ -13,6 +14,7 @@ import scipy.sparse as sp
 from support import convection, error, second_difference, string
 
 import lowrank_hinf as lh
+from lowrank_hinf.linalg import ldlt
 from lowrank_hinf.linalg import tall
 from lowrank_hinf.linalg.factorization import Family
 from lowrank_hinf.linalg.gramians import Gramians
@@ -208,3 +210,25 @@ def test_one_dense_row_and_column_leave_the_factors_sparse(skew):
     arrow, b = family(A), np.ones(n)
     assert not arrow.pattern.solid and arrow.pattern.factor_entries < 10 * n
     assert (lu := arrow.factor(0.0)).nbytes < 400 * n and error(A @ lu.solve(b), b) < 1e-9
+
+
+def test_a_tied_chain_of_masses_does_not_fill_in():
+    """At a small shift the diagonal of its first-order form is too small for pivots."""
+    n = 400
+    T = sp.diags_array([-1.0, 3.0, -1.0], offsets=[-1, 0, 1], shape=(n, n))
+    A = sp.block_array([[None, sp.eye_array(n)], [-2 * T, -5 * T]], format="csr")
+    E = sp.block_diag([sp.eye_array(n), 100 * sp.eye_array(n)], "csr")
+    J = sp.csr_array(([1.0, -1.0], ([0, 0], [0, n - 1])), (1, 2 * n))
+    for shift in (1e-4, 1e-3, 4e-3, 0.02, 0.07 + 0.14j, 1.0):
+        lu = Family(A, sp.csr_array(E), J).factor(shift)
+        x = lu.solve(np.arange(2.0 * n))
+        assert ((A - shift * E) @ x)[1 : n - 1] == pytest.approx(np.arange(1, n - 1)) and lu.nbytes < 2000 * n
+
+
+def test_another_version_of_rslab_is_left_alone(monkeypatch):
+    monkeypatch.setitem(sys.modules, "rslab", types.SimpleNamespace(__version__="2.0.0"))
+    monkeypatch.setattr("lowrank_hinf.linalg.ldlt._rslab", ldlt._rslab.__wrapped__)
+    monkeypatch.setattr("lowrank_hinf.linalg.ldlt.is_forked", lambda: False)
+    A = lh.models.allen_cahn_2d(24).system.A
+    x = Family(A, sp.eye_array(A.shape[0], format="csr")).factor(50.0).solve(np.ones(A.shape[0]))
+    assert A @ x - 50 * x == pytest.approx(1)

@@ -157,4 +157,5 @@ runpy.run_path("setup.py")
 """
     python(script, tmp_path)
     required = next(tmp_path.glob("*/PKG-INFO")).read_text("utf-8")
+    assert "Dynamic: requires-dist" in required
     assert "Requires-Dist: numba" in required and ("Requires-Dist: rslab" in required) == wanted

@@ -181,3 +181,13 @@ def test_a_mass_matrix_that_is_nearly_singular():
     E, A = [[1, 1 - 1e-9, 0], [1 - 1e-9, 1, 0], [0, 0, 1]], [[-1e-5, 0, 1], [0, -1e-5, 0], [-1, 0, -1e-5]]
     found = lh.balance(lh.PolynomialSystem(A, [0, 0, 1], [0, 0, 1], E=E), 2, 0.0)
     assert found.hankel_values == pytest.approx([5.524938e-5, 4.524938e-5, 5e-6], rel=1e-5)  # in 60 digits
+
+
+def test_a_linear_problem_needs_no_trajectory(monkeypatch):
+    v = np.arange(1.0, 7.0)
+    H = np.eye(6) - 2 * np.outer(v, v) / (v @ v)
+    A = scipy.linalg.block_diag([[-0.001, 800], [-800, -0.001]], np.diag(-np.geomspace(100, 1e4, 4)))
+    monkeypatch.setattr("lowrank_hinf.reduction.accuracy._from_trajectories", None)
+    found = lh.balance(lh.PolynomialSystem(H @ A @ H, H @ np.ones(6), np.ones(6) @ H), 2, 0.0)
+    P, Q = (scipy.linalg.solve_continuous_lyapunov(M, -np.ones((6, 6))) for M in (A, A.T))
+    assert found.hankel_values[:3] == pytest.approx(np.sqrt(np.sort(np.linalg.eigvals(P @ Q).real)[::-1][:3]), rel=1e-6)

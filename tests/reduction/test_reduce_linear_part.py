@@ -11,6 +11,8 @@ from support import error, padded, random_matrices
 
 import lowrank_hinf as lh
 from lowrank_hinf.cli.main import main
+from lowrank_hinf.linalg.pencil import Pencil
+from lowrank_hinf.linalg.stability import unstable_mode
 from lowrank_hinf.runtime.checks import dense
 
 P = lh.PolynomialSystem
@@ -126,3 +128,11 @@ def test_an_unstable_mode_that_the_transfer_function_lacks(A, B, C, gain):
     with pytest.warns(lh.ModelWarning, match="1 unstable.*no input reaches"):
         small = lh.reduce(lh.PolynomialSystem(A, B, C), 1, method="linear").system
     assert (small.A.item(), (small.C @ small.B).item()) == pytest.approx((1, gain))
+
+
+def test_a_dense_model_is_tested_for_stability_by_few_factorisations():
+    rng = np.random.default_rng(0)
+    Q = np.linalg.qr(rng.standard_normal((240, 240)))[0]
+    A = scipy.linalg.block_diag(*([[-w / 50, w], [-w, -w / 50]] for w in np.geomspace(1, 300, 120)))
+    pencil = Pencil.of(Q @ A @ Q.T)
+    assert unstable_mode(pencil) is None and pencil.shifts.nbytes < 25 * 16 * A.size

@@ -8,6 +8,8 @@ import multiprocessing
 import os
 import re
 import signal
+import subprocess
+import sys
 import threading
 import weakref
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
@@ -123,3 +125,16 @@ def test_a_kernel_runs_when_its_cache_is_full(monkeypatch):
 
     monkeypatch.setattr("numba.core.caching.IndexDataCacheFile.save", full)
     assert kernel(successor)(1) == 2
+
+
+@pytest.mark.slow
+def test_an_empty_file_in_the_cache_of_kernels(tmp_path):
+    (tmp_path / "own.py").write_text(
+        "from lowrank_hinf.runtime.jit import kernel\n@kernel\ndef f(x):\n    return x + 1"
+    )
+    for suffix in ("nothing", "nbc", "nbi"):
+        for path in tmp_path.rglob(f"*.{suffix}"):
+            path.write_bytes(b"")
+        command = [sys.executable, "-c", "import own; print(own.f(1))"]
+        assert subprocess.run(command, cwd=tmp_path, capture_output=True, text=True).stdout == "2\n"
+    assert list(tmp_path.rglob("*.nbc"))

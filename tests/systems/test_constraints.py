@@ -101,7 +101,7 @@ def test_a_sparse_flow_without_the_null_space(m, growth, solve, monkeypatch):
         on_null_space(system, N), states, 3, 1.0, "dual" if solve is lh.dual_past_energy else "future", tol=1e-6
     )
     monkeypatch.setattr("lowrank_hinf.linalg.constraint.Constraint.basis", None)
-    monkeypatch.setattr("lowrank_hinf.linalg.pencil.Pencil.schur_steps", lambda *arguments: 10**6)
+    monkeypatch.setattr("lowrank_hinf.linalg.pencil.Pencil.in_schur_forms", lambda *arguments: 0)
     energy = pickle.loads(pickle.dumps(solve(system, 3, 1.0, backend=lh.Tucker(1e-4, states @ N.T))))
     assert all(error(energy.terms(states @ N.T)[k], true[k]) < 1e-4 for k in true)
 
@@ -163,3 +163,9 @@ def test_files_are_of_format_2(tmp_path, suffix):
     assert b"format 2" in (tmp_path / "e.h5").read_bytes()[:40]
     for again in (lh.load_energy(tmp_path / "e.h5"), lh.load_energy(ROOT / "tests/data/format2_constraint.h5")):
         assert error(again.feedback(np.ones(5)), energy.feedback(np.ones(5))) < 1e-10
+
+
+def test_a_guess_far_off_the_constraint():
+    system = lh.PolynomialSystem(-np.eye(2), [1, 0], J=[1, -1])
+    with pytest.warns(lh.ModelWarning, match="far off the constraint"):
+        assert lh.equilibrium(system, [3, 1], u=2) == pytest.approx([1, 1])

@@ -290,3 +290,22 @@ def test_the_pinned_files_of_a_plant(name):
     plant = system_to_nlsys(lh.load_system(path) if path.suffix == ".npz" else lh.load_result(path).system)
     assert plant.dynamics(0, [2.0], [3.0]) == pytest.approx(2 * np.sin(2) + 1 + 3 + 1.5 * np.cos(2))
     assert plant.output(0, [2.0], [3.0])[0] == pytest.approx(np.tanh(2))
+
+
+@pytest.mark.parametrize("rate", [lambda x: 1 / x, lambda x: np.exp(-x), lambda x: 1 - np.tanh(x)])
+def test_a_rate_that_only_fades_has_no_equilibrium(rate):
+    with pytest.raises(lh.SolveError, match="no equilibrium"):
+        lh.equilibrium(lh.NonlinearSystem.from_function(lambda x, u: rate(x) + u, 1, 1), 1.0)
+
+
+@pytest.mark.parametrize(
+    ("rate", "guess", "root"),
+    [
+        (lambda x: 1 / x - 1e-6, 1, 1e6),
+        (lambda x: np.exp(-x) - 1e-9, 1, np.log(1e9)),
+        (lambda x: np.exp(x) - 2, 30, np.log(2)),
+    ],
+)
+def test_an_equilibrium_far_from_the_guess_keeps_its_digits(rate, guess, root):
+    plant = lh.NonlinearSystem.from_function(lambda x, u: rate(x) + u, 1, 1)
+    assert lh.equilibrium(plant, guess) == pytest.approx([root], rel=1e-10)

@@ -1,5 +1,7 @@
 """`SymmetricTensor.from_tensorly`, against the full tensor, and in a plug-in."""
 
+import types
+
 import numpy as np
 import pytest
 import tensorly
@@ -54,3 +56,23 @@ def test_a_plug_in_returns_its_own_trains(tmp_path):
     found.save(tmp_path / "energy.h5")
     assert found.report.train_ranks[4]
     assert error(lh.load_energy(tmp_path / "energy.h5").controller()(model.x0), true.controller()(model.x0)) < 1e-10
+
+
+class InAGraph:
+    """As a tensor of PyTorch that requires a gradient: NumPy may read it only once it is detached."""
+
+    def __init__(self, array):
+        self.array, self.shape, self.ndim = array, array.shape, array.ndim
+
+    def __array__(self, *arguments, **options):
+        raise RuntimeError("detach it first")
+
+    def detach(self):
+        return types.SimpleNamespace(cpu=lambda: self.array)
+
+
+def test_cores_that_require_a_gradient():
+    cores = [np.arange(1.0, 4.0).reshape(1, 3, 1)] * 3
+    train = tensorly.tt_tensor.TTTensor(list(cores))
+    train.factors = list(map(InAGraph, cores))
+    assert lh.SymmetricTensor.from_tensorly(train)(np.ones(3)) == pytest.approx(6**3)
