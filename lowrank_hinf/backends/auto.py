@@ -99,7 +99,7 @@ class Auto:
 
 def _converged(backend: Compressed, problem: Problem, most_flops: float) -> Solution | None:
     try:
-        solution = compress(backend, problem, None, most_flops)
+        solution = compress(backend, problem, None, most_flops, most_flops)
     except InfeasibleError:
         raise
     except (SolveError, MemoryError):

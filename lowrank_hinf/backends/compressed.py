@@ -1,17 +1,19 @@
 """What the Tucker and tensor-train backends have in common: their options, and the way from a search to a solution."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
 
 from ..compression.error_estimate import METHOD
-from ..compression.preparation import DEFAULT_TOL, Request, prepared
+from ..compression.preparation import DEFAULT_TOL, Request, may_project_first, prepared, projected_first
 from ..compression.search import Attempt, Outcome, Setting, Stop
 from ..compression.states import States, describe
 from ..compression.work import optional_bytes, setup_cost
 from ..compression.workspace import Workspace
+from ..errors import SolveError
 from ..hjb.equation import Equation
 from ..hjb.report import Reason, Scope
 from ..hjb.solve_quadratic import refuse_singular_past
@@ -25,6 +27,7 @@ from ..tensors.symmetric import SymmetricTensor
 from .protocol import Plan, Problem, Solution, checker_of, equation_of
 
 FIXED_RANK = Stop(Reason.FIXED_RANK, "raise rank")
+_ON_ANY_ROUTE = (Reason.LIMIT, Reason.ROUGH_STATES, Reason.SOURCE_EXHAUSTED)  # these would end iterations too
 _LEAST_TOL = 1e-13
 _USELESS = 0.1  # an error that warns even if a rank was asked for, and no tol
 _UNKNOWN = "not known beforehand: {}the fill of the sparse factors, and how long the trajectories oscillate"
@@ -102,23 +105,34 @@ def compress(
     problem: Problem,
     source: Mapping[int, SymmetricTensor] | None = None,
     most_flops: float = np.inf,
+    check_flops: float = np.inf,
 ) -> Solution:
-    """Solve `problem`, or project the coefficients `source` that solve it already, within about `most_flops`."""
+    """Solve `problem`, or project the coefficients `source` that solve it already.
+
+    The search may take about `most_flops`, and a round of the check `check_flops`.
+    """
     equation, degree = equation_of(problem), problem.degree
     refuse_singular_past(equation)
     backend._require_memory(equation, degree)
     with progress(backend.name):
         request = Request(equation, degree, backend.tol, backend.states, backend.seed, source, checker_of(problem))
-        workspace = prepared(request, most_flops)
-        try:
-            with own_threads():
-                outcome = (
-                    backend._search(workspace, most_flops) if len(workspace.degrees) > 1 else _quadratic(workspace)
-                )
-                return _solution(backend, workspace, outcome)
-        finally:
-            if request.checker is None:
-                workspace.quadratic.loop.release()
+        if may_project_first(request):
+            with suppress(SolveError):  # iterations take over, and report what is the model's own fault
+                solution = _searched(backend, request, projected_first(request, check_flops), most_flops)
+                if solution.shortfall is None or solution.stop in _ON_ANY_ROUTE:
+                    return solution
+                del solution
+        return _searched(backend, request, prepared(request, check_flops), most_flops)
+
+
+def _searched(backend: Compressed, request: Request, workspace: Workspace, most_flops: float) -> Solution:
+    try:
+        with own_threads():
+            outcome = backend._search(workspace, most_flops) if len(workspace.degrees) > 1 else _quadratic(workspace)
+            return _solution(backend, workspace, outcome)
+    finally:
+        if request.checker is None:
+            workspace.quadratic.loop.release()
 
 
 def _quadratic(workspace: Workspace) -> Outcome:
@@ -138,7 +152,7 @@ def _solution(backend: Compressed, workspace: Workspace, outcome: Outcome) -> So
         elif workspace.w2.error > limit:
             cause = "the quadratic term is of full rank, and these states span too much of it; give smoother ones"
         elif not errors.resolved:
-            cause = "the trajectories that measure it are themselves no more accurate; use the dense backend"
+            cause = "the trajectories that measure it are themselves no more accurate, so it may well be smaller; judge it by a coarser model"
         worst = max(errors.terms, key=errors.terms.__getitem__)
         shortfall = f"the error reached is {errors.largest:.1e} at degree {worst} and rank {best.rank}, " + (
             f"above tol={tol:g}: {cause}, or loosen tol" if tol else f"which is of little use: {cause}"
@@ -148,4 +162,5 @@ def _solution(backend: Compressed, workspace: Workspace, outcome: Outcome) -> So
         method, scope = f"{METHOD}, at {len(estimator.X)} states that did not shape the basis", Scope.DRAWN
     coefficients, reason = workspace.equation.for_user(best.coefficients), outcome.stop.reason
     states = describe(backend.states, workspace.equation.is_dual)
-    return Solution(coefficients, errors.terms, method, errors.feedback, states, tol, shortfall, scope, reason)
+    feedback = errors.feedback | {2: max(errors.feedback[2], workspace.route.gain_error(estimator.quadratic))}
+    return Solution(coefficients, errors.terms, method, feedback, states, tol, shortfall, scope, reason)

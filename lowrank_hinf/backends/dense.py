@@ -53,6 +53,8 @@ class Dense:
             errors = dict.fromkeys(range(2, degree + 1), 0.0)
             errors |= {k: k * (quadratic.error + quadratic.pole_error) + rounding for k in coefficients}
             errors[2] = max(quadratic.error, quadratic.pole_error)  # the second is that on the least certain mode
+            if rounding > LOST_DIGITS:  # in a stiff model, forming E⁻¹A costs the quadratic term digits too
+                errors[2] = max(errors[2], rounding)
             if quadratic.root is not None and len(coefficients) > 1:
                 _add_cancellation(quadratic, quadratic.root, equation.for_solver(coefficients), errors)
         method = "exact but for rounding, whose effect is estimated"

@@ -1,20 +1,30 @@
 """The Tucker backend."""
 
-from ..compression.packed_format import PackedFormat
+from contextlib import suppress
+from dataclasses import replace
+
+from ..compression.packed_format import MOST_FLOPS, PackedFormat
 from ..compression.search import Outcome, Setting, attempt, first_rank, search
 from ..compression.work import TYPICAL_RANK
 from ..compression.workspace import Workspace
-from ..hjb.work import packed_cost
+from ..hjb.report import Reason
+from ..hjb.work import dense_cost, packed_cost
+from ..runtime.memory import USABLE, available
 from ..systems.dynamics import Dynamics
-from .compressed import FIXED_RANK, Compressed, CoreCost
+from ..trajectories.refinement import TooLongToFollow
+from .compressed import FIXED_RANK, Compressed, CoreCost, compress
+from .dense import Dense
+from .protocol import Problem, Solution, checker_of, equation_of
 
 _LEAST_RANK = 4  # no model has met even a loose tolerance with less
+_PATIENT_FLOPS = 4e10  # for each degree: a check of a few seconds is made even where the full basis is cheaper
 
 
 class Tucker(Compressed):
     """Packed symmetric cores on one small basis that is adapted to the states of interest.
 
-    Pick it for large models up to about degree 9. The quadratic term is never truncated to the basis.
+    Pick it for large models up to about degree 9. The quadratic term is never truncated to the basis. If the
+    model rings for so long that measuring the error would cost more than the exact solution, that is returned.
 
     Parameters
     ----------
@@ -32,6 +42,18 @@ class Tucker(Compressed):
 
     name = "tucker"
     _way_out = 'lower the rank or the degree, or use backend="tt"'
+
+    def solve(self, problem: Problem) -> Solution:
+        nbytes, flops = dense_cost(equation_of(problem).structure, problem.degree)
+        if self.rank or checker_of(problem) or flops > MOST_FLOPS or nbytes > USABLE * available():
+            return compress(self, problem)
+        with suppress(TooLongToFollow):
+            return compress(self, problem, check_flops=max(flops, _PATIENT_FLOPS * max(1, problem.degree - 2)))
+        exact = Dense().solve(problem)
+        error = max(exact.errors.values())
+        shortfall = exact.shortfall or f"rounding leaves an error of {error:.1e} even in the full basis; loosen tol"
+        is_met = self.tol is not None and error <= self.tol
+        return replace(exact, tol=self.tol, shortfall=None if is_met else shortfall, stop=Reason.FULL_BASIS)
 
     def _core_costs(self, dynamics: Dynamics, degree: int) -> list[CoreCost]:
         ranks = [self.rank] if self.rank else range(TYPICAL_RANK, _LEAST_RANK - 1, -1)

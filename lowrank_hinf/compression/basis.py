@@ -13,13 +13,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..hjb.quadratic import Quadratic
 from ..hjb.subspace import Subspace
 from ..linalg.gramians import TRUNCATION, Gramians
 from ..linalg.lowrank import principal_factor, unit_norm
 from ..linalg.tall import inner, stacked, times
 from ..runtime.checks import Array, dense
 from ..tensors.packed import spans
+from ..trajectories.coordinates import Coordinates
 from ..trajectories.series import forcing
 
 KEPT_SHARE = 0.01  # of the accuracy: weak directions cost little to keep, and let the rank grow without a new basis
@@ -49,23 +49,29 @@ class Effort:
 class Basis:
     """Pairs of trial and test vectors, in order of their Hankel singular values `weights`.
 
-    `orders` are those at which the recursion has a right side. `start` is a factor of the states' covariance.
+    It is found in some `coordinates`, where the `gramians` are those of the closed loop, and the columns of `states`
+    are initial states. `orders` are those at which the recursion has a right side.
     """
 
     def __init__(
         self,
-        quadratic: Quadratic,
+        coordinates: Coordinates,
         gramians: Gramians,
         states: Array,
         orders: list[int],
         effort: Effort,
         rng: np.random.Generator,
     ) -> None:
-        self.quadratic, self.gramians, self.orders, self.effort, self.rng = quadratic, gramians, orders, effort, rng
+        self.coordinates = coordinates
+        self.quadratic = coordinates.quadratic
+        self.gramians = gramians
+        self.orders = orders
+        self.effort = effort
+        self.rng = rng
         most = max(effort.most, effort.samples)
-        self.start = principal_factor(unit_norm(states.T), TRUNCATION * effort.accuracy, most)
+        self._start = principal_factor(unit_norm(states), TRUNCATION * effort.accuracy, most)
         self._controllable, self._observable = self._gramian_factors()
-        hankel = np.hstack([inner(self._observable, quadratic.loop.mass(part)) for part in self._controllable])
+        hankel = np.hstack([inner(self._observable, coordinates.loop.mass(part)) for part in self._controllable])
         left, values, right = np.linalg.svd(hankel, full_matrices=False)
         self.weights = values[values > _SMALLEST_WEIGHT * values.max(initial=0)]
         roots = np.sqrt(self.weights)
@@ -76,22 +82,28 @@ class Basis:
         return len(self.weights)
 
     def subspace(self, rank: int) -> Subspace:
+        loop = self.coordinates.loop
         V, W = times(self._controllable, self._right[:, :rank]), times(self._observable, self._left[:, :rank])
-        V, W = map(self.quadratic.loop.projected, (V, W))  # small weights magnify rounding off a constraint
-        return Subspace.project(self.quadratic, V, times(W, np.linalg.inv(inner(W, self.quadratic.loop.mass(V)).T)))
+        V, W = map(loop.projected, (V, W))  # small weights magnify rounding off a constraint
+        W = times(W, np.linalg.inv(inner(W, loop.mass(V)).T))
+        return Subspace.project(self.quadratic, self.coordinates.states(V), self.coordinates.corrections(W))
+
+    def start(self, factor: Array) -> Array:
+        """A factor of the covariance of the initial states, in the coordinates factorᵀ x."""
+        return inner(self.coordinates.covectors(factor), self._start)
 
     def trajectories(self, space: Subspace) -> Array:
         """A factor of their Gramian, in the coordinates of the subspace."""
-        return inner(space.factor(self.quadratic), self._controllable)
+        return inner(self.coordinates.covectors(space.factor(self.quadratic)), self._controllable)
 
     def _gramian_factors(self) -> tuple[list[Array], list[Array]]:
         """Blocks of the factors of the controllability and the observability Gramian."""
         quadratic, effort = self.quadratic, self.effort
-        loop, B = quadratic.loop, quadratic.equation.dynamics.B
-        free = self._gramian(loop.mass(self.start))
+        loop, B = self.coordinates.loop, self.coordinates.B
+        free = self._gramian(loop.mass(self._start))
         controllable = [free]
         if quadratic.equation.a and B.shape[1] > _FEW_INPUTS:
-            controllable.append(self._gramian(B @ inner(quadratic.gain, self._draw(free))))
+            controllable.append(self._gramian(B @ inner(quadratic.gain, self.coordinates.states(self._draw(free)))))
         elif quadratic.equation.a:
             controllable.append(self._gramian(dense(B)) if effort.reachable is None else effort.reachable)
         drift, gradients = self._nonlinear([free], None)
@@ -119,16 +131,22 @@ class Basis:
 
         The costate in φ is the quadratic term's or, for the higher degrees, a draw from the factor `costates`.
         """
-        quadratic, samples, accuracy = self.quadratic, self.effort.samples, self.effort.adjoint_accuracy
-        drift, gradients = (np.zeros((quadratic.loop.n, samples)) for _ in range(2))
+        coordinates, equation, samples = self.coordinates, self.quadratic.equation, self.effort.samples
+        drift, gradients = (np.zeros((coordinates.loop.n, samples)) for _ in range(2))
         for order in self.orders:
             r, q = np.empty_like(drift), np.empty_like(gradients)
-            for start, stop in spans(samples, max(8, _SAMPLE_ENTRIES // len(r))):
-                x = self._draw(states, stop - start)
-                mu = quadratic.costates(x, accuracy) if costates is None else self._draw(costates, stop - start)
-                r_part, q_part, _ = forcing(quadratic.equation, {1: x}, {1: mu}, order)
-                r[:, start:stop] = r_part
-                q[:, start:stop] = quadratic.costate_forcing(r_part, q_part, accuracy) if costates is None else q_part
+            for start, stop in spans(samples, max(8, _SAMPLE_ENTRIES // equation.dynamics.n)):
+                z = self._draw(states, stop - start)
+                if costates is None:
+                    mu = coordinates.costates(z)
+                else:
+                    mu = coordinates.corrections(self._draw(costates, stop - start))
+                pushes, pulls, _ = forcing(equation, {1: coordinates.states(z)}, {1: mu}, order)
+                r[:, start:stop] = coordinates.state_forcing(pushes)
+                is_quadratic = costates is None
+                q[:, start:stop] = (
+                    coordinates.costate_forcing(pushes, pulls) if is_quadratic else coordinates.covectors(pulls)
+                )
             drift += unit_norm(r)
             gradients += unit_norm(q)
         return drift, gradients

@@ -35,12 +35,10 @@ _LEVEL_MODES = 4  # so many have about the same weight, and the weights of the o
 _MESH_SPREAD = 2  # of the modes' eigenvalues, at least; those of a random or a complete graph lie together
 
 
-def default_interest(
-    quadratic: Quadratic, gramians: Gramians, rng: np.random.Generator, count: int, accuracy: float = REACH_ACCURACY
-) -> Interest:
-    """The basis takes over the Gramian of B, and so may ask for a finer `accuracy` of it."""
+def default_interest(quadratic: Quadratic, whole: Array, rng: np.random.Generator, count: int) -> Interest:
+    """`whole` is a factor of the closed loop's Gramian of B, of unit norm and with columns of falling size."""
     with own_threads(), progress("states"):
-        loop, whole = quadratic.loop, _reachable_factor(quadratic, gramians, accuracy)
+        loop = quadratic.loop
         sizes, passes = column_norms(whole), _passes(quadratic)
         reachable = whole[:, : min(_REACH_RANK, (sizes > _REACH_TRUNCATION * sizes.max(initial=0)).sum())].copy()
         flatness = _flatness(loop, passes)
@@ -60,15 +58,16 @@ def default_interest(
 
 
 def default_states(quadratic: Quadratic, rng: np.random.Generator, count: int) -> Array:
-    return default_interest(quadratic, Gramians(quadratic.loop), rng, count).measured
+    return default_interest(quadratic, reachable_factor(quadratic, Gramians(quadratic.loop)), rng, count).measured
 
 
-def _reachable_factor(quadratic: Quadratic, gramians: Gramians, accuracy: float) -> Array:
-    """A factor of the closed loop's controllability Gramian, of unit norm."""
+def reachable_factor(quadratic: Quadratic, gramians: Gramians, accuracy: float = REACH_ACCURACY) -> Array:
+    """A factor of the closed loop's controllability Gramian, of unit norm. A basis may take it over."""
     B = quadratic.equation.dynamics.B
     m = B.shape[1]
     sources = dense(B) if m <= _REACH_INPUTS else B @ np.random.default_rng(0).standard_normal((m, _REACH_INPUTS))
-    return unit_norm(gramians.factor(sources, accuracy, 2 * _REACH_RANK, truncation=KEPT_SHARE))
+    with own_threads():
+        return unit_norm(gramians.factor(sources, accuracy, 2 * _REACH_RANK, truncation=KEPT_SHARE))
 
 
 def _smoothed(loop: Pencil, X: Array, passes: int) -> Array:

@@ -15,14 +15,14 @@ from ..runtime.progress import progress
 from ..runtime.threads import own_threads
 from ..systems.point_series import Series
 from ..tensors.symmetric import SymmetricTensor, parts
+from ..trajectories.growth import Growth
 from ..trajectories.reference import Reference, relative_norm
-from ..trajectories.refinement import GAIN, Refinement
+from ..trajectories.refinement import GAIN, GrowingRefinement, Refinement
 
 METHOD = "measured against the terms from optimal trajectories of the full model"
 FINE_RESIDUAL = 1e-13  # of a Riccati solution that serves any tolerance
 FEWEST_DRAWS = 8  # with fewer, one unlucky draw decides
 _DRAWS_FLOPS = 5e10  # a round of oscillating trajectories that would cost more than about a second gets fewer draws
-_CHEAP_FLOPS = 2e10  # rounds of up to this cost are added until even an error far below `tol` is resolved
 _ROUNDING = 1e-11  # no error is resolved below this
 # The later of two rounds is typically 30 times better than their difference, and has been seen to be only 3 times
 # better. So an error counts as resolved once it exceeds that difference, and a tenth of the difference is added to it.
@@ -31,7 +31,9 @@ _HEADROOM = 2  # the first round errs by about its accuracy, and a third costs m
 _SHARED = 10  # times the accuracy of a round: two that happen to agree can still share an error of this size
 _SHARED_AT_WORST = 1000  # the same for a term that nearly cancels, which is ruled out where rounds are cheap
 _UNSETTLED = 0.3  # a term that changes by this much is not known well enough to compare any error with
-_FEEDBACK_RESOLUTION = 10  # times that of the terms, as the feedback's errors are larger by about as much
+_FEEDBACK_RESOLUTION = 30  # times that of the terms: the feedback's errors are larger, and only guide the search
+_SINGLE_HEADROOM = 8  # of a round in a space of its own, which is to serve without a second
+_DISAGREEMENT = 2.5  # times the resolution: a result that is further from a single round could be the better one
 _CHEAP_GAIN = 300  # of a round that resolves errors far below tol
 # Terms of high degree have heavy tails, so one draw can outweigh all the others and hide their errors. So the error
 # counts as at least a fifth of that without the largest eighth of the draws.
@@ -61,8 +63,12 @@ class ErrorEstimator:
     """
 
     def __init__(self, rounds: Refinement, unit: float, resolution: float, draws: bool) -> None:
-        self.rounds, self.quadratic = rounds, rounds.quadratic
+        self.rounds = rounds
         self.unit, self.resolution, self.draws = unit, resolution, draws
+
+    @property
+    def quadratic(self) -> Quadratic:
+        return self.rounds.quadratic
 
     @property
     def X(self) -> Array:
@@ -94,8 +100,11 @@ class ErrorEstimator:
         with own_threads(), progress("checking the error"):
             while True:
                 measured, changes = self._distances(values, inputs), self._changes(values, inputs)
+                if self.rounds.count == 1 and sharp and measured[0].max() > _DISAGREEMENT * self.resolution:
+                    self.rounds.refine()
+                    continue
                 suspect = measured[0].max() > _UNSETTLED  # as is any error in a term that cancels to noise
-                cheap = (sharp or suspect) and self.rounds.flops < _CHEAP_FLOPS
+                cheap = (sharp or suspect) and self.rounds.is_cheap
                 shared = (_SHARED_AT_WORST if cheap else _SHARED) * self.rounds.accuracy
                 doubt = np.where(changes > 0, np.maximum(changes, shared), changes)
                 blurred = doubt > np.clip(measured, min(_UNSETTLED, max(_ROUNDING, self.floor)), _UNSETTLED)
@@ -105,13 +114,16 @@ class ErrorEstimator:
                 ):
                     break
         found = measured + np.where(unresolved, changes, _UNCERTAINTY * changes)
-        found = np.maximum(found, [self.floor if values[k].any() else 0.0 for k in values])
+        is_nonzero = np.array([values[k].any() for k in values])
+        found = np.maximum(found + self.rounds.unseen * is_nonzero, self.floor * is_nonzero)
         terms, feedback = (dict(zip(values, row.tolist(), strict=True)) for row in found)
         return Errors(
             terms, feedback if self.quadratic.equation.a else dict.fromkeys(values, 0.0), not unresolved.any()
         )
 
     def _changes(self, values: Series, inputs: Series | None) -> Array:
+        if self.rounds.count == 1:
+            return np.zeros((2, len(values)))
         previous = self.rounds.previous
         return self._distances({k: previous.values[k] for k in values}, inputs and previous.inputs)
 
@@ -139,7 +151,7 @@ class ErrorEstimator:
 
 
 class Checker:
-    """A Riccati solution, and the one place where an error estimator is set up on it."""
+    """A Riccati solution, on which it sets up error estimators."""
 
     def __init__(self, quadratic: Quadratic) -> None:
         self.quadratic = quadratic
@@ -162,16 +174,39 @@ class Checker:
 
         With `draws`, X stands for a family, and only its first rows are used if trajectories are costly.
         """
-        unit = np.abs(X).max() or 1.0  # every term is homogeneous, and its powers must not overflow
-        X, bends = X / unit, {j: rows / unit**j for j, rows in (bends or {}).items()}
+        unit = _unit_of(X)
+        bends = {j: rows / unit**j for j, rows in (bends or {}).items()}
         with own_threads(), progress("checking the error"):
-            rounds = Refinement(self.quadratic, X, degree, resolution / _HEADROOM, most_flops, bends)
-            if draws and rounds.oscillating:
-                rounds.keep_first(max(FEWEST_DRAWS, int(len(X) * _DRAWS_FLOPS / rounds.flops)))
-            rounds.refine()
+            rounds = Refinement(self.quadratic, X / unit, degree, resolution / _HEADROOM, most_flops, bends)
+            _run_first(rounds, draws)
             rounds.refine()
         return self._on(rounds, unit, resolution, draws)
 
     def _on(self, rounds: Refinement, unit: float, resolution: float, draws: bool) -> ErrorEstimator:
         """Balancing overrides this, to measure each state against a scale of its own."""
         return ErrorEstimator(rounds, unit, resolution, draws)
+
+
+def growing_estimator(
+    growth: Growth, gain_error: float, X: Array, degree: int, resolution: float, draws: bool, most_flops: float
+) -> ErrorEstimator:
+    """As `Checker.estimator`, but in a space that grows for these states, and solves its own Riccati equation.
+
+    It has run one round. That shares nothing with a result, so where the two agree, each verifies the other.
+    """
+    unit = _unit_of(X)
+    with own_threads(), progress("checking the error"):
+        rounds = GrowingRefinement(growth, gain_error, X / unit, degree, resolution / _SINGLE_HEADROOM, most_flops)
+        _run_first(rounds, draws)
+    return ErrorEstimator(rounds, unit, resolution, draws)
+
+
+def _unit_of(X: Array) -> float:
+    """Every term is homogeneous, and its powers must not overflow."""
+    return float(np.abs(X).max()) or 1.0
+
+
+def _run_first(rounds: Refinement, draws: bool) -> None:
+    if draws and rounds.oscillating:
+        rounds.keep_first(max(FEWEST_DRAWS, int(len(rounds.X) * _DRAWS_FLOPS / rounds.flops)))
+    rounds.refine()

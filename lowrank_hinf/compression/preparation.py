@@ -1,7 +1,7 @@
 """The steps before the first attempt of a compressed solve: the Riccati equation, the states, and the error check."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -11,11 +11,13 @@ from ..hjb.solve_quadratic import solve_quadratic
 from ..linalg.gramians import Gramians
 from ..runtime.threads import own_threads
 from ..tensors.symmetric import SymmetricTensor
-from .default_states import default_interest
+from .default_states import default_interest, reachable_factor
 from .error_estimate import FEWEST_DRAWS, FINE_RESIDUAL, Checker
+from .iterations import Iterations
+from .one_space import OneSpace, suits_one_space
 from .quadratic_term import quadratic_term
 from .states import Interest, States, given_interest
-from .workspace import Workspace, reach_accuracy
+from .workspace import Workspace, first_samples, reach_accuracy
 
 DEFAULT_TOL = 1e-4
 
@@ -31,6 +33,8 @@ _IMPLICIT_SHARE = 0.02  # of tol, where the cost weighs every state alike
 _FLOOR_SHARE = 0.1  # of tol; if the Riccati solution errs by more at the states, it is solved again
 
 _GRAMIAN_STEPS = 250
+_SPACE_SHARE = 0.3  # of the goal, for the estimated error of one space; the rank takes the rest
+_QUADRATIC_SHARE = 0.7  # of the goal, for the measured error of its quadratic term
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,14 +54,16 @@ class Request:
 
 
 def prepared(request: Request, most_flops: float = np.inf) -> Workspace:
-    """With `most_flops`, an error check that would cost more raises `SolveError`."""
+    """By iterations on the full model. With `most_flops`, an error check that would cost more raises `SolveError`."""
     equation, degree, tol = request.equation, request.degree, request.tol or DEFAULT_TOL
     rng, held_out = np.random.default_rng(request.seed).spawn(2)
-    count = int(np.clip(_DRAWN_ENTRIES // equation.structure.dimension, FEWEST_DRAWS, _MOST_DRAWS))
+    count = _measured_count(equation)
     given = given_interest(equation, request.states, held_out, count)  # a mistake shows before any long work
     checker = request.checker or Checker(quadratic_for(equation, tol))
     gramians = Gramians(checker.quadratic.loop, _GRAMIAN_STEPS)
-    interest = given or default_interest(checker.quadratic, gramians, held_out, count, reach_accuracy(tol))
+    interest = given or default_interest(
+        checker.quadratic, reachable_factor(checker.quadratic, gramians, reach_accuracy(tol)), held_out, count
+    )
     goal = _goal(tol, degree, interest)
     options = interest.measured, degree, min(goal, tol / _DRAWN_MARGIN), interest.draw is not None, most_flops
     estimator = checker.estimator(*options)
@@ -67,8 +73,42 @@ def prepared(request: Request, most_flops: float = np.inf) -> Workspace:
     with own_threads():
         w2 = quadratic_term(checker.quadratic, gramians, lambda count: interest.samples(rng, count), estimator, goal)
     goal = max(goal, _FLOOR_MARGIN * max(estimator.floor, w2.error))
+    route = Iterations(checker.quadratic, w2, gramians, [k - 1 for k in equation.degrees(degree)[1:]])
     source = request.source and equation.for_solver(request.source)
-    return Workspace(degree, tol, goal, interest, estimator, gramians, w2, source, rng)
+    return Workspace(degree, tol, goal, interest, estimator, route, source, rng)
+
+
+def may_project_first(request: Request) -> bool:
+    """Whether `projected_first` is worth trying."""
+    return request.checker is None and suits_one_space(request.equation, request.degree, request.tol or DEFAULT_TOL)
+
+
+def projected_first(request: Request, most_flops: float = np.inf) -> Workspace:
+    """The same in one small space. `Unfit` is raised as soon as it shows that none will serve."""
+    equation, degree, tol = request.equation, request.degree, request.tol or DEFAULT_TOL
+    rng, held_out = np.random.default_rng(request.seed).spawn(2)
+    count = _measured_count(equation)
+    given = given_interest(equation, request.states, held_out, count)
+    with own_threads():
+        route = OneSpace(equation, degree, tol, rng)
+        if given is None:
+            reachable = route.reachable()
+            interest = replace(default_interest(route.quadratic, reachable, held_out, count), reachable=None)
+        else:
+            interest = given
+        goal = _goal(tol, degree, interest)
+        samples = interest.samples(rng, first_samples(equation.structure.dimension))
+        route.grow_for(samples, _SPACE_SHARE * goal, depth=int(len(route.orders) > 1))
+        del samples
+        resolution = min(goal, tol / _DRAWN_MARGIN)
+        estimator = route.checked_by(interest.measured, degree, resolution, interest.draw is not None, most_flops)
+        route.confirm(estimator.quadratic, estimator.X, _QUADRATIC_SHARE * goal)
+    source = request.source and equation.for_solver(request.source)
+    return Workspace(degree, tol, goal, interest, estimator, route, source, rng)
+
+
+def _measured_count(equation: Equation) -> int:
+    return int(np.clip(_DRAWN_ENTRIES // equation.structure.dimension, FEWEST_DRAWS, _MOST_DRAWS))
 
 
 def quadratic_for(equation: Equation, tol: float) -> Quadratic:

@@ -27,6 +27,7 @@ _FEEDBACK_SLACK, _FEEDBACK_EXCESS = 15, 10
 _WEIGHT_POWER = 1.5  # errors fall about as the weight of the first direction left out, to the inverse of this power
 _LEAST_GROWTH, _MOST_GROWTH = 2, 20  # of the cost from one attempt to the next, so that the last outweighs the rest
 _QUICK_FLOPS, _CAREFUL_GROWTH = 1e11, 4  # beyond a few seconds, an overshoot costs more than another attempt
+_GENTLE_DEGREE = 4  # but not for packed cores up to this degree, whose cost rises slowly with the rank
 _STEEPEST = 7  # that cost is taken to grow at least as the rank to the power degree - 1, up to this one
 _FULL_SHARE = 0.7  # of n; a basis beyond this saves too little beside the full one, which is exact
 _SOURCE_RANKS = 2  # a projection to this multiple of a tensor's own rank has nothing more to gain
@@ -221,7 +222,9 @@ def _wider(form: Format, state: _State) -> tuple[int, Stop | None]:
     weights = workspace.basis.weights
     left_out = weights[min(rank, len(weights)) - 1]
     needed = int((weights > left_out / (_PROGRESS * _excess(form, state.latest)) ** _WEIGHT_POWER).sum()) + 1
-    most_growth = float(np.clip(_QUICK_FLOPS / form.flops(rank), _CAREFUL_GROWTH, _MOST_GROWTH))
+    is_gentle = form.degree <= _GENTLE_DEGREE and not state.latest.setting.roundings
+    least = _MOST_GROWTH if is_gentle else _CAREFUL_GROWTH
+    most_growth = float(np.clip(_QUICK_FLOPS / form.flops(rank), least, _MOST_GROWTH))
     wanted = min(max(needed, _grown(form, rank, _LEAST_GROWTH)), _grown(form, rank, most_growth))
     enriched = (rank >= len(weights) or state.stalls >= _ENRICH_AT) and workspace.enrich()
     wanted, limit = _within_limits(form, min((rank + wanted) // 2 if enriched else wanted, workspace.basis.size))

@@ -72,7 +72,7 @@ def sample_batches(workspace: Workspace, factor: Array) -> Array:
     """States of interest, as (batch, state, coordinate). Of a family, the measuring ones stay unseen."""
     if not workspace.estimator.draws:
         return workspace.estimator.X[None] @ factor
-    spread = workspace.basis.start.T @ factor
+    spread = workspace.basis.start(factor).T
     return np.random.default_rng(0).standard_normal((_BATCHES, _BATCH, len(spread))) @ spread
 
 

@@ -2,13 +2,13 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
-from typing import cast
+from typing import Protocol, cast
 
 import numpy as np
 
 from ..errors import SolveError
+from ..hjb.quadratic import Quadratic
 from ..hjb.subspace import Subspace
-from ..linalg.gramians import Gramians
 from ..linalg.lowrank import principal_factor, unit_norm
 from ..linalg.tall import stacked, times
 from ..runtime.checks import Array
@@ -35,12 +35,34 @@ _MOST_ENRICHMENTS = 2
 _AMPLE_SIZE = 300  # no affordable core uses more directions than this
 # A cubature is tried from so many points times packed entries, to this share of the goal. It pays on meshes in 1-D.
 _CUBATURE_FROM, _CUBATURE_SHARE = 5e7, 0.1
+_CUBATURE_ENTRIES = 3000  # with fewer, the samples for a cubature take about as long as projecting the whole term
 _NEIGHBOURS = 4  # ranks that are tried for a stable projection, before the basis is blamed
 
 
 def reach_accuracy(tol: float) -> float:
     """That of B's Gramian, which has few sources, and on which the feedback's error depends."""
     return float(np.clip(_GRAMIAN_SLACKS[1] * tol, _FINEST_GRAMIAN, REACH_ACCURACY))
+
+
+def first_samples(n: int) -> int:
+    """The number of draws that shape the first basis."""
+    return next(count for size, count in _SAMPLES.items() if n < size)
+
+
+class Route(Protocol):
+    """The way to the quadratic term and to the basis: in one small space, or by iterations on the full model."""
+
+    @property
+    def quadratic(self) -> Quadratic: ...
+
+    @property
+    def w2(self) -> QuadraticTerm: ...
+
+    def basis(self, interest: Interest, effort: Effort, level: int, rng: np.random.Generator) -> Basis:
+        """After so many enrichments."""
+
+    def gain_error(self, checked: Quadratic) -> float:
+        """That of the linear feedback at any state, as far as the solution of the check shows it."""
 
 
 @dataclass(eq=False)
@@ -55,25 +77,30 @@ class Workspace:
     goal: float
     interest: Interest
     estimator: ErrorEstimator
-    gramians: Gramians
-    w2: QuadraticTerm
+    route: Route
     source: Mapping[int, SymmetricTensor] | None
     rng: np.random.Generator
 
     def __post_init__(self) -> None:
-        self.quadratic, self.equation = self.estimator.quadratic, self.estimator.quadratic.equation
+        self.equation = self.estimator.quadratic.equation
         self.dynamics, self.degrees = self.equation.structure, self.equation.degrees(self.degree)
         self.n, self._enrichments = self.dynamics.dimension, 0
         self._basis: Basis | None = None
         self._irreducible: set[FactoredMap] = set()
 
     @property
+    def quadratic(self) -> Quadratic:
+        return self.route.quadratic
+
+    @property
+    def w2(self) -> QuadraticTerm:
+        return self.route.w2
+
+    @property
     def basis(self) -> Basis:
         if self._basis is None:
-            effort, orders = self._effort(), [k - 1 for k in self.degrees[1:]]
             with progress("basis"):
-                states = self.interest.samples(self.rng, effort.samples)
-                self._basis = Basis(self.quadratic, self.gramians, states, orders, effort, self.rng)
+                self._basis = self.route.basis(self.interest, self._effort(), self._enrichments, self.rng)
         return self._basis
 
     def _effort(self) -> Effort:
@@ -82,13 +109,13 @@ class Workspace:
             max(_FINEST_GRAMIAN, min(REACH_ACCURACY, slack * self.tol) / _GRAMIAN_GAIN**level)
             for slack in _GRAMIAN_SLACKS
         )
-        samples, columns = (next(count for n, count in table.items() if self.n < n) for table in (_SAMPLES, _COLUMNS))
+        columns = next(count for n, count in _COLUMNS.items() if self.n < n)
         columns = int(min(columns, _COLUMNS_A_RANK * self.interest.most_rank))
         return Effort(
             accuracy=accuracy,
             adjoint_accuracy=adjoint_accuracy,
             most=int(np.clip(available() // (8 * _ARRAYS_A_COLUMN * self.n), _FEWEST_COLUMNS, boost * columns)),
-            samples=boost * samples,
+            samples=boost * first_samples(self.n),
             depth=level + (len(self.degrees) > 2 and self.source is None),
             reachable=self.interest.reachable if not level else None,
         )
@@ -102,6 +129,8 @@ class Workspace:
         if not self.can_enrich:
             return False
         self._enrichments, self._basis = self._enrichments + 1, None
+        if self.estimator.rounds.count == 1:  # the check's own error may be what the attempts stall at
+            self.estimator.rounds.refine()
         return True
 
     def provide(self, rank: int) -> int:
@@ -127,7 +156,8 @@ class Workspace:
     def _cubatures(self, space: Subspace) -> dict[FactoredMap, FactoredMap]:
         """For the terms of f that take long to project. The check measures what they lose, with all else."""
         terms = [term for term in self.equation.model.taylor(self.degree - 1).F if term not in self._irreducible]
-        terms = [term for term in terms if term.points * packed_size(space.size, term.degree) > _CUBATURE_FROM]
+        entries = {term: packed_size(space.size, term.degree) for term in terms}
+        terms = [term for term in terms if entries[term] > max(_CUBATURE_ENTRIES, _CUBATURE_FROM / term.points)]
         if not terms or self.source is not None or self.equation.is_dual:
             return {}
         spread, rng = principal_factor(self.basis.trajectories(space), 0.0), np.random.default_rng(0)

@@ -1,6 +1,6 @@
 """Degree 2 once it is solved: W₂ as a factor or as an operator, and the closed loop."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -39,7 +39,10 @@ class Implicit:
 
 @dataclass(frozen=True, eq=False)
 class Quadratic:
-    """For the past energy `root` is Z⁻ᵀ, in whose coordinates W₂ is the identity."""
+    """For the past energy `root` is Z⁻ᵀ, in whose coordinates W₂ is the identity.
+
+    `slowest_rate` is that of the closed loop, if it is known.
+    """
 
     equation: Equation
     W2: Factor | Implicit
@@ -47,6 +50,7 @@ class Quadratic:
     pole_error: float
     root: Array | None = None
     open_loop: Pencil | None = None
+    slowest_rate: float | None = None
 
     @property
     def is_implicit(self) -> bool:
@@ -103,7 +107,8 @@ class Quadratic:
         A, E, B = dynamics.A, dynamics.mass.E, dynamics.B
         if equation.direction > 0 and is_low_rank(A, E, B.shape[1] if equation.a else 0, 0):
             pencil = self.open_loop or dynamics.pencil()
-            return pencil.with_feedback(dense(B), equation.a * self.gain) if equation.a else pencil
+            loop = pencil.with_feedback(dense(B), equation.a * self.gain) if equation.a else pencil
+            return loop if self.slowest_rate is None else replace(loop, known_rate=self.slowest_rate)
         return dynamics.pencil(equation.direction * (dense(A) + equation.a * (B @ self.gain.T)))
 
     def loss_of_digits(self, error: float) -> str | None:

@@ -62,6 +62,21 @@ def solve_quadratic(equation: Equation, tol: float | None = None, implicit_tol: 
     return Quadratic(equation, factor, found.error, found.pole_error, open_loop=found.pencil)
 
 
+def solve_projected(
+    equation: Equation, A: Array, B: Array, Q: Array, cross: Array, guess: Array | None
+) -> tuple[Array, float]:
+    """W₂ and its rounding error, for the equation with these small matrices in the place of its own.
+
+    Q is the weight of the state, and `guess` the factor of an approximate solution.
+    """
+    if (S := equation.input_scaling) is not None:
+        B, cross = B @ S, cross @ S
+    signs = equation.a * equation.players
+    C, weights = _signed_rows(Q, signs * cross @ cross.T)
+    solution = solve_dense_riccati(A + signs * B @ cross.T, B, C, signs, guess, weights)
+    return solution.X, solution.error
+
+
 def needs_dense_riccati(dynamics: Dynamics) -> bool:
     """For a future energy or a regulator on a compressed backend."""
     outputs = 0 if dynamics.n >= _IMPLICIT_FROM else dynamics.C.shape[0]
@@ -93,8 +108,14 @@ def _standard(equation: Equation) -> _Standard:
     require_dense_riccati(equation.dynamics.n)
     Q = dense(sp.csr_array(C.T @ C) if cost.Q is None and sp.issparse(C) else C.T @ C if cost.Q is None else cost.Q)
     removed = np.zeros_like(Q) if cross is None else gain @ cross.T
+    rows, signs = _signed_rows(Q, removed)
+    return _Standard(B, rows, gain, signs)
+
+
+def _signed_rows(Q: Array, removed: Array) -> tuple[Array, Array | None]:
+    """C and signs with Cᵀ diag(signs) C = Q + `removed`, where the second is what the cross term takes away."""
     factor, signs = signed_factor(Q + removed, np.abs(np.diagonal(Q)) + np.abs(np.diagonal(removed)))
-    return _Standard(B, factor.T if factor.size else np.zeros((1, len(Q))), gain, signs)
+    return factor.T if factor.size else np.zeros((1, len(Q))), signs
 
 
 def _solve_implicit(equation: Equation, tol: float) -> Quadratic | None:

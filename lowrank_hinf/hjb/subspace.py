@@ -65,10 +65,13 @@ class Subspace:
 
     def in_schur_form(self) -> "Subspace":
         """Right sides are assembled in these coordinates and results stay in them, so no tensor changes basis."""
-        form = SchurForm.of(self.closed)
+        form = SchurForm.keeping_slow_poles(self.closed)
         return self.changed(form.right, form.left, form.T)
 
     def rounding_error(self) -> float:
-        """How far rounding moves the slowest pole, relative to its decay rate. For a subspace in Schur form."""
+        """How far rounding in the closed loop may move the slowest pole, relative to its decay rate.
+
+        For a subspace in Schur form.
+        """
         poles = schur_eigenvalues(self.closed)
         return float(EPS * np.abs(self.closed).max() / max(np.abs(poles.real).min(), 1e-300))

@@ -11,7 +11,7 @@ from scipy.linalg.lapack import dgetrs, zgetrs
 from ..errors import SolveError
 from ..runtime.checks import Array, Matrix, dense
 from .banded import BandedLU, band_storage
-from .ldlt import Analysis, is_suitable
+from .ldlt import Analysis, Ldlt, is_suitable, is_symmetric
 from .ordering import WIDEST_BAND, Pattern
 from .sparse_lu import SparseLU
 
@@ -61,9 +61,13 @@ class Family:
         return not self.bands and self.A.shape[0] > _COSTLY_FROM
 
     @cached_property
+    def is_symmetric(self) -> bool:
+        return is_symmetric(self.A) and is_symmetric(self.E)
+
+    @cached_property
     def analysis(self) -> Analysis | None:
         """For LDLᵀ, if that applies and pays."""
-        if not (self.pattern and self.costly and self.J is None and is_suitable(self.A, self.E)):
+        if not (self.pattern and self.costly and self.J is None and self.is_symmetric and is_suitable(self.A)):
             return None
         return Analysis(self.A, self.E, self.pattern.solid)
 
@@ -92,6 +96,13 @@ def factor_bytes(A: Matrix, E: Matrix | None, J: Matrix | None = None) -> float:
         return 8.0 * n * n
     pattern = Pattern.of(A, mass, J)
     return min(8.0 * n * n, (8 if pattern.banded else 12) * pattern.factor_entries)
+
+
+def is_definite(matrix: Matrix, sign: int, factors: Factorization | None) -> bool:
+    """Whether a symmetric matrix is known to have only eigenvalues of this sign: by its factors, or by Gershgorin."""
+    if isinstance(factors, Ldlt):
+        return factors.inertia[sign < 0] == matrix.shape[0]
+    return bool((2 * sign * matrix.diagonal() > np.ravel(abs(matrix).sum(axis=1))).all())
 
 
 def factorize(matrix: Matrix, J: Matrix | None = None) -> Factorization:

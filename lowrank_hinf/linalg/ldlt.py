@@ -49,12 +49,13 @@ def _rslab(process: int) -> ModuleType | None:
     return package if _OLDEST_VERSION <= version < _NEXT_INTERFACE else None
 
 
-def is_suitable(A: Matrix, E: Matrix) -> bool:
+def is_suitable(A: Matrix) -> bool:
+    """For a symmetric pencil."""
     room = available() > _THREADS_BYTES + _ANALYSIS_BYTES * (A.nnz + A.shape[0])
-    return room and _is_symmetric(A) and _is_symmetric(E) and _rslab(os.getpid()) is not None
+    return room and _rslab(os.getpid()) is not None
 
 
-def _is_symmetric(matrix: Matrix) -> bool:
+def is_symmetric(matrix: Matrix) -> bool:
     return bool((abs(matrix - matrix.T).sum(axis=1) <= _ASYMMETRY * abs(matrix).sum(axis=1)).all())
 
 
@@ -106,6 +107,11 @@ class Analysis:
 class Ldlt:
     def __init__(self, factors: "rslab.Ldlt", nbytes: int) -> None:
         self._factors, self.nbytes = factors, nbytes
+
+    @property
+    def inertia(self) -> tuple[int, int, int]:
+        """The numbers of positive, of negative and of zero eigenvalues of a real matrix."""
+        return self._factors.inertia
 
     def solve(self, rhs: Array, transpose: bool = False) -> Array:
         """The columns are shared out in the same way for any number of threads, so that they round the same."""

@@ -8,7 +8,8 @@ import scipy.sparse as sp
 from ..errors import InputError, SolveError
 from ..runtime.checks import EPS, Array, Matrix, transposed
 from .constraint import Constraint
-from .factorization import Factorization, factorize
+from .factorization import Factorization, factorize, is_definite
+from .ldlt import is_symmetric
 from .pencil import Pencil
 from .shifts import matrix_norm
 
@@ -39,6 +40,15 @@ class MassMatrix:
     @property
     def J(self) -> Matrix | None:
         return None if self.constraint is None else self.constraint.J
+
+    @cached_property
+    def is_symmetric(self) -> bool:
+        return self.E is None or is_symmetric(self.E)
+
+    @cached_property
+    def is_definite(self) -> bool:
+        """Whether E is known to be symmetric and positive definite."""
+        return self.E is None or (self.is_symmetric and is_definite(self.E, 1, self._lu))
 
     @cached_property
     def _transpose(self) -> Matrix:

@@ -34,6 +34,7 @@ class Pencil:
     left: Array | None = None
     right: Array | None = None
     transposed: bool = False
+    known_rate: float | None = None  # `slowest_rate`, which would else cost a factorisation
 
     @classmethod
     def of(cls, A: Matrix, E: Matrix | None = None, constraint: Constraint | None = None) -> "Pencil":
@@ -45,7 +46,7 @@ class Pencil:
 
     @property
     def T(self) -> "Pencil":
-        return Pencil(self.shifts, self.right, self.left, not self.transposed)
+        return Pencil(self.shifts, self.right, self.left, not self.transposed, self.known_rate)
 
     @property
     def _A(self) -> Matrix:
@@ -76,7 +77,7 @@ class Pencil:
         return max(of_steps, sum(_COMPLEX_LU if shift.imag else 1 for shift in set(shifts)) / _SCHUR_LUS)
 
     def with_feedback(self, left: Array, right: Array) -> "Pencil":
-        return replace(self, left=left, right=right)
+        return replace(self, left=left, right=right, known_rate=None)
 
     def release(self) -> None:
         """Free the cached factorisations."""
@@ -125,6 +126,8 @@ class Pencil:
     @cached_property
     def slowest_rate(self) -> float:
         """The smallest modulus of an eigenvalue, within a small factor."""
+        if self.known_rate is not None:
+            return self.known_rate
         x, growth = self.projected(np.random.default_rng(0).standard_normal((self.n, 1))), []
         for shift in self.rate_floor * _NEAR_ZERO:
             solve = self.solver(shift)

@@ -8,6 +8,8 @@ import scipy.linalg
 from ..runtime.checks import Array
 from .sylvester import balancing, schur_eigenvalues, solve_triangular_sylvester
 
+_STIFF = 1e7  # the fastest rate over the slowest, from which a second Schur form is worth the digits that it saves
+
 
 @dataclass(frozen=True, eq=False)
 class SchurForm:
@@ -25,6 +27,25 @@ class SchurForm:
         T, Q = scipy.linalg.schur(standard * d / d[:, None])
         left = Q / d[:, None]
         return cls(T, d[:, None] * Q, left if inverse is None else inverse.T @ left)
+
+    @classmethod
+    def keeping_slow_poles(cls, A: Array) -> "SchurForm":
+        """For an A whose poles all lie on one side of the imaginary axis.
+
+        The usual form moves each pole by the rounding of the fastest. If they span many decades, that of (A - σ)⁻¹ is
+        taken, for a σ of their mean magnitude. It has the same vectors, and loses half as many digits at either end.
+        """
+        form = cls.of(A)
+        poles = form.poles
+        rates = np.abs(poles)
+        if not 0 < _STIFF * rates.min() < rates.max():
+            return form
+        shift = -np.sign(poles.real.sum()) * np.sqrt(rates.min() * rates.max()) * np.eye(len(A))
+        d = balancing(A)
+        inverted = cls.of(np.linalg.inv(A * d / d[:, None] - shift))
+        T = np.linalg.inv(inverted.T) + shift
+        T = np.triu(T) + np.tril(T, -1) * (inverted.T != 0)
+        return cls(T, d[:, None] * inverted.right, inverted.left / d[:, None])
 
     @property
     def poles(self) -> Array:

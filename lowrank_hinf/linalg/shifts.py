@@ -10,7 +10,7 @@ from ..runtime.checks import Array, Matrix, dense, transposed
 from ..runtime.memory import available, format_bytes
 from ..runtime.threads import Team
 from .constraint import Constraint
-from .factorization import Factorization, Family, identity, is_sparse
+from .factorization import Factorization, Family, identity, is_definite, is_sparse
 
 _GRID = 4.0  # the ratio of neighbouring real shifts: a coarser grid saves factorisations, and costs more steps
 _GRID_ORIGIN = 1.17  # not a round number, which could be a pole of a textbook model
@@ -82,6 +82,10 @@ class Shifts:
         else:
             self._keep(shift, self._factorised(shift))
         return self._kept[shift]
+
+    def is_below(self, shift: float) -> bool:
+        """For a symmetric pencil: whether A - shift E is known to be negative definite."""
+        return is_definite(self.A - shift * self.family.E, -1, self.factor(shift))
 
     def response(self, shift: complex, transpose: bool, columns: Array) -> Array | None:
         """The solution for this very array, if it was kept."""

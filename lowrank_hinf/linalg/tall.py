@@ -11,12 +11,15 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..runtime.checks import Array, Matrix
+from ..runtime.jit import lean_kernel
+from ..runtime.simd import WIDTH, load, plus_product, store, zeros
 from ..runtime.threads import THREADED_WORK, Team, across_columns
 
 Blocks: TypeAlias = Array | list[Array]
 _STRIP = 2**16  # entries
 _LEAST_ROWS = 256  # BLAS needs that many to reach its rate
-_LEAST_COLUMNS = 8  # with fewer, cutting a sparse matrix into strips takes longer than threads save
+_LEAST_COLUMNS = 4  # with fewer, SciPy's sparse product is as fast as ours
+_COMPILED_FROM = 2**20  # multiplications of a sparse product; a smaller one is not worth compiling a kernel for
 _MOST_JOBS = 16  # fixed, so that sums round the same for any number of threads
 _PASS = 8  # reading an entry from memory takes as long as this many multiplications
 
@@ -70,8 +73,14 @@ def applied(A: Matrix, X: Array) -> Array:
     """A X, for a dense or a sparse A."""
     if not _suits_strips(A, X):
         return A @ X if sp.issparse(A) or X.ndim == 1 else times(A, X)
+    if len(X) != A.shape[1]:
+        raise ValueError(f"a matrix of shape {A.shape} cannot take {len(X)} rows")
     out, X = np.empty((A.shape[0], X.shape[1])), np.ascontiguousarray(X)
-    _in_strips(lambda _, rows: np.copyto(out[rows], A[rows] @ X), len(out), X.shape[1], X.shape[1] * A.nnz // len(out))
+
+    def multiply(_: int, rows: slice) -> None:
+        _sparse_rows(A.indptr, A.indices, A.data, X, out, rows.start, rows.stop)
+
+    _in_strips(multiply, len(out), X.shape[1], X.shape[1] * A.nnz // len(out))
     return out
 
 
@@ -114,9 +123,25 @@ def solve_in_threads(
     return solution.view(np.result_type(rhs, dtype)).reshape(rhs.shape)
 
 
+@lean_kernel
+def _sparse_rows(starts: Array, indices: Array, values: Array, X: Array, out: Array, first: int, last: int) -> None:
+    """Some rows of the product with a CSR matrix. The sums stay in registers, where SciPy's go through memory."""
+    width = X.shape[1]
+    for row in range(first, last):
+        for s in range(0, width, WIDTH):
+            total = zeros()
+            for e in range(np.uint64(starts[row]), np.uint64(starts[row + 1])):
+                total = plus_product(total, values[e], load(X, np.int64(indices[e]) * width + s, width - s))
+            if width - s >= WIDTH:  # a store of part of a vector is slow on some processors
+                store(out, row * width + s, WIDTH, total)
+            else:
+                store(out, row * width + s, width - s, total)
+
+
 def _suits_strips(A: Matrix, X: Array) -> bool:
     wide = X.ndim == 2 and X.shape[1] >= _LEAST_COLUMNS
-    return wide and sp.issparse(A) and A.format == "csr" and X.dtype == float and A.nnz * X.shape[1] >= THREADED_WORK
+    is_real = X.dtype == A.dtype == float
+    return wide and is_real and sp.issparse(A) and A.format == "csr" and A.nnz * X.shape[1] >= _COMPILED_FROM
 
 
 def _shape(X: Blocks) -> tuple[int, int]:

@@ -11,7 +11,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..runtime.checks import Array, Matrix
-from ..runtime.jit import inlined, kernel
+from ..runtime.jit import inlined, lean_kernel
+from ..runtime.simd import WIDTH, load, plus_product, store, zeros
 from ..tensors.factored import FactoredMap
 from ..tensors.packed import spans
 from .point_series import Monomial, Series
@@ -35,12 +36,15 @@ class SparsePiece:
 
     def at_order(self, x: Series, weights: Series, order: int) -> tuple[Array, Array]:
         """As `PolynomialTerm.at_order`, on its own rows and columns."""
-        L, P, states = self.by_point, self.factors, _stacked(x)
-        value, adjoint = (np.zeros((matrix.shape[1], states.shape[2])) for matrix in (L, P))
+        L, P, count = self.by_point, self.factors, x[1].shape[1]
+        width = WIDTH * -(-count // WIDTH)
+        value, adjoint = (np.zeros((matrix.shape[1], width)) for matrix in (L, P))
         program = _program(self.powers, tuple(x), tuple(weights), order)
         matrices = L.indptr, L.indices, L.data, P.indptr, P.indices, P.data, np.array(self.powers, float)
-        _run(*matrices, *program, states, _stacked(weights) if weights else value[None][:0], value, adjoint)
-        return value, adjoint
+        arguments = _stacked(x, width), _stacked(weights, width) if weights else value[None][:0]
+        registers = np.empty((program.registers, width))
+        _run(*matrices, program.steps, program.results, registers, *arguments, value, adjoint)
+        return value[:, :count], adjoint[:, :count]
 
 
 def sparse_pieces(term: FactoredMap) -> list[SparsePiece]:
@@ -103,36 +107,34 @@ def _program(powers: tuple[int, ...], states: tuple[int, ...], costates: tuple[i
     return _Program(count, np.array(steps, np.int64).reshape(-1, 4), np.array(results))
 
 
-def _stacked(series: Series) -> Array:
+def _stacked(series: Series, width: int) -> Array:
+    """As (order, row, column), with zeros in any further columns up to this width."""
     parts = list(series.values())
-    return np.ascontiguousarray(parts[0][None] if len(parts) == 1 else parts)
+    stacked = np.ascontiguousarray(parts[0][None] if len(parts) == 1 else parts)
+    return stacked if stacked.shape[2] == width else np.pad(stacked, ((0, 0), (0, 0), (0, width - stacked.shape[2])))
 
 
-@kernel
+@lean_kernel
 def _run(
     L_starts: Array, L_indices: Array, L_values: Array, P_starts: Array, P_indices: Array, P_values: Array,
-    powers: Array, count: int, steps: Array, results: Array, x: Array, mu: Array, r: Array, q: Array,
+    powers: Array, steps: Array, results: Array, registers: Array, x: Array, mu: Array, r: Array, q: Array,
 ) -> None:  # fmt: skip
-    """L is by point, and P holds the factors one below the other."""
-    points, width, factors = len(L_starts) - 1, np.uint64(x.shape[2]), len(powers)
-    states, costates = x.reshape(-1, x.shape[2]), mu.reshape(-1, x.shape[2])
-    registers = np.empty((count, x.shape[2]))
+    """L is by point, and P holds the factors one below the other. The columns come in whole vectors."""
+    points, width, factors = len(L_starts) - 1, x.shape[2], len(powers)
     for point in range(points):
         for f in range(factors):
             start, stop = P_starts[f * points + point], P_starts[f * points + point + 1]
             for j in range(len(x)):
-                _load(registers, f * len(x) + j, P_indices, P_values, start, stop, states, j * x.shape[1])
+                _load(registers, f * len(x) + j, P_indices, P_values, start, stop, x, j * x.shape[1])
         start, stop = L_starts[point], L_starts[point + 1]
         for j in range(len(mu)):
-            _load(registers, factors * len(x) + j, L_indices, L_values, start, stop, costates, j * mu.shape[1])
+            _load(registers, factors * len(x) + j, L_indices, L_values, start, stop, mu, j * mu.shape[1])
         for step in range(len(steps)):
-            target, a, b = np.uint64(steps[step, 0]), np.uint64(steps[step, 1]), np.uint64(steps[step, 2])
-            if steps[step, 3]:
-                for s in range(width):
-                    registers[target, s] += registers[a, s] * registers[b, s]
-            else:
-                for s in range(width):
-                    registers[target, s] = registers[a, s] * registers[b, s]
+            target, a, b, adds = steps[step, 0] * width, steps[step, 1] * width, steps[step, 2] * width, steps[step, 3]
+            for s in range(0, width, WIDTH):
+                before = load(registers, target + s, WIDTH) if adds else zeros()
+                product = plus_product(before, load(registers, a + s, WIDTH), load(registers, b + s, WIDTH))
+                store(registers, target + s, WIDTH, product)
         _spread(r, 1.0, L_indices, L_values, start, stop, registers, results[0])
         for f in range(factors):
             start, stop = P_starts[f * points + point], P_starts[f * points + point + 1]
@@ -143,20 +145,16 @@ def _run(
 def _load(
     registers: Array, register: int, indices: Array, values: Array, start: int, stop: int, x: Array, offset: int
 ) -> None:
-    """Set a register to the sum of values[e] * x[offset + indices[e]], two entries a pass."""
-    width, target = np.uint64(x.shape[1]), np.uint64(register)
-    if start == stop:
-        registers[target] = 0.0
-    for e in range(start, stop, 2):
-        second = min(e + 1, stop - 1)
-        a, b = values[e], values[second] * (second > e)
-        i, j = np.uint64(offset + indices[e]), np.uint64(offset + indices[second])
-        if e == start:
-            for s in range(width):
-                registers[target, s] = a * x[i, s] + b * x[j, s]
-        else:
-            for s in range(width):
-                registers[target, s] += a * x[i, s] + b * x[j, s]
+    """Set a register to the sum of values[e] times the row offset + indices[e] of x, two vectors a pass."""
+    width = registers.shape[1]
+    for s in range(0, width, 2 * WIDTH):
+        first, second, next_one = zeros(), zeros(), min(WIDTH, width - WIDTH - s)
+        for e in range(np.uint64(start), np.uint64(stop)):
+            at = (offset + indices[e]) * width + s
+            first = plus_product(first, values[e], load(x, at, WIDTH))
+            second = plus_product(second, values[e], load(x, at + next_one, WIDTH))
+        store(registers, register * width + s, WIDTH, first)
+        store(registers, register * width + s + next_one, WIDTH, second)
 
 
 @inlined
@@ -164,8 +162,14 @@ def _spread(
     out: Array, weight: float, indices: Array, values: Array, start: int, stop: int, registers: Array, register: int
 ) -> None:
     """Add weight * values[e] times a register to out[indices[e]]. A negative number stands for a zero register."""
-    if register >= 0:
-        for e in range(start, stop):
-            a, i, source = weight * values[e], np.uint64(indices[e]), np.uint64(register)
-            for s in range(np.uint64(out.shape[1])):
-                out[i, s] += a * registers[source, s]
+    width = registers.shape[1]
+    for s in range(0, width if register >= 0 else 0, 2 * WIDTH):
+        next_one = min(WIDTH, width - WIDTH - s)  # an odd vector at the end is taken twice, to the same effect
+        first = load(registers, register * width + s, WIDTH)
+        second = load(registers, register * width + s + next_one, WIDTH)
+        for e in range(np.uint64(start), np.uint64(stop)):
+            at, scale = indices[e] * width + s, weight * values[e]
+            one = plus_product(load(out, at, WIDTH), scale, first)
+            other = plus_product(load(out, at + next_one, WIDTH), scale, second)
+            store(out, at, WIDTH, one)
+            store(out, at + next_one, WIDTH, other)

@@ -20,6 +20,7 @@ from .packed import divide_by_multiplicities, spans, transform_rows
 
 _TAILS, _TOPS = 64, 16  # a block is this many indices of order p - 1, times this many values of the largest index
 _ROWS = 256
+_PASS = 4 * WIDTH  # entries that a kernel holds in registers; the tails are padded to a multiple of it
 _SLICE = 2**14  # rows of the map whose points are held in the basis at one time
 
 Block = tuple[int, int, int, int]
@@ -104,14 +105,17 @@ class ProjectedMap:
         tails = sorted_indices(self.size, self.degree - 1, start, stop)
         keep = tails.max(axis=1, initial=0) <= np.arange(low, high)[:, None]
         top, tail = np.nonzero(keep)
-        lengths, by_place = keep.sum(axis=1), np.ascontiguousarray(tails.T)
+        lengths = keep.sum(axis=1)
+        by_place = np.zeros((tails.shape[1], _PASS * -(-len(tails) // _PASS)), tails.dtype)
+        by_place[:, : len(tails)] = tails.T
         weights = np.array(self.source.powers) / self.degree
-        table, entries = np.ones((self._steps[:, 0].max(initial=0) + 1, len(tails))), None
+        table, entries = np.ones((self._steps[:, 0].max(initial=0) + 1, by_place.shape[1])), None
         for piece in pieces:
-            partial = np.empty((piece.points.shape[1] * len(weights), len(tails)))
-            rows = np.empty((len(piece.left), len(top)))
+            partial = np.empty((piece.points.shape[1] * len(weights), by_place.shape[1]))
+            room = np.empty(len(piece.left) * len(top) + _PASS)
             _tail_products(piece.points, by_place, self._steps, self._finals, table, partial)
-            _apply_rows(*piece.L, piece.points, partial, weights, low, lengths, rows)
+            _apply_rows(*piece.L, piece.points, partial, weights, low, lengths, room)
+            rows = room[:-_PASS].reshape(len(piece.left), len(top))
             part = contract("rc,rt->ct", rows, piece.left)
             entries = part if entries is None else np.add(entries, part, out=entries)
         assert entries is not None
@@ -148,15 +152,13 @@ def _tail_products(points: Array, tails: Array, steps: Array, finals: Array, tab
             state, earlier, f, place = steps[step, 0], steps[step, 1], steps[step, 2], steps[step, 3] - 1
             weight, added = steps[step, 4] / steps[step, 3], step > 0 and steps[step - 1, 0] == state
             for t in range(0, width, WIDTH):
-                factor = gathered(
-                    points, (f * points.shape[1] + e) * points.shape[2], tails, place * width + t, width - t
-                )
-                product = plus_product(zeros(), weight, load(table, earlier * width + t, width - t))
-                before = load(table, state * width + t, added * (width - t))
-                store(table, state * width + t, width - t, plus_product(before, factor, product))
+                factor = gathered(points, (f * points.shape[1] + e) * points.shape[2], tails, place * width + t, WIDTH)
+                product = plus_product(zeros(), weight, load(table, earlier * width + t, WIDTH))
+                before = load(table, state * width + t, WIDTH) if added else zeros()
+                store(table, state * width + t, WIDTH, plus_product(before, factor, product))
         for f in range(factors):
             for t in range(0, width, WIDTH):
-                store(out, (e * factors + f) * width + t, width - t, load(table, finals[f] * width + t, width - t))
+                store(out, (e * factors + f) * width + t, WIDTH, load(table, finals[f] * width + t, WIDTH))
 
 
 @lean_kernel
@@ -164,24 +166,29 @@ def _apply_rows(
     indptr: Array, columns: Array, values: Array,
     points: Array, partial: Array, weights: Array, low: int, lengths: Array, out: Array,
 ) -> None:  # fmt: skip
-    """Multiply in the last factor, at the largest index, and sum the points of each row of L."""
+    """Multiply in the last factor, at the largest index, and sum the points of each row of L.
+
+    Parts of vectors are slow to store, so each pass writes whole ones. What it writes beyond its end, the next one
+    overwrites, and `out` has room for that of the last.
+    """
     factors, width = np.uint64(points.shape[0]), partial.shape[1]
-    for row in range(len(out)):
-        to = row * out.shape[1]
+    to = 0
+    for row in range(len(indptr) - 1):
         for top in range(len(lengths)):
-            for t in range(0, lengths[top], 4 * WIDTH):
-                a, b, c, d, left = zeros(), zeros(), zeros(), zeros(), lengths[top] - t
-                for entry in range(np.uint64(indptr[row]), np.uint64(indptr[row + 1])):
-                    point = np.uint64(columns[entry])
-                    for f in range(factors):
-                        scale = values[entry] * weights[f] * points[f, point, np.uint64(low + top)]
+            for t in range(0, lengths[top], _PASS):
+                a, b, c, d = zeros(), zeros(), zeros(), zeros()
+                for f in range(factors):
+                    weight = weights[f]
+                    for entry in range(np.uint64(indptr[row]), np.uint64(indptr[row + 1])):
+                        point = np.uint64(columns[entry])
+                        scale = values[entry] * weight * points[f, point, np.uint64(low + top)]
                         at = np.int64(point * factors + f) * width + t
-                        a = plus_product(a, scale, load(partial, at, left))
-                        b = plus_product(b, scale, load(partial, at + WIDTH, left - WIDTH))
-                        c = plus_product(c, scale, load(partial, at + 2 * WIDTH, left - 2 * WIDTH))
-                        d = plus_product(d, scale, load(partial, at + 3 * WIDTH, left - 3 * WIDTH))
-                store(out, to + t, left, a)
-                store(out, to + t + WIDTH, left - WIDTH, b)
-                store(out, to + t + 2 * WIDTH, left - 2 * WIDTH, c)
-                store(out, to + t + 3 * WIDTH, left - 3 * WIDTH, d)
+                        a = plus_product(a, scale, load(partial, at, WIDTH))
+                        b = plus_product(b, scale, load(partial, at + WIDTH, WIDTH))
+                        c = plus_product(c, scale, load(partial, at + 2 * WIDTH, WIDTH))
+                        d = plus_product(d, scale, load(partial, at + 3 * WIDTH, WIDTH))
+                store(out, to + t, WIDTH, a)
+                store(out, to + t + WIDTH, WIDTH, b)
+                store(out, to + t + 2 * WIDTH, WIDTH, c)
+                store(out, to + t + 3 * WIDTH, WIDTH, d)
             to += lengths[top]

@@ -16,6 +16,7 @@ from ..linalg.tall import absolute_dots, add_times, column_dots, inner, times
 from ..runtime.checks import Array, Matrix, dense
 from ..systems.point_series import Series
 from .series import direct_integrands, forcing
+from .space import Space
 
 
 class Integrands(NamedTuple):
@@ -32,10 +33,14 @@ class Integrands(NamedTuple):
 
 
 class Coordinates:
-    """The model's own. `loop` is the closed loop in them, and `B` the input matrix."""
+    """The model's own. `loop` is the closed loop in them, and `B` the input matrix.
 
-    def __init__(self, quadratic: Quadratic) -> None:
+    An implicit W₂ is applied to this relative `accuracy`.
+    """
+
+    def __init__(self, quadratic: Quadratic, accuracy: float = 0.0) -> None:
         self.quadratic = quadratic
+        self.accuracy = accuracy
         self.loop: Pencil = quadratic.loop
         self.B: Matrix = quadratic.equation.dynamics.B
 
@@ -50,7 +55,7 @@ class Coordinates:
         return z
 
     def costates(self, z: Array, s: Array | None = None) -> Array:
-        costates = self.quadratic.costates(z)
+        costates = self.quadratic.costates(z, self.accuracy)
         return costates if s is None else np.add(costates, s, out=costates)
 
     def lifted(self, z: Series, s: Series) -> tuple[Series, Series]:
@@ -78,12 +83,16 @@ class Coordinates:
     def corrections(self, s: Array) -> Array:
         return s
 
+    def covectors(self, G: Array) -> Array:
+        """From the gradients of functions of the state to those in the coordinates."""
+        return G
+
     def state_forcing(self, r: Array) -> Array:
         return r
 
     def costate_forcing(self, r: Array, q: Array) -> Array:
         """The forcing of s by the nonlinear terms r and q of the two equations. It may overwrite q."""
-        return self.quadratic.costate_forcing(r, q)
+        return self.quadratic.costate_forcing(r, q, self.accuracy)
 
     def observe(self, order: int, h: float, r: Array, q: Array) -> None:
         """Called with the nonlinear terms on a step of length h, for each order that a later one depends on."""
@@ -122,6 +131,9 @@ class Projection(Coordinates):
     def corrections(self, s: Array) -> Array:
         return times(self.space.W, s)
 
+    def covectors(self, G: Array) -> Array:
+        return inner(self.space.V, G)
+
     def state_forcing(self, r: Array) -> Array:
         return inner(self.space.W, r)
 
@@ -143,3 +155,50 @@ class Projection(Coordinates):
         pairs = [(unit_norm(r), unit_norm(self.quadratic.costate_forcing(r, q))) for r, q in self._sketches.values()]
         of_state, of_costate = np.sum(pairs, axis=0)
         return of_state, of_costate
+
+
+class InSpace(Coordinates):
+    """Those of a `Space` as it is now, which holds the costates too. `quadratic` is its solution on the full model."""
+
+    def __init__(self, quadratic: Quadratic, space: Space) -> None:
+        small = space.solved()
+        self.quadratic = quadratic
+        self.loop = Pencil.of(small.closed)
+        self.B = small.B
+        self._V = space.V
+        self._W2 = small.W2
+        self._mass = space.mass
+
+    def of(self, X: Array) -> Array:
+        return inner(self._V, self._mass(X))
+
+    def impulses(self) -> Array:
+        return self.B
+
+    def states(self, z: Array) -> Array:
+        return times(self._V, z)
+
+    def costates(self, z: Array, s: Array | None = None) -> Array:
+        return times(self._V, self._W2 @ z if s is None else self._W2 @ z + s)
+
+    def defect(self, z: Array, costates: Array | None = None) -> Array:
+        """The Riccati equation holds on the space. What the space lacks shows when it grows."""
+        return np.zeros(z.shape[1])
+
+    def integrands(self, z: Series, s: Series, order: int, responses: Array) -> Integrands:
+        x, mu = self.lifted(z, s)
+        r, q, _ = forcing(self.quadratic.equation, x, mu, order)
+        forced = self.costate_forcing(r, q)
+        return Integrands(self.defect(z[1]), column_dots(z[1], forced), absolute_dots(x[1], q), responses.T @ forced)
+
+    def corrections(self, s: Array) -> Array:
+        return times(self._V, s)
+
+    def covectors(self, G: Array) -> Array:
+        return inner(self._V, G)
+
+    def state_forcing(self, r: Array) -> Array:
+        return inner(self._V, r)
+
+    def costate_forcing(self, r: Array, q: Array) -> Array:
+        return inner(self._V, q) + self._W2 @ inner(self._V, r)

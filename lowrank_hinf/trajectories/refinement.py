@@ -15,8 +15,9 @@ from ..linalg.lowrank import unit_norm
 from ..linalg.tall import column_norms
 from ..runtime.checks import Array
 from ..systems.point_series import Series
-from .coordinates import Coordinates, Projection
+from .coordinates import Coordinates, InSpace, Projection
 from .expansion import Expander
+from .growth import Growth
 from .krylov import KrylovSpaces
 from .reference import Reference, reference_terms
 from .stepping import nodes_for
@@ -38,14 +39,20 @@ _WAVE_STEPS = 5  # the errors of a wave's steps add up, so beyond this many each
 _WAVE_ROUNDING = 1e-11  # a finer tolerance needs those digits
 _LEAST_PROGRESS = 3  # a round that reduces the change less than this has met rounding, or a space that cannot serve
 _ROUNDING_GAP = 1e-5  # rounding is to blame only once the accuracy asked for is this far below the change
+_CHEAP_FLOPS = 2e10  # of a round
+_GROWING_GAIN = 10  # from one round to the next, where each digit costs directions of a space
 _STEP_FLOPS, _ENTRY_FLOPS = 3e7, 3000  # what a step costs in Python, and for each nodal value, in the time of flops
+
+
+class TooLongToFollow(SolveError):
+    """The trajectories would cost more than was allowed for them."""
 
 
 class Refinement:
     """`reference` is the latest round and `previous` the one before, once `refine` has been called twice.
 
-    With `most_flops`, trajectories that would cost more raise `SolveError` before the work is done. `bends` are
-    those of `reference_terms`.
+    With `most_flops`, trajectories that would cost more raise `TooLongToFollow` before the work is done. `bends` are
+    those of `reference_terms`. The coordinates of the `first` round may be given.
     """
 
     def __init__(
@@ -56,6 +63,7 @@ class Refinement:
         accuracy: float,
         most_flops: float = np.inf,
         bends: Series | None = None,
+        first: Coordinates | None = None,
     ) -> None:
         self.quadratic, self.X, self.degree, self.bends = quadratic, X, degree, bends or {}
         self.accuracy = float(np.clip(accuracy, GAIN * FINEST, _COARSEST))
@@ -65,8 +73,8 @@ class Refinement:
         self._changes = [np.inf]
         self._forcing: tuple[Array, Array] | None = None
         self.oscillating, self._slack = False, float(_STEP_SLACK)
-        self._spaces = self._krylov_spaces()
-        self._first: Coordinates | None = self._coordinates(self.accuracy)
+        self._spaces = None if first else self._krylov_spaces()
+        self._first: Coordinates | None = first or self._coordinates(self.accuracy)
         self._steps = self._pilot(self._first, most_flops)
 
     @property
@@ -81,6 +89,21 @@ class Refinement:
     def flops(self) -> float:
         """The cost of the latest round."""
         return self._steps * self._step_flops()
+
+    @property
+    def is_cheap(self) -> bool:
+        """Whether rounds are worth adding until even an error far below the tolerance is resolved."""
+        return self.flops < _CHEAP_FLOPS
+
+    @property
+    def count(self) -> int:
+        """Of the rounds so far."""
+        return len(self._rounds)
+
+    @property
+    def unseen(self) -> float:
+        """An error of the latest round that no change from the one before shows, beyond the Riccati solution's."""
+        return 0.0
 
     def keep_first(self, count: int) -> None:
         """Follow only that many of the states. For use before the first round."""
@@ -151,13 +174,47 @@ class Refinement:
         most = int(min(1e9, most_flops / self._step_flops()))
         steps = sum(1 for _ in islice(self._expander(coordinates, self.accuracy).free_path(x), most))
         if steps == most:
-            raise SolveError(f"the trajectories oscillate for more than {most} steps, too long to follow")
+            raise TooLongToFollow(f"the trajectories oscillate for more than {most} steps, too long to follow")
         self._slack = _WAVE_STEPS / max(steps, _WAVE_STEPS)
         return steps
 
     def _step_flops(self) -> float:
         entries = self.X.size * (_WAVE_NODES if self.oscillating else 4)
         return max(1, 2 * len(self.orders) - 1) * (_STEP_FLOPS + _ENTRY_FLOPS * entries)
+
+
+class GrowingRefinement(Refinement):
+    """Each round is in the space of a `growth`, with that space's own Riccati solution as its `quadratic`.
+
+    So it owes nothing to any other solution. The gain has about the relative error `gain_error` at every state.
+    """
+
+    def __init__(
+        self, growth: Growth, gain_error: float, X: Array, degree: int, accuracy: float, most_flops: float = np.inf
+    ) -> None:
+        self.growth = growth
+        self.gain_error = gain_error
+        self.X = X
+        first = self._coordinates(min(accuracy, _COARSEST))
+        super().__init__(first.quadratic, X, degree, accuracy, most_flops, first=first)
+
+    @property
+    def is_cheap(self) -> bool:
+        return False
+
+    @property
+    def unseen(self) -> float:
+        """The first round has no other, and a space that was larger than a round needed does not grow in the next."""
+        return self.accuracy
+
+    def refine(self, gain: float = GAIN) -> bool:
+        return super().refine(_GROWING_GAIN)
+
+    def _coordinates(self, accuracy: float) -> Coordinates:
+        self.growth.add_states(self.X.T, accuracy, replacing=True)
+        self.growth.grow(accuracy, self.gain_error, depth=int(len(self.growth.orders) > 1))
+        self.quadratic = self.growth.space.quadratic(min(accuracy, self.gain_error))
+        return InSpace(self.quadratic, self.growth.space)
 
 
 def _steps_and_swings(path: Iterable[Array]) -> tuple[int, int]:

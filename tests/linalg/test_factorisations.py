@@ -14,8 +14,7 @@ import scipy.sparse as sp
 from support import convection, error, second_difference, string
 
 import lowrank_hinf as lh
-from lowrank_hinf.linalg import ldlt
-from lowrank_hinf.linalg import tall
+from lowrank_hinf.linalg import ldlt, tall
 from lowrank_hinf.linalg.factorization import Family
 from lowrank_hinf.linalg.gramians import Gramians
 from lowrank_hinf.linalg.ldlt import Ldlt

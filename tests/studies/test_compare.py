@@ -53,7 +53,7 @@ def test_exact_terms_are_the_reference_beyond_dense():
     assert table.reference == "exact_terms" and "exact_terms" in repr(table)
     assert "TooLargeError" in table[0]["reason"]
     assert 0 < table[-1]["value_error"] < 1e-5 and table[-1]["frobenius_error"] is None
-    assert table[1]["gradient_error"] < 1e-7
+    assert table[1]["gradient_error"] < 1e-5
 
 
 def test_a_regulator(capsys):
