@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 from hard_models import LowModes, brusselator, fitzhugh_nagumo, membrane, network, shear_flow
-from harness import dgemm_rate, header, isolated, peak_gb, row, selected, timed, verdict, warm_up
+from harness import COUNTS, counted, dgemm_rate, header, isolated, peak_gb, row, selected, timed, verdict, warm_up
 
 import lowrank_hinf as lh
 
@@ -61,12 +61,13 @@ class Case(NamedTuple):
 
 
 CASES = {
-    "heat, n = 131,071": Case(lambda: lh.models.heat(2**17).system, 0.5, 1e-5, radi=1.2, gb=1.5),
+    "heat, n = 131,071": Case(lambda: lh.models.heat(2**17).system, 0.5, 1e-5, radi=0.6, gb=1.5),
+    "heat, n = 1,048,575": Case(lambda: lh.models.heat(2**20).system, 0.5, seconds=35, gb=4),
     "Allen–Cahn, n = 25,921": Case(lambda: lh.models.allen_cahn_2d(160).system, radi=1),
-    "Allen–Cahn, n = 103,041": Case(lambda: lh.models.allen_cahn_2d(320).system, tol=1e-5, radi=0.35, gb=4),
-    "Allen–Cahn, n = 1,002,001": Case(lambda: lh.models.allen_cahn_2d(1000).system, seconds=600, gb=18),
+    "Allen–Cahn, n = 103,041": Case(lambda: lh.models.allen_cahn_2d(320).system, tol=1e-5, radi=0.25, gb=4),
+    "Allen–Cahn, n = 1,002,001": Case(lambda: lh.models.allen_cahn_2d(1000).system, seconds=90, gb=6),
     "cube, n = 13,824": Case(lambda: lh.models.reaction_diffusion_3d(24).system, radi=1),
-    "cube, n = 103,823": Case(lambda: lh.models.reaction_diffusion_3d(47).system, seconds=60, gb=6),
+    "cube, n = 103,823": Case(lambda: lh.models.reaction_diffusion_3d(47).system, seconds=20, gb=2),
     "shear flow, low modes": hard(shear_flow, False)._replace(radi=3),
     "Brusselator, low modes": hard(brusselator, True)._replace(radi=3),
     "shear flow, default": hard(shear_flow)._replace(seconds=30),
@@ -85,8 +86,9 @@ def solve(name):
     warnings.simplefilter("ignore", lh.AccuracyWarning)  # the table shows why the search stopped
     case = CASES[name]
     system, backend = case.system(), lh.Tucker(case.tol, case.states and case.states())
-    energy, seconds = timed(lambda: lh.future_energy(system, 4, case.eta, backend=backend))
-    return energy.report, seconds, peak_gb(), lh.plan(system, 4, lh.Tucker(rank=energy.report.rank)).nbytes / 1e9
+    energy, seconds, counts = counted(lambda: lh.future_energy(system, 4, case.eta, backend=backend), system.n)
+    planned = lh.plan(system, 4, lh.Tucker(rank=energy.report.rank)).nbytes / 1e9
+    return energy.report, seconds, counts, peak_gb(), planned
 
 
 def radi(name, pipe):
@@ -126,10 +128,10 @@ def switch():
 
 
 if __name__ == "__main__":
-    header("case", "rank", "reported error", "seconds", "time", "peak GB", "plan, GB")
+    header("case", "rank", "reported error", COUNTS, "seconds", "time", "peak GB", "plan, GB")
     for name, (*_, in_radi, in_seconds, in_gb, _) in CASES.items():
         if selected(name) and (name != "beam" or "BEAM" in os.environ):
-            rate, (report, seconds, peak, planned) = dgemm_rate(), isolated(solve, name)
+            rate, (report, seconds, counts, peak, planned) = dgemm_rate(), isolated(solve, name)
             if in_radi:
                 cost = against_radi(name, seconds, in_radi)
             else:
@@ -139,6 +141,7 @@ if __name__ == "__main__":
                 name,
                 report.rank,
                 f"{max(report.errors.values()):.1e} ({report.stop})",
+                counts,
                 f"{seconds:.3g}",
                 cost,
                 memory,
@@ -150,6 +153,7 @@ if __name__ == "__main__":
             "random transport, n = 400",
             backend,
             f"{error:.0e}",
+            "",
             f"{seconds:.3g}",
             f"{verdict(seconds / dense, 1.4)} dense",
             f"{peak:.2g}",

@@ -3,9 +3,8 @@
 import runpy
 from pathlib import Path
 
-import numpy as np
 import scipy.sparse as sp
-from harness import dgemm_rate, header, isolated, peak_gb, row, save, selected, timed, verdict, warm_up
+from harness import COUNTS, counted, dgemm_rate, header, isolated, peak_gb, row, save, selected, timed, verdict, warm_up
 
 import lowrank_hinf as lh
 
@@ -23,8 +22,8 @@ def allen_cahn(elements, whole):
     warm_up()
     system = lh.models.allen_cahn_2d(elements).system
     cost = weights(system) if whole else {}
-    value, seconds = timed(lambda: lh.regulator(system, 4, **cost, backend="tucker"))
-    return value.report, seconds, peak_gb()
+    value, seconds, counts = counted(lambda: lh.regulator(system, 4, **cost, backend="tucker"), system.n)
+    return value.report, seconds, counts, peak_gb()
 
 
 def closed_loop():
@@ -40,30 +39,43 @@ def flow(cells, simulated):
     warm_up()
     example = runpy.run_path(str(EXAMPLE))
     cavity, building = timed(lambda: example["Cavity"](cells))
-    value, seconds = timed(lambda: example["solve"](cavity))
+    value, seconds, counts = counted(lambda: example["solve"](cavity), cavity.system.n)
     peak = peak_gb()
     if simulated:
         runs, figure = example["compare"](cavity, value)
         save(figure, "cavity.png")
         print(f"n = {cavity.system.n}:", ", ".join(f"{name} {run.cost:.4e}" for name, run in runs.items()))
-    return cavity.system.n, value.report, building, seconds, peak
+    return cavity.system.n, value.report, building, seconds, counts, peak
+
+
+def whole_state(elements):
+    (_, few, few_counts, _), (report, seconds, counts, peak) = (
+        isolated(allen_cahn, elements, whole) for whole in (False, True)
+    )
+    ranks = f"{report.ranks[2]}, {report.rank}"
+    errors = f"{report.errors[2]:.0e}, {report.errors[4]:.0e}"
+    times = f"{few:.3g} ({few_counts})", f"{seconds:.3g} ({counts})", verdict(seconds / few, 2)
+    row(f"n = {(elements + 1) ** 2:,}", ranks, errors, *times, verdict(peak, 8))
+
+
+def cavity(cells):
+    rate = dgemm_rate()
+    n, report, building, seconds, counts, peak = isolated(flow, cells, cells < 30)
+    error = max(report.errors.values())
+    cost = verdict(seconds * rate / 1e11, 90)
+    row(n, report.rank, f"{error:.0e}", counts, f"{building:.2g}", f"{seconds:.3g}", cost, verdict(peak, 3))
 
 
 if __name__ == "__main__":
-    header("Allen–Cahn", "nine outputs, seconds", "whole state: ranks", "errors", "seconds", "time ratio", "peak GB")
+    seconds = "seconds (factorisations; columns)"
+    header("Allen–Cahn", "ranks", "errors", f"nine outputs: {seconds}", "whole state", "time ratio", "peak GB")
     for elements in (160, 320):
-        if selected(name := f"n = {(elements + 1) ** 2:,}"):
-            (_, few, _), (report, seconds, peak) = (isolated(allen_cahn, elements, whole) for whole in (False, True))
-            ranks, errors = f"{report.ranks[2]}, {report.rank}", f"{report.errors[2]:.0e}, {report.errors[4]:.0e}"
-            row(name, f"{few:.3g}", ranks, errors, f"{seconds:.3g}", verdict(seconds / few, 4), verdict(peak, 8))
+        if selected(f"n = {(elements + 1) ** 2:,}"):
+            whole_state(elements)
     if selected("closed loop"):
         closed_loop()
-    if selected("cavity 26, cavity 51"):
-        rate = dgemm_rate()
-        found = [isolated(flow, cells, cells < 30) for cells in (26, 51) if selected(f"cavity {cells}")]
-        header(
-            "cavity: velocities", "rank", "error", "steady state, seconds", "solve", "both at 100 Gflop/s", "peak GB"
-        )
-        for n, report, building, seconds, peak in found:
-            cost, error = verdict((building + seconds) * rate / 1e11, 300), np.max(list(report.errors.values()))
-            row(n, report.rank, f"{error:.0e}", f"{building:.2g}", f"{seconds:.3g}", cost, verdict(peak, 8))
+    times = "steady state, seconds", "solve", "at 100 Gflop/s"
+    header("cavity: velocities", "rank", "error", COUNTS, *times, "peak GB")
+    for cells in (26, 80):
+        if selected(f"cavity {cells}"):
+            cavity(cells)

@@ -2,6 +2,7 @@
 
 import numpy as np
 from harness import (
+    COUNTS,
     compressed_run,
     fresh,
     header,
@@ -52,7 +53,7 @@ def against_target(elements, run, seconds):
 
 
 def solves():
-    header("case", "rank", "reported error", "feedback", "against exact_terms", "seconds", "peak GB", "targets")
+    header("case", "rank", "reported error", "feedback", "against exact_terms", COUNTS, "seconds", "peak GB", "targets")
     seconds = {}
     for name, elements, degree, eta, tol, checks in CASES:
         n = (elements + 1) ** 2 if name == "allen_cahn_2d" else elements - 1
@@ -66,6 +67,7 @@ def solves():
                 report.rank,
                 *errors,
                 true,
+                run["counts"],
                 f"{run['seconds']:.3g}",
                 f"{run['peak']:.2g}",
                 against_target(elements, run, seconds),

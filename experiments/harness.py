@@ -6,15 +6,20 @@ import sys
 import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import ExitStack
+from dataclasses import dataclass
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
 import lowrank_hinf as lh
+from lowrank_hinf.linalg.factorization import BandedLU, Family, Ldlt, SparseLU, _DenseLU
 
 RESULTS = Path(__file__).parent / "results"
 FIGURES = Path(__file__).parents[1] / "docs/figures"
+COUNTS = "factorisations; columns"
 
 
 def timed(function, repeats=1):
@@ -25,6 +30,40 @@ def timed(function, repeats=1):
         result = function()
         times.append(time.perf_counter() - start)
     return result, min(times)
+
+
+@dataclass
+class Counts:
+    """The factorisations of the full model, and the columns solved with them. Neither depends on the machine."""
+
+    factorisations: int = 0
+    columns: int = 0
+
+    def __str__(self):
+        return f"{self.factorisations}; {self.columns:,}"
+
+
+def counted(function, n):
+    """The result, its time, and the `Counts` for matrices of n states."""
+    counts = Counts()
+    factor = Family.factor
+
+    def counting_factor(family, shift):
+        counts.factorisations += family.A.shape[0] == n
+        return factor(family, shift)
+
+    def counting(solve):
+        def counting_solve(factors, rhs, transpose=False):
+            counts.columns += rhs.size // len(rhs) * (len(rhs) >= n)
+            return solve(factors, rhs, transpose)
+
+        return counting_solve
+
+    with ExitStack() as patches:
+        patches.enter_context(patch.object(Family, "factor", counting_factor))
+        for kind in (BandedLU, Ldlt, SparseLU, _DenseLU):
+            patches.enter_context(patch.object(kind, "solve", counting(kind.solve)))
+        return *timed(function), counts
 
 
 def isolated(function, *arguments):
@@ -115,11 +154,12 @@ def compressed_run(name, elements, degree, eta, backend, tol, checks):
     warm_up()
     model, states = model_and_states(name, elements)
     options = backend(tol=tol, states=states)
-    energy, seconds = timed(
-        lambda: lh.future_energy(model.system, degree, eta, backend=options),
-        2 if elements < 300 and name == "heat" else 1,
-    )
+    for _ in range(2 if elements < 300 and name == "heat" else 1):
+        energy, seconds, counts = counted(
+            lambda: lh.future_energy(model.system, degree, eta, backend=options), model.system.n
+        )
     run = {"report": energy.report, "seconds": seconds, "peak": peak_gb(), "value": energy(model.x0), "true": np.nan}
+    run["counts"] = counts
     if checks:
         X = fresh(states, checks)
         true, found = lh.exact_terms(model.system, X, degree, eta, tol=tol / 20), energy.terms(X)

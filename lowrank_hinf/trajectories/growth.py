@@ -109,6 +109,7 @@ class Growth:
                 small = self.space.solved()
                 if self.ladder.follow(small.slowest_rate):
                     continue
+                self._progress = {key: known for key, known in self._progress.items() if key[1] in self.ladder.shifts}
                 free = self._gramian(small, self._start)
                 accuracy = self._accuracy(small, free, error)
                 if draws := self._unmet(small, free, accuracy, gain_error):
@@ -287,7 +288,7 @@ class Growth:
         """Adds a higher shift where the errors in a band stall, and their shape is much faster than its shift."""
         for (_, shift), known in list(self._progress.items()):
             errors = known.errors
-            if shift in self.ladder.shifts and len(errors) > 1 and errors[-1] > max(_STALLED, errors[-2] / _STALLED):
+            if len(errors) > 1 and errors[-1] > max(_STALLED, errors[-2] / _STALLED):
                 self.ladder.climb(shift, known.rate)
 
     @property
