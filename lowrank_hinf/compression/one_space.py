@@ -37,7 +37,7 @@ _UNDAMPED_SHARE = 0.25  # of the states: with so many that do not act on their o
 _GAIN_SHARE = 0.5  # of tol, for the estimate of the gain's error in the first space
 _CHECK_GAIN_SHARE = 0.2  # the same in the second
 _REACH_TRUNCATION = 1e-5  # of the Gramian of B, which the default states cut further
-_FINER = 30  # of the errors, for each enrichment
+_FINER = 10  # of the errors, for each enrichment
 _MOST_MODE_COLUMNS = 48  # for unstable modes that nothing excites, each of which takes up to four
 _OVERSHOOT = 3  # a refinement of the first space aims this much lower than needed, so that one is enough
 _MOST_REFINEMENTS = 2  # of the first space, where the second shows that its quadratic term is too coarse
@@ -127,8 +127,9 @@ class OneSpace:
     def basis(self, interest: Interest, effort: Effort, level: int, rng: np.random.Generator) -> Basis:
         """At each further `level` the space first grows, for more states and more finely."""
         if level:
+            depth = effort.depth if len(self.orders) > 1 else 0
             with suppress(Unfit):  # what it holds by then may do, and the check will show that
-                self.grow_for(interest.samples(rng, effort.samples), self._error / _FINER, effort.depth)
+                self.grow_for(interest.samples(rng, effort.samples), self._error / _FINER, depth)
         space = self._growth.space
         inside = InSpace(self.quadratic, space)
         return Basis(inside, Gramians(inside.loop, steps=0), self._growth.start, self.orders, effort, rng)

@@ -125,12 +125,17 @@ class Workspace:
         return self._enrichments < _MOST_ENRICHMENTS and self.basis.size <= _AMPLE_SIZE
 
     def enrich(self) -> bool:
-        """Rebuild the basis from more states, more finely, and one step further along the nonlinear terms."""
+        """Rebuild the basis from more states, more finely, and one step further along the nonlinear terms.
+
+        A check in a space of its own is refined first. If that changes it much, the attempts stalled at its error.
+        """
         if not self.can_enrich:
             return False
-        self._enrichments, self._basis = self._enrichments + 1, None
-        if self.estimator.rounds.count == 1:  # the check's own error may be what the attempts stall at
-            self.estimator.rounds.refine()
+        rounds = self.estimator.rounds
+        was_the_check = rounds.unseen and rounds.refine() and rounds.change > self.goal
+        if not was_the_check:
+            self._enrichments += 1
+            self._basis = None
         return True
 
     def provide(self, rank: int) -> int:

@@ -20,6 +20,7 @@ from .expansion import Expander
 from .growth import Growth
 from .krylov import KrylovSpaces
 from .reference import Reference, reference_terms
+from .space import Unfit
 from .stepping import nodes_for
 
 FINEST = 1e-14
@@ -40,7 +41,8 @@ _WAVE_ROUNDING = 1e-11  # a finer tolerance needs those digits
 _LEAST_PROGRESS = 3  # a round that reduces the change less than this has met rounding, or a space that cannot serve
 _ROUNDING_GAP = 1e-5  # rounding is to blame only once the accuracy asked for is this far below the change
 _CHEAP_FLOPS = 2e10  # of a round
-_GROWING_GAIN = 10  # from one round to the next, where each digit costs directions of a space
+_GROWING_GAIN = 10  # of the accuracy of a space that grows on, as each digit costs directions
+_SETTLED = 8  # times that accuracy: a smaller change from one round to the next does not blame the steps
 _STEP_FLOPS, _ENTRY_FLOPS = 3e7, 3000  # what a step costs in Python, and for each nodal value, in the time of flops
 
 
@@ -99,6 +101,11 @@ class Refinement:
     def count(self) -> int:
         """Of the rounds so far."""
         return len(self._rounds)
+
+    @property
+    def change(self) -> float:
+        """Of the terms in the latest round, relative to themselves. It is infinite in the first."""
+        return self._changes[-1]
 
     @property
     def unseen(self) -> float:
@@ -187,6 +194,7 @@ class GrowingRefinement(Refinement):
     """Each round is in the space of a `growth`, with that space's own Riccati solution as its `quadratic`.
 
     So it owes nothing to any other solution. The gain has about the relative error `gain_error` at every state.
+    Steps are cheaper than directions, so the space grows on only once finer steps have ceased to change the terms.
     """
 
     def __init__(
@@ -195,8 +203,8 @@ class GrowingRefinement(Refinement):
         self.growth = growth
         self.gain_error = gain_error
         self.X = X
-        first = self._coordinates(min(accuracy, _COARSEST))
-        super().__init__(first.quadratic, X, degree, accuracy, most_flops, first=first)
+        self._grow(min(accuracy, _COARSEST))
+        super().__init__(self.quadratic, X, degree, accuracy, most_flops, first=self._inside)
 
     @property
     def is_cheap(self) -> bool:
@@ -204,17 +212,27 @@ class GrowingRefinement(Refinement):
 
     @property
     def unseen(self) -> float:
-        """The first round has no other, and a space that was larger than a round needed does not grow in the next."""
-        return self.accuracy
+        """That of the space. It does not change in every round."""
+        return self._space_accuracy
 
     def refine(self, gain: float = GAIN) -> bool:
-        return super().refine(_GROWING_GAIN)
+        if self.change < _SETTLED * self._space_accuracy:
+            try:
+                self._grow(self._space_accuracy / _GROWING_GAIN)
+            except Unfit:
+                return False
+        return super().refine(gain)
 
     def _coordinates(self, accuracy: float) -> Coordinates:
-        self.growth.add_states(self.X.T, accuracy, replacing=True)
-        self.growth.grow(accuracy, self.gain_error, depth=int(len(self.growth.orders) > 1))
-        self.quadratic = self.growth.space.quadratic(min(accuracy, self.gain_error))
-        return InSpace(self.quadratic, self.growth.space)
+        return self._inside
+
+    def _grow(self, accuracy: float) -> None:
+        growth = self.growth
+        growth.add_states(self.X.T, accuracy, replacing=True)
+        growth.grow(accuracy, self.gain_error, depth=int(len(growth.orders) > 1))
+        self.quadratic = growth.space.quadratic(min(accuracy, self.gain_error))
+        self._inside = InSpace(self.quadratic, growth.space)
+        self._space_accuracy = accuracy
 
 
 def _steps_and_swings(path: Iterable[Array]) -> tuple[int, int]:
