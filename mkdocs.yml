@@ -43,6 +43,7 @@ nav:
   - Method:
       - method/index.md
       - method/series.md
+      - method/projection.md
       - method/riccati.md
       - method/compression.md
       - method/error.md

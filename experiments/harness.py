@@ -15,7 +15,10 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 import lowrank_hinf as lh
-from lowrank_hinf.linalg.factorization import BandedLU, Family, Ldlt, SparseLU, _DenseLU
+from lowrank_hinf.linalg.banded import BandedLU
+from lowrank_hinf.linalg.factorization import Family, _DenseLU
+from lowrank_hinf.linalg.ldlt import Ldlt
+from lowrank_hinf.linalg.sparse_lu import SparseLU
 
 RESULTS = Path(__file__).parent / "results"
 FIGURES = Path(__file__).parents[1] / "docs/figures"

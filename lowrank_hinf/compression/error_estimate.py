@@ -180,11 +180,11 @@ class Checker:
             rounds = Refinement(self.quadratic, X / unit, degree, resolution / _HEADROOM, most_flops, bends)
             _run_first(rounds, draws)
             rounds.refine()
-        return self._on(rounds, unit, resolution, draws)
+        return self.adopted(ErrorEstimator(rounds, unit, resolution, draws))
 
-    def _on(self, rounds: Refinement, unit: float, resolution: float, draws: bool) -> ErrorEstimator:
+    def adopted(self, estimator: ErrorEstimator) -> ErrorEstimator:
         """Balancing overrides this, to measure each state against a scale of its own."""
-        return ErrorEstimator(rounds, unit, resolution, draws)
+        return estimator
 
 
 def growing_estimator(

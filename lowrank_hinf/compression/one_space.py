@@ -56,20 +56,26 @@ def suits_one_space(equation: Equation, degree: int, tol: float) -> bool:
 
 
 class OneSpace:
-    """The first space. `quadratic` and `w2` are its solution, which changes whenever it grows."""
+    """The first space. `quadratic` and `w2` are its solution, which changes whenever it grows.
 
-    def __init__(self, equation: Equation, degree: int, tol: float, rng: np.random.Generator) -> None:
+    A solution that is `known` already, as a factor, takes the place of that. Its gain and stability need no more work.
+    """
+
+    def __init__(
+        self, equation: Equation, degree: int, tol: float, rng: np.random.Generator, known: Quadratic | None = None
+    ) -> None:
         self.equation = equation
         self.tol = tol
+        self.known = known
         self.orders = [k - 1 for k in equation.degrees(degree)[1:]]
-        self.ladder = Ladder(equation.dynamics.pencil())
+        self.ladder = Ladder((known and known.open_loop) or equation.dynamics.pencil())
         self.modes = np.zeros((equation.dynamics.n, 0))  # that only the test of stability has shown
         self._rng, self._check_rng = rng.spawn(2)
         self._growth = self._new_growth(self._rng)
         self._error = tol
-        self._gain_error = _GAIN_SHARE * tol
+        self._gain_error = np.inf if known else _GAIN_SHARE * tol
         self._depth = 0
-        self._is_verified = False
+        self._is_verified = known is not None
         self._solution: tuple[int, Quadratic, QuadraticTerm] | None = None
 
     @property
@@ -110,6 +116,8 @@ class OneSpace:
             of_values = relative_norm(self.quadratic.products(X.T, X.T) - values, values) / error
             if of_gain <= 1 - _CHECK_GAIN_SHARE and of_values <= 1:
                 return
+            if self.known:
+                break
             self._gain_error /= max(1.0, _OVERSHOOT * of_gain)
             self._error /= max(1.0, _OVERSHOOT * of_values)
             self._growth.grow(self._error, self._gain_error, self._depth)
@@ -155,7 +163,7 @@ class OneSpace:
     def _solved(self) -> tuple[Quadratic, QuadraticTerm]:
         space = self._growth.space
         if self._solution is None or self._solution[0] != space.size:
-            quadratic = space.quadratic(self.tol)
+            quadratic = self.known or space.quadratic(self.tol)
             w2 = QuadraticTerm(gram_tensor(quadratic.factor.Z, quadratic.factor.signs), 0.0)
             self._solution = space.size, quadratic, w2
         return self._solution[1:]

@@ -80,7 +80,8 @@ def prepared(request: Request, most_flops: float = np.inf) -> Workspace:
 
 def may_project_first(request: Request) -> bool:
     """Whether `projected_first` is worth trying."""
-    return request.checker is None and suits_one_space(request.equation, request.degree, request.tol or DEFAULT_TOL)
+    is_implicit = request.checker is not None and request.checker.quadratic.is_implicit
+    return not is_implicit and suits_one_space(request.equation, request.degree, request.tol or DEFAULT_TOL)
 
 
 def projected_first(request: Request, most_flops: float = np.inf) -> Workspace:
@@ -90,7 +91,8 @@ def projected_first(request: Request, most_flops: float = np.inf) -> Workspace:
     count = _measured_count(equation)
     given = given_interest(equation, request.states, held_out, count)
     with own_threads():
-        route = OneSpace(equation, degree, tol, rng)
+        checker = request.checker
+        route = OneSpace(equation, degree, tol, rng, checker and checker.quadratic)
         if given is None:
             reachable = route.reachable()
             interest = replace(default_interest(route.quadratic, reachable, held_out, count), reachable=None)
@@ -103,6 +105,8 @@ def projected_first(request: Request, most_flops: float = np.inf) -> Workspace:
         resolution = min(goal, tol / _DRAWN_MARGIN)
         estimator = route.checked_by(interest.measured, degree, resolution, interest.draw is not None, most_flops)
         route.confirm(estimator.quadratic, estimator.X, _QUADRATIC_SHARE * goal)
+        if checker is not None:
+            estimator = checker.adopted(estimator)
     source = request.source and equation.for_solver(request.source)
     return Workspace(degree, tol, goal, interest, estimator, route, source, rng)
 

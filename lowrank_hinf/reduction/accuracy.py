@@ -178,4 +178,5 @@ def _from_trajectories(side: Side, curves: Series, claimed: Series, scales: Seri
         for k in values
     }
     shared = true.defect / np.maximum(true.values[2], 1e-300)  # both rest on one Riccati solution
-    return {k: (deviations[k] + shared * np.abs(true.values[k])) * units[k] for k in values}
+    unseen = {k: shared + (estimator.rounds.unseen if k > 2 else 0.0) for k in values}
+    return {k: (deviations[k] + unseen[k] * np.abs(true.values[k])) * units[k] for k in values}

@@ -23,7 +23,6 @@ from ..runtime.checks import Array
 from ..runtime.threads import own_threads
 from ..systems.point_series import Series
 from ..tensors.symmetric import SymmetricTensor
-from ..trajectories.refinement import Refinement
 from .modes import Modes
 
 FAINT = 0.01  # a term counts as at least this share of what the leading mode's nonlinearity suggests for it
@@ -104,8 +103,8 @@ class EachChecker(Checker):
 
     latest: EachState | None = None
 
-    def _on(self, rounds: Refinement, unit: float, resolution: float, draws: bool) -> EachState:
-        self.latest = EachState(rounds, unit, resolution, draws)
+    def adopted(self, estimator: ErrorEstimator) -> EachState:
+        self.latest = EachState(estimator.rounds, estimator.unit, estimator.resolution, estimator.draws)
         return self.latest
 
 
@@ -116,8 +115,8 @@ class _ModeChecker(EachChecker):
         super().__init__(quadratic)
         self.lengths, self.count = lengths, count
 
-    def _on(self, rounds: Refinement, unit: float, resolution: float, draws: bool) -> EachState:
-        each = super()._on(rounds, unit, resolution, draws)
+    def adopted(self, estimator: ErrorEstimator) -> EachState:
+        each = super().adopted(estimator)
         values, each.scales = each.reference.values, {}
         for k, sizes in each.reference.scales.items():
             nonlinearity = np.abs(sizes) / np.maximum(values[2], 1e-300) * self.lengths ** (k - 2)

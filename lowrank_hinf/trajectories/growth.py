@@ -114,7 +114,7 @@ class Growth:
                 accuracy = self._accuracy(small, free, error)
                 if draws := self._unmet(small, free, accuracy, gain_error):
                     self._correct(draws)
-                elif is_sampled:
+                elif is_sampled and self._holds_fast_motions(small, error):
                     return
                 if not is_sampled and self._are_near():
                     is_sampled = self._sample(small, free, accuracy, depth)
@@ -237,6 +237,28 @@ class Growth:
 
         passed = low_pass(max(_LEAST_CUTOFF * shift, rate) if upper == np.inf else upper)
         return passed - low_pass(lower) if lower else passed
+
+    def _holds_fast_motions(self, small: Projected, error: float) -> bool:
+        """Whether the motions above the last band leave the quadratic term within this error. If not, it adds to them.
+
+        They are small in the norm of E, and may yet carry much of a cost that sees a boundary or a derivative. So this
+        estimates the error of the value itself: the product of the state's residual and the costate's error.
+        """
+        space = self.space
+        start = self.start
+        if not (value := abs(np.vdot(start, small.W2 @ start))):
+            return True
+        shift = self.ladder.shifts[-1]
+        z = self._band(small, shift, np.inf) @ self._draws([small.form.gramian_factor(start)], self._count)
+        residuals = space.state_residuals(z), space.costate_residuals(z, np.zeros_like(z))
+        errors = self.ladder.solve_both(shift, *residuals)
+        if 2 * np.abs(column_dots(errors[1], residuals[0])).sum() <= error * value:
+            return True
+        sizes = [abs(column_dots(Y, space.mass(Y)).sum()) for Y in errors]
+        rates = [abs(column_dots(Y, R).sum()) / size for Y, R, size in zip(errors, residuals, sizes, strict=True)]
+        space.add(stacked([Y / np.sqrt(size) for Y, size in zip(errors, sizes, strict=True)]), _KEPT)
+        self.ladder.climb(shift, max(rates))
+        return False
 
     def _sample(self, small: Projected, free: Array, accuracy: float, depth: int) -> bool:
         """Adds the responses to new samples of the nonlinear terms, and says whether the space held them already."""

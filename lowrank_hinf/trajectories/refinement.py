@@ -51,7 +51,7 @@ class TooLongToFollow(SolveError):
 
 
 class Refinement:
-    """`reference` is the latest round and `previous` the one before, once `refine` has been called twice.
+    """`reference` is the latest round and `previous` the one before, or the same while there is only one.
 
     With `most_flops`, trajectories that would cost more raise `TooLongToFollow` before the work is done. `bends` are
     those of `reference_terms`. The coordinates of the `first` round may be given.
@@ -85,7 +85,7 @@ class Refinement:
 
     @property
     def previous(self) -> Reference:
-        return self._rounds[-2]
+        return self._rounds[max(0, self.count - 2)]
 
     @property
     def flops(self) -> float:

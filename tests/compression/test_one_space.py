@@ -138,6 +138,37 @@ def test_a_train_and_a_compression_of_it(routes):
     assert routes == ["projected_first"] * 2
 
 
+def test_a_balancing_agrees_with_that_by_iterations(routes, monkeypatch):
+    system = rod().system
+    found = lh.balance(system, 3, 0.5, 3, backend="tucker")
+    assert set(routes) == {"projected_first"}
+    monkeypatch.setattr(compressed, "may_project_first", lambda request: False)
+    true = lh.balance(system, 3, 0.5, 3, backend=lh.Tucker(1e-6))
+    assert found.sigma_squared == pytest.approx(true.sigma_squared, rel=1e-4)
+
+
+@pytest.mark.parametrize(("model", "fallback"), [(plate(), []), (rod(), ["prepared"])], ids=["fine", "too coarse"])
+def test_a_reach_energy_keeps_its_own_quadratic_term_if_the_check_confirms_it(model, fallback, routes):
+    reach = lh.reach_energy(model.system, 4, 0.5, backend="tucker")
+    assert routes == ["projected_first", *fallback]
+    fine = lh.reach_energy(model.system, 2, 0.5, backend=lh.Tucker(1e-9))
+    assert reach.terms(1.0)[2] == pytest.approx(fine(1.0), rel=1e-6)
+
+
+def test_a_cost_that_sees_a_boundary_layer(routes):
+    """Each decade of the rates carries the same share of it, though the fast motions are tiny."""
+    model = rod()
+    system = lh.PolynomialSystem(model.system.A, model.system.C.T, model.system.B.T, model.system.F)
+    x = 1 - model.nodes
+    energy = lh.future_energy(system, 3, 0.0, backend=lh.Tucker(1e-4, x))
+    poles, modes = np.linalg.eigh(system.A.toarray())
+    outputs = (system.C @ modes)[0] * (x @ modes)
+    assert routes == ["projected_first"]
+    assert energy.terms(x)[2] == pytest.approx(
+        -outputs @ (outputs / np.add.outer(poles, poles)).sum(axis=1) / 2, rel=2e-5
+    )
+
+
 @pytest.mark.parametrize("frequency", [0.0, 3e5])
 def test_an_unstable_mode_that_no_state_and_no_output_shows_is_stabilised(frequency, routes):
     model = plate()
