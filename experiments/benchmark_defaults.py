@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
-from hard_models import LowModes, brusselator, fitzhugh_nagumo, membrane, network, shear_flow
+from hard_models import LowModes, brusselator, finite_element_cube, fitzhugh_nagumo, membrane, network, shear_flow
 from harness import COUNTS, counted, dgemm_rate, header, isolated, peak_gb, row, selected, timed, verdict, warm_up
 
 import lowrank_hinf as lh
@@ -66,8 +66,11 @@ CASES = {
     "Allen–Cahn, n = 25,921": Case(lambda: lh.models.allen_cahn_2d(160).system, radi=1),
     "Allen–Cahn, n = 103,041": Case(lambda: lh.models.allen_cahn_2d(320).system, tol=1e-5, radi=0.25, gb=4),
     "Allen–Cahn, n = 1,002,001": Case(lambda: lh.models.allen_cahn_2d(1000).system, seconds=90, gb=6),
+    "Allen–Cahn, n = 4,004,001": Case(lambda: lh.models.allen_cahn_2d(2000).system, seconds=480, gb=16),
     "cube, n = 13,824": Case(lambda: lh.models.reaction_diffusion_3d(24).system, radi=1),
     "cube, n = 103,823": Case(lambda: lh.models.reaction_diffusion_3d(47).system, seconds=20, gb=2),
+    "cube, n = 1,000,000": Case(lambda: lh.models.reaction_diffusion_3d(100).system, seconds=150, gb=5),
+    "cube with a mass matrix, n = 1,000,000": Case(lambda: finite_element_cube(100).system, seconds=300, gb=10),
     "shear flow, low modes": hard(shear_flow, False)._replace(radi=3),
     "Brusselator, low modes": hard(brusselator, True)._replace(radi=3),
     "shear flow, default": hard(shear_flow)._replace(seconds=30),

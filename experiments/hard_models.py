@@ -90,3 +90,23 @@ class LowModes:
 
     def __call__(self, rng, count):
         return rng.standard_normal((count, len(self.modes))) @ self.modes
+
+
+def finite_element_cube(points):
+    """The equation of `lh.models.reaction_diffusion_3d` in trilinear elements, with their consistent mass matrix.
+
+    The cubic term is interpolated at the nodes.
+    """
+    h = 1 / (points - 1)
+    ends = np.concatenate([[0.5], np.ones(points - 2), [0.5]])
+    beside = np.ones(points - 1)
+    mass = sp.diags_array([beside, 4 * ends, beside], offsets=[-1, 0, 1]) * h / 6
+    stiffness = sp.diags_array([-beside, 2 * ends, -beside], offsets=[-1, 0, 1]) / h
+    plane_mass = sp.kron(mass, mass, "csr")
+    plane_stiffness = sp.kron(stiffness, mass, "csr") + sp.kron(mass, stiffness, "csr")
+    E = sp.kron(plane_mass, mass, "csr")
+    A = sp.kron(plane_mass - plane_stiffness / 4, mass, "csr") - sp.kron(plane_mass / 4, stiffness, "csr")
+    cells = lh.models.reaction_diffusion_3d(points)
+    F = {3: lh.FactoredTerm(-E, [sp.eye_array(points**3)] * 3)}
+    system = lh.PolynomialSystem(A, E @ cells.system.B, cells.system.C, F, E)
+    return lh.models.Model(system, cells.x0, cells.nodes)

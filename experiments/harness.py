@@ -15,6 +15,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 import lowrank_hinf as lh
+from lowrank_hinf.linalg import factorization
 from lowrank_hinf.linalg.banded import BandedLU
 from lowrank_hinf.linalg.factorization import Family, _DenseLU
 from lowrank_hinf.linalg.ldlt import Ldlt
@@ -56,15 +57,15 @@ def counted(function, n):
         return factor(family, shift)
 
     def counting(solve):
-        def counting_solve(factors, rhs, transpose=False):
+        def counting_solve(factors, rhs, *options, **named):
             counts.columns += rhs.size // len(rhs) * (len(rhs) >= n)
-            return solve(factors, rhs, transpose)
+            return solve(factors, rhs, *options, **named)
 
         return counting_solve
 
     with ExitStack() as patches:
         patches.enter_context(patch.object(Family, "factor", counting_factor))
-        for kind in (BandedLU, Ldlt, SparseLU, _DenseLU):
+        for kind in filter(None, (BandedLU, Ldlt, SparseLU, _DenseLU, getattr(factorization, "Approximate", None))):
             patches.enter_context(patch.object(kind, "solve", counting(kind.solve)))
         return *timed(function), counts
 

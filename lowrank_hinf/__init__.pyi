@@ -39,6 +39,7 @@ from .robust.controller import hinf_controller as hinf_controller
 from .robust.limits import smallest_gamma as smallest_gamma
 from .simulation.simulate import simulate as simulate
 from .studies.comparison import compare as compare
+from .studies.poles import poles as poles
 from .studies.sweeping import sweep as sweep
 from .systems.equilibrium import equilibrium as equilibrium
 from .systems.nonlinear_system import NonlinearSystem as NonlinearSystem

@@ -11,7 +11,10 @@ DENSITY = 800.0  # mass a length
 
 
 class Cantilever:
-    """The strain energy is ½ ∫ EA (u' + w'²/2)² + EI w''² on (0, 1). Each free node has u, w and w'. y is the tip's w."""
+    """The strain energy is ½ ∫ EA (u' + w'²/2)² + EI w''² on (0, 1). Each free node has u, w and w'.
+
+    The output is the w of the tip.
+    """
 
     def __init__(self, elements, damping=1e-5):
         h = 1 / elements

@@ -72,8 +72,16 @@ class Compressed:
         note = f"figures for {cores.ranks}" + ("" if cores is costs[0] else ", as memory allows no more")
         note += "; " + _UNKNOWN.format("" if self.rank else f"the rank that tol={self.tol:g} needs, ")
         needed = setup[0] + cores.nbytes
+        solves = dynamics.solves
+        note += f"; linear solves by {solves.words}"
+        if solves.advice and (needed > available() or dynamics.mass.constraint is None):
+            note += f"; {solves.advice}"
         return Plan(
-            self.name, needed + optional_bytes(dynamics, needed), setup[1] + cores.flops, describe(self.states), note
+            self.name,
+            needed + optional_bytes(dynamics, degree, needed),
+            setup[1] + cores.flops,
+            describe(self.states),
+            note,
         )
 
     def solve(self, problem: Problem) -> Solution:
@@ -82,7 +90,9 @@ class Compressed:
     def _require_memory(self, equation: Equation, degree: int) -> None:
         least = self._core_costs(equation.structure, degree)[-1]
         what = f"a compressed solve at {equation.dynamics.n} states and degree {degree}, with {least.ranks},"
-        require(setup_cost(equation.structure, degree)[0] + least.nbytes, what, self._way_out)
+        solves = equation.structure.solves
+        way_out = solves.advice if solves.advice and solves.nbytes > least.nbytes else self._way_out
+        require(setup_cost(equation.structure, degree)[0] + least.nbytes, what, way_out)
 
     def _core_costs(self, dynamics: Dynamics, degree: int) -> list[CoreCost]:
         """From the typical ranks down to the least that are of any use."""
@@ -152,7 +162,10 @@ def _solution(backend: Compressed, workspace: Workspace, outcome: Outcome) -> So
         elif workspace.w2.error > limit:
             cause = "the quadratic term is of full rank, and these states span too much of it; give smoother ones"
         elif not errors.resolved:
-            cause = "the trajectories that measure it are themselves no more accurate, so it may well be smaller; judge it by a coarser model"
+            cause = (
+                "the trajectories that measure it are themselves no more accurate, so it may well be smaller; judge "
+                "it by a coarser model"
+            )
         worst = max(errors.terms, key=errors.terms.__getitem__)
         shortfall = f"the error reached is {errors.largest:.1e} at degree {worst} and rank {best.rank}, " + (
             f"above tol={tol:g}: {cause}, or loosen tol" if tol else f"which is of little use: {cause}"

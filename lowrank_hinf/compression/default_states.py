@@ -9,8 +9,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..hjb.quadratic import Quadratic
-from ..linalg.factorization import factorize, is_sparse
+from ..linalg.factorization import factorize, is_sparse, solved
 from ..linalg.gramians import Gramians
+from ..linalg.ladder import ROUGHLY
 from ..linalg.lowrank import unit_norm
 from ..linalg.pencil import Pencil
 from ..linalg.tall import applied, column_norms, inner, times
@@ -71,7 +72,7 @@ def reachable_factor(quadratic: Quadratic, gramians: Gramians, accuracy: float =
 
 
 def _smoothed(loop: Pencil, X: Array, passes: int) -> Array:
-    solve = loop.solver(loop.shifts.near(loop.slowest_rate))
+    solve = loop.solver(loop.shifts.near(loop.slowest_rate), ROUGHLY)
     for _ in range(passes):
         X = unit_norm(solve(loop.mass(X)))
     return X
@@ -118,10 +119,10 @@ def _mesh_modes(loop: Pencil, passes: int) -> Array | None:
     edges = sp.csr_array((abs(A) + abs(A).T + abs(E) + abs(E).T) > 0, dtype=float)
     laplacian = sp.csr_array(sp.diags_array(edges.sum(axis=1)) - edges)
     floor = loop.n**-2.0  # below the lowest eigenvalue, but for zero, of any connected graph
-    lu = factorize(laplacian + floor * sp.eye_array(loop.n))
+    lu = factorize(laplacian + floor * sp.eye_array(loop.n), solver="auto" if loop.shifts.family.iterates else "direct")
     U = np.random.default_rng(0).standard_normal((loop.n, _MESH_MODES + _SPARE_MODES))
     for _ in range(_MODE_PASSES):
-        U = np.linalg.qr(lu.solve(U))[0]
+        U = np.linalg.qr(solved(lu, U, accuracy=ROUGHLY))[0]
     values, vectors = np.linalg.eigh(inner(U, applied(laplacian, U)))
     level = max(values[_LEVEL_MODES - 1], values[_MESH_MODES - 1] / _MESH_MODES**2, floor)
     if values[_MESH_MODES - 1] < _MESH_SPREAD * level:

@@ -16,6 +16,7 @@ from ..linalg.riccati import is_low_rank
 from ..linalg.tall import times
 from ..runtime.checks import Array
 from ..runtime.memory import available
+from ..systems.dynamics import Dynamics
 from ..tensors.symmetric import gram_tensor
 from ..trajectories.coordinates import InSpace
 from ..trajectories.growth import Growth
@@ -44,10 +45,13 @@ _MOST_REFINEMENTS = 2  # of the first space, where the second shows that its qua
 
 
 def suits_one_space(equation: Equation, degree: int, tol: float) -> bool:
-    """Whether this route is worth trying. It needs a large model that dissipates in the inner product of its E."""
-    dynamics = equation.dynamics
-    if equation.direction < 0 or len(equation.degrees(degree)) == 1 or tol < _LEAST_TOL:
-        return False
+    """Whether this route is worth trying."""
+    is_nonlinear = len(equation.degrees(degree)) > 1
+    return equation.direction > 0 and is_nonlinear and tol >= _LEAST_TOL and dissipates(equation.dynamics)
+
+
+def dissipates(dynamics: Dynamics) -> bool:
+    """Whether the model is large, has few inputs, and seems to dissipate in the inner product of its E."""
     inputs = dynamics.B.shape[1]
     if dynamics.dimension < _FEWEST_STATES or inputs > _MOST_INPUTS:
         return False

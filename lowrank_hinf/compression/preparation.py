@@ -92,7 +92,7 @@ def projected_first(request: Request, most_flops: float = np.inf) -> Workspace:
     given = given_interest(equation, request.states, held_out, count)
     with own_threads():
         checker = request.checker
-        route = OneSpace(equation, degree, tol, rng, checker and checker.quadratic)
+        route = OneSpace(equation, degree, tol, rng, checker.quadratic if checker else None)
         if given is None:
             reachable = route.reachable()
             interest = replace(default_interest(route.quadratic, reachable, held_out, count), reachable=None)

@@ -8,12 +8,13 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..errors import InputError, ModelWarning, TooLargeError, warn
+from ..linalg.own_solver import NAMES, Solver
 from ..runtime.checks import Matrix, MatrixLike, real_matrix, vector
 from ..systems.equilibrium import at_equilibrium
 from ..systems.nonlinear_system import with_terms
 from ..systems.polynomial_system import PolynomialSystem, of_any_mass
-from ..systems.records import OTHER_TERM, others_from, record_of
-from ..systems.system import System, other_terms, resting_at
+from ..systems.records import OTHER_TERM, SOLVER, others_from, record_of
+from ..systems.system import System, other_terms, resting_at, solved_by
 from ..systems.terms import GivenTerm, MonomialOrder, SparseTerm
 from ..tensors.indexing import packed_size
 from .atomic import PathLike, as_path, replacing
@@ -112,6 +113,7 @@ def _model_from(
 ) -> Loaded:
     free = _of_own_format(unpack_struct(_of_own_format(regrouped(variables)), names))
     others = {name: free.pop(name).load() for name in list(free) if OTHER_TERM.fullmatch(name)}
+    solver = _stored_solver(free.pop(SOLVER, None))
     naming = Naming(free, names, {role: _supplier(role, value) for role, value in given.items()})
     naming.take_cells()
     needs_no_output = cost == "Q is given" or (cost != "none" and has_state_cost(naming))
@@ -131,12 +133,19 @@ def _model_from(
     if others:
         _require_backed(others, max(others, key=lambda name: others[name].size))
         system = with_terms(system, others_from(others))
+    system = system if solver == "auto" else solved_by(system, solver)
     unused = {name: v.describe() for name, v in (naming.free | naming.dismissed).items()}
     leftovers = leftover_warning(naming.free, (size, n) if second_order else (n,))
     warning = ". ".join(filter(None, [*naming.doubts, leftovers])) or None
     return Loaded(
         system, weights, {name: _shown(role, second_order) for name, role in naming.used.items()}, unused, warning
     )
+
+
+def _stored_solver(variable: Variable | None) -> Solver:
+    """One that a later release has added counts as "auto", as no result depends on it."""
+    number = np.ravel(variable.load()) if variable is not None and variable.kind == "matrix" else ()
+    return next((name for place, name in enumerate(NAMES) if np.array_equal(number, [place])), "auto")
 
 
 def _shown(role: str, second_order: bool) -> str:

@@ -1,5 +1,6 @@
 """The Kronecker-sum solver for users and other packages."""
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import TYPE_CHECKING, TypeAlias
 
@@ -8,13 +9,12 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
 from ..errors import InputError, SolveError, warn_accuracy
-from ..linalg.factorization import Factorization, factorize
 from ..linalg.gramians import Gramians
 from ..linalg.mass import MassMatrix
 from ..linalg.pencil import Pencil
 from ..linalg.stability import unstable_mode
 from ..linalg.tall import column_norms
-from ..runtime.checks import Array, MatrixLike, dense, integer, numeric_array, square_matrix, tolerance
+from ..runtime.checks import Array, MatrixLike, dense, integer, numeric_array, real_matrix, square_matrix, tolerance
 from ..runtime.memory import require
 from ..runtime.threads import blas_for
 from .compressed import LowRank, as_low_rank
@@ -31,6 +31,7 @@ if TYPE_CHECKING:
     Solved: TypeAlias = Array | SymmetricTensor | TuckerTensor | TTTensor
     Tensor: TypeAlias = ArrayLike | Solved | CPTensor
 
+Update: TypeAlias = tuple[MatrixLike, MatrixLike]
 _SMALL = 48
 _DENSE_UP_TO = 3000
 
@@ -46,13 +47,18 @@ class KroneckerSumSolver:
     E : real invertible (n, n) matrix, optional
     tol : float
         The relative error of the solution for a right side in low-rank form. Other solves are direct.
+    update : a pair (U, V) of (n, columns) matrices, optional
+        The matrix is then ``A + U Vᵀ``, as for a closed loop with U = B and V = Kᵀ. A sparse A stays sparse.
     """
 
-    def __init__(self, A: MatrixLike, E: MatrixLike | None = None, *, tol: float = 1e-8) -> None:
+    def __init__(
+        self, A: MatrixLike, E: MatrixLike | None = None, *, tol: float = 1e-8, update: Update | None = None
+    ) -> None:
         self._A = square_matrix("A", A)
         self.n = self._A.shape[0]
         self._mass = MassMatrix(None if E is None else square_matrix("E", E, self.n))
         self.tol = tolerance("tol", tol, 1e-14)
+        self._update = None if update is None else _checked_update(update, self.n)
 
     def solve(self, b: "Tensor", degree: int | None = None) -> "Solved":
         """Solve ``L_k(A) x = b``.
@@ -110,7 +116,7 @@ class KroneckerSumSolver:
 
     def _solve_full(self, b: Array) -> Array:
         if b.ndim == 1:
-            return self._lu.solve(b[:, None])[:, 0]
+            return self._inverse(b[:, None])[:, 0]
         with blas_for(self.n, small=800):
             if self._mass.E is not None:
                 b = along_all_modes(b, [self._inverse_mass] * b.ndim)
@@ -141,7 +147,7 @@ class KroneckerSumSolver:
                 left = np.linalg.solve(mass, U.T)
             else:
                 left = self._mass.solve(U, transpose=True).T
-            A = left @ (self._A @ U)
+            A = left @ self._applied(U)
             x = b.solved(A, SchurSum(A), left, U, self.tol)
             if previous is not None and (change := x.distance(previous)) <= self.tol:
                 return x
@@ -149,19 +155,29 @@ class KroneckerSumSolver:
         warn_accuracy(f"the solution settled only to {change:.1e}, not tol={self.tol:g}, as A is stiff; loosen tol")
         return x
 
+    def _applied(self, X: Array) -> Array:
+        return self._A @ X if self._update is None else self._A @ X + self._update[0] @ (self._update[1].T @ X)
+
+    def _dense(self) -> Array:
+        return dense(self._A) if self._update is None else dense(self._A) + self._update[0] @ self._update[1].T
+
+    def _pencil(self, sign: float) -> Pencil:
+        pencil = Pencil.of(sign * self._A, self._mass.E)
+        return pencil if self._update is None else pencil.with_feedback(sign * self._update[0], self._update[1])
+
     @cached_property
     def _stable_pencil(self) -> Pencil:
         E = self._mass.E
         likely = 1.0 if (self._A.diagonal() * (1 if E is None else E.diagonal())).sum() <= 0 else -1.0
         for sign in (likely, -likely):
-            if unstable_mode(pencil := Pencil.of(sign * self._A, E)) is None:
+            if unstable_mode(pencil := self._pencil(sign)) is None:
                 return pencil
         raise SolveError("a low-rank solve needs all eigenvalues of A on one side of the imaginary axis; shift A")
 
     @cached_property
     def _standard(self) -> Array:
         require(8 * 8 * self.n**2, f"the Schur form of {self.n} × {self.n}", "give the right side in a low-rank form")
-        return self._mass.solve(dense(self._A))
+        return self._mass.solve(self._dense())
 
     @cached_property
     def _schur(self) -> SchurSum:
@@ -172,33 +188,58 @@ class KroneckerSumSolver:
         return self._mass.solve(np.eye(self.n))
 
     @cached_property
-    def _lu(self) -> Factorization:
+    def _inverse(self) -> Callable[[Array], Array]:
+        """An update borders the matrix, since Woodbury's formula fails for a singular A, as with an integrator."""
+        matrix = self._A
+        border = 0
+        if self._update is not None:
+            U, V = self._update
+            border = U.shape[1]
+            matrix = sp.block_array([[self._A, U], [V.T, -sp.eye_array(border)]], format="csr")
         try:
-            MassMatrix(self._A)
+            regular = MassMatrix(matrix, solver="direct")
+            regular.require_regular()
         except InputError:
             raise SolveError("the Kronecker sum of degree 1, A itself, is singular; shift A") from None
-        return factorize(self._A)
+        return lambda b: regular.solve(np.pad(b, ((0, border), (0, 0))))[: self.n]
 
     @cached_property
     def _transposed(self) -> "KroneckerSumSolver":
-        return KroneckerSumSolver(self._A.T, None if self._mass.E is None else self._mass.E.T, tol=self.tol)
+        E = None if self._mass.E is None else self._mass.E.T
+        return KroneckerSumSolver(self._A.T, E, tol=self.tol, update=self._update and self._update[::-1])
 
     def __repr__(self) -> str:
         return f"KroneckerSumSolver(n={self.n}, {'sparse' if sp.issparse(self._A) else 'dense'})"
 
 
+def _checked_update(update: Update, n: int) -> tuple[Array, Array] | None:
+    if not isinstance(update, tuple | list) or len(update) != 2:
+        raise InputError("update must be a pair (U, V), for the matrix A + U Vᵀ")
+    U, V = (dense(real_matrix(f"{name} of update", part, "column")) for name, part in zip("UV", update, strict=True))
+    if U.shape != V.shape or len(U) != n:
+        hint = "; for A + B K, give (B, K.T)" if U.shape == V.T.shape else ""
+        raise InputError(f"U and V of update must have {n} rows and one shape, not {U.shape} and {V.shape}{hint}")
+    return (np.ascontiguousarray(U), np.ascontiguousarray(V)) if U.size else None
+
+
 def solve_kronecker_sum(
-    A: MatrixLike, b: "Tensor", degree: int | None = None, *, E: MatrixLike | None = None, tol: float = 1e-8
+    A: MatrixLike,
+    b: "Tensor",
+    degree: int | None = None,
+    *,
+    E: MatrixLike | None = None,
+    tol: float = 1e-8,
+    update: Update | None = None,
 ) -> "Solved":
     """Solve ``L_k(A) x = b`` once, for the Kronecker sum of k copies of A.
 
     Parameters
     ----------
-    A, E, tol : as for `KroneckerSumSolver`
+    A, E, tol, update : as for `KroneckerSumSolver`
     b, degree : as for `KroneckerSumSolver.solve`
 
     Returns
     -------
     x, in the form of `b`
     """
-    return KroneckerSumSolver(A, E, tol=tol).solve(b, degree)
+    return KroneckerSumSolver(A, E, tol=tol, update=update).solve(b, degree)

@@ -6,6 +6,7 @@ from ..runtime.checks import Array
 from .pencil import Pencil
 from .tall import stacked
 
+ROUGHLY = 3e-3  # the accuracy of an iterative solve: a space need not be exact, as long as the projection on it is
 _CENTRED = 8  # the lowest shift is within this factor of the slowest rate; further off it doubles the solves
 _LEAST_STEP = 16  # between two shifts; a nearer one saves fewer solves than its factors cost
 _ROUNDED_STEP = 0.9 * _LEAST_STEP  # the same, for shifts that were moved to ones whose factors are at hand
@@ -21,8 +22,8 @@ class Ladder:
         self.shifts = [self._near(_guessed_rate(pencil))]
 
     def solve(self, shift: float, R: Array, transpose: bool = False) -> Array:
-        """(A - shift E)⁻¹ R, or the same with the transposes."""
-        return (self.pencil.T if transpose else self.pencil).solver(shift)(np.ascontiguousarray(R))
+        """About (A - shift E)⁻¹ R, or the same with the transposes."""
+        return (self.pencil.T if transpose else self.pencil).solver(shift, ROUGHLY)(np.ascontiguousarray(R))
 
     def solve_both(self, shift: float, R: Array, adjoint: Array) -> list[Array]:
         """The first as it is, and the second with the transposes. A symmetric pencil takes them in one solve."""

@@ -9,6 +9,8 @@ import numpy as np
 from ..errors import SolveError
 from ..runtime.checks import EPS, Array, Matrix
 from .constraint import Constraint
+from .factorization import solved
+from .own_solver import Solver
 from .schur_form import SchurForm
 from .shifts import Shifts
 from .tall import add_times, applied, inner
@@ -37,8 +39,10 @@ class Pencil:
     known_rate: float | None = None  # `slowest_rate`, which would else cost a factorisation
 
     @classmethod
-    def of(cls, A: Matrix, E: Matrix | None = None, constraint: Constraint | None = None) -> "Pencil":
-        return cls(Shifts(A, E, constraint))
+    def of(
+        cls, A: Matrix, E: Matrix | None = None, constraint: Constraint | None = None, solver: Solver = "auto"
+    ) -> "Pencil":
+        return cls(Shifts(A, E, constraint, solver))
 
     @property
     def n(self) -> int:
@@ -95,14 +99,17 @@ class Pencil:
     def mass(self, X: Array) -> Array:
         return X if self._E is None else self.projected(applied(self._E, X))
 
-    def solver(self, shift: complex) -> Callable[[Array], Array]:
-        """A function that solves (A + left rightᵀ - shift E) X = R."""
-        open_loop = partial(self.shifts.factor(shift).solve, transpose=self.transposed)
+    def solver(self, shift: complex, accuracy: float = 0.0) -> Callable[[Array], Array]:
+        """A function that solves (A + left rightᵀ - shift E) X = R. An iteration may stop at a relative `accuracy`."""
+        exactly = partial(self.shifts.factor(shift).solve, transpose=self.transposed)
+        open_loop = partial(solved, self.shifts.factor(shift), transpose=self.transposed, accuracy=accuracy)
         if self.left is None or (right := self.right) is None:
             return open_loop
         if (response := self.shifts.response(shift, self.transposed, self.left)) is None:
-            self.shifts.keep_response(shift, self.transposed, self.left, response := open_loop(self.left))
+            self.shifts.keep_response(shift, self.transposed, self.left, response := exactly(self.left))
         inverse, is_strong = capacitance_inverse(right, response)
+        if is_strong:
+            open_loop = exactly
 
         def by_woodbury(R: Array) -> Array:
             if (X := open_loop(R)).size <= _FEW_ENTRIES:

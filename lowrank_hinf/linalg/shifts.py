@@ -7,10 +7,11 @@ import numpy as np
 
 from ..errors import SolveError, TooLargeError
 from ..runtime.checks import Array, Matrix, dense, transposed
-from ..runtime.memory import available, format_bytes
+from ..runtime.memory import available
 from ..runtime.threads import Team
 from .constraint import Constraint
-from .factorization import Factorization, Family, identity, is_definite, is_sparse
+from .factorization import Factorization, Family, does_not_fit, identity, is_definite, is_sparse
+from .own_solver import Solver
 
 _GRID = 4.0  # the ratio of neighbouring real shifts: a coarser grid saves factorisations, and costs more steps
 _GRID_ORIGIN = 1.17  # not a round number, which could be a pole of a textbook model
@@ -34,12 +35,16 @@ class Shifts:
     where it would otherwise compute each factorisation anew in every cycle.
     """
 
-    def __init__(self, A: Matrix, E: Matrix | None, constraint: Constraint | None = None) -> None:
+    def __init__(
+        self, A: Matrix, E: Matrix | None, constraint: Constraint | None = None, solver: Solver = "auto"
+    ) -> None:
         self.constraint = constraint
+        self.solver = solver
         self.A: Matrix = A if is_sparse(A) else dense(A)
         self.E: Matrix | None = E if E is None or is_sparse(E) else dense(E)
         mass = identity(A.shape[0]) if E is None else self.E
-        self.family = Family(self.A, mass, None if constraint is None else constraint.J)
+        J, project = (None, None) if constraint is None else (constraint.J, constraint.project)
+        self.family = Family(self.A, mass, J, solver, project)
         self._kept: dict[complex, Factorization] = {}
         self._responses: dict[tuple[complex, bool], tuple[Array, Array]] = {}
         self.stride = 1  # of the grid
@@ -68,7 +73,7 @@ class Shifts:
         if imaginary < _REAL_ENOUGH * real:
             real, imaginary = abs(ideal), 0.0
         if self.family.costly or (not imaginary and self.A.shape[0] > _LONG_BAND):
-            if self.stride == 1 and not self._kept and (analysis := self.family.analysis):
+            if self.stride == 1 and not self._kept and not self.family.iterates and (analysis := self.family.analysis):
                 self.stride = 2 if TYPICAL_FACTORS * analysis.nbytes(1.0) > self._budget() else 1
             real = self._on_grid(real)
             imaginary = real * round(imaginary / real)
@@ -100,7 +105,7 @@ class Shifts:
     def prepare(self, shifts: Iterable[complex]) -> None:
         """Factorise the shifts that are about to be used side by side, where that pays and memory allows."""
         missing, family = [shift for shift in dict.fromkeys(shifts) if shift not in self._kept], self.family
-        if len(missing) < 2 or not (family.costly and (self._kept or family.pattern)):
+        if len(missing) < 2 or family.iterates or not (family.costly and (self._kept or family.pattern)):
             return
         each: float
         if family.analysis:
@@ -125,12 +130,9 @@ class Shifts:
     def _factorised(self, shift: complex) -> Factorization:
         try:
             return self.family.factor(shift)
-        except MemoryError:
+        except MemoryError as error:
             if not self._kept:
-                raise TooLargeError(
-                    f"the factors of a matrix of {self.A.shape[0]} states do not fit in the "
-                    f"{format_bytes(available())} available; use a coarser model"
-                ) from None
+                raise error if isinstance(error, TooLargeError) else does_not_fit(self.family.pattern) from None
         self.release()
         return self._factorised(shift)
 

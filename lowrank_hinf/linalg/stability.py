@@ -26,13 +26,13 @@ class Mode:
     marginal: bool
 
 
-def unstable_mode(pencil: Pencil) -> Mode | None:
+def unstable_mode(pencil: Pencil, most_steps: int = MOST_STEPS) -> Mode | None:
     """A mode that is not stable, or None if all are. Raises `SolveError` if neither can be shown."""
     adi = Adi(pencil, np.random.default_rng(1).standard_normal((pencil.n, 2)))
     sizes = [float(np.linalg.norm(adi.residual))]
     has_poles = False
     with progress("checking stability") as advance:
-        while adi.steps < MOST_STEPS and sizes[-1] < 1e100:
+        while adi.steps < most_steps and sizes[-1] < 1e100:
             adi.step()
             advance(1)
             sizes.append(float(np.linalg.norm(adi.residual)))

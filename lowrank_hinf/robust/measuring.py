@@ -8,6 +8,7 @@ import scipy.linalg
 import scipy.sparse as sp
 
 from ..linalg.constraint import Constraint
+from ..linalg.own_solver import bordered_solver
 from ..linalg.pencil import Pencil
 from ..linalg.riccati import in_standard_form, is_low_rank
 from ..linalg.stability import unstable_mode
@@ -15,6 +16,7 @@ from ..linalg.tall import inner
 from ..linalg.truncation import balanced_bases, spanning_rows
 from ..runtime.checks import Array, dense
 from ..runtime.threads import own_threads
+from ..systems.dynamics import Dynamics
 from .plant import Linear, Plant, Small, closed
 
 
@@ -31,7 +33,7 @@ def measured_norm(plant: Plant, K: Linear) -> float:
             small = Small(A, B[:, : Bw.shape[1]], B[:, Bw.shape[1] :], C[len(reads) :], C[: len(reads)])
         whole = closed(small, K._replace(B=np.eye(len(reads))))
         return whole._replace(B=scipy.linalg.block_diag(small.Bw, noise)).norm()
-    loop, n = _pencil(plant, K, reads), model.n
+    loop, n = closed_pencil(model, Bu, K.A, K.C, reads), model.n
     inputs = [np.vstack([Bw, np.zeros((len(noise), Bw.shape[1]))]), np.vstack([np.zeros((n, noise.shape[1])), noise])]
 
     def weight(X: Array) -> Array:
@@ -47,18 +49,21 @@ def measured_norm(plant: Plant, K: Linear) -> float:
     return small_loop.norm()
 
 
-def _pencil(plant: Plant, K: Linear, reads: Array) -> Pencil:
-    """All of the controller is in the part of low rank, so that a symmetric plant keeps its cheap factors."""
-    model, order = plant.equation.model, len(K.A)
+def closed_pencil(model: Dynamics, Bu: Array, Ak: Array, Ck: Array, reads: Array) -> Pencil:
+    """The loop of the controller ξ' = Ak ξ + reads x, whose u = Ck ξ enters by Bu.
+
+    All of the controller is in the part of low rank, so that a symmetric plant keeps its cheap factors.
+    """
+    order = len(Ak)
     E, J, identity = model.mass.E, model.mass.J, sp.eye_array(order)
-    rate = np.linalg.norm(K.A, 2) or 1.0
+    rate = float(np.linalg.norm(Ak, 2)) or 1.0
     A = sp.block_diag([model.A, -rate * identity], "csr")
     mass = None if E is None else sp.block_diag([E, identity], "csr")
     constraint = (
         None if J is None else Constraint(sp.hstack([sp.csr_array(J), sp.csr_array((J.shape[0], order))], "csr"))
     )
-    left = scipy.linalg.block_diag(plant.inputs[1], np.eye(order))
-    right = np.block([[np.zeros((model.n, len(K.C))), reads.T], [K.C.T, K.A.T + rate * np.eye(order)]])
-    return Pencil.of(sp.csr_array(A), None if mass is None else sp.csr_array(mass), constraint).with_feedback(
-        left, right
-    )
+    left = scipy.linalg.block_diag(Bu, np.eye(order))
+    right = np.block([[np.zeros((model.n, len(Ck))), reads.T], [Ck.T, Ak.T + rate * np.eye(order)]])
+    solver = bordered_solver(model.mass.solver, model.n, rate)
+    open_loop = Pencil.of(sp.csr_array(A), None if mass is None else sp.csr_array(mass), constraint, solver)
+    return open_loop.with_feedback(left, right)

@@ -14,10 +14,11 @@ from ..files.sources import HINF_CONTROLLER
 from ..files.system_file import system_from
 from ..hjb.equation import Equation
 from ..hjb.running_cost import RunningCost
-from ..runtime.checks import Array, real_number
+from ..runtime.checks import Array, Matrix, real_number
 from ..runtime.extras import import_extra
 from ..simulation.sampled import SampledController
 from ..systems.records import flattened
+from ..systems.scaling import ONE, scaled
 from .plant import Linear, Plant, Small, closed
 from .sampling import discretised
 
@@ -143,6 +144,13 @@ class HinfController:
         sizes = f"{self.B.shape[1]} sensor(s) to {len(self.C)} control(s)"
         verdict = "" if self.report.converged else ", NOT converged"
         return f"<H∞ controller of order {len(self.A)}: {sizes}, gamma {self.gamma:.6g}{verdict}>"
+
+
+def wiring_of(controller: HinfController) -> tuple[Array, Matrix]:
+    """Which inputs are its controls, and the matrix from the user's states to its sensors."""
+    plant = controller._plant
+    sensors = plant.sensors.gauge(plant.equation).C
+    return plant.equation.players > 0, scaled(ONE, sensors, plant.equation.model.scaling.states.inverse)
 
 
 class SampledHinf(SampledController):

@@ -8,9 +8,11 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 from ..linalg.constraint import Constraint
-from ..linalg.factorization import factor_bytes
+from ..linalg.factorization import identity
 from ..linalg.mass import MassMatrix
+from ..linalg.own_solver import OwnSolver, Solver
 from ..linalg.pencil import Pencil
+from ..linalg.solve_plan import SolvePlan
 from ..recording.operations import NUMPY, Operations
 from ..runtime.checks import Array, Matrix, dense, transposed
 from .polynomial_term import PolynomialTerm, for_products
@@ -46,9 +48,9 @@ class Dynamics:
         return self.n if self.mass.constraint is None else self.mass.constraint.dimension
 
     @cached_property
-    def factor_bytes(self) -> float:
-        """An estimate of the size of one factorisation of A - shift E."""
-        return factor_bytes(self.A, self.mass.E, self.mass.J)
+    def solves(self) -> SolvePlan:
+        """How A - shift E would be solved with."""
+        return SolvePlan.of(self.A, self.mass)
 
     @property
     def degree(self) -> int:
@@ -101,10 +103,16 @@ class Dynamics:
         order = np.argsort(labels, kind="stable")
         return labels, order, np.flatnonzero(np.diff(labels[order], prepend=-1))
 
-    def scaled(self, scaling: Scaling, E: Matrix | None, J: Matrix | None) -> "Dynamics":
-        """These terms with that mass matrix and constraint, all in other units."""
+    def scaled(self, scaling: Scaling, E: Matrix | None, J: Matrix | None, solver: Solver = "auto") -> "Dynamics":
+        """These terms with that mass matrix, constraint and solver, all in other units."""
         rows, states, inputs, (F, G, H) = scaling.equations, scaling.states, scaling.inputs, self.terms
-        mass = MassMatrix(scaled(rows, E, states), None if J is None else Constraint(scaled(ONE, J, states)))
+        A = scaled(rows, self.A, states)
+        E = scaled(rows, E, states)
+        constraint = None if J is None else Constraint(scaled(ONE, J, states))
+        if callable(solver):
+            project = None if constraint is None else constraint.project
+            solver = OwnSolver(solver, A, identity(self.n) if E is None else E, rows.values, states.values, project)
+        mass = MassMatrix(E, constraint, solver)
 
         def of_input(j: int) -> Matrix | None:
             return (
@@ -116,7 +124,7 @@ class Dynamics:
             tuple((j, term.projected(of_input(j), states.matrix)) for j, term in G),
             tuple(term.projected(None, states.matrix) for term in H),
         )
-        linear = scaled(rows, self.A, states), scaled(rows, self.B, inputs), scaled(ONE, self.C, states)
+        linear = A, scaled(rows, self.B, inputs), scaled(ONE, self.C, states)
         return Dynamics(*linear, mass, terms, scaled(ONE, self.D, inputs), scaling, self.fault)
 
     @cached_property

@@ -212,7 +212,7 @@ def _fitted(logarithms: Array, slopes: Matrix, weights: Array, steps: int | None
     if steps:
         return cg(normal, right, maxiter=steps, M=sp.diags_array(1 / normal.diagonal()))[0]
     coupling = dense(normal[:-3, -3:])  # the levels couple to every state, so they are eliminated by hand
-    solved = factorize(normal[:-3, :-3]).solve(np.column_stack([right[:-3], coupling]))
+    solved = factorize(normal[:-3, :-3], solver="auto").solve(np.column_stack([right[:-3], coupling]))
     reduced = np.column_stack([right[-3:], dense(normal[-3:, -3:])]) - coupling.T @ solved
     levels = np.linalg.lstsq(reduced[:, 1:], reduced[:, 0], rcond=None)[0]
     return np.concatenate([solved[:, 0] - solved[:, 1:] @ levels, levels])

@@ -15,6 +15,8 @@ def equilibrium(
     guess: ArrayLike | None = None,
     u: ArrayLike | None = None,
     constant: ArrayLike | None = None,
+    *,
+    offset: ArrayLike | None = None,
 ) -> Array:
     """A state with ``f(x) + g(x) u + constant = 0``, on the system's constraint, by a damped Newton iteration.
 
@@ -28,6 +30,8 @@ def equilibrium(
         A constant input.
     constant : (n,) array, optional
         A vector that is added to f.
+    offset : (constraints,) array, optional
+        The constraint is then ``J x = offset``, as for a flow with an inflow.
 
     Returns
     -------
@@ -37,13 +41,13 @@ def equilibrium(
         constraint earns a `ModelWarning`.
     """
     start, held = vector("guess", guess, checked_system(system).n), vector("u", u, system.inputs)
-    forced = Forced(dynamics_near(system, start, held), held, constant)
+    forced = Forced(dynamics_near(system, start, held), held, constant, offset)
     forced.warn_if_off_constraint(start)
     x = forced.solve(start)
     if any(other_terms(system)):
         # So far the units and the rounding were those of the guess, which may say little of the plant at x.
         with suppress(InputError):  # it has no Jacobian there, as at the bottom of a tank
-            x = Forced(dynamics_near(system, x, held), held, constant).solve(x)
+            x = Forced(dynamics_near(system, x, held), held, constant, offset).solve(x)
     warn_of_dropped_terms(system, x[:, None], held[:, None], "equilibrium")
     return x
 

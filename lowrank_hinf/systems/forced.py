@@ -30,21 +30,29 @@ _LEAPS = 2.0 ** np.arange(-80, 81)  # that are tried along a direction which the
 
 
 class Forced:
-    """The rate f(x) + g(x) u + constant, for a fixed u. The public methods are in the user's units.
+    """The rate f(x) + g(x) u + constant, for a fixed u and on J x = offset. The public methods are in the user's units.
 
     Each equation is judged by its own parts, and each state by those that are coupled to it.
     """
 
-    def __init__(self, dynamics: Dynamics, u: ArrayLike | None, constant: ArrayLike | None) -> None:
+    def __init__(
+        self, dynamics: Dynamics, u: ArrayLike | None, constant: ArrayLike | None, offset: ArrayLike | None = None
+    ) -> None:
         n, m = dynamics.B.shape
         self.dynamics, self._pencil, self._u = dynamics, dynamics.pencil(), vector("u", u, m)
         self._constant = dynamics.scaling.equations.times(vector("constant", constant, n))
+        constraint = dynamics.mass.constraint
+        if offset is not None and constraint is None:
+            raise InputError("offset is the g of a constraint J x = g, but the system has no J")
+        self._anchor = np.zeros(n) if offset is None or constraint is None else constraint.through(offset)
         self._crawled_from: Array | None = None  # it outlasts one iteration, as the next may start where that crawled
 
     def solve(self, guess: Array) -> Array:
         scales = self.dynamics.scaling.states
         with progress("equilibrium") as advance, np.errstate(all="ignore"):
-            start = self.dynamics.mass.consistent(scales.over(guess))
+            start = self._anchor + self.dynamics.mass.consistent(scales.over(guess) - self._anchor)
+            if self._anchor.any() and not guess.any():
+                start = self._without_nonlinear_terms(start)
             try:
                 return scales.times(self._newton(start, advance))
             except SolveError:
@@ -55,18 +63,21 @@ class Forced:
 
     def warn_if_off_constraint(self, guess: Array) -> None:
         x = self.dynamics.scaling.states.over(guess)
-        if (off := np.linalg.norm(x - self._pencil.projected(x))) > _OFF_CONSTRAINT * np.linalg.norm(x):
+        if x.any() and (off := np.linalg.norm(self._breach(x))) > _OFF_CONSTRAINT * np.linalg.norm(x):
             warn(
-                f"the guess is far off the constraint J x = 0, by {off / np.linalg.norm(x):.0%} of its norm, so the "
-                "equilibrium may be far from it; if the model has J x = g, as with an inflow, subtract a state that "
-                "keeps that",
+                f"the guess is far off the constraint {self._constraint}, by {off / np.linalg.norm(x):.0%} of its "
+                "norm, so the equilibrium may be far from it; if the model has J x = g, as with an inflow, give "
+                "offset=g",
                 ModelWarning,
             )
 
     def require_at_rest(self, x_rest: Array) -> None:
         x = self.dynamics.scaling.states.over(x_rest)
-        if not self._is_small(x - self._pencil.projected(x), x, _NEAR):
-            raise InputError("x_rest is no equilibrium, as it breaks the constraint J x = 0; lh.equilibrium finds one")
+        if not self._is_small(self._breach(x), x, _NEAR):
+            raise InputError(
+                f"x_rest is no equilibrium, as it breaks the constraint {self._constraint}; lh.equilibrium finds one, "
+                "and both take the g of J x = g as offset="
+            )
         if (residual := self._relative_residual(x)) <= _ROUNDING:
             return
         with np.errstate(all="ignore"):
@@ -78,6 +89,23 @@ class Forced:
                 f"x_rest is not an equilibrium: f + g u + constant is {residual:.1e} of its parts there; pass the u "
                 "and the constant that hold it, or refine it with lh.equilibrium(system, guess=x_rest)"
             )
+
+    @property
+    def _constraint(self) -> str:
+        return "J x = offset" if self._anchor.any() else "J x = 0"
+
+    def _breach(self, x: Array) -> Array:
+        """The shortest way from the constraint to x."""
+        return x - self._anchor - self._pencil.projected(x)
+
+    def _without_nonlinear_terms(self, x: Array) -> Array:
+        """The equilibrium of the linear part, as Stokes flow is. The shortest state on the constraint is very rough."""
+        dynamics = self.dynamics
+        with suppress(SolveError):
+            linear = x - self._pencil.solver(0.0)(dynamics.A @ x + dynamics.B @ self._u + self._constant)
+            self._pencil.release()
+            return min(x, linear, key=self._residual_norm)
+        return x
 
     def _newton(self, x: Array, advance: Callable[[float], None]) -> Array:
         """A rate that only fades, as exp(-x) does, falls below rounding too. But then the steps do not shrink."""
@@ -104,7 +132,7 @@ class Forced:
         norm, start = np.linalg.norm, np.linalg.norm(x)
         for count in range(_MOST_STEPS):
             path.append(x)
-            if norm(x) < _ROUNDING * start and not self._residual(0 * x).any():
+            if norm(x) < _ROUNDING * start and not self._anchor.any() and not self._residual(0 * x).any():
                 return 0 * x
             if self._relative_residual(x) <= EPS:
                 return x

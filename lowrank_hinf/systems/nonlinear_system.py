@@ -16,7 +16,7 @@ from .plant_parts import Parts, plant_parts
 from .polynomial_system import PolynomialSystem
 from .protocol import Term, Terms
 from .recorded_term import RecordedTerm
-from .system import System, other_terms, ports_at_rest, resting_at
+from .system import System, other_terms, ports_at_rest, resting_at, solved_by
 from .term_sums import Part, summed_term
 from .terms import FactoredTerm, TermLike
 
@@ -188,7 +188,7 @@ class NonlinearSystem(System):
             {k: summed_term(own, self.inputs) for (of, k), own in parts.items() if of == letter} for letter in "FGH"
         )
         polynomial = PolynomialSystem(self.A, self.B, self.C, F, self.E, G, H, self.D, self.J)
-        return resting_at(polynomial, self.x_rest, ports_at_rest(self))
+        return resting_at(solved_by(polynomial, self._solver), self.x_rest, ports_at_rest(self))
 
 
 def of_parts(cls: type[N], parts: Parts) -> N:

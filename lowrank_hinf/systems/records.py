@@ -15,22 +15,27 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..errors import InputError
+from ..linalg.own_solver import NAMES
 from ..recording.recorder import Recorder
 from ..runtime.checks import Matrix, real_matrix
 from .polynomial_term import PolynomialTerm
 from .protocol import Term, Terms
 from .recorded_term import RecordedTerm
-from .system import System, checked_system, other_terms
+from .system import System, checked_system, other_terms, solver_name
 from .terms import FactoredTerm, SparseTerm
 
 SPARSE_TERM = ("rows", "indices", "values", "shape")
+SOLVER = "lowrank_hinf_solver"  # the place of its name among `NAMES`; earlier releases pass over a number
 OTHER_TERM = re.compile(r"term(\d+)_(F|H|G\d+)_(.+)")
 
 
 def record_of(system: System) -> dict[str, Matrix]:
     named = {letter: getattr(checked_system(system), letter) for letter in "ABCEDJ"}
     named |= {f"{letter}{degree}": term for letter in "FGH" for degree, term in getattr(system, letter).items()}
-    return flattened(named | {"x_rest": system.x_rest if system.x_rest.any() else None}) | record_of_others(system)
+    named["x_rest"] = system.x_rest if system.x_rest.any() else None
+    if number := NAMES.index(solver_name(system)):
+        named[SOLVER] = np.array(float(number))
+    return flattened(named) | record_of_others(system)
 
 
 def record_of_others(system: System) -> dict[str, Matrix]:

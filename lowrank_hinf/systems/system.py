@@ -11,7 +11,9 @@ import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
 from ..errors import InputError
+from ..linalg import multigrid
 from ..linalg.mass import MassMatrix
+from ..linalg.own_solver import NAMES, Solver
 from ..runtime.checks import Array, Matrix, MatrixLike, dense, real_matrix, square_matrix, vector
 from .dropped import Dropped
 from .dynamics import Dynamics
@@ -38,6 +40,7 @@ class System:
     _x_rest: Array | None = None
     _ports: Ports | None = None
     _dropped: Dropped | None = None
+    _solver: Solver = "auto"
 
     def __init__(
         self,
@@ -86,7 +89,7 @@ class System:
 
     @cached_property
     def _dynamics(self) -> Dynamics:
-        return self._field.scaled(equilibration(self._field, self._E, self._J), self._E, self._J)
+        return self._field.scaled(equilibration(self._field, self._E, self._J), self._E, self._J, self._solver)
 
     def _scaled(self, Q: Matrix | None, R: Array | None) -> Dynamics:
         if Q is None and R is None:
@@ -94,9 +97,50 @@ class System:
         scaling = equilibration(self._field, self._E, self._J, Q, R)
         if scaling.is_trivial and self._dynamics.scaling.is_trivial:
             return self._dynamics
-        return self._field.scaled(scaling, self._E, self._J)
+        return self._field.scaled(scaling, self._E, self._J, self._solver)
 
-    def about(self, x_rest: ArrayLike, u: ArrayLike | None = None, constant: ArrayLike | None = None) -> Self:
+    def with_solver(self, solver: Solver) -> Self:
+        """The same system, whose sparse matrices ``A - shift E`` are solved with in this way by every call.
+
+        Parameters
+        ----------
+        solver : "auto", "direct", "multigrid" or a function
+            "auto" takes multigrid where the factors would not fit or would cost more. A function is called as
+            ``solve = solver(shift)`` and ``X = solve(R, transpose)``, for ``(A - shift E) X = R`` or the same with the
+            transposed matrix. R has shape (n, columns). Under a constraint it solves the saddle-point system, and
+            returns the state's part. It may be inexact, and may raise `NotImplementedError` for a complex shift.
+
+        Returns
+        -------
+        a system of the same class
+            A file, or `about`, keeps a solver's name and drops a function.
+
+        Examples
+        --------
+        >>> from scipy.sparse.linalg import splu
+        >>> model = lh.models.heat(elements=2048)
+        >>> def solver(shift):
+        ...     lu = splu((model.system.A - shift * model.system.E).tocsc())
+        ...     return lambda R, transpose: lu.solve(R, "T" if transpose else "N")
+        >>> energy = lh.future_energy(model.system.with_solver(solver), 4, 1.0, backend=lh.Tucker(states=model.x0))
+        >>> print(f"{energy(model.x0):.4f}")
+        0.0477
+        """
+        if not (callable(solver) or (isinstance(solver, str) and solver in NAMES)):
+            names = ", ".join(f'"{name}"' for name in NAMES)
+            raise InputError(f"solver must be one of {names}, or a function of the shift, not {solver!r}")
+        if solver == "multigrid":
+            multigrid.require_installed()
+        return solved_by(self, solver)
+
+    def about(
+        self,
+        x_rest: ArrayLike,
+        u: ArrayLike | None = None,
+        constant: ArrayLike | None = None,
+        *,
+        offset: ArrayLike | None = None,
+    ) -> Self:
         """The system of the deviations of the state, the input and the output from an equilibrium. It is exact.
 
         Parameters
@@ -105,6 +149,8 @@ class System:
             A state with ``f(x) + g(x) u + constant = 0`` on the constraint, such as `equilibrium` finds.
         u : (m,) array, optional
         constant : (n,) array, optional
+        offset : (constraints,) array, optional
+            The g of a constraint ``J x = g``, as with an inflow. The deviations have ``J x = 0``.
 
         Returns
         -------
@@ -112,9 +158,10 @@ class System:
             Sparse and factored terms keep their form.
         """
         x, held = vector("x_rest", x_rest, self.n), vector("u", u, self.inputs)
-        Forced(dynamics_near(self, x, held), held, constant).require_at_rest(x)
+        Forced(dynamics_near(self, x, held), held, constant, offset).require_at_rest(x)
         field, terms, moved = self._field, shifted_polynomials(self._polynomials, self._terms, x, held), copy(self)
         A, B, C = field.jacobian(x, held), field.input_matrix(x), field.output_jacobian(x)
+        moved._solver = solver_name(self)
         System.__init__(moved, A, B, C, terms["F"], self.E, terms["G"], terms["H"], self.D, self.J)
         if any(self._others):
             moved._extend(shifted_terms(self._others, x, held))
@@ -192,6 +239,20 @@ def other_terms(system: System) -> Terms[Term]:
     return system._others
 
 
+def solved_by(system: S, solver: Solver) -> S:
+    """As `with_solver`, for one that is known to be valid."""
+    other = copy(system)
+    other._solver = solver
+    if "_dynamics" in vars(system):  # its units stay
+        other._dynamics = system._field.scaled(system._dynamics.scaling, system.E, system.J, solver)
+    return other
+
+
+def solver_name(system: System) -> Solver:
+    """What is left of its solver for another matrix, or in a file."""
+    return "auto" if callable(system._solver) else system._solver
+
+
 def resting_at(system: S, x_rest: Array, ports: Ports | None = None) -> S:
     """Record where a system that has just been built was moved from."""
     system._x_rest, system._ports = x_rest if x_rest.any() else None, ports
@@ -221,7 +282,7 @@ def dynamics_near(system: System, x: Array, u: Array) -> Dynamics:
     if not any(system._others):
         return system._dynamics
     field = linearised_at(system._field, x, u)
-    return field.scaled(equilibration(field, system.E, system.J), system.E, system.J)
+    return field.scaled(equilibration(field, system.E, system.J), system.E, system.J, solver_name(system))
 
 
 def warn_of_dropped_terms(system: System, X: Array, U: Array, what: str, accuracy: float = 0.0) -> None:

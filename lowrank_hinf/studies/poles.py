@@ -1,0 +1,96 @@
+"""The call that finds the rightmost poles of an open or a closed loop."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..energy.function import Energy
+from ..errors import InputError, out_of_memory, warn_accuracy
+from ..feedback.controller import Controller
+from ..linalg.pencil import Pencil
+from ..linalg.spectrum import rightmost
+from ..robust.measuring import closed_pencil
+from ..robust.result import HinfController, wiring_of
+from ..runtime.checks import Array, dense, integer, real_matrix
+from ..runtime.threads import own_threads
+from ..systems.dynamics import Dynamics
+from ..systems.scaling import scaled
+from ..systems.system import System, dynamics_of
+
+_KINDS = "a state feedback such as energy.controller(), an H∞ controller, or the matrix K of u = K x"
+
+
+def poles(
+    system: System, count: int = 6, *, controller: Controller | HinfController | ArrayLike | None = None
+) -> tuple[Array, Array]:
+    """The rightmost poles of the linearisation at the origin, and their modes.
+
+    Parameters
+    ----------
+    system : PolynomialSystem or NonlinearSystem
+        Of any size. Under a constraint, the poles are those of the states that keep it.
+    count : int
+        A system with fewer poles gives all that it has.
+    controller : optional
+        It closes the loop: a state feedback, an H∞ controller, or the (inputs, n) matrix K of ``u = K x``.
+
+    Returns
+    -------
+    values : (count,) complex array
+        The rightmost first. If it cannot be shown that no other pole lies further right, an `AccuracyWarning` tells
+        how far from the origin they were compared.
+    modes : (count, n) complex array
+        Rows of unit length, with ``A v = value E v``. Those of an H∞ controller's loop are the plant's part.
+
+    Examples
+    --------
+    >>> values, modes = lh.poles(lh.PolynomialSystem([[0, 1], [-5, -2]], [0, 1]))
+    >>> print(values.round(6))
+    [-1.+2.j -1.-2.j]
+    """
+    model = dynamics_of(system)
+    count = integer("count", count, 1)
+    model.taylor(1)  # refuses a plant that is not at rest
+    with own_threads(), out_of_memory("finding the poles", "ask for fewer"):
+        values, modes, radius = rightmost(_loop(model, controller), count)
+    if radius < np.inf:
+        warn_accuracy(
+            f"these are the rightmost poles among those within {radius:.3g} of the origin, and a few beyond. Many lie "
+            "close to the line of the last one, so one further out may lie further right; ask for another count"
+        )
+    return values, _normalised(model.scaling.states.times(modes[: model.n]).T.astype(complex))
+
+
+def _loop(model: Dynamics, controller: object) -> Pencil:
+    if controller is None:
+        return model.pencil()
+    n, m = model.B.shape
+    scaling = model.scaling
+    if isinstance(controller, HinfController):
+        if controller.system.B.shape != (n, m):
+            raise InputError(f"controller is that of {controller.system!r}, and not of {n} states and {m} inputs")
+        controls, sensors = wiring_of(controller)
+        pushes = scaling.inputs.over(dense(model.B).T).T[:, controls]
+        reads = scaling.states.times(sensors.T @ controller.B.T).T
+        return closed_pencil(model, pushes, controller.A, controller.C, reads)
+    gain = dense(scaled(scaling.inputs.inverse, _gain(controller, n, m), scaling.states))
+    return model.pencil().with_feedback(dense(model.B), np.ascontiguousarray(gain.T))
+
+
+def _gain(controller: object, n: int, m: int) -> Array:
+    if isinstance(owner := getattr(controller, "__self__", None), Energy):  # energy.feedback
+        controller = owner.controller(1)
+    if isinstance(controller, Controller):
+        controller = controller.jacobian(np.zeros(controller.n))
+    elif callable(controller) or hasattr(controller, "start"):
+        raise InputError(f"controller must be {_KINDS}, not {controller!r}")
+    gain = real_matrix("controller", controller, "row")
+    if gain.shape != (m, n):
+        raise InputError(f"controller must take {n} states to {m} inputs, but its gain has shape {gain.shape}")
+    return gain
+
+
+def _normalised(modes: Array) -> Array:
+    """To unit length, and with the largest entry of each row positive, so that a real pole has a real mode."""
+    largest = np.take_along_axis(modes, np.abs(modes).argmax(axis=1)[:, None], axis=1)
+    modes = modes / np.where(largest != 0, largest, 1.0)
+    return modes / np.maximum(np.linalg.norm(modes, axis=1, keepdims=True), 1.0)
