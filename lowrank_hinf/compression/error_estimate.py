@@ -109,9 +109,10 @@ class ErrorEstimator:
                 doubt = np.where(changes > 0, np.maximum(changes, shared), changes)
                 blurred = doubt > np.clip(measured, min(_UNSETTLED, max(_ROUNDING, self.floor)), _UNSETTLED)
                 unresolved = blurred & (changes > self.resolution * np.array([[1], [_FEEDBACK_RESOLUTION]]))
-                if not (
-                    (blurred if cheap else unresolved).any() and self.rounds.refine(_CHEAP_GAIN if cheap else GAIN)
-                ):
+                if not (blurred if cheap else unresolved).any():
+                    break
+                is_refined = self.rounds.refine(_CHEAP_GAIN if cheap else GAIN, if_cheap=cheap)
+                if not is_refined and (self.rounds.is_cheap or not cheap):
                     break
         found = measured + np.where(unresolved, changes, _UNCERTAINTY * changes)
         is_nonzero = np.array([values[k].any() for k in values])

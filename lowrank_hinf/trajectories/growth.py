@@ -35,6 +35,7 @@ _DRIVEN_IN_GAIN = 0.1  # of the error of those responses reaches the gain, where
 _FORCED_WEIGHT = 1 / 3  # of the forced responses beside the free ones, as arguments of the nonlinear terms
 _LEAST_CUTOFF = 4  # times the highest shift: the rate up to which its band reaches at least
 _STALLED = 4  # errors that fall by less than this factor in a round call for a higher shift
+_HOPELESS_SHARE = 0.4  # of the most directions: a space that is not near by then does not end within them
 _MOST_ROUNDS = 60  # most models take 5 to 20, and a flow with a cost on its whole state 40
 
 Kind = Literal["state", "costate", "gain"]
@@ -116,6 +117,8 @@ class Growth:
                     self._correct(draws)
                 elif is_sampled and self._holds_fast_motions(small, error):
                     return
+                if not self._are_near() and self.space.size > _HOPELESS_SHARE * self.space.most:
+                    raise Unfit("its errors fall too slowly, as they do under transport")
                 if not is_sampled and self._are_near():
                     is_sampled = self._sample(small, free, accuracy, depth)
                 self._climb()

@@ -73,6 +73,7 @@ class Refinement:
         self.by_duality = not quadratic.equation.a or quadratic.equation.dynamics.B.shape[1] <= _MOST_IMPULSES
         self._rounds: list[Reference] = []
         self._changes = [np.inf]
+        self._needs_factors = False
         self._forcing: tuple[Array, Array] | None = None
         self.oscillating, self._slack = False, float(_STEP_SLACK)
         self._spaces = None if first else self._krylov_spaces()
@@ -95,7 +96,7 @@ class Refinement:
     @property
     def is_cheap(self) -> bool:
         """Whether rounds are worth adding until even an error far below the tolerance is resolved."""
-        return self.flops < _CHEAP_FLOPS
+        return self.flops < _CHEAP_FLOPS and not self._needs_factors
 
     @property
     def count(self) -> int:
@@ -116,13 +117,20 @@ class Refinement:
         """Follow only that many of the states. For use before the first round."""
         self.X = self.X[:count]
 
-    def refine(self, gain: float = GAIN) -> bool:
-        """Add a round. False if no finer one is to be had."""
+    def refine(self, gain: float = GAIN, if_cheap: bool = False) -> bool:
+        """Add a round. False if no finer one is to be had.
+
+        One that turns out to need the full model, with factors for each length of step, is not cheap after all.
+        """
         if self.accuracy <= FINEST or (self._stagnant and self.accuracy < _ROUNDING_GAP * self._changes[-1]):
             return False
-        if self._rounds:
-            self.accuracy = max(FINEST, self.accuracy / gain)
-        coordinates, self._first = self._first or self._coordinates(self.accuracy), None
+        accuracy = max(FINEST, self.accuracy / gain) if self._rounds else self.accuracy
+        had_space = self._spaces is not None
+        coordinates, self._first = self._first or self._coordinates(accuracy), None
+        if if_cheap and had_space and self._spaces is None and self.quadratic.loop.shifts.family.costly:
+            self._needs_factors = True
+            return False
+        self.accuracy = accuracy
         self._rounds.append(self._terms(coordinates, self.accuracy))
         self._steps = self.reference.steps
         if len(self._rounds) > 1:
@@ -215,7 +223,7 @@ class GrowingRefinement(Refinement):
         """That of the space. It does not change in every round."""
         return self._space_accuracy
 
-    def refine(self, gain: float = GAIN) -> bool:
+    def refine(self, gain: float = GAIN, if_cheap: bool = False) -> bool:
         if self.change < _SETTLED * self._space_accuracy:
             try:
                 self._grow(self._space_accuracy / _GROWING_GAIN)
