@@ -29,7 +29,7 @@ nav:
   - Overview: index.md
   - tutorial.md
   - examples.md
-  - Models: [models.md, plants.md]
+  - Models: [models.md, plants.md, large_models.md]
   - Control: [controllers.md, feedback.md, fitted_feedback.md, sensors.md, hinf.md]
   - Energies: [backends.md, true_energy.md, past.md, reduction.md]
   - Reference:
@@ -45,6 +45,7 @@ nav:
       - method/series.md
       - method/projection.md
       - method/riccati.md
+      - method/solvers.md
       - method/compression.md
       - method/error.md
       - method/balancing.md

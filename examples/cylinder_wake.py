@@ -14,9 +14,9 @@ import scipy.io
 import lowrank_hinf as lh
 
 REYNOLDS = 95
-FORCE_WEIGHT = 1e-6
-SWITCHED_ON = 6.0  # by then the shedding is fully grown
-END = 12.0
+DISTURBANCE = 0.05  # the largest velocity in the unstable mode at the start
+SWITCHED_ON = 1.8  # the shedding has grown fivefold; soon after, this coarse mesh would no longer resolve it
+END = 8.0
 
 
 def design(data):
@@ -27,13 +27,14 @@ def design(data):
     system = flow.about(lh.equilibrium(flow, **inflow), **inflow)
     values, modes = lh.poles(system, 2)
     backend = lh.Tucker(states=[modes[0].real, modes[0].imag])
-    return system, values, modes, lh.regulator(system, 3, R=FORCE_WEIGHT, backend=backend)
+    return system, values, modes, lh.regulator(system, 3, backend=backend)
 
 
 def run(system, modes, value):
     """The shedding grows from a small disturbance, and then meets the feedback."""
-    times = np.linspace(0, SWITCHED_ON, 241)
-    free = lh.simulate(system, 0.5 * modes[0].real, (0, SWITCHED_ON), t_eval=times, rtol=1e-3)
+    start = DISTURBANCE * modes[0].real / np.abs(modes[0].real).max()
+    times = np.linspace(0, SWITCHED_ON, 61)
+    free = lh.simulate(system, start, (0, SWITCHED_ON), t_eval=times, rtol=1e-3)
     times = np.linspace(SWITCHED_ON, END, 241)
     held = lh.simulate(system, free.states[-1], (SWITCHED_ON, END), value.controller(), t_eval=times, rtol=1e-3)
     return free, held

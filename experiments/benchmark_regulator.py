@@ -1,14 +1,20 @@
-"""A cost on the whole state beside one on nine outputs, and the cavity flow. Name cases to run only those."""
+"""A cost on the whole state beside one on nine outputs, and two flows. Name cases to run only those.
 
+The cylinder wake needs the file of examples/cylinder_wake.py, whose path the environment variable CYLINDER gives.
+"""
+
+import os
 import runpy
 from pathlib import Path
 
+import scipy.io
 import scipy.sparse as sp
 from harness import COUNTS, counted, dgemm_rate, header, isolated, peak_gb, row, save, selected, timed, verdict, warm_up
 
 import lowrank_hinf as lh
 
 EXAMPLE = Path(__file__).parents[1] / "examples/cavity_flow.py"
+CAVITY_TARGETS = {26: (90, 3), 80: (90, 3), 158: (600, 12)}  # by cells: seconds at 100 Gflop/s, and GB
 
 
 def weights(system):
@@ -62,8 +68,20 @@ def cavity(cells):
     rate = dgemm_rate()
     n, report, building, seconds, counts, peak = isolated(flow, cells, cells < 30)
     error = max(report.errors.values())
-    cost = verdict(seconds * rate / 1e11, 90)
-    row(n, report.rank, f"{error:.0e}", counts, f"{building:.2g}", f"{seconds:.3g}", cost, verdict(peak, 3))
+    most_seconds, most_gb = CAVITY_TARGETS[cells]
+    cost = verdict(seconds * rate / 1e11, most_seconds)
+    row(n, report.rank, f"{error:.0e}", counts, f"{building:.2g}", f"{seconds:.3g}", cost, verdict(peak, most_gb))
+
+
+def cylinder_wake():
+    warm_up()
+    data = scipy.io.loadmat(os.environ["CYLINDER"])
+    design = runpy.run_path(str(EXAMPLE.with_name("cylinder_wake.py")))["design"]
+    (*_, value), seconds, counts = counted(lambda: design(data), data["A"].shape[0])
+    report = value.report
+    header("cylinder wake: rank", "error", COUNTS, "with steady state and poles", "regulator", "peak GB")
+    error = max(report.errors.values())
+    row(report.rank, f"{error:.0e}", counts, f"{seconds:.3g}", verdict(report.seconds, 30), f"{peak_gb():.2g}")
 
 
 if __name__ == "__main__":
@@ -76,6 +94,8 @@ if __name__ == "__main__":
         closed_loop()
     times = "steady state, seconds", "solve", "at 100 Gflop/s"
     header("cavity: velocities", "rank", "error", COUNTS, *times, "peak GB")
-    for cells in (26, 80):
+    for cells in CAVITY_TARGETS:
         if selected(f"cavity {cells}"):
             cavity(cells)
+    if selected("cylinder") and "CYLINDER" in os.environ:
+        isolated(cylinder_wake)

@@ -166,7 +166,8 @@ class Workspace:
         if not terms or self.source is not None or self.equation.is_dual:
             return {}
         spread, rng = principal_factor(self.basis.trajectories(space), 0.0), np.random.default_rng(0)
-        tests = unit_norm(times(space.costates, spread))
+        tests = times(space.costates, spread)
+        tests /= np.linalg.norm(tests) or 1.0
         if len(self.degrees) > 2:  # the gradients of the higher degrees meet the terms too
             tests = stacked([tests, unit_norm(times(space.W, spread))])
 

@@ -6,12 +6,14 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..errors import InputError
-from ..runtime.checks import integer, real_number
+from ..runtime.checks import Matrix, integer, real_number
 from ..runtime.memory import require
 from ..systems.polynomial_system import PolynomialSystem
 from ..systems.terms import FactoredTerm
 from .elements import LinearElements
 from .model import Model
+
+_STRIPS = 16  # in which a large Kronecker product is formed
 
 
 def heat(elements: int = 16) -> Model[PolynomialSystem]:
@@ -79,18 +81,24 @@ def allen_cahn_2d(elements: int = 16) -> Model[PolynomialSystem]:
     -------
     Model
     """
-    require(4000 * integer("elements", elements, 1) ** 2, f"a mesh of {elements} × {elements} elements")
+    require(2500 * integer("elements", elements, 1) ** 2, f"a mesh of {elements} × {elements} elements")
     mesh = LinearElements(elements, 1.0, "neumann")
     line, _, weights, points = mesh.quadrature(3)
     mass = sp.kron(mesh.mass, mesh.mass, format="csr")
     laplacian = sp.kron(mesh.stiffness, mesh.mass, format="csr") + sp.kron(mesh.mass, mesh.stiffness, format="csr")
-    values = sp.kron(line, line, format="csr")
-    cubic = FactoredTerm(values.T @ sp.diags_array(np.kron(-weights, weights)), [values] * 3)
+    tests = sp.csr_array(line.T @ sp.diags_array(weights))
+    cubic = FactoredTerm(_kron(-tests, tests), [_kron(line, line)] * 3)
     B = np.kron(line.T @ (weights * np.sin(np.pi * points)), np.arange(elements + 1) == 0)
     C = 9 * np.kron(mesh.patches(3), mesh.patches(3))
     x, y = (grid.ravel() for grid in np.meshgrid(mesh.nodes, mesh.nodes, indexing="ij"))
     system = PolynomialSystem(mass - 0.25 * laplacian, B, C, F={3: cubic}, E=mass)
     return Model(system, 0.1 + 0.1 * np.cos(np.pi * x) * np.cos(np.pi * y), np.column_stack([x, y]))
+
+
+def _kron(first: Matrix, second: Matrix) -> Matrix:
+    """By strips of rows, since SciPy's takes five times the memory of its result."""
+    strips = np.array_split(np.arange(first.shape[0]), min(first.shape[0], _STRIPS))
+    return sp.vstack([sp.kron(first[rows], second, format="csr") for rows in strips], format="csr")
 
 
 def reaction_diffusion_3d(elements: int = 8) -> Model[PolynomialSystem]:

@@ -48,13 +48,30 @@ def real_sparse(name: str, value: Matrix) -> Matrix:
     """A float64 CSR copy of a sparse matrix."""
     if value.ndim != 2:
         raise InputError(f"{name} must be a matrix, not of shape {value.shape}")
-    entries = value.tocoo()
-    # Convert before duplicates are summed: they would wrap in a small integer type.
-    index = np.int32 if max(*value.shape, entries.nnz) < 2**31 else np.int64
-    places = (entries.row.astype(index), entries.col.astype(index))
-    matrix = sp.csr_array((real_array(name, entries.data), places), shape=value.shape)
+    index = np.int32 if max(*value.shape, value.nnz) < 2**31 else np.int64
+    if value.format in ("csr", "csc") and value.dtype == np.float64 and _is_canonical(value):
+        rows = value.tocsr()  # a list of all entries would take three times the memory
+        matrix = sp.csr_array(
+            (real_array(name, rows.data), rows.indices.astype(index), rows.indptr.astype(index)), shape=value.shape
+        )
+    else:
+        entries = value.tocoo()
+        # Convert before duplicates are summed: they would wrap in a small integer type.
+        places = (entries.row.astype(index), entries.col.astype(index))
+        matrix = sp.csr_array((real_array(name, entries.data), places), shape=value.shape)
     matrix.eliminate_zeros()
     return matrix
+
+
+def _is_canonical(matrix: Matrix) -> bool:
+    """Whether a compressed matrix has its indices within bounds, sorted, and without duplicates."""
+    pointers, indices = matrix.indptr, matrix.indices
+    width = matrix.shape[matrix.format == "csr"]
+    has_rows = pointers[0] == 0 and pointers[-1] == len(indices) == len(matrix.data) and (np.diff(pointers) >= 0).all()
+    is_inside = 0 <= indices.min(initial=0) and indices.max(initial=-1) < width
+    return bool(
+        has_rows and is_inside and type(matrix)((matrix.data, indices, pointers), matrix.shape).has_canonical_format
+    )
 
 
 def real_matrix(name: str, value: Matrix, vector: str | None = None) -> Matrix:

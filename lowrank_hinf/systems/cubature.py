@@ -22,6 +22,7 @@ _CANDIDATES, _TESTS = 3, 2  # points for each equation, and equations from each 
 _HELD_OUT, _SCOUTS = 32, 12  # samples that only check, and that show where the term is large
 _ROUNDING = 1e-7  # of a cosine in float32
 _ENTRIES = 2**22  # that are evaluated at one time
+_SCOUTED_ENTRIES = 2**24  # the same for the scouts, whose values at all points are held
 
 
 def cubature(
@@ -42,8 +43,13 @@ def cubature(
 
     held, held_values, held_sizes = sampled(_HELD_OUT)
     tests = rng.standard_normal((len(held_values), _SCOUTS))
-    shares = np.abs(term.contributions(times(V, draw(_SCOUTS)), tests if W is None else times(W, tests)))
-    shares = np.cumsum((shares / (shares.sum(axis=0) + _TINY)).mean(axis=1) + 1 / term.points)
+    scouts = draw(_SCOUTS)
+    shares = np.full(term.points, 1 / term.points)
+    for some in (slice(*span) for span in spans(_SCOUTS, _SCOUTED_ENTRIES // term.points)):
+        weights = tests[:, some] if W is None else times(W, tests[:, some])
+        parts = np.abs(term.contributions(times(V, scouts[:, some]), weights))
+        shares += parts @ (1 / (parts.sum(axis=0) + _TINY)) / _SCOUTS
+    shares = np.cumsum(shares)
     for count in _EQUATIONS[: min(tries, 1 + sum(count < term.points for count in _EQUATIONS[1:]))]:
         Z, true, sizes = (np.repeat(part, _TESTS, axis=-1) for part in sampled(count // _TESTS))
         if not (np.isfinite(sizes).all() and np.isfinite(shares[-1])):

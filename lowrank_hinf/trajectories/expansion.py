@@ -33,8 +33,9 @@ _MOST_PASSES = 8  # each halves the steps that were too long for a higher order
 _SLACK = 30  # a higher order may exceed the tolerance by this factor before the mesh is refined for it
 _TYPICAL_STEPS = 24  # for the size of a batch, before any mesh is known
 _MOST_BATCH = 64  # states; wider arrays gain no speed
-BATCH_BYTES = 2**28  # for stored trajectories, or as much as this many vectors of the state take:
-_BATCH_VECTORS = 700
+BATCH_BYTES = 2**28  # for a batch of trajectories, or as much as the next two take
+_STORED_VECTORS = 540  # of the coordinates, for the stored paths
+_STEP_VECTORS = 160  # of the state, for the nonlinear terms in one step
 
 Path: TypeAlias = list[Array]  # the nodal values on each step
 
@@ -86,7 +87,7 @@ class Expander:
         n, size = self.equation.dynamics.n, self.coordinates.loop.n
         stored = size * self._paths * max(_TYPICAL_STEPS, len(self.mesh))
         bytes_each = 8 * self.forward.nodes * (stored + n * (6 + 2 * len(self.orders)))
-        budget = min(max(BATCH_BYTES, 8 * n * _BATCH_VECTORS), available() / 3)
+        budget = min(max(BATCH_BYTES, 8 * (size * _STORED_VECTORS + n * _STEP_VECTORS)), available() / 3)
         most = int(np.clip(budget // bytes_each, 1, _MOST_BATCH))
         return -(-waiting // -(-waiting // most))
 

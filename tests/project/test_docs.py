@@ -21,7 +21,7 @@ FIGURE = re.compile(r"\d[\d.,]*(e[-+]\d+)?( [kMG]?B\b)?|  \(returned\)")
 WIDEST = 80  # columns of code that the site shows without wrapping
 MAIN_CALLS = """PolynomialSystem future_energy past_energy dual_past_energy reach_energy regulator exact_terms simulate
     optimal_trajectory truncation_error fit_controller output_feedback hinf_controller smallest_gamma balance reduce
-    compare"""
+    compare poles"""
 ALL_PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted(ROOT.glob("docs/**/*.md"))]
 PAGES = [page for page in ALL_PAGES if BLOCK.search(page.read_text("utf-8"))]
 
@@ -87,6 +87,12 @@ def test_cavity_example():
     assert abs(cavity.system.J @ runs["quadratic"].states.T).max() < 1e-9
     assert runs["quadratic"].cost < runs["linear"].cost < runs["no feedback"].cost
     assert runs["quadratic"].cost == pytest.approx(value(0.1 * cavity.stirred), rel=0.02)
+
+
+@pytest.mark.slow
+def test_own_solver_example():
+    by_factors, by_transform = runpy.run_path(str(ROOT / "examples/own_solver.py"))["study"]([12]).values()
+    assert by_transform[1] == pytest.approx(by_factors[1], rel=1e-4)
 
 
 @pytest.mark.slow
