@@ -4,6 +4,7 @@ from . import models as models
 from .backends.conformance import check_backend as check_backend
 from .backends.dense import Dense as Dense
 from .backends.registry import register_backend as register_backend
+from .backends.sparse_tucker import SparseTucker as SparseTucker
 from .backends.tensor_train import TensorTrain as TensorTrain
 from .backends.tucker import Tucker as Tucker
 from .energy.function import Energy as Energy

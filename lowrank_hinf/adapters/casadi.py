@@ -19,9 +19,8 @@ from ..runtime.checks import Array, Matrix
 from ..runtime.extras import import_extra
 from ..runtime.memory import require
 from ..systems.system import System, dynamics_of
-from ..tensors.indexing import multiplicities, sorted_indices
-from ..tensors.packed import PackedCore
-from ..tensors.symmetric import Core, by_factor
+from ..tensors.symmetric import Core, as_listed, by_factor, stored_arrays
+from ..tensors.train_core import TrainCore
 
 if TYPE_CHECKING:
     from casadi import DM, MX, Function
@@ -116,12 +115,13 @@ class _Symbolic(Operations):
         return _casadi.solve(_constant(lu.U), _casadi.solve(_constant(lu.L), padded))[lu.perm_c[:n].tolist()]
 
     def values(self, core: Core, Z: Array) -> Array:
-        if isinstance(core, PackedCore):
-            what = f"a CasADi function of {len(core.data):,} monomials"
-            require(_INDEX_BYTES * core.degree * len(core.data), what, "compress the energy first, or truncate it")
-            indices = sorted_indices(core.size, core.degree)
-            monomials = reduce(mul, (Z[column.tolist()] for column in indices.T))
-            return _casadi.dot(_casadi.DM(core.data * multiplicities(indices)), monomials)
+        if not isinstance(core, TrainCore):
+            count = len(stored_arrays(core)[0])
+            what = f"a CasADi function of {count:,} monomials"
+            require(_INDEX_BYTES * core.degree * count, what, "compress the energy first, or truncate it")
+            listed = as_listed(core)
+            monomials = reduce(mul, (Z[column.tolist()] for column in listed.indices.T))
+            return _casadi.dot(_casadi.DM(listed.coefficients), monomials)
         left = _casadi.MX.ones(1)
         for block in core.train:
             opened = _constant(block.reshape(len(block), -1).T) @ left

@@ -46,7 +46,7 @@ class Dense:
         dynamics = equation.structure
         refuse_singular_past(equation)
         what = f"the dense backend at {dynamics.n} states and degree {degree}"
-        require(dense_cost(dynamics, degree)[0], what, 'lower the degree, or use backend="tucker" or "tt"')
+        require(dense_cost(dynamics, degree)[0], what, 'lower the degree, or use backend="tucker" or "sparse"')
         with progress(self.name), blas_for(dynamics.n, small=THREADED_FROM):
             quadratic = solve_quadratic(equation)
             coefficients, rounding = exact_coefficients(quadratic, degree)

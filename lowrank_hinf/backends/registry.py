@@ -8,12 +8,14 @@ from ..errors import InputError
 from .auto import Auto
 from .dense import Dense
 from .protocol import Backend
+from .sparse_tucker import SparseTucker
 from .tensor_train import TensorTrain
 from .tucker import Tucker
 
 BackendLike: TypeAlias = str | Backend | type[Backend]
 ENTRY_POINT_GROUP = "lowrank_hinf.backends"
 _factories: dict[str, Callable[[], Backend]] = {}
+_YIELDING = {SparseTucker.name: SparseTucker}  # built in since 0.5, so a plug-in that has such a name keeps it
 
 
 def register_backend(name: str, factory: Callable[[], Backend], *, replace: bool = False) -> None:
@@ -42,7 +44,7 @@ def backend_names() -> list[str]:
     -------
     list of str
     """
-    return sorted({*_factories, *(point.name for point in entry_points(group=ENTRY_POINT_GROUP))})
+    return sorted({*_factories, *_YIELDING, *(point.name for point in entry_points(group=ENTRY_POINT_GROUP))})
 
 
 def resolve(backend: BackendLike) -> Backend:
@@ -65,6 +67,8 @@ def _by_name(name: str) -> object:
             raise InputError(
                 f"the plug-in for backend {name!r} ({point.value}) failed to load: {error!r}; repair or uninstall it"
             ) from error
+    if name in _YIELDING:
+        return _YIELDING[name]()
     raise InputError(f"unknown backend {name!r}; the known ones are {', '.join(backend_names())}")
 
 

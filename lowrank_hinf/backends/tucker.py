@@ -41,7 +41,7 @@ class Tucker(Compressed):
     """
 
     name = "tucker"
-    _way_out = 'lower the rank or the degree, or use backend="tt"'
+    _way_out = 'lower the rank or the degree, or use backend="sparse"'
 
     def solve(self, problem: Problem) -> Solution:
         nbytes, flops = dense_cost(equation_of(problem).structure, problem.degree)

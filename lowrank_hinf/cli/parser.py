@@ -237,7 +237,7 @@ def _add_equation(parser: argparse.ArgumentParser, required: bool = True, *more_
 
 
 def _add_backend(parser: argparse.ArgumentParser, several: list[str] | None = None, states: bool = True) -> None:
-    names = "auto, dense, tucker, tt, or a plug-in's name"
+    names = "auto, dense, tucker, sparse, tt, or a plug-in's name"
     if several:
         parser.add_argument(
             "--backends", nargs="+", default=several, metavar="NAME", help=f"{names} (default {' '.join(several)})"

@@ -16,6 +16,7 @@ from ..recording.operations import Map, Operations
 from ..runtime.checks import Array, Matrix, dense
 from ..tensors.indexing import multiplicities, packed_size, sorted_indices
 from ..tensors.packed import PackedCore
+from ..tensors.sparse_core import SparseCore
 from ..tensors.symmetric import Core
 from .vectors import Body, Operand, Tables, Vector, literal
 
@@ -202,6 +203,10 @@ class InC(Operations):
             _require_small(core.size * packed_size(core.size, core.degree - 1))
             indices = sorted_indices(core.size, core.degree - 1)
             table = core.degree * core.unfolded(indices).T * multiplicities(indices)
+            return self.product(table, reduce(mul, (Z[column] for column in indices.T)))
+        if isinstance(core, SparseCore):
+            _require_small(core.indices.size)
+            indices, table = core.derivative()
             return self.product(table, reduce(mul, (Z[column] for column in indices.T)))
         matrices = [self.product(block.transpose(0, 2, 1).reshape(-1, core.size), Z) for block in core.train]
         lefts, right, total = [self.constant(np.ones(1))], self.constant(np.ones(1)), np.zeros(1)

@@ -20,16 +20,16 @@ _COSTLY_FLOPS = MOST_FLOPS / 30  # some seconds
 
 def require_packed(dynamics: Dynamics, degree: int, rank: int) -> None:
     what = f"a Tucker core of rank {rank} and degree {degree}"
-    require(packed_cost(dynamics, degree, rank)[0], what, 'lower the rank or the degree, or use backend="tt"')
+    require(packed_cost(dynamics, degree, rank)[0], what, 'lower the rank or the degree, or use backend="sparse"')
 
 
 def packed_limit(dynamics: Dynamics, degree: int, rank: int, copies: float = 1) -> Stop | None:
     """The limit on work or, for that many copies, on memory that an attempt at this rank would exceed, if any."""
     nbytes, flops = packed_cost(dynamics, degree, min(rank, dynamics.dimension))
     if copies * nbytes > USABLE * available():
-        advice = f'needs {format_bytes(copies * nbytes)} of memory; lower the degree, use backend="tt"'
+        advice = f'needs {format_bytes(copies * nbytes)} of memory; lower the degree, use backend="sparse"'
     elif flops > MOST_FLOPS:
-        advice = f'takes {flops:.0e} flops; ask for it with rank=, use backend="tt"'
+        advice = f'takes {flops:.0e} flops; ask for it with rank=, use backend="sparse"'
     else:
         return None
     return Stop(Reason.LIMIT, f"a core of rank {rank} {advice}")

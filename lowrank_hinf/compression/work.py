@@ -1,15 +1,21 @@
 """Memory and work of a compressed solve, estimated from sizes and sparsity alone."""
 
+from dataclasses import dataclass
+
 import numpy as np
+import scipy.sparse as sp
 
 from ..hjb.solve_quadratic import needs_dense_riccati
 from ..hjb.work import dense_riccati_cost, nonzero_degrees
+from ..kronecker.sparse import INNER_STEPS, KEPT_DIRECTIONS
 from ..linalg.factorization import is_sparse
 from ..linalg.gramians import SCHUR_ARRAYS
 from ..linalg.shifts import MEMORY_SHARE, TYPICAL_FACTORS
 from ..linalg.solve_plan import FEWEST_FACTORS
+from ..runtime.checks import Array
 from ..runtime.memory import available
 from ..systems.dynamics import Dynamics
+from ..tensors.monomials import place_counts, weight_counts
 from ..trajectories.expansion import BATCH_BYTES
 from .one_space import dissipates
 
@@ -21,6 +27,10 @@ _FACTORS_IN_ONE_SPACE = 3
 _TYPICAL_DENSE_FACTORS = 50  # a full A is small, and all its complex factors fit
 _BATCH_VECTORS, _SCHUR_BYTES = 1200, 2**24
 _FLOPS_A_STATE = 3e6
+_SWEEP_FLOPS = 4e4  # for each place of a fibre: all sweeps of a sparse Kronecker sum, in the time of flops
+_PAIR_FLOPS = 600  # the same for a pair of monomials in a product
+_PLACE_BYTES = 35  # for each place of a fibre: the sweeps' tables, and a gradient
+_TABLE_BYTES = 45  # for each monomial of any degree, with its fibres
 
 
 def setup_cost(dynamics: Dynamics, degree: int) -> tuple[float, float]:
@@ -57,3 +67,42 @@ def train_bytes(size: int, rank: int, degree: int) -> float:
 
 def train_flops(size: int, rank: int, degree: int) -> float:
     return 2000.0 * degree**2 * size * rank**3
+
+
+@dataclass(frozen=True)
+class SparseCost:
+    """Of one attempt with sparse cores. `monomials` is the size of the largest."""
+
+    nbytes: float
+    flops: float
+    monomials: float
+
+
+def sparse_cost(dynamics: Dynamics, degree: int, weights: Array, level: int) -> SparseCost:
+    """For the monomials up to this level, in variables of these weights."""
+    n, inputs = dynamics.B.shape
+    size = len(weights)
+    degrees = nonzero_degrees(dynamics, degree)[1:]
+    if not (degrees and size):
+        return SparseCost(0.0, 0.0, 0.0)
+    counts = weight_counts(weights, level, degree)
+    monomials = counts.sum(axis=1)
+    places = place_counts(weights, counts)
+    top = degrees[-1]
+
+    def pairs(part: int, k: int) -> float:
+        return float(counts[part] @ counts[k - part].cumsum()[::-1])
+
+    terms = dynamics.taylor(degree - 1)
+    nbytes = 8 * 8 * n * size + _TABLE_BYTES * monomials.sum() + _PLACE_BYTES * places[top - 1]
+    nbytes += 8 * monomials[top] * (INNER_STEPS + 3 * KEPT_DIRECTIONS + 3 * inputs + degree)
+    flops = 0.0
+    for term in terms.every():
+        nbytes += 16 * size * monomials[term.degree] + 16 * size * min(term.L.shape[1] * len(term.factors), 2**19)
+        work = term.L.nnz * len(term.factors) * 4 if sp.issparse(term.L) else 0
+        flops += 4 * (n * size + work) * monomials[term.degree]
+    for k in degrees:
+        drift = sum(pairs(p, k) for p in {term.degree for term in terms.F} if p < k)
+        of_inputs = sum(pairs(i - 1, k) for i in degrees if k + 2 - i in degrees and 2 * i <= k + 2)
+        flops += _SWEEP_FLOPS * places[k - 1] + _PAIR_FLOPS * (drift + of_inputs)
+    return SparseCost(float(nbytes), float(flops), float(monomials[top]))

@@ -145,9 +145,11 @@ class Workspace:
         return self.n if rank >= self.n else min(rank, self.basis.size)
 
     def subspace(self, rank: int) -> Subspace:
-        """A subspace of about this rank whose projected closed loop is stable. The rank n gives the full basis."""
-        if rank >= self.n:
-            return Subspace.full(self.quadratic)
+        """As `balanced`, but the rank n gives the full basis."""
+        return Subspace.full(self.quadratic) if rank >= self.n else self.balanced(rank)
+
+    def balanced(self, rank: int) -> Subspace:
+        """A subspace of about this rank whose projected closed loop is stable."""
         while True:  # exact Gramians would guarantee stability, so the remedy for its loss is better ones
             for size in range(min(rank, self.basis.size), 0, -1)[: _NEIGHBOURS if self.can_enrich else None]:
                 space = self.basis.subspace(size)

@@ -73,11 +73,11 @@ class Energy(EnergyPolynomial):
         return Energy(self._equation, coefficients, report)
 
     def compress(self, backend: BackendLike = "tucker") -> "Energy":
-        """These coefficients projected to a `Tucker` or `TensorTrain` form, with the error measured anew.
+        """These coefficients projected to a compressed form, with the error measured anew.
 
         Parameters
         ----------
-        backend : "tucker", "tt", or a `Tucker` or `TensorTrain`
+        backend : "tucker", "sparse", "tt", or a `Tucker`, `SparseTucker` or `TensorTrain`
 
         Returns
         -------
@@ -85,7 +85,9 @@ class Energy(EnergyPolynomial):
         """
         chosen = resolve(backend)
         if not isinstance(chosen, Compressed):
-            raise InputError(f'backend must be "tucker", "tt", a Tucker or a TensorTrain to compress, not {backend!r}')
+            raise InputError(
+                f'to compress, backend must be "tucker", "sparse", "tt" or such an object, not {backend!r}'
+            )
         problem = problem_of(self._equation, self.degree)
         return run(problem, lambda: (compress(chosen, problem, self._coefficients), chosen.name))
 

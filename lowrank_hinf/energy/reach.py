@@ -13,7 +13,7 @@ from ..compression.states import checked_states
 from ..compression.train_format import MOST_TRAIN_RANK
 from ..errors import InputError, out_of_memory
 from ..files.energy_file import write_energy
-from ..hjb.report import Report
+from ..hjb.report import Report, sizes_of
 from ..hjb.targets import Targets
 from ..runtime.checks import Array, state_batch
 from ..runtime.memory import require
@@ -146,7 +146,7 @@ def reach_sizes(dual: Energy, coefficients: Mapping[int, SymmetricTensor]) -> di
     """The ranks are the dual's, which is where the compression is, and the size is that of both."""
     report = dual.report
     own = sum(parts(w)[0].nbytes for w in coefficients.values())
-    return {"ranks": report.ranks, "train_ranks": report.train_ranks, "nbytes": report.nbytes + own}
+    return {name: getattr(report, name) for name in sizes_of({})} | {"nbytes": report.nbytes + own}
 
 
 def origin_of(energy: ReachEnergy) -> tuple[Energy, Targets]:

@@ -33,7 +33,7 @@ def future_energy(
         Exactly one of them, with ``eta = 1 - 1/gamma²``. eta = 0 gives the open-loop observability energy, and
         eta = 1 the value function of optimal control. gamma is a parameter of the equation, and no bound on the norm of
         the loop that `Energy.controller` closes.
-    backend : "auto", "dense", "tucker", "tt", a registered name, or a `Dense`, `Tucker` or `TensorTrain`
+    backend : "auto", "dense", "tucker", "sparse", "tt", a registered name, or a backend such as `Tucker(…)`
 
     Returns
     -------

@@ -14,6 +14,7 @@ from ..systems.point_series import Series
 from ..tensors.contraction import all_monomials
 from ..tensors.indexing import count_table, multiplicities, packed_size, sorted_indices
 from ..tensors.packed import PackedCore, spans
+from ..tensors.sparse_core import SparseCore
 from ..tensors.symmetric import Core, SymmetricTensor, by_factor
 from .law import InCoordinates, Law
 
@@ -140,8 +141,11 @@ class _Gain:
 
 
 def _narrowed(rows: Array, gains: list[_Gain]) -> tuple[Array, list[_Gain]]:
-    """The same on no more coordinates than span the columns of `rows` and the directions of the derivatives."""
+    """The same on no more coordinates than span the columns of `rows` and the directions of the derivatives.
+
+    A sparse core stays as it is, since it would fill in.
+    """
     basis = np.linalg.qr(np.hstack([rows, gains[0].weights.T]))[0]
-    if basis.shape[1] == len(rows):
+    if basis.shape[1] == len(rows) or any(isinstance(gain.core, SparseCore) for gain in gains):
         return rows, gains
     return basis.T @ rows, [_Gain(gain.core.transformed(basis), gain.weights @ basis) for gain in gains]

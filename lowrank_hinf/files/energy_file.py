@@ -17,12 +17,13 @@ from ..systems.records import flattened
 from ..systems.system import other_terms
 from ..tensors.indexing import packed_size
 from ..tensors.packed import PackedCore
+from ..tensors.sparse_core import SparseCore
 from ..tensors.symmetric import Core, SymmetricTensor, parts, zero_tensor
 from ..tensors.train_core import TrainCore
 from .atomic import PathLike
 from .hdf5 import members
 from .layout import as_arrays, regrouped
-from .sealed import opened, read_array, sealed_file, stored_variables, with_stored_ports, write_system
+from .sealed import note_sparse_core, opened, read_array, sealed_file, stored_variables, with_stored_ports, write_system
 from .sources import ENERGY
 from .system_file import system_from
 
@@ -102,6 +103,9 @@ def write_energy_to(
             group.attrs["rounding"] = core.tol
             for j, block in enumerate(core.train):
                 group[f"train{j}"] = block
+        elif isinstance(core, SparseCore):
+            group.update(indices=core.indices, values=core.coefficients)
+            note_sparse_core(root)
         else:
             group["packed"] = core.data
 
@@ -146,14 +150,23 @@ def energy_from(root: h5py.Group) -> tuple[Equation, dict[int, SymmetricTensor],
 
 
 def _core(group: h5py.Group, k: int, rank: int) -> Core:
-    """The compiled kernels check no bounds, so the shapes are checked here."""
+    """The compiled kernels check no bounds, so the shapes and the indices are checked here."""
     arrays = {name: read_array(item) for name, item in members(group).items()}
     if "packed" in arrays:
         if arrays["packed"].shape == (packed_size(rank, k),):
             return PackedCore(arrays["packed"], rank, k)
+    elif "indices" in arrays:
+        indices, values = arrays["indices"], arrays["values"]
+        if values.ndim == 1 and indices.shape == (len(values), k) and _are_sorted_indices(indices, rank):
+            return SparseCore(indices.astype(np.min_scalar_type(rank - 1)), values, rank)
     else:
         train = [arrays[f"train{j}"] for j in range(k)]
         bonds = [1, *(np.shape(block)[-1] for block in train[:-1]), 1]
         if all(block.shape == (bonds[j], rank, bonds[j + 1]) for j, block in enumerate(train)):
             return TrainCore(train, float(group.attrs["rounding"]))
     raise ValueError(f"the core of degree {k} does not match its factor")
+
+
+def _are_sorted_indices(indices: Array, rank: int) -> bool:
+    is_inside = (indices >= 0) & (indices < rank) & (indices == np.round(indices))
+    return bool(is_inside.all() and (np.diff(indices, axis=1) >= 0).all())

@@ -7,8 +7,8 @@ import numpy as np
 from ..errors import InputError
 from ..hjb.report import Report
 from ..runtime.checks import Array
-from ..tensors.indexing import multiplicities, sorted_indices
-from ..tensors.symmetric import SymmetricTensor, parts
+from ..tensors.packed import PackedCore
+from ..tensors.symmetric import SymmetricTensor, as_listed, parts, stored_arrays
 from ..tensors.train_core import TrainCore
 from .atomic import PathLike
 from .matlab_writer import require_variable_fits, write_mat
@@ -43,13 +43,12 @@ def _core(w: SymmetricTensor) -> object:
         return _NOTHING
     if isinstance(core, TrainCore):
         return _cell(core.train)
-    if w.rank**k <= _AUTO_ENTRIES:
+    if isinstance(core, PackedCore) and w.rank**k <= _AUTO_ENTRIES:
         return core.to_dense().reshape(-1, 1)
-    require_variable_fits(
-        core.data.size * (8 + 2 * k), f"the core of degree {k}", "compress the energy first, or use save", _COPIES
-    )
-    indices = sorted_indices(w.rank, k)
-    return {"indices": (indices + 1).astype(np.uint16), "values": core.data * multiplicities(indices)}
+    nbytes = len(stored_arrays(core)[0]) * (8 + 2 * k)
+    require_variable_fits(nbytes, f"the core of degree {k}", "compress the energy first, or use save", _COPIES)
+    listed = as_listed(core)
+    return {"indices": listed.indices.astype(np.uint16) + 1, "values": listed.coefficients}
 
 
 def _cell(entries: Sequence[object]) -> Array:

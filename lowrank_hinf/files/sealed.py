@@ -22,7 +22,9 @@ from .sources import BALANCING, CONTROLLER, ENERGY, HINF_CONTROLLER, MAGIC, OUTP
 from .variables import Variable
 
 # The formats that are read. A file gets the oldest that holds it.
-NEWEST = {ENERGY: 4, BALANCING: 1, REDUCED_MODEL: 1, CONTROLLER: 2, OUTPUT_FEEDBACK: 1, HINF_CONTROLLER: 1}
+NEWEST = {ENERGY: 5, BALANCING: 1, REDUCED_MODEL: 1, CONTROLLER: 3, OUTPUT_FEEDBACK: 2, HINF_CONTROLLER: 1}
+_SPARSE_CORES_FROM = {ENERGY: 5, CONTROLLER: 3, OUTPUT_FEEDBACK: 2}
+_HAS_SPARSE_CORES = "sparse_cores"
 _USER_BLOCK = 512
 _START = re.compile(MAGIC + rb"([a-z ]+)\nformat (\d+)\n")
 _STAMP = re.compile(_START.pattern + rb"bytes (\d+)\nsha256 ([0-9a-f]{64})\n\0*")
@@ -33,8 +35,10 @@ def sealed_file(path: PathLike, kind: str, version: int) -> Iterator[h5py.Group]
     with replacing(path) as file:
         sink = _Sink(file)
         with h5py.File(sink, "w", userblock_size=_USER_BLOCK) as root:
-            root.attrs.update(format_version=version, written_by=f"lowrank_hinf {__version__}")
             yield root
+            if _HAS_SPARSE_CORES in root.attrs:
+                version = max(version, _SPARSE_CORES_FROM[kind])
+            root.attrs.update(format_version=version, written_by=f"lowrank_hinf {__version__}")
         if sink.failure is not None:
             raise sink.failure
         digest, size = _checksum(file)
@@ -52,6 +56,11 @@ def opened(path: PathLike, kind: str) -> Iterator[h5py.Group]:
             if root.attrs["format_version"] != version:
                 raise ValueError(f"its start says format {version}, and its content does not")
             yield root
+
+
+def note_sparse_core(group: h5py.Group) -> None:
+    """The file of this group then gets a format that earlier readers refuse."""
+    group.file.attrs[_HAS_SPARSE_CORES] = True
 
 
 def write_system(root: h5py.Group, system: System) -> None:

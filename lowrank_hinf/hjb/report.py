@@ -1,11 +1,12 @@
 """What a solve says about itself."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import StrEnum
 
 from ..runtime.memory import format_bytes
-from ..tensors.symmetric import SymmetricTensor, parts
+from ..tensors.indexing import packed_size
+from ..tensors.symmetric import SymmetricTensor, monomial_count, parts
 
 
 class Scope(StrEnum):
@@ -39,6 +40,7 @@ class Report:
     backend : the name of the backend that ran
     ranks : by degree, the size of the basis; 0 where the coefficient vanishes
     train_ranks : by degree, the ranks of the train, for the coefficients in that form
+    monomials : by degree, how many are kept, for the coefficients that are not trains
     errors, feedback_errors : by degree k, the relative error of the term, and of the feedback's part of degree k - 1
     method : how the errors were found
     states : for which states they hold, in words
@@ -64,6 +66,7 @@ class Report:
     seconds: float
     scope: Scope = Scope.GIVEN
     stop: Reason | None = None
+    monomials: dict[int, int] = field(default_factory=dict)
 
     @property
     def rank(self) -> int:
@@ -72,15 +75,16 @@ class Report:
 
     def __repr__(self) -> str:
         verdict = "converged" if self.converged else f"NOT converged: {self.warning}"
+        is_sparse = any(count < packed_size(self.ranks[k], k) for k, count in self.monomials.items())
         lines = [
             f"{self.backend} backend, {format_bytes(self.nbytes)}, {self.seconds:.3g} s, {verdict}",
             f"errors on {self.states}" + (f" (tol={self.tol:g})" if self.tol else "") + f": {self.method}",
-            "degree  rank    error  feedback" + ("  train ranks" if self.train_ranks else ""),
+            "degree  rank    error  feedback" + ("  train ranks" if self.train_ranks else "  monomials" * is_sparse),
         ]
         for k, rank in self.ranks.items():
             feedback = f"{self.feedback_errors[k]:.1e}" if k in self.feedback_errors else "-"
-            train = " ".join(map(str, self.train_ranks.get(k, ())))
-            lines.append(f"{k:6d}{rank:6d}{self.errors[k]:9.1e}{feedback:>10}  {train}".rstrip())
+            size = f"{self.monomials[k]:9,}" if is_sparse else " ".join(map(str, self.train_ranks.get(k, ())))
+            lines.append(f"{k:6d}{rank:6d}{self.errors[k]:9.1e}{feedback:>10}  {size}".rstrip())
         return "\n".join(lines)
 
 
@@ -90,5 +94,6 @@ def sizes_of(coefficients: Mapping[int, SymmetricTensor]) -> dict:
     return {
         "ranks": {k: w.rank for k, w in coefficients.items()},
         "train_ranks": {k: w.train_ranks for k, w in coefficients.items() if w.train_ranks},
+        "monomials": {k: count for k, w in coefficients.items() if (count := monomial_count(w)) is not None},
         "nbytes": sum(stored.values()),
     }

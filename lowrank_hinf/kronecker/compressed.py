@@ -13,7 +13,7 @@ from ..runtime.memory import require
 from ..tensors import train as tt
 from ..tensors.decompositions import decomposition, is_tensorly
 from ..tensors.packed import PackedCore
-from ..tensors.symmetric import SymmetricTensor, parts
+from ..tensors.symmetric import SymmetricTensor, as_packed, parts
 from ..tensors.train_core import TrainCore
 from ..tensors.truncation import column_space
 from .doubling import solve_train
@@ -85,5 +85,5 @@ def as_low_rank(b: object) -> LowRank | None:
         core, factor = parts(b)
         if not b.rank:
             core, factor = PackedCore(np.zeros(1), 1, b.degree), np.eye(len(factor), 1)
-        return LowRank("symmetric", core.train if isinstance(core, TrainCore) else core, [factor] * b.degree)
+        return LowRank("symmetric", core.train if isinstance(core, TrainCore) else as_packed(core), [factor] * b.degree)
     return LowRank(*decomposition("b", b)) if is_tensorly(b) else None

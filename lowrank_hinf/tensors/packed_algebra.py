@@ -11,7 +11,7 @@ from .indexing import packed_size, sorted_indices
 from .packed import PackedCore
 from .products import Field, GradientField, IdentityField, StoredField, sum_of_products
 from .projected import ProjectedMap
-from .train_core import TrainCore
+from .symmetric import Core, as_packed
 
 STORED_BYTES = 2**26  # a larger term in a full basis is recomputed in blocks: stored, it would outweigh the result
 _STORED_GRADIENT = 2**10  # entries; reading so small a gradient from its core takes far longer than its products
@@ -23,9 +23,9 @@ class PackedAlgebra:
     def __init__(self, size: int, stored_bytes: int = STORED_BYTES) -> None:
         self.size, self.stored_bytes = size, stored_bytes
 
-    def adopted(self, core: PackedCore | TrainCore) -> PackedCore:
-        """A core of either format in this one."""
-        return core.packed() if isinstance(core, TrainCore) else core
+    def adopted(self, core: Core) -> PackedCore:
+        """A core of any format in this one."""
+        return as_packed(core)
 
     def linear(self, matrix: Array | None) -> Field:
         return IdentityField() if matrix is None else StoredField(np.ascontiguousarray(matrix.T), 1)

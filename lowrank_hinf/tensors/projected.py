@@ -1,6 +1,6 @@
 """A factored map in a basis, z -> leftᵀ f(basis z), computed straight into packed form in blocks."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from itertools import product
 
@@ -68,13 +68,47 @@ class ProjectedMap:
             rows = np.ascontiguousarray(self.left.T @ self.source.L)
             divide_by_multiplicities(rows, len(self.basis), self.degree)
             return np.ascontiguousarray(transform_rows(rows, self.degree, self.basis).T)
-        out, blocks = np.zeros((count, self.rows)), self.blocks()
+        blocks = self.blocks()
+
+        def placed(block: Block, pieces: list[_Piece]) -> tuple[Array, Array]:
+            indices, entries = self._block(block, pieces)
+            return positions(indices, self.size), entries
+
+        return self._summed(count, blocks, placed)
+
+    def at(self, indices: Array) -> Array:
+        """The entries at some sorted indices, one a row, in the order of the packed layout.
+
+        With any index they must hold those whose smallest variable is lower. Each such run shares its other
+        variables, and here plays the part of a tail.
+        """
+        require(16 * len(indices) * self.rows, f"a term on {len(indices):,} monomials", "lower the rank")
+        firsts = np.flatnonzero(indices[:, 0] == 0)
+        runs = np.diff(firsts, append=len(indices))
+        order = np.argsort(-runs, kind="stable")
+        firsts, runs = firsts[order], runs[order]
+        blocks = [(*some, *lows) for some in spans(len(firsts), _TAILS) for lows in spans(int(runs[some[0]]), _TOPS)]
+
+        def placed(block: Block, pieces: list[_Piece]) -> tuple[Array, Array]:
+            start, stop, low, high = block
+            keep = runs[start:stop] > np.arange(low, high)[:, None]
+            smallest, tail = np.nonzero(keep)
+            entries = self._entries(indices[firsts[start:stop], 1:], low, keep.sum(axis=1), pieces)
+            return firsts[start + tail] + low + smallest, entries
+
+        return self._summed(len(indices), blocks, placed)
+
+    def _summed(
+        self, count: int, blocks: list[Block], placed: Callable[[Block, list[_Piece]], tuple[Array, Array]]
+    ) -> Array:
+        """So many entries, over all slices of the map. `placed` gives the rows of a block, and its part of them."""
+        out = np.zeros((count, self.rows))
         with progress("projecting a term", len(blocks) * len(spans(len(self.left), _SLICE))) as advance:
             for pieces in self._slices():
 
                 def add(block: Block, pieces: list[_Piece] = pieces) -> None:
-                    indices, entries = self._block(block, pieces)
-                    out[positions(indices, self.size)] += entries
+                    rows, entries = placed(block, pieces)
+                    out[rows] += entries
                     advance(1)
 
                 Team(count * len(self.left) > 2**20).run(add, blocks)
@@ -105,21 +139,25 @@ class ProjectedMap:
         tails = sorted_indices(self.size, self.degree - 1, start, stop)
         keep = tails.max(axis=1, initial=0) <= np.arange(low, high)[:, None]
         top, tail = np.nonzero(keep)
-        lengths = keep.sum(axis=1)
+        return np.column_stack([tails[tail], top + low]), self._entries(tails, low, keep.sum(axis=1), pieces)
+
+    def _entries(self, tails: Array, low: int, lengths: Array, pieces: list[_Piece]) -> Array:
+        """For each further variable from `low` on, the entries with as many of the first tails as `lengths` says."""
+        count = int(lengths.sum())
         by_place = np.zeros((tails.shape[1], _PASS * -(-len(tails) // _PASS)), tails.dtype)
         by_place[:, : len(tails)] = tails.T
         weights = np.array(self.source.powers) / self.degree
         table, entries = np.ones((self._steps[:, 0].max(initial=0) + 1, by_place.shape[1])), None
         for piece in pieces:
             partial = np.empty((piece.points.shape[1] * len(weights), by_place.shape[1]))
-            room = np.empty(len(piece.left) * len(top) + _PASS)
+            room = np.empty(len(piece.left) * count + _PASS)
             _tail_products(piece.points, by_place, self._steps, self._finals, table, partial)
             _apply_rows(*piece.L, piece.points, partial, weights, low, lengths, room)
-            rows = room[:-_PASS].reshape(len(piece.left), len(top))
+            rows = room[:-_PASS].reshape(len(piece.left), count)
             part = contract("rc,rt->ct", rows, piece.left)
             entries = part if entries is None else np.add(entries, part, out=entries)
         assert entries is not None
-        return np.column_stack([tails[tail], top + low]), entries
+        return entries
 
 
 def _product_schedule(powers: tuple[int, ...]) -> tuple[Array, Array]:

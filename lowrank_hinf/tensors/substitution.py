@@ -1,4 +1,4 @@
-"""A core, packed or in train form, with a power series in the place of its argument."""
+"""A core of any format, with a power series in the place of its argument."""
 
 from functools import partial
 
@@ -9,6 +9,7 @@ from .indexing import count_table, multiplicities, packed_size, sorted_indices, 
 from .packed import PackedCore, spans
 from .polynomial_map import WORKING_ENTRIES, PolynomialMap, product
 from .products import StoredField, sum_of_products
+from .sparse_core import SparseCore
 from .symmetric import Core
 from .train_core import TrainCore
 
@@ -17,6 +18,8 @@ def gradient_along(core: Core, x: PolynomialMap, degrees: range) -> PolynomialMa
     """The parts of these degrees of z -> ∇core(x(z)), for an x without a constant term."""
     if not degrees or degrees[-1] < core.degree - 1:
         return PolynomialMap(x.size, {})
+    if isinstance(core, SparseCore):
+        return _of_sparse(core, x, degrees)
     return _of_train(core, x, degrees) if isinstance(core, TrainCore) else _of_packed(core, x, degrees)
 
 
@@ -44,6 +47,20 @@ def _of_packed(core: PackedCore, x: PolynomialMap, wanted: range) -> PolynomialM
             pieces.append(product("ci,i->c", carry.mapped(fibres), x, degrees))
         carry = PolynomialMap(x.size, {k: np.hstack([piece.parts[k] for piece in pieces]) for k in pieces[0].parts})
     return carry.mapped(lambda part: core.degree * part)
+
+
+def _of_sparse(core: SparseCore, x: PolynomialMap, wanted: range) -> PolynomialMap:
+    """Each monomial of the gradient is multiplied out, for a few of them at a time."""
+    indices, table = core.derivative()
+    spare = wanted[-1] - indices.shape[1]  # the degrees that the factors have in all, beyond one each
+    total = PolynomialMap(x.size, {})
+    for start, stop in spans(len(indices), WORKING_ENTRIES // packed_size(x.size, wanted[-1])):
+        monomials = PolynomialMap(x.size, {0: np.ones((1, stop - start))})
+        for count, variables in enumerate(indices[start:stop].T, 1):
+            factors = x.only(range(spare + 2)).mapped(partial(np.take, indices=variables, axis=1))
+            monomials = product("c,c->c", monomials, factors, range(count, count + spare + 1))
+        total += monomials.only(wanted) @ table[:, start:stop].T
+    return total
 
 
 def _of_train(core: TrainCore, x: PolynomialMap, wanted: range) -> PolynomialMap:

@@ -1,4 +1,4 @@
-"""The symmetric tensor that users see: a core, packed or in train form, and one factor for all modes."""
+"""The symmetric tensor that users see: a core that is packed, sparse or a train, and one factor for all modes."""
 
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING
@@ -12,6 +12,7 @@ from ..runtime.memory import require
 from .decompositions import is_tensorly, with_one_factor
 from .indexing import packed_size
 from .packed import PackedCore
+from .sparse_core import SparseCore
 from .train import with_modes
 from .train_core import TrainCore
 
@@ -20,7 +21,7 @@ if TYPE_CHECKING:
     from tensorly.tt_tensor import TTTensor
     from tensorly.tucker_tensor import TuckerTensor
 
-Core = PackedCore | TrainCore
+Core = PackedCore | TrainCore | SparseCore
 
 
 class SymmetricTensor:
@@ -92,7 +93,7 @@ class SymmetricTensor:
 
     @property
     def train_ranks(self) -> tuple[int, ...]:
-        """The ranks of a core in train form, and empty for a packed core."""
+        """The ranks of a core in train form, and empty for any other."""
         return self._core.ranks if isinstance(self._core, TrainCore) else ()
 
     @property
@@ -116,8 +117,22 @@ class SymmetricTensor:
         """The vector of n^k entries that multiplies ``numpy.kron(x, ..., x)``."""
         return self.to_dense().ravel()
 
+    def to_coo(self) -> tuple[Array, Array, Array]:
+        """The monomials of the core. A train is unpacked for this, if that fits.
+
+        Returns
+        -------
+        basis : (n, rank) array
+        indices : (monomials, degree) integers, rising in each row
+        values : (monomials,) array
+            ``w(x)`` is the sum of ``values[i] * prod((basis.T @ x)[indices[i]])``.
+        """
+        core = as_listed(self._core)
+        require(8 * core.indices.size + self.nbytes, f"listing {len(core.indices):,} monomials", "compress it first")
+        return self._factor.copy(), core.indices.astype(np.int64), core.coefficients.copy()
+
     def to_tensorly(self) -> "TuckerTensor | TTTensor":
-        """A tensorly `TuckerTensor` for a packed core, and a `TTTensor`, symmetrised, for a train."""
+        """A tensorly `TuckerTensor` for a packed or a sparse core, and a `TTTensor`, symmetrised, for a train."""
         import tensorly
 
         n, k = len(self._factor), self.degree
@@ -126,7 +141,8 @@ class SymmetricTensor:
             require(sum(core.nbytes for core in train) * n / self.rank, "the train with its factor multiplied in")
             return tensorly.tt_tensor.TTTensor([tensorly.tensor(core) for core in with_modes(train, self._factor)])
         require(8 * 2 * self.rank**k, f"tensorly's unpacked core of {self.rank}^{k} entries", "compress it first")
-        core, factor = (self._core.to_dense(), self._factor) if self.rank else (np.zeros((1,) * k), np.zeros((n, 1)))
+        core = as_packed(self._core).to_dense() if self.rank else np.zeros((1,) * k)
+        factor = self._factor if self.rank else np.zeros((n, 1))
         return tensorly.tucker_tensor.TuckerTensor((tensorly.tensor(core), [tensorly.tensor(factor)] * k))
 
     def __repr__(self) -> str:
@@ -168,6 +184,27 @@ def in_state_coordinates(tensor: SymmetricTensor) -> PackedCore:
     return (core.packed() if isinstance(core, TrainCore) else core).transformed(factor.T)
 
 
+def as_packed(core: Core) -> PackedCore:
+    return core if isinstance(core, PackedCore) else core.packed()
+
+
+def as_listed(core: Core) -> SparseCore:
+    return core if isinstance(core, SparseCore) else SparseCore.from_packed(as_packed(core))
+
+
+def monomial_count(tensor: SymmetricTensor) -> int | None:
+    """How many are stored. A train stores none."""
+    core = tensor._core
+    return None if isinstance(core, TrainCore) else len(stored_arrays(core)[0])
+
+
+def stored_arrays(core: Core) -> list[Array]:
+    """Those of floats."""
+    if isinstance(core, TrainCore):
+        return core.train
+    return [core.data if isinstance(core, PackedCore) else core.coefficients]
+
+
 def zero_tensor(n: int, degree: int) -> SymmetricTensor:
     return SymmetricTensor(PackedCore(np.zeros(0), 0, degree), np.zeros((n, 0)))
 
@@ -179,7 +216,7 @@ def gram_tensor(Z: Array, signs: Array | None = None) -> SymmetricTensor:
 
 def is_finite(tensor: SymmetricTensor) -> bool:
     core, factor = parts(tensor)
-    arrays = [factor, *(core.train if isinstance(core, TrainCore) else [core.data])]
+    arrays = [factor, *stored_arrays(core)]
     return all(np.isfinite([array.min(initial=0), array.max(initial=0)]).all() for array in arrays)
 
 

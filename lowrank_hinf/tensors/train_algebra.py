@@ -9,8 +9,8 @@ from . import train as tt
 from .algebra import Product
 from .einsum import contract
 from .factored import FactoredMap
-from .packed import PackedCore
 from .projected import ProjectedMap
+from .symmetric import Core, as_packed
 from .train import Train
 from .train_core import TrainCore
 
@@ -24,11 +24,13 @@ class TrainAlgebra:
     def __init__(self, size: int, tol: float, most: int) -> None:
         self.size, self.tol, self.most = size, tol, most
 
-    def adopted(self, core: PackedCore | TrainCore) -> TrainCore:
-        """A core of either format in this one."""
+    def adopted(self, core: Core) -> TrainCore:
+        """A core of any format in this one."""
         if isinstance(core, TrainCore):
             return TrainCore(tt.rounded(core.train, self.tol, self.most), self.tol)
-        return TrainCore(tt.from_packed(core.data[None], core.size, core.degree, self.tol, self.most), self.tol)
+        return TrainCore(
+            tt.from_packed(as_packed(core).data[None], core.size, core.degree, self.tol, self.most), self.tol
+        )
 
     def linear(self, matrix: Array | None) -> Train:
         return [(np.eye(self.size) if matrix is None else matrix.T)[None]]
