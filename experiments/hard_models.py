@@ -37,11 +37,11 @@ def fitzhugh_nagumo(m=500):
     return lh.models.Model(lh.PolynomialSystem(A, B, C, F), 0.1 * v.T @ np.cos(np.pi * s), np.tile(s, 2)[:, None])
 
 
-def shear_flow(m=100):
-    """z_t + (y - ½) z_x = 0.004 Δz - z³ + b u on the unit square, with z = 0 on its boundary."""
+def shear_flow(m=100, viscosity=4e-3):
+    """z_t + (y - ½) z_x = viscosity Δz - z³ + b u on the unit square, with z = 0 on its boundary."""
     (laplacian, nodes), identity = square(m, False), sp.eye_array(m * m, format="csr")
     slope = sp.kron(sp.diags_array([-0.5, 0.5], offsets=[-1, 1], shape=(m, m)) * (m + 1), sp.eye_array(m))
-    A = 4e-3 * laplacian - sp.diags_array(nodes[:, 1] - 0.5) @ slope
+    A = viscosity * laplacian - sp.diags_array(nodes[:, 1] - 0.5) @ slope
     B = np.column_stack([bump(nodes, centre) for centre in ([0.3, 0.7], [0.7, 0.3])])
     C = np.array([bump(nodes, centre) for centre in ([0.7, 0.7], [0.3, 0.3], [0.5, 0.5])]) * 10 / m**2
     system = lh.PolynomialSystem(A, B, C, {3: lh.FactoredTerm(-identity, [identity] * 3)})

@@ -4,45 +4,46 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import ClassVar
 
-from ..compression.packed_format import MOST_FLOPS, packed_limit
+from ..compression.packed_format import packed_limit
 from ..compression.search import Outcome
 from ..compression.train_search import packed_or_trains
 from ..compression.work import TYPICAL_RANK
 from ..compression.workspace import Workspace
 from ..errors import InfeasibleError, SolveError
+from ..hjb.report import Reason
 from ..hjb.work import AFFORDABLE_FLOPS, dense_cost, nonzero_degrees
 from ..runtime.memory import USABLE, available
 from ..systems.dynamics import Dynamics
 from ..systems.system import System, dynamics_of
 from ..tensors.indexing import packed_size
-from .compressed import Compressed, CoreCost, compress
+from ..tensors.sparse_core import SparseCore
+from ..tensors.symmetric import parts
+from ..tensors.train_core import TrainCore
+from .compressed import Compressed, compress
 from .dense import Dense
 from .protocol import Plan, Problem, Solution, equation_of
+from .sparse_tucker import SparseTucker
 from .tensor_train import TensorTrain
 from .tucker import Tucker
 
 _SHORT_FIBRES = 2  # a flop takes longer where the degree is not far below n
 _SEARCH_SHARE = 0.15  # of the dense solve's work, for the attempts and again for the error check
-_USEFUL_RANK = 10  # few models meet a tolerance with less
-_LARGEST_CORE = 5e7  # entries at the typical rank; beyond, the rank that a model needs may be out of reach
+_LARGEST_CORE = 1e7  # entries at the typical rank, which degree 7 exceeds; from there sparse cores were measured faster
 
 
-class _PackedFirst(TensorTrain):
-    """The train backend without its last step: cores that could be solved for in packed form stay so."""
-
-    name = Tucker.name
-
-    def _core_costs(self, dynamics: Dynamics, degree: int) -> list[CoreCost]:
-        packed = Tucker()._core_costs(dynamics, degree)[: TYPICAL_RANK - _USEFUL_RANK + 1]
-        return [cost for cost in packed if cost.flops <= MOST_FLOPS] + super()._core_costs(dynamics, degree)[-1:]
+class _SparseFirst(SparseTucker):
+    """Where its iteration fails, as it may under light damping, packed cores take over, or else trains."""
 
     def _search(self, workspace: Workspace, most_flops: float) -> Outcome:
-        return packed_or_trains(workspace, most_flops, to_convert=False)
+        outcome = super()._search(workspace, most_flops)
+        if outcome.stop.reason is not Reason.FAILED or outcome.best.error <= workspace.tol:
+            return outcome
+        return min(outcome, packed_or_trains(workspace, most_flops, to_convert=False), key=lambda each: each.best.error)
 
 
 @dataclass(frozen=True)
 class Auto:
-    """Dense while that is cheap, then Tucker, and tensor trains where a Tucker core turns out too large.
+    """Dense while that is cheap, then Tucker, and sparse cores at the degrees where a packed one is large.
 
     Where dense is affordable, a compressed search may spend only a small share of that work before dense takes over.
     `options` go to the compressed backend.
@@ -57,8 +58,6 @@ class Auto:
         first, fallback = self.choice(dynamics_of(system), degree)
         plan = first.plan(system, degree)
         notes = ["chosen automatically", plan.note]
-        if isinstance(first, _PackedFirst):
-            notes.append("tensor trains take over if the core that it needs is too large")
         if fallback:
             notes.append(f"if it does not compress, dense takes over with {fallback.nbytes / 1e9:.2g} GB")
         return replace(plan, note="; ".join(filter(None, notes)))
@@ -74,8 +73,11 @@ class Auto:
             solution = first.solve(problem)
         elif not (solution := _converged(first, problem, _SEARCH_SHARE * fallback.flops)):
             return Dense().solve(problem), Dense.name
-        as_trains = any(w.train_ranks for w in solution.coefficients.values())
-        return solution, TensorTrain.name if as_trains else first.name
+        if not isinstance(first, _SparseFirst):
+            return solution, first.name
+        formats = {type(parts(w)[0]) for w in solution.coefficients.values()}
+        name = SparseTucker.name if SparseCore in formats else TensorTrain.name if TrainCore in formats else Tucker.name
+        return solution, name
 
     def choice(self, dynamics: Dynamics, degree: int) -> tuple[Dense | Compressed, Plan | None]:
         """The backend to try first, and the plan of the dense one if that may take over."""
@@ -92,9 +94,9 @@ class Auto:
         tucker, top = Tucker(**self.options), nonzero_degrees(dynamics, degree)[-1]  # type: ignore[arg-type]
         if packed_size(min(dynamics.dimension, TYPICAL_RANK), top) <= _LARGEST_CORE:
             return tucker
-        if packed_limit(dynamics, degree, tucker.rank or _USEFUL_RANK):
-            return TensorTrain(**vars(tucker))
-        return tucker if tucker.rank else _PackedFirst(**vars(tucker))
+        if tucker.rank is None:
+            return _SparseFirst(**vars(tucker))
+        return SparseTucker(**vars(tucker)) if packed_limit(dynamics, degree, tucker.rank) else tucker
 
 
 def _converged(backend: Compressed, problem: Problem, most_flops: float) -> Solution | None:

@@ -26,7 +26,6 @@ from ..systems.system import System, dynamics_of
 from ..tensors.symmetric import SymmetricTensor
 from .protocol import Plan, Problem, Solution, checker_of, equation_of
 
-FIXED_RANK = Stop(Reason.FIXED_RANK, "raise rank")
 _ON_ANY_ROUTE = (Reason.LIMIT, Reason.ROUGH_STATES, Reason.SOURCE_EXHAUSTED)  # these would end iterations too
 _LEAST_TOL = 1e-13
 _USELESS = 0.1  # an error that warns even if a rank was asked for, and no tol

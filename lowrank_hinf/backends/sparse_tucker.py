@@ -1,16 +1,15 @@
 """The backend of sparse cores."""
 
-from dataclasses import replace
-
 import numpy as np
 
-from ..compression.search import Outcome, search
+from ..compression.search import FIXED_RANK, Outcome, search
+from ..compression.shrinking import shrunk
 from ..compression.sparse_format import STEPS, SparseFormat
 from ..compression.work import sparse_cost
 from ..compression.workspace import Workspace
 from ..hjb.report import Reason
 from ..systems.dynamics import Dynamics
-from .compressed import FIXED_RANK, Compressed, CoreCost
+from .compressed import Compressed, CoreCost
 
 _TYPICAL_LEVELS = 16, 12, 8  # the logarithm of the first monomial's weight over the last one's; a plan takes the first
 _TYPICAL_FALL = 2  # the logarithms of the Hankel singular values fall about as this times the root of their number
@@ -42,8 +41,7 @@ class SparseTucker(Compressed):
         return costs
 
     def _search(self, workspace: Workspace, most_flops: float) -> Outcome:
-        form = SparseFormat(workspace)
-        if self.rank is None:
-            return search(form, form.first_setting(), most_flops)
-        outcome = search(form, form.first_setting(workspace.provide(self.rank)), most_flops)
-        return outcome if outcome.stop.reason in (Reason.LIMIT, Reason.FAILED) else replace(outcome, stop=FIXED_RANK)
+        form = SparseFormat(workspace, self.rank and workspace.provide(self.rank))
+        outcome = search(form, form.first_setting(), most_flops)
+        has_rank_ended = self.rank is not None and outcome.stop.reason not in (Reason.LIMIT, Reason.FAILED)
+        return Outcome(shrunk(workspace, outcome.best), FIXED_RANK if has_rank_ended else outcome.stop)

@@ -2,7 +2,7 @@
 
 from ..compression.conversion import converted
 from ..compression.packed_format import PackedFormat, packed_limit
-from ..compression.search import Outcome, Setting, attempt
+from ..compression.search import FIXED_RANK, Outcome, Setting, attempt
 from ..compression.shrinking import capped
 from ..compression.train_format import MOST_TRAIN_RANK, RANK_A_DEGREE, TrainFormat
 from ..compression.train_search import COPIES, packed_or_trains
@@ -10,7 +10,7 @@ from ..compression.work import TYPICAL_RANK, train_bytes, train_flops
 from ..compression.workspace import Workspace
 from ..hjb.work import packed_cost
 from ..systems.dynamics import Dynamics
-from .compressed import FIXED_RANK, Compressed, CoreCost
+from .compressed import Compressed, CoreCost
 
 _LEAST_RANK_A_DEGREE = 2  # the tensor of a product of linear forms already needs about as much
 _WORKING_RANKS = 4  # times a fixed rank: the recursion on trains needs several times the ranks of its result

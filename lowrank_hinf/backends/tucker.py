@@ -4,7 +4,7 @@ from contextlib import suppress
 from dataclasses import replace
 
 from ..compression.packed_format import MOST_FLOPS, PackedFormat
-from ..compression.search import Outcome, Setting, attempt, first_rank, search
+from ..compression.search import FIXED_RANK, Outcome, Setting, attempt, first_rank, search
 from ..compression.work import TYPICAL_RANK
 from ..compression.workspace import Workspace
 from ..hjb.report import Reason
@@ -12,7 +12,7 @@ from ..hjb.work import dense_cost, packed_cost
 from ..runtime.memory import USABLE, available
 from ..systems.dynamics import Dynamics
 from ..trajectories.refinement import TooLongToFollow
-from .compressed import FIXED_RANK, Compressed, CoreCost, compress
+from .compressed import Compressed, CoreCost, compress
 from .dense import Dense
 from .protocol import Problem, Solution, checker_of, equation_of
 

@@ -35,9 +35,11 @@ _FEEDBACK_RESOLUTION = 30  # times that of the terms: the feedback's errors are 
 _SINGLE_HEADROOM = 8  # of a round in a space of its own, which is to serve without a second
 _DISAGREEMENT = 2.5  # times the resolution: a result that is further from a single round could be the better one
 _CHEAP_GAIN = 300  # of a round that resolves errors far below tol
-# Terms of high degree have heavy tails, so one draw can outweigh all the others and hide their errors. So the error
-# counts as at least a fifth of that without the largest eighth of the draws.
-_OUTLIERS, _OUTLIER_DISCOUNT = 8, 5
+_BATCH = 24  # draws in a batch, such as a user would check
+_BATCHES = 400  # that are put together at random from the measured draws
+_QUANTILE = 0.9  # of their errors, which is that of an unlucky batch
+_WORSE_DRAWS = 2.4  # over the number of draws: a few cannot tell of a rarer batch than this
+_UNLUCKY = 2  # the error of that batch is at most this multiple of the reported one
 
 
 @dataclass(frozen=True)
@@ -84,11 +86,18 @@ class ErrorEstimator:
         return max(relative_norm(self.reference.defect, self.reference.values[2]), self.quadratic.error)
 
     def term_error(self, k: int, values: Array) -> float:
-        reference = self.reference
-        ordinary = np.argsort(-np.abs(reference.values[k]))[len(values) // _OUTLIERS if self.draws else 0 :]
-        return max(
-            reference.relative_error(k, values), reference.relative_error(k, values, ordinary) / _OUTLIER_DISCOUNT
-        )
+        """On draws it allows for other draws.
+
+        Terms of high degree have heavy tails, so one draw can outweigh all the others, and hide their errors or
+        decide the error alone. Efron's bootstrap shows how the error then varies from batch to batch.
+        """
+        error = self.reference.relative_error(k, values)
+        if not (self.draws and 0 < error < np.inf):
+            return error
+        count = len(values)
+        batches = np.random.default_rng(0).integers(count, size=(_BATCHES, min(count, _BATCH)))
+        errors = self.reference.batch_errors(k, values, batches)
+        return max(error, float(np.quantile(errors, np.clip(1 - _WORSE_DRAWS / count, 0.5, _QUANTILE))) / _UNLUCKY)
 
     def errors(self, coefficients: Mapping[int, SymmetricTensor], degree: int, sharp: bool = False) -> Errors:
         """With `sharp`, errors below the resolution are resolved too, for as long as that is cheap."""

@@ -47,7 +47,7 @@ class PackedFormat:
     def solve(self, setting: Setting) -> tuple[Subspace, Mapping[int, Core]]:
         workspace = self.workspace
         require_packed(workspace.dynamics, self.degree, setting.rank)
-        space = workspace.subspace(setting.rank).in_schur_form()
+        space = workspace.subspace(setting.rank).in_schur_form(overwrite=setting.rank < workspace.n)
         algebra = PackedAlgebra(space.size)
         if workspace.source is not None:
             return space, {k: algebra.adopted(core) for k, core in workspace.source_cores(space, self.degree)}

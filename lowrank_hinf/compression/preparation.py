@@ -21,11 +21,13 @@ from .workspace import Workspace, first_samples, reach_accuracy
 
 DEFAULT_TOL = 1e-4
 
-# The goal lies below tol. An error on a few draws must hold on the next ones too, and their tails grow with the degree.
-_GIVEN_MARGIN, _DRAWN_MARGIN, _LARGEST_MARGIN = 1.2, 2.5, 10
-_TAILS_FROM, _TAIL_GROWTH = 10, 5  # the margin grows beyond this degree, with this power of it
+_GIVEN_MARGIN = 1.2  # the goal lies this far below tol
+_DRAWN_MARGIN = 2.5  # the same on draws, as their error must hold on the next ones too
 _FLOOR_MARGIN = 1.5  # the goal stays this far above the error of the Riccati solution, which no rank can lower
-_MOST_DRAWS, _DRAWN_ENTRIES = 24, 2**20  # for the check: fewer draws the longer they are
+_DRAWS = 24  # for the check, up to the next degree
+_TAILS_FROM = 6  # beyond this degree a few large draws decide an error, and the draws grow as its square
+_MOST_DRAWS = 192
+_DRAWN_ENTRIES = 2**20  # there are fewer draws the longer they are
 
 # The Riccati residual is relative to |C|², and a state of interest may have 1e-3 of the largest energy.
 _RESIDUAL_SHARE, _FINEST_RESIDUAL, _COARSEST_RESIDUAL = 1e-4, 1e-14, 1e-7
@@ -57,14 +59,14 @@ def prepared(request: Request, most_flops: float = np.inf) -> Workspace:
     """By iterations on the full model. With `most_flops`, an error check that would cost more raises `SolveError`."""
     equation, degree, tol = request.equation, request.degree, request.tol or DEFAULT_TOL
     rng, held_out = np.random.default_rng(request.seed).spawn(2)
-    count = _measured_count(equation)
+    count = _measured_count(equation, degree)
     given = given_interest(equation, request.states, held_out, count)  # a mistake shows before any long work
     checker = request.checker or Checker(quadratic_for(equation, tol))
     gramians = Gramians(checker.quadratic.loop, _GRAMIAN_STEPS)
     interest = given or default_interest(
         checker.quadratic, reachable_factor(checker.quadratic, gramians, reach_accuracy(tol)), held_out, count
     )
-    goal = _goal(tol, degree, interest)
+    goal = _goal(tol, interest)
     options = interest.measured, degree, min(goal, tol / _DRAWN_MARGIN), interest.draw is not None, most_flops
     estimator = checker.estimator(*options)
     if estimator.floor > _FLOOR_SHARE * tol and _is_improvable(checker.quadratic):
@@ -88,7 +90,7 @@ def projected_first(request: Request, most_flops: float = np.inf) -> Workspace:
     """The same in one small space. `Unfit` is raised as soon as it shows that none will serve."""
     equation, degree, tol = request.equation, request.degree, request.tol or DEFAULT_TOL
     rng, held_out = np.random.default_rng(request.seed).spawn(2)
-    count = _measured_count(equation)
+    count = _measured_count(equation, degree)
     given = given_interest(equation, request.states, held_out, count)
     with own_threads():
         checker = request.checker
@@ -98,7 +100,7 @@ def projected_first(request: Request, most_flops: float = np.inf) -> Workspace:
             interest = replace(default_interest(route.quadratic, reachable, held_out, count), reachable=None)
         else:
             interest = given
-        goal = _goal(tol, degree, interest)
+        goal = _goal(tol, interest)
         samples = interest.samples(rng, first_samples(equation.structure.dimension))
         route.grow_for(samples, _SPACE_SHARE * goal, depth=int(len(route.orders) > 1))
         del samples
@@ -111,8 +113,9 @@ def projected_first(request: Request, most_flops: float = np.inf) -> Workspace:
     return Workspace(degree, tol, goal, interest, estimator, route, source, rng)
 
 
-def _measured_count(equation: Equation) -> int:
-    return int(np.clip(_DRAWN_ENTRIES // equation.structure.dimension, FEWEST_DRAWS, _MOST_DRAWS))
+def _measured_count(equation: Equation, degree: int) -> int:
+    wanted = min(_MOST_DRAWS, _DRAWS * max(1, equation.degrees(degree)[-1] / _TAILS_FROM) ** 2)
+    return int(np.clip(_DRAWN_ENTRIES // equation.structure.dimension, FEWEST_DRAWS, wanted))
 
 
 def quadratic_for(equation: Equation, tol: float) -> Quadratic:
@@ -121,10 +124,8 @@ def quadratic_for(equation: Equation, tol: float) -> Quadratic:
     return solve_quadratic(equation, residual, min(tol, DEFAULT_TOL) * _IMPLICIT_SHARE)
 
 
-def _goal(tol: float, degree: int, interest: Interest) -> float:
-    if interest.draw is None:
-        return tol / _GIVEN_MARGIN
-    return tol / min(_DRAWN_MARGIN * max(1, degree / _TAILS_FROM) ** _TAIL_GROWTH, _LARGEST_MARGIN)
+def _goal(tol: float, interest: Interest) -> float:
+    return tol / (_GIVEN_MARGIN if interest.draw is None else _DRAWN_MARGIN)
 
 
 def _is_improvable(quadratic: Quadratic) -> bool:

@@ -42,6 +42,7 @@ class Stop:
     advice: str = "rounding allows no better"
 
 
+FIXED_RANK = Stop(Reason.FIXED_RANK, "raise rank")
 _STALLED = Stop(
     Reason.STALLED,
     "the error falls too slowly for any rank that we can afford, as it does at a high degree or for rough states; "

@@ -1,7 +1,7 @@
-"""A last rounding of the trains, for the states of interest alone.
+"""A last rounding of trains and of sparse cores, for the states of interest alone.
 
 The recursion needs each core along whole trajectories and along B, the user only at the states. In coordinates scaled
-for those, the ranks fall severalfold at the same error.
+for those, the ranks of a train fall severalfold at the same error, and most monomials of a sparse core can go.
 """
 
 import numpy as np
@@ -10,6 +10,8 @@ import scipy.linalg
 from ..hjb.subspace import Subspace
 from ..linalg.lowrank import unit_norm
 from ..runtime.checks import Array
+from ..tensors.sparse_core import SparseCore
+from ..tensors.symmetric import Core
 from ..tensors.train import rounded
 from ..tensors.train_core import TrainCore
 from ..trajectories.reference import relative_norm
@@ -25,6 +27,8 @@ _FEEDBACK_SLACK = 5
 _TIMES = 6  # at which the feedback is kept along each trajectory
 _FREE = 1e-3  # of the allowed change: a rounding that costs no accuracy, and makes the trials cheap
 _TRIALS = 3.0 ** np.arange(1, -7, -1)  # roundings, as multiples of the allowed change
+_PRUNED_SHARE = 0.3  # of the allowed change, for a sparse core, whose size grows only slowly with its accuracy
+_HALVINGS = 10  # of the number of its monomials, at most
 
 
 def shrunk(workspace: Workspace, attempt: Attempt) -> Attempt:
@@ -34,9 +38,14 @@ def shrunk(workspace: Workspace, attempt: Attempt) -> Attempt:
     factor, reach = space.factor(workspace.quadratic), (workspace.equation.dynamics.B.T @ space.W).T
     samples = sample_batches(workspace, factor)
     on_the_way = _along_trajectories(samples[0], workspace.equation.direction * space.closed)
-    trains = {k: core for k, core in attempt.cores.items() if isinstance(core, TrainCore)}
+
+    def smallest(core: Core, allowed: float) -> Core:
+        if isinstance(core, SparseCore):
+            return _pruned(core, samples, on_the_way, reach, _PRUNED_SHARE * allowed)
+        return _smallest(core, samples, on_the_way, reach, allowed) if isinstance(core, TrainCore) else core
+
     for share in _SHARES:
-        smaller = {k: _smallest(core, samples, on_the_way, reach, share * goal) for k, core in trains.items()}
+        smaller = {k: smallest(core, share * goal) for k, core in attempt.cores.items()}
         candidate = measured(workspace, attempt.setting, space, smaller, workspace.degree)
         if candidate.error <= allowed_error(workspace, attempt):
             return candidate
@@ -104,4 +113,27 @@ def _smallest(core: TrainCore, samples: Array, on_the_way: Array, reach: Array, 
             feedback = relative_norm(smaller.gradients(on_the_way) @ reach - inputs, inputs)
             if feedback <= _FEEDBACK_SLACK * allowed:
                 return smaller
+    return core
+
+
+def _pruned(core: SparseCore, samples: Array, on_the_way: Array, reach: Array, allowed: float) -> SparseCore:
+    """The same test for a sparse core, whose less important half is dropped for as long as that passes."""
+    Z = samples.reshape(-1, core.size)
+    sizes = np.sqrt(np.mean(Z**2, axis=0) + np.mean(on_the_way**2, axis=0))
+    importance = np.abs(core.coefficients)
+    for variables in core.indices.T:
+        importance *= (sizes / sizes.max())[variables]
+    order = np.argsort(-importance, kind="stable")
+    values = core.values(Z).reshape(len(samples), -1)
+    inputs = core.gradients(on_the_way) @ reach
+    for _ in range(_HALVINGS):
+        kept = np.sort(order[: (len(order) + 1) // 2])
+        smaller = SparseCore(core.indices[kept], core.coefficients[kept], core.size)
+        change = max(map(relative_norm, smaller.values(Z).reshape(values.shape) - values, values))
+        misses = smaller.gradients(on_the_way) @ reach - inputs
+        feedback = max(relative_norm(misses[rows], inputs[rows]) for rows in (slice(samples.shape[1]), slice(None)))
+        if change > allowed or feedback > _FEEDBACK_SLACK * allowed:
+            break
+        core = smaller
+        order = np.searchsorted(kept, order[: len(kept)])
     return core

@@ -84,7 +84,7 @@ class Workspace:
     def __post_init__(self) -> None:
         self.equation = self.estimator.quadratic.equation
         self.dynamics, self.degrees = self.equation.structure, self.equation.degrees(self.degree)
-        self.n, self._enrichments = self.dynamics.dimension, 0
+        self.n, self.enrichments = self.dynamics.dimension, 0
         self._basis: Basis | None = None
         self._irreducible: set[FactoredMap] = set()
 
@@ -100,11 +100,11 @@ class Workspace:
     def basis(self) -> Basis:
         if self._basis is None:
             with progress("basis"):
-                self._basis = self.route.basis(self.interest, self._effort(), self._enrichments, self.rng)
+                self._basis = self.route.basis(self.interest, self._effort(), self.enrichments, self.rng)
         return self._basis
 
     def _effort(self) -> Effort:
-        level, boost = self._enrichments, 2**self._enrichments
+        level, boost = self.enrichments, 2**self.enrichments
         accuracy, adjoint_accuracy = (
             max(_FINEST_GRAMIAN, min(REACH_ACCURACY, slack * self.tol) / _GRAMIAN_GAIN**level)
             for slack in _GRAMIAN_SLACKS
@@ -122,7 +122,7 @@ class Workspace:
 
     @property
     def can_enrich(self) -> bool:
-        return self._enrichments < _MOST_ENRICHMENTS and self.basis.size <= _AMPLE_SIZE
+        return self.enrichments < _MOST_ENRICHMENTS and self.basis.size <= _AMPLE_SIZE
 
     def enrich(self) -> bool:
         """Rebuild the basis from more states, more finely, and one step further along the nonlinear terms.
@@ -134,7 +134,7 @@ class Workspace:
         rounds = self.estimator.rounds
         was_the_check = rounds.unseen and rounds.refine() and rounds.change > self.goal
         if not was_the_check:
-            self._enrichments += 1
+            self.enrichments += 1
             self._basis = None
         return True
 

@@ -55,18 +55,18 @@ class Subspace:
         """The U with z = Uᵀx, which a coefficient stores beside its core."""
         return quadratic.equation.dynamics.mass.apply(self.W, transpose=True)
 
-    def changed(self, right: Array, left: Array, closed: Array | None = None) -> "Subspace":
-        """The same space in coordinates z = right z', where leftᵀ right = I."""
+    def changed(self, right: Array, left: Array, closed: Array | None = None, overwrite: bool = False) -> "Subspace":
+        """The same space in coordinates z = right z', where leftᵀ right = I. It may `overwrite` this one."""
         closed = left.T @ self.closed @ right if closed is None else closed
         thin = self.thin and (self.thin[0], self.thin[1] @ right)
-        return Subspace(
-            times(self.V, right), times(self.W, left), times(self.costates, right), closed, thin, self.few_points
-        )
+        changes = (self.V, right), (self.W, left), (self.costates, right)
+        V, W, costates = (times(basis, change, basis if overwrite else None) for basis, change in changes)
+        return Subspace(V, W, costates, closed, thin, self.few_points)
 
-    def in_schur_form(self) -> "Subspace":
+    def in_schur_form(self, overwrite: bool = False) -> "Subspace":
         """Right sides are assembled in these coordinates and results stay in them, so no tensor changes basis."""
         form = SchurForm.keeping_slow_poles(self.closed)
-        return self.changed(form.right, form.left, form.T)
+        return self.changed(form.right, form.left, form.T, overwrite)
 
     def rounding_error(self) -> float:
         """How far rounding in the closed loop may move the slowest pole, relative to its decay rate.

@@ -11,8 +11,9 @@ from scipy.sparse.linalg import LinearOperator, gcrotmk
 
 from ..runtime.checks import Array
 from ..runtime.jit import lean_kernel
+from ..runtime.simd import total, zeros
 from ..tensors.monomials import Monomials
-from ..tensors.sparse_algebra import Polynomial, dot
+from ..tensors.sparse_algebra import Polynomial, plus_dot
 
 INNER_STEPS = 20  # of the Krylov method between its restarts
 KEPT_DIRECTIONS = 5  # that it carries over a restart
@@ -109,14 +110,15 @@ def _sweep(
     size = len(M)
     for step in range(len(b)):
         monomial = len(b) - 1 - step if is_upper else step
-        rest = b[monomial]
-        for entry in range(firsts[monomial], firsts[monomial + 1]):
+        first = np.uint64(firsts[monomial])
+        last = np.uint64(firsts[monomial + 1])
+        inverse = 1 / pivots[monomial]
+        known = zeros()
+        for entry in range(first, last):
             variable = np.int64(facts[entry, 0])
-            if is_upper:
-                length = facts[entry, 1] - variable - 1
-                rest -= dot(M, variable * size + variable + 1, gradient, places[entry] + 1, length)
-            else:
-                rest -= dot(M, variable * size, gradient, places[entry] - variable, variable)
-        w[monomial] = found = rest / pivots[monomial]
-        for entry in range(firsts[monomial], firsts[monomial + 1]):
-            gradient[places[entry]] = facts[entry, 2] * found
+            start = variable + 1 if is_upper else 0
+            length = (np.int64(facts[entry, 1]) if is_upper else variable) - start
+            known = plus_dot(known, M, variable * size + start, gradient, places[entry] - variable + start, length)
+        w[monomial] = found = (b[monomial] - total(known)) * inverse
+        for entry in range(first, last):
+            gradient[np.uint64(places[entry])] = facts[entry, 2] * found

@@ -35,9 +35,10 @@ def inner(X: Blocks, Y: Blocks | None = None) -> Array:
     return _summed(part, n, k + m, k * m)
 
 
-def times(X: Blocks, M: Array) -> Array:
-    """X M."""
-    out = np.empty((_shape(X)[0], M.shape[1]), np.result_type(M, *(X if isinstance(X, list) else [X])))
+def times(X: Blocks, M: Array, into: Array | None = None) -> Array:
+    """X M. It may be written `into` X itself."""
+    dtype = np.result_type(M, *(X if isinstance(X, list) else [X]))
+    out = np.empty((_shape(X)[0], M.shape[1]), dtype) if into is None else into
     M = np.ascontiguousarray(M)
     _in_strips(lambda _, rows: np.matmul(_strip(X, rows), M, out=out[rows]), len(out), sum(M.shape), M.size)
     return out

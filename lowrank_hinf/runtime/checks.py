@@ -68,7 +68,7 @@ def _is_canonical(matrix: Matrix) -> bool:
     pointers, indices = matrix.indptr, matrix.indices
     width = matrix.shape[matrix.format == "csr"]
     has_rows = pointers[0] == 0 and pointers[-1] == len(indices) == len(matrix.data) and (np.diff(pointers) >= 0).all()
-    is_inside = 0 <= indices.min(initial=0) and indices.max(initial=-1) < width
+    is_inside = indices.min(initial=0) >= 0 and indices.max(initial=-1) < width
     return bool(
         has_rows and is_inside and type(matrix)((matrix.data, indices, pointers), matrix.shape).has_canonical_format
     )

@@ -21,13 +21,13 @@ _Arguments = tuple[ir.Value, ...]
 _Typed = tuple[Signature, Callable[[BaseContext, ir.IRBuilder, Signature, _Arguments], ir.Value | None]]
 
 
-class _Vector(types.Type):
+class Vector(types.Type):
     def __init__(self) -> None:
         super().__init__("lowrank_hinf.vector")
 
 
-_VECTOR = _Vector()
-register_model(_Vector)(lambda manager, kind: models.PrimitiveModel(manager, kind, _DOUBLES))
+_VECTOR = Vector()
+register_model(Vector)(lambda manager, kind: models.PrimitiveModel(manager, kind, _DOUBLES))
 
 
 @intrinsic
@@ -47,7 +47,7 @@ def load(_: object, array: types.Array, offset: types.Integer, count: types.Inte
 
 
 @intrinsic
-def store(_: object, array: types.Array, offset: types.Integer, count: types.Integer, vector: _Vector) -> _Typed:
+def store(_: object, array: types.Array, offset: types.Integer, count: types.Integer, vector: Vector) -> _Typed:
     """Write as many entries as `load` reads."""
 
     def generate(context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: _Arguments) -> None:
@@ -85,7 +85,7 @@ def gathered(
 
 
 @intrinsic
-def plus_product(_: object, vector: _Vector, first: _Vector | types.Float, second: _Vector) -> _Typed:
+def plus_product(_: object, vector: Vector, first: Vector | types.Float, second: Vector) -> _Typed:
     """vector + first * second, where `first` may be a number."""
 
     def generate(context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: _Arguments) -> ir.Value:
@@ -96,7 +96,7 @@ def plus_product(_: object, vector: _Vector, first: _Vector | types.Float, secon
 
 
 @intrinsic
-def total(_: object, vector: _Vector) -> _Typed:
+def total(_: object, vector: Vector) -> _Typed:
     def generate(context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: _Arguments) -> ir.Value:
         value, half = arguments[0], WIDTH
         while half := half // 2:

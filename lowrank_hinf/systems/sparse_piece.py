@@ -51,9 +51,21 @@ def sparse_pieces(term: FactoredMap) -> list[SparsePiece]:
     by_point, pieces = sp.csr_array(term.L.T), []
     for start, stop in spans(term.L.shape[1], _POINTS):
         rows, L = _compacted(by_point[start:stop])
-        columns, factors = _compacted(sp.vstack([factor[start:stop] for factor in term.factors], format="csr"))
+        parts = [_rows(factor, start, stop) for factor in term.factors]
+        columns, factors = _compacted(parts[0] if len(parts) == 1 else sp.vstack(parts, format="csr"))
         pieces.append(SparsePiece(rows, columns, L, factors, term.powers))
     return pieces
+
+
+def _rows(matrix: Matrix, start: int, stop: int) -> Matrix:
+    """Of a CSR matrix, whose entries they share."""
+    pointers = matrix.indptr[start : stop + 1]
+    entries = slice(pointers[0], pointers[-1])
+    rows = sp.csr_array((stop - start, matrix.shape[1]))
+    rows.data = matrix.data[entries]  # the constructor would copy so small a part of an array
+    rows.indices = matrix.indices[entries]
+    rows.indptr = pointers - pointers[0]
+    return rows
 
 
 def _compacted(matrix: Matrix) -> tuple[slice | Array, Matrix]:
@@ -62,8 +74,11 @@ def _compacted(matrix: Matrix) -> tuple[slice | Array, Matrix]:
     low, high = (int(used[0]), int(used[-1]) + 1) if len(used) else (0, 0)
     close = high - low <= 2 * len(used)
     indices, width = (matrix.indices - low, high - low) if close else (renumbered, len(used))
-    parts = matrix.data, indices.astype(np.int32), matrix.indptr.astype(np.int32)
-    return slice(low, high) if close else used, sp.csr_array(parts, (matrix.shape[0], width))
+    compact = sp.csr_array((matrix.shape[0], width))
+    compact.data = matrix.data
+    compact.indices = indices.astype(np.int32)
+    compact.indptr = matrix.indptr.astype(np.int32)
+    return slice(low, high) if close else used, compact
 
 
 class _Program(NamedTuple):

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from ..runtime.checks import Array
 from ..runtime.jit import inlined, lean_kernel
 from ..runtime.memory import require
-from ..runtime.simd import WIDTH, load, plus_product, total, zeros
+from ..runtime.simd import WIDTH, Vector, load, plus_product, total, zeros
 from ..runtime.threads import THREADED_WORK, Team
 from .algebra import Product
 from .factored import FactoredMap
@@ -142,13 +142,12 @@ class SparseAlgebra:
 
 
 @inlined
-def dot(first: Array, first_start: int, second: Array, second_start: int, length: int) -> float:
-    """Of two runs of entries. A length below one gives zero."""
-    found = zeros()
+def plus_dot(sums: Vector, first: Array, first_start: int, second: Array, second_start: int, length: int) -> Vector:
+    """Adds the products of two runs of entries to the lanes of `sums`."""
     for i in range(0, length, WIDTH):
         left = length - i
-        found = plus_product(found, load(first, first_start + i, left), load(second, second_start + i, left))
-    return total(found)
+        sums = plus_product(sums, load(first, first_start + i, left), load(second, second_start + i, left))
+    return sums
 
 
 @lean_kernel
@@ -184,7 +183,7 @@ def _add_product(
                 for variable in range(stop):
                     other = low_starts[first + variable]
                     shared = min(length, low_starts[first + variable + 1] - other)
-                    found = dot(high_entries, start, low_entries, other, shared)
+                    found = total(plus_dot(zeros(), high_entries, start, low_entries, other, shared))
                     out[raised[fibre + variable] - first_out] += weight * found
                 depth -= 1
             elif variables[depth] < stop:

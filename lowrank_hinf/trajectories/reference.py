@@ -36,9 +36,15 @@ class Reference:
     steps: int
     gradients: dict[int, Array]  # kept only on request, and in the user's units
 
-    def relative_error(self, k: int, values: Array, states: Array | slice = slice(None)) -> float:
+    def relative_error(self, k: int, values: Array) -> float:
         """The root-mean-square error of `values` for the term of degree k, over that of the term."""
-        return relative_norm((values - self.values[k])[states], self.scales[k][states])
+        return relative_norm(values - self.values[k], self.scales[k])
+
+    def batch_errors(self, k: int, values: Array, batches: Array) -> Array:
+        """The same for each row of `batches`, which has the numbers of some states. The error must be finite."""
+        pair = np.array([values - self.values[k], self.scales[k]])
+        errors, sizes = np.linalg.norm((pair / np.abs(pair).max())[:, batches], axis=2)
+        return errors / np.maximum(sizes, 1e-99)
 
     def input_error(self, k: int, inputs: Array) -> float:
         return relative_norm(inputs - self.inputs[k], self.input_scales[k])

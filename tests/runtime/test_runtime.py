@@ -92,8 +92,8 @@ def test_a_solve_frees_its_work_without_the_garbage_collector(solve, backend, mo
     solve(system, 5, backend=backend, **options)  # the compiler keeps the frames that called it
     spaces, in_schur_form = [], Subspace.in_schur_form
 
-    def watched(self):
-        spaces.append(weakref.ref(space := in_schur_form(self)))
+    def watched(self, overwrite=False):
+        spaces.append(weakref.ref(space := in_schur_form(self, overwrite)))
         return space
 
     monkeypatch.setattr(Subspace, "in_schur_form", watched)
