@@ -29,6 +29,7 @@ from .tucker import Tucker
 _SHORT_FIBRES = 2  # a flop takes longer where the degree is not far below n
 _SEARCH_SHARE = 0.15  # of the dense solve's work, for the attempts and again for the error check
 _LARGEST_CORE = 1e7  # entries at the typical rank, which degree 7 exceeds; from there sparse cores were measured faster
+_HIGHEST_SPARSE = 20  # degree; beyond, only trains bound their work
 
 
 class _SparseFirst(SparseTucker):
@@ -94,9 +95,9 @@ class Auto:
         tucker, top = Tucker(**self.options), nonzero_degrees(dynamics, degree)[-1]  # type: ignore[arg-type]
         if packed_size(min(dynamics.dimension, TYPICAL_RANK), top) <= _LARGEST_CORE:
             return tucker
-        if tucker.rank is None:
-            return _SparseFirst(**vars(tucker))
-        return SparseTucker(**vars(tucker)) if packed_limit(dynamics, degree, tucker.rank) else tucker
+        if tucker.rank:
+            return TensorTrain(**vars(tucker)) if packed_limit(dynamics, degree, tucker.rank) else tucker
+        return (_SparseFirst if top <= _HIGHEST_SPARSE else TensorTrain)(**vars(tucker))
 
 
 def _converged(backend: Compressed, problem: Problem, most_flops: float) -> Solution | None:

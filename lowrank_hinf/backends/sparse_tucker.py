@@ -43,5 +43,7 @@ class SparseTucker(Compressed):
     def _search(self, workspace: Workspace, most_flops: float) -> Outcome:
         form = SparseFormat(workspace, self.rank and workspace.provide(self.rank))
         outcome = search(form, form.first_setting(), most_flops)
+        if form.full_basis:
+            return outcome
         has_rank_ended = self.rank is not None and outcome.stop.reason not in (Reason.LIMIT, Reason.FAILED)
         return Outcome(shrunk(workspace, outcome.best), FIXED_RANK if has_rank_ended else outcome.stop)

@@ -16,6 +16,7 @@ from ..hjb.subspace import Subspace
 from ..kronecker.sparse import solve_sparse
 from ..runtime.checks import Array
 from ..runtime.memory import USABLE, available, format_bytes
+from ..tensors.indexing import packed_size
 from ..tensors.monomials import Monomials
 from ..tensors.sparse_algebra import Polynomial, SparseAlgebra
 from ..tensors.symmetric import Core, parts
@@ -29,6 +30,7 @@ _ORDERINGS = 2  # off a variable's logarithm: in the place of the first, it mult
 _LEAST_SHARE = 0.3  # of that logarithm remains, so that the leading variables keep their order
 _RANK_POWER = 2  # the first basis ends where the Hankel singular values have fallen by the goal to this power
 _FIRST_MONOMIALS = 2000  # an attempt with fewer is no faster
+_MOST_FIRST_MONOMIALS = 25_000  # one with no more takes a fraction of a second
 _DEEPEST = 80 * STEPS  # a level beyond all that rounding lets matter
 _USUAL_SLOPE = 0.7  # the error falls about as this power of the rounding
 _SLOPES = 0.3, 1.2  # the least and the most that are believed of two attempts
@@ -40,7 +42,7 @@ _HOPEFUL_POWER = 2  # no error has been seen to fall faster than this power of t
 _MAGNIFICATION = 2.1  # a term errs by up to the residual of its Kronecker sum times this to the power of its degree
 _STALLED = 2  # an error that falls by less may be that of the basis or of the iteration
 _FINER_RESIDUAL = 10  # the residual then falls by this factor
-_FINEST_RESIDUAL = 1e-13
+_FINEST_RESIDUAL = 1e-13  # rounding allows no less
 
 _TOO_FLAT = (
     "the Hankel singular values fall too slowly for a sparse core, which would need over {:.0e} monomials; lower the "
@@ -57,35 +59,40 @@ def weights_of(hankel_values: Array) -> Array:
 class SparseFormat:
     """An attempt has fewer variables than the rank of its `Setting` if the others lie beyond its level.
 
-    With `most_rank`, no setting has a larger rank.
+    With `most_rank`, no setting has a larger rank. A model with very few monomials keeps them all, on its full basis.
     """
-
-    full_basis = False
 
     def __init__(self, workspace: Workspace, most_rank: int | None = None) -> None:
         self.workspace = workspace
         self.degree = workspace.degree
         self.most_rank = most_rank
+        self.full_basis = most_rank is None and packed_size(workspace.n, self.degree) <= _MOST_FIRST_MONOMIALS
         self._level = 0  # of the attempt that is planned
         self._errors: dict[int, float] = {}  # by level
-        self._residual = workspace.goal / _MAGNIFICATION**self.degree
+        self._residual = 0.0 if self.full_basis else workspace.goal / _MAGNIFICATION**self.degree
         self._is_solved = True
 
     def first_setting(self) -> Setting:
         """A cheap one, from which the next is predicted."""
+        if self.full_basis:
+            return Setting(self.workspace.n, self._roundings(1))
         values = self.workspace.basis.weights
         rank = self.most_rank or int((values >= self.workspace.goal**_RANK_POWER * values.max(initial=0)).sum())
         levels = range(1, _DEEPEST, STEPS // 2)
         level = next((level for level in levels if self._cost(rank, level).monomials >= _FIRST_MONOMIALS), _DEEPEST)
-        while not self.most_rank and self._cost(rank, level).monomials > _MOST_GROWTH * _FIRST_MONOMIALS:
+        while not self.most_rank and self._cost(rank, level).monomials > _MOST_FIRST_MONOMIALS:
             rank -= 1  # many variables weigh the same
         return Setting(rank, self._roundings(level))
 
     def solve(self, setting: Setting) -> tuple[Subspace, Mapping[int, Core]]:
         workspace = self.workspace
         level = _level_of(setting)
-        space = workspace.balanced(len(self._weights(setting.rank, level)))
-        hankel_values = workspace.basis.weights[: space.size]
+        if self.full_basis:
+            space = workspace.subspace(workspace.n).in_schur_form()
+            hankel_values = np.ones(space.size)
+        else:
+            space = workspace.balanced(len(self._weights(setting.rank, level)))
+            hankel_values = workspace.basis.weights[: space.size]
         monomials = Monomials(weights_of(hankel_values), level, self.degree)
         algebra = SparseAlgebra(monomials)
         if workspace.source is None:
@@ -109,6 +116,8 @@ class SparseFormat:
         cost = self._cost(rank, level)
         if not self._is_solved:
             return Stop(Reason.FAILED, _NOT_SOLVED)
+        if self.full_basis:
+            return Stop(Reason.FULL_BASIS)
         hoped = (attempt.error / self.workspace.tol) ** (1 / _HOPEFUL_POWER)
         if len(self._errors) > 1 and hoped * cost.flops > MOST_FLOPS:
             return Stop(Reason.LIMIT, _TOO_FLAT.format(hoped * cost.monomials))

@@ -1,6 +1,5 @@
 """The Kronecker-sum solver for users and other packages."""
 
-from collections.abc import Callable
 from functools import cached_property
 from typing import TYPE_CHECKING, TypeAlias
 
@@ -188,20 +187,22 @@ class KroneckerSumSolver:
         return self._mass.solve(np.eye(self.n))
 
     @cached_property
-    def _inverse(self) -> Callable[[Array], Array]:
+    def _bordered(self) -> MassMatrix:
         """An update borders the matrix, since Woodbury's formula fails for a singular A, as with an integrator."""
         matrix = self._A
-        border = 0
         if self._update is not None:
             U, V = self._update
-            border = U.shape[1]
-            matrix = sp.block_array([[self._A, U], [V.T, -sp.eye_array(border)]], format="csr")
+            matrix = sp.block_array([[self._A, U], [V.T, -sp.eye_array(U.shape[1])]], format="csr")
         try:
             regular = MassMatrix(matrix, solver="direct")
             regular.require_regular()
         except InputError:
             raise SolveError("the Kronecker sum of degree 1, A itself, is singular; shift A") from None
-        return lambda b: regular.solve(np.pad(b, ((0, border), (0, 0))))[: self.n]
+        return regular
+
+    def _inverse(self, b: Array) -> Array:
+        border = 0 if self._update is None else self._update[0].shape[1]
+        return self._bordered.solve(np.pad(b, ((0, border), (0, 0))))[: self.n]
 
     @cached_property
     def _transposed(self) -> "KroneckerSumSolver":

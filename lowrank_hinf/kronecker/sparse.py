@@ -10,7 +10,7 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator, gcrotmk
 
 from ..runtime.checks import Array
-from ..runtime.jit import lean_kernel
+from ..runtime.jit import ZERO, lean_kernel
 from ..runtime.simd import total, zeros
 from ..tensors.monomials import Monomials
 from ..tensors.sparse_algebra import Polynomial, plus_dot
@@ -115,9 +115,9 @@ def _sweep(
         inverse = 1 / pivots[monomial]
         known = zeros()
         for entry in range(first, last):
-            variable = np.int64(facts[entry, 0])
+            variable = facts[entry, 0] + ZERO
             start = variable + 1 if is_upper else 0
-            length = (np.int64(facts[entry, 1]) if is_upper else variable) - start
+            length = (facts[entry, 1] + ZERO if is_upper else variable) - start
             known = plus_dot(known, M, variable * size + start, gradient, places[entry] - variable + start, length)
         w[monomial] = found = (b[monomial] - total(known)) * inverse
         for entry in range(first, last):

@@ -112,12 +112,13 @@ class SparseAlgebra:
         def add(share: int) -> None:
             for weight, *fields in products:
                 low, high = sorted(fields, key=lambda field: field.degree)
+                stack = np.empty((3, low.degree + 1), np.int64)
                 _add_product(
-                    *(monomials.offsets, monomials.starts, monomials.raised),
-                    *(high.degree, high.starts, high.entries),
-                    *(low.degree, low.starts, low.entries),
-                    *(float(weight), share, shares, np.empty((3, low.degree + 1), np.int64), sums[share]),
-                )
+                    monomials.offsets, monomials.starts, monomials.raised,
+                    high.degree, high.starts, high.entries,
+                    low.degree, low.starts, low.entries,
+                    float(weight), share, shares, stack, sums[share],
+                )  # fmt: skip
 
         Team().run(add, range(shares))
         return Polynomial(degree, sums.sum(axis=0))

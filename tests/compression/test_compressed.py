@@ -53,7 +53,7 @@ def test_auto_compresses_a_large_model_on_the_default_states():
     energy = lh.future_energy(model.system, 4, 0.5)
     assert energy(model.x0) == pytest.approx(7.2983217e-2, rel=3e-6)
     assert "tucker" in repr(energy) and "default family" in repr(energy)
-    cases = {(64, 4): "dense", (16, 10): "dense", (1024, 10): "tucker", (1024, 24): "tt"}
+    cases = {(64, 4): "dense", (16, 10): "dense", (1024, 6): "tucker", (1024, 10): "sparse", (1024, 24): "tt"}
     assert {(n, d): lh.plan(lh.models.heat(n).system, d).backend for n, d in cases} == cases
 
 
@@ -138,7 +138,8 @@ def test_a_train_keeps_the_feedback_along_the_trajectory(states):
 
 
 @pytest.mark.slow
-def test_auto_goes_on_with_trains_where_packed_cores_end(either_way, request):
+def test_auto_goes_on_with_packed_cores_or_trains_where_sparse_ones_fail(either_way, request, monkeypatch):
+    monkeypatch.setattr("lowrank_hinf.compression.sparse_format.solve_sparse", lambda M, rhs, *_: (rhs, False))
     energy = lh.future_energy(HEAT.system, 8, 0.5, backend=Auto({"tol": 1e-2, "states": HEAT.x0}))
     assert energy.report.backend == ("tt" if "throughout" in request.node.name else "tucker")
     check(energy, HEAT.x0, 1e-2)

@@ -45,7 +45,7 @@ def test_degree_ten_is_chosen_automatically():
 @pytest.mark.parametrize("solve", [lh.future_energy, lh.past_energy, lh.dual_past_energy])
 def test_every_kind_with_every_term(solve):
     system, states = general_system(n=5), np.random.default_rng(0).standard_normal((6, 5))
-    found, exact = (solve(system, 5, 0.5, backend=each) for each in (lh.SparseTucker(1e-7, states), "dense"))
+    found, exact = (solve(system, 5, 0.5, backend=each) for each in (lh.SparseTucker(1e-7, states, rank=5), "dense"))
     assert found.report.converged
     assert error(found.terms(states)[5], exact.terms(states)[5]) < 1e-7
     assert error(found.gradient(states), exact.gradient(states)) < 1e-6
@@ -56,7 +56,7 @@ def test_a_regulator_with_weights_that_depend_on_the_state():
     rng = np.random.default_rng(0)
     system, states = general_system(n=4, m=2), rng.standard_normal((5, 4))
     weights = {"Q": np.eye(4), "R": np.diag([1.0, 3.0]), "q": {3: rng.standard_normal(64)}, "r": {1: np.ones((4, 4))}}
-    found = lh.regulator(system, 5, **weights, backend=lh.SparseTucker(1e-6, states))
+    found = lh.regulator(system, 5, **weights, backend=lh.SparseTucker(1e-6, states, rank=4))
     true = lh.exact_terms(system, states, 5, kind="regulator", **weights)
     assert error(found.terms(states)[5], true[5]) < 1e-6
 
@@ -127,7 +127,7 @@ def test_casadi(energy):
 
 @pytest.mark.slow
 def test_balancing_and_reach():
-    system = lh.models.burgers(24).system
+    system = lh.models.burgers(32).system
     found, exact = (lh.balance(system, 4, 0.5, 3, backend=each) for each in (lh.SparseTucker(1e-6), "dense"))
     z = np.array([0.01, -0.002, 0.001])
     assert error(found.singular_values(z), exact.singular_values(z)) < 1e-5
@@ -180,13 +180,10 @@ def test_it_ends_early_where_the_hankel_values_do_not_fall():
     assert found.report.stop in ("limit", "stalled")
 
 
-def test_an_iteration_that_fails_is_named_and_auto_goes_on(monkeypatch):
+def test_an_iteration_that_fails_is_named(monkeypatch):
     monkeypatch.setattr(sparse_format, "solve_sparse", lambda M, rhs, *_: (rhs, False))
-    small = lh.models.heat(40)
     with pytest.warns(lh.AccuracyWarning, match="iteration for a sparse core"):
-        lh.future_energy(small.system, 4, 0.5, backend="sparse")
-    found = lh.future_energy(HEAT.system, 8, 0.5, backend=lh.backends.auto.Auto({"tol": 1e-2, "states": HEAT.x0}))
-    assert found.report.converged and found.report.backend == "tucker"
+        lh.future_energy(HEAT.system, 4, 0.5, backend="sparse")
 
 
 def test_studies_and_the_command_line(tmp_path):

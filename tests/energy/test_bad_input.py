@@ -123,7 +123,7 @@ def test_bad_systems(change, match):
         ({"gamma": 0}, "gamma must be positive"),
         ({"eta": 1, "degree": 1}, "degree must be"),
         ({"eta": 1, "degree": 2.5}, "degree must be"),
-        ({"eta": 1, "backend": "cp"}, "auto, dense, tt, tucker"),
+        ({"eta": 1, "backend": "cp"}, "auto, dense, sparse, tt, tucker"),
         ({"eta": 1, "backend": 3}, "backend must be"),
         ({"eta": 1, "backend": lh.Tucker(states=np.ones((4, 3)))}, "states must have shape"),
         ({"eta": 1, "backend": lh.Tucker(states=np.zeros(2))}, "all zero"),
