@@ -1,4 +1,4 @@
-"""Adapters to other packages, each imported on first use: `casadi`, `control`, `opinf`, `pymor` and `pysindy`."""
+"""Adapters, each imported on first use: `arrays`, `casadi`, `control`, `opinf`, `pymor` and `pysindy`."""
 
 import lazy_loader
 

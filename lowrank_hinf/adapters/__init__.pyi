@@ -1,3 +1,4 @@
+from . import arrays as arrays
 from . import casadi as casadi
 from . import control as control
 from . import opinf as opinf

@@ -10,17 +10,17 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
 from ..energy.function import Energy
-from ..energy.polynomial import coefficients_of
 from ..errors import InputError
-from ..feedback.controller import Controller, law_of
+from ..feedback.controller import Controller
 from ..linalg.mass import MassMatrix
 from ..recording.operations import Operations
 from ..runtime.checks import Array, Matrix
 from ..runtime.extras import import_extra
 from ..runtime.memory import require
-from ..systems.system import System, dynamics_of
-from ..tensors.symmetric import Core, as_listed, by_factor, stored_arrays
+from ..systems.system import System
+from ..tensors.symmetric import Core, as_listed, stored_arrays
 from ..tensors.train_core import TrainCore
+from .formulas import formula_of
 
 if TYPE_CHECKING:
     from casadi import DM, MX, Function
@@ -46,22 +46,9 @@ def to_function(thing: Energy | Controller | System, name: str | None = None) ->
     -------
     casadi.Function
     """
-    ops = _Symbolic()
-    if isinstance(thing, Energy):
-        x = _casadi.MX.sym("x", thing.coefficient(2).shape[0])
-        groups = ((ops.product(factor.T, x), cores) for factor, cores in by_factor(coefficients_of(thing)))
-        value = sum((ops.values(core, z) / 2 for z, cores in groups for core in cores.values()), _casadi.MX(1, 1))
-        return _function(name or "energy", {"x": x}, "V", value)
-    if isinstance(thing, Controller):
-        x, scaling = _casadi.MX.sym("x", thing.n), law_of(thing).equation.model.scaling
-        u = scaling.inputs.times(law_of(thing)(scaling.states.over(x), ops))
-        return _function(name or "controller", {"x": x}, "u", u)
-    if isinstance(thing, System):
-        x, u, dynamics = _casadi.MX.sym("x", thing.n), _casadi.MX.sym("u", thing.inputs), dynamics_of(thing)
-        states, inputs = dynamics.scaling.states, dynamics.scaling.inputs
-        rate = dynamics.rate(ops.consistent(dynamics.mass, states.over(x)), inputs.over(u), ops)
-        return _function(name or "dynamics", {"x": x, "u": u}, "xdot", states.times(rate))
-    raise InputError(f"to_function takes an energy, a controller or a system, not a {type(thing).__name__}")
+    formula = formula_of(thing)
+    arguments = {letter: _casadi.MX.sym(letter, size) for letter, size in formula.arguments.items()}
+    return _function(name or formula.name, arguments, formula.output, formula.of(_Symbolic(), *arguments.values()))
 
 
 def _function(name: str, arguments: dict[str, "MX"], output: str, value: "MX | Array") -> "Function":

@@ -8,7 +8,9 @@ from typing import ClassVar
 import numpy as np
 
 from ..compression.error_estimate import METHOD
+from ..compression.one_space import OneSpace
 from ..compression.preparation import DEFAULT_TOL, Request, may_project_first, prepared, projected_first
+from ..compression.reuse import Reuse
 from ..compression.search import Attempt, Outcome, Setting, Stop
 from ..compression.states import States, describe
 from ..compression.work import optional_bytes, setup_cost
@@ -24,7 +26,7 @@ from ..runtime.threads import own_threads
 from ..systems.dynamics import Dynamics
 from ..systems.system import System, dynamics_of
 from ..tensors.symmetric import SymmetricTensor
-from .protocol import Plan, Problem, Solution, checker_of, equation_of
+from .protocol import Plan, Problem, Solution, checker_of, equation_of, reuse_of
 
 _ON_ANY_ROUTE = (Reason.LIMIT, Reason.ROUGH_STATES, Reason.SOURCE_EXHAUSTED)  # these would end iterations too
 _LEAST_TOL = 1e-13
@@ -123,24 +125,36 @@ def compress(
     equation, degree = equation_of(problem), problem.degree
     refuse_singular_past(equation)
     backend._require_memory(equation, degree)
+    reuse = reuse_of(problem)
     with progress(backend.name):
         request = Request(equation, degree, backend.tol, backend.states, backend.seed, source, checker_of(problem))
+        earlier = reuse.taken(equation, degree) if reuse else None
         if may_project_first(request):
             with suppress(SolveError):  # iterations take over, and report what is the model's own fault
-                solution = _searched(backend, request, projected_first(request, check_flops), most_flops)
+                solution = _searched(backend, request, projected_first(request, check_flops, earlier), most_flops, reuse)
                 if solution.shortfall is None or solution.stop in _ON_ANY_ROUTE:
                     return solution
                 del solution
-        return _searched(backend, request, prepared(request, check_flops), most_flops)
+        del earlier
+        if reuse:
+            reuse.source = None
+        return _searched(backend, request, prepared(request, check_flops), most_flops, reuse)
 
 
-def _searched(backend: Compressed, request: Request, workspace: Workspace, most_flops: float) -> Solution:
+def _searched(
+    backend: Compressed, request: Request, workspace: Workspace, most_flops: float, reuse: Reuse | None
+) -> Solution:
+    workspace.known_rank = reuse and reuse.rank
     try:
         with own_threads():
             outcome = backend._search(workspace, most_flops) if len(workspace.degrees) > 1 else _quadratic(workspace)
-            return _solution(backend, workspace, outcome)
+            solution = _solution(backend, workspace, outcome)
+        if reuse and solution.shortfall is None:
+            reuse.rank = outcome.best.rank
+            reuse.route = workspace.route if isinstance(workspace.route, OneSpace) else None
+        return solution
     finally:
-        if request.checker is None:
+        if request.checker is None and not (reuse and reuse.route):
             workspace.quadratic.loop.release()
 
 

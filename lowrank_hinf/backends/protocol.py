@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..compression.error_estimate import METHOD, Checker
+from ..compression.reuse import Reuse
 from ..compression.states import checked_states
 from ..errors import InputError, SolveError
 from ..hjb.equation import Equation
@@ -165,10 +166,17 @@ def checker_of(problem: Problem) -> Checker | None:
     return vars(problem).get("_checker")
 
 
-def problem_of(equation: Equation, degree: int, checker: Checker | None = None) -> Problem:
-    """A compressed backend builds on the Riccati solution of a `checker`, and measures with that."""
+def reuse_of(problem: Problem) -> Reuse | None:
+    return vars(problem).get("_reuse")
+
+
+def problem_of(equation: Equation, degree: int, checker: Checker | None = None, reuse: Reuse | None = None) -> Problem:
+    """A compressed backend builds on the Riccati solution of a `checker`, and measures with that.
+
+    With `reuse`, it builds on an earlier solve, and leaves its own work there.
+    """
     problem = Problem(equation.system, equation.kind, equation.eta, degree, equation.weights)
-    vars(problem).update(_equation=equation, _checker=checker)  # with the scaled model that it has found already
+    vars(problem).update(_equation=equation, _checker=checker, _reuse=reuse)  # the first has its scaled model already
     return problem
 
 

@@ -42,6 +42,7 @@ from ..studies.sweeping import sweep
 from ..studies.table import Table
 from .controllers import AnyController, described_controller, run_fit, run_hinf, run_output_feedback
 from .demo import demo
+from .inputs import read_parameters, states_by_system, weights_by_system
 from .inputs import configured, executor_of, read_model, read_states, read_targets, read_weights
 from .outcome import BAD_INPUT, INACCURATE, NO_SOLUTION, SOME_FAILED, TOO_LARGE, Outcome, say, system_facts, wants_json
 from .reduction import described_balancing, described_reduction, run_balance, run_reduce
@@ -212,9 +213,26 @@ def _compare(arguments: Namespace) -> Outcome:
 
 def _sweep(arguments: Namespace) -> Outcome:
     backends = {name: configured(name, arguments) for name in arguments.backends}
+    weights = weights_by_system(arguments)
+    if not (arguments.etas or weights or arguments.kind == "regulator"):
+        raise InputError("give --etas, or --kind regulator")
+    if arguments.keep and not arguments.store:
+        raise InputError("--keep saves the energies in the store, so give --store too")
     with executor_of(arguments) as executor:
-        options = {"kind": arguments.kind, "store": arguments.store, "executor": executor}
-        table = sweep(arguments.models, arguments.sizes, arguments.degrees, arguments.etas, backends, **options)
+        table = sweep(
+            arguments.models,
+            arguments.sizes,
+            arguments.degrees,
+            arguments.etas or 1.0,
+            backends,
+            kind=arguments.kind,
+            store=arguments.store,
+            executor=executor,
+            parameters=read_parameters(arguments),
+            states=states_by_system(arguments),
+            keep=arguments.keep,
+            **weights,
+        )
     return _tabled(table, arguments)
 
 

@@ -3,8 +3,9 @@
 import math
 import os
 from argparse import Namespace
+from collections.abc import Callable
 from concurrent.futures import Executor
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager, nullcontext, suppress
 from functools import partial
 from typing import Literal, NamedTuple
 
@@ -93,6 +94,41 @@ def _weight(text: str, role: str, system: System, disturbances: int) -> Matrix |
 def _term(source: str, letter: str, degree: int, system: System, disturbances: int) -> Matrix:
     entries = system.n**degree * (1 if letter == "q" else (system.inputs - disturbances) ** 2)
     return load_matrix(source, f"{letter}{degree}", lambda shape: math.prod(shape) == entries)
+
+
+def weights_by_system(arguments: Namespace) -> dict[str, Callable[[System], Matrix]]:
+    """For a sweep, whose systems differ in size: each weight that was given, as a function of the system."""
+    weights = {role: partial(_weight, text, role, disturbances=0) for role in "QRN" if (text := getattr(arguments, role))}
+    for letter in "qr":
+        pairs = _pairs(f"--{letter}", getattr(arguments, letter), "DEGREE=FILE")
+        if files := {_degree(f"--{letter}", k): file for k, file in pairs}:
+            weights[letter] = partial(_terms, files, letter)
+    return weights
+
+
+def _terms(files: dict[int, str], letter: str, system: System) -> dict[int, Matrix]:
+    return {k: _term(file, letter, k, system, 0) for k, file in files.items()}
+
+
+def states_by_system(arguments: Namespace) -> Callable[[System], Array] | None:
+    return partial(_states_for, arguments.states, arguments.kind) if arguments.states else None
+
+
+def _states_for(source: str, kind: str, system: System) -> Array:
+    return load_states(source, system.outputs if kind == "reach" else system.n)
+
+
+def read_parameters(arguments: Namespace) -> dict[str, object]:
+    pairs = _pairs("--parameter", arguments.parameter, "NAME=VALUES, as in viscosity=0.01,0.02")
+    return {name: [_value(text) for text in values.split(",")] for name, values in pairs}
+
+
+def _value(text: str) -> object:
+    """A number, true or false if it reads as one, and else the text."""
+    for kind in (int, float):
+        with suppress(ValueError):
+            return kind(text)
+    return {"true": True, "false": False}.get(text.lower(), text)
 
 
 def _pairs(option: str, items: list[str], form: str) -> list[tuple[str, str]]:

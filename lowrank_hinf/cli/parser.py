@@ -144,9 +144,15 @@ def build_parser() -> argparse.ArgumentParser:
     sweep.add_argument("models", nargs="+", metavar="MODEL", help=_MODEL)
     sweep.add_argument("--sizes", type=int, nargs="+", metavar="N", help="sizes of the built-in models")
     sweep.add_argument("--degrees", type=int, nargs="+", default=[4], metavar="D", help="degrees (default 4)")
-    sweep.add_argument("--etas", "--eta", type=float, nargs="+", required=True, metavar="ETA", help="values of eta")
-    _add_kind(sweep)
-    _add_backend(sweep, ["auto"], states=False)
+    sweep.add_argument("--etas", "--eta", type=float, nargs="+", metavar="ETA", help="values of eta; a regulator has none")
+    sweep.add_argument(
+        "--parameter", action="append", default=[], metavar="NAME=VALUES",
+        help="values of a built-in model's parameter, as in viscosity=0.01,0.02 (repeatable)",
+    )  # fmt: skip
+    _add_kind(sweep, "regulator")
+    _add_weights(sweep)
+    _add_backend(sweep, ["auto"])
+    sweep.add_argument("--keep", action="store_true", help="save each energy in the store too")
     sweep.add_argument("--store", metavar="FOLDER", help="keep each finished case here, and resume from it")
     _add_executor(sweep)
     _add_output(sweep, "a .csv or .json file for the table")
@@ -177,6 +183,10 @@ def _add_disturbances(parser: argparse.ArgumentParser, remark: str) -> None:
 
 def _add_cost(parser: argparse.ArgumentParser) -> None:
     _add_disturbances(parser, "with --gamma they make a game")
+    _add_weights(parser)
+
+
+def _add_weights(parser: argparse.ArgumentParser) -> None:
     for name, what in (
         ("Q", "the state weight: a number, a file, or 'mass' for the mass matrix (default: the model's Q, or |y|²)"),
         ("R", "the input weight: a number or a file (default: the model's R, or 1)"),

@@ -1,28 +1,58 @@
 """The error of finished coefficients at any states that a user names."""
 
 from collections.abc import Mapping
+from typing import Literal, TypeAlias, get_args
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..errors import warn_accuracy
+from ..errors import InputError, warn_accuracy
 from ..hjb.equation import Equation
 from ..hjb.quadratic import LOST_DIGITS
+from ..hjb.solve_quadratic import solve_quadratic
+from ..runtime.checks import Array
 from ..runtime.progress import progress
 from ..systems.point_series import Series
-from ..tensors.symmetric import SymmetricTensor
+from ..tensors.symmetric import SymmetricTensor, gradients_of
+from ..trajectories.exact import converged_reference
+from ..trajectories.reference import Reference
 from .error_estimate import Checker, ErrorEstimator, Errors
 from .states import checked_states
 
+Quantity: TypeAlias = Literal["value", "feedback", "gradient"]
+
+_GRADIENT_RESIDUAL = 1e-14  # of the Riccati solution behind true gradients
+_GRADIENT_TOL = 1e-8  # of their trajectories
 _FIRST_ACCURACY = 1.0  # the rounds start as coarse as they can, since the error may be large
 _RESOLUTION = 1e-9  # where trajectories are costly, a smaller error is only bounded
 
 
-def errors_at(equation: Equation, coefficients: Mapping[int, SymmetricTensor], states: ArrayLike) -> dict[int, float]:
-    X, degree = checked_states("states", states, equation.dynamics.n), max(coefficients)
+def errors_at(
+    equation: Equation, coefficients: Mapping[int, SymmetricTensor], states: ArrayLike, of: Quantity = "value"
+) -> dict[int, float]:
+    X = checked_states("states", states, equation.dynamics.n)
+    X = X[np.any(X, axis=1)]
+    degree = max(coefficients)
+    if checked_quantity(of) == "feedback" and equation.is_dual:
+        raise InputError('a dual energy has no state feedback; check its "value" or its "gradient"')
     with progress("check"):
-        estimator = _estimator(equation, {1: X[np.any(X, axis=1)]}, degree)
-        return _terms(estimator.errors(equation.for_solver(coefficients), degree, sharp=True))
+        if of == "gradient":
+            X = X / np.abs(X).max()
+            true = true_gradients(equation, X, degree)
+            return {k: true.gradient_error(k, gradients_of(w, X) / 2) for k, w in coefficients.items()}
+        errors = _estimator(equation, {1: X}, degree).errors(equation.for_solver(coefficients), degree, sharp=True)
+        terms = _terms(errors)
+        return terms if of == "value" else errors.feedback
+
+
+def checked_quantity(of: Quantity) -> Quantity:
+    if not isinstance(of, str) or of not in get_args(Quantity):
+        raise InputError(f'of must be "value", "feedback" or "gradient", not {of!r}')
+    return of
+
+
+def true_gradients(equation: Equation, X: Array, degree: int) -> Reference:
+    return converged_reference(solve_quadratic(equation, _GRADIENT_RESIDUAL), X, degree, _GRADIENT_TOL, gradients=True)
 
 
 def errors_along(equation: Equation, curves: Series, values: Series) -> dict[int, float]:

@@ -63,19 +63,27 @@ class OneSpace:
     """The first space. `quadratic` and `w2` are its solution, which changes whenever it grows.
 
     A solution that is `known` already, as a factor, takes the place of that. Its gain and stability need no more work.
+    The two spaces of an `earlier` route on the same model are taken over, each by its own kind, with their factors.
     """
 
     def __init__(
-        self, equation: Equation, degree: int, tol: float, rng: np.random.Generator, known: Quadratic | None = None
+        self,
+        equation: Equation,
+        degree: int,
+        tol: float,
+        rng: np.random.Generator,
+        known: Quadratic | None = None,
+        earlier: "OneSpace | None" = None,
     ) -> None:
         self.equation = equation
         self.tol = tol
         self.known = known
         self.orders = [k - 1 for k in equation.degrees(degree)[1:]]
-        self.ladder = Ladder((known and known.open_loop) or equation.dynamics.pencil())
+        self.ladder: Ladder = earlier.ladder if earlier else Ladder((known and known.open_loop) or equation.dynamics.pencil())
         self.modes = np.zeros((equation.dynamics.n, 0))  # that only the test of stability has shown
         self._rng, self._check_rng = rng.spawn(2)
-        self._growth = self._new_growth(self._rng)
+        self._growth: Growth = self._new_growth(self._rng, earlier and earlier._growth)
+        self._check: Growth | None = earlier and earlier._check
         self._error = tol
         self._gain_error = np.inf if known else _GAIN_SHARE * tol
         self._depth = 0
@@ -108,7 +116,7 @@ class OneSpace:
 
     def checked_by(self, X: Array, degree: int, resolution: float, draws: bool, most_flops: float) -> ErrorEstimator:
         """The estimator in a second space, at the rows of X. The arguments are those of `Checker.estimator`."""
-        growth = self._new_growth(self._check_rng)
+        growth = self._check = self._new_growth(self._check_rng, self._check)
         growth.space.hold(self.modes)
         return growing_estimator(growth, _CHECK_GAIN_SHARE * self.tol, X, degree, resolution, draws, most_flops)
 
@@ -146,7 +154,9 @@ class OneSpace:
         inside = InSpace(self.quadratic, space)
         return Basis(inside, Gramians(inside.loop, steps=0), self._growth.start, self.orders, effort, rng)
 
-    def _new_growth(self, rng: np.random.Generator) -> Growth:
+    def _new_growth(self, rng: np.random.Generator, earlier: Growth | None) -> Growth:
+        if earlier is not None:
+            return earlier.for_equation(self.equation, self.orders, rng)
         n = self.equation.dynamics.dimension
         most = int(min(_MOST_DIRECTIONS, _LARGEST_SHARE * n, available() / (_SPACES * 8 * n)))
         return Growth(Space(self.equation, self.ladder.pencil, most), self.ladder, self.orders, rng)

@@ -86,15 +86,15 @@ def may_project_first(request: Request) -> bool:
     return not is_implicit and suits_one_space(request.equation, request.degree, request.tol or DEFAULT_TOL)
 
 
-def projected_first(request: Request, most_flops: float = np.inf) -> Workspace:
-    """The same in one small space. `Unfit` is raised as soon as it shows that none will serve."""
+def projected_first(request: Request, most_flops: float = np.inf, earlier: OneSpace | None = None) -> Workspace:
+    """The same in one small space, which may grow on from an `earlier` one. `Unfit` is raised if none will serve."""
     equation, degree, tol = request.equation, request.degree, request.tol or DEFAULT_TOL
     rng, held_out = np.random.default_rng(request.seed).spawn(2)
     count = _measured_count(equation, degree)
     given = given_interest(equation, request.states, held_out, count)
     with own_threads():
         checker = request.checker
-        route = OneSpace(equation, degree, tol, rng, checker.quadratic if checker else None)
+        route = OneSpace(equation, degree, tol, rng, checker.quadratic if checker else None, earlier)
         if given is None:
             reachable = route.reachable()
             interest = replace(default_interest(route.quadratic, reachable, held_out, count), reachable=None)

@@ -140,10 +140,10 @@ def attempt(form: Format, setting: Setting) -> Attempt:
 
 
 def first_rank(form: Format) -> int:
-    """The directions whose weights exceed the goal, as far as they are affordable."""
+    """The directions whose weights exceed the goal, or what a similar solve needed, as far as that is affordable."""
     weights = form.workspace.basis.weights
     rank = max(2, int((weights > form.workspace.goal * weights.max(initial=0)).sum()))
-    return _within_limits(form, rank)[0]
+    return _within_limits(form, max(rank, form.workspace.known_rank or 0))[0]
 
 
 def search(form: Format, first: Setting, most_flops: float = np.inf) -> Outcome:

@@ -85,6 +85,7 @@ class Workspace:
         self.equation = self.estimator.quadratic.equation
         self.dynamics, self.degrees = self.equation.structure, self.equation.degrees(self.degree)
         self.n, self.enrichments = self.dynamics.dimension, 0
+        self.known_rank: int | None = None  # that a similar solve has needed
         self._basis: Basis | None = None
         self._irreducible: set[FactoredMap] = set()
 

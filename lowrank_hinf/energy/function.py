@@ -12,7 +12,7 @@ from ..backends.compressed import Compressed, compress
 from ..backends.protocol import Problem, Solution, checked_solution, equation_of, problem_of
 from ..backends.registry import BackendLike, resolve
 from ..compression.backward_error import backward_errors
-from ..compression.checking import errors_at
+from ..compression.checking import Quantity, errors_at
 from ..errors import InputError, out_of_memory, warn_accuracy
 from ..files.energy_file import write_energy
 from ..files.matlab_export import export_mat
@@ -37,7 +37,7 @@ class Energy(EnergyPolynomial):
         The errors, the ranks and the cost.
     """
 
-    def check(self, states: ArrayLike) -> dict[int, float]:
+    def check(self, states: ArrayLike, of: Quantity = "value") -> dict[int, float]:
         """{k: the relative error of the term of degree k} at these states, measured against optimal trajectories.
 
         A compressed energy is accurate at the states that it was solved for. This tells how accurate it is at others.
@@ -46,13 +46,15 @@ class Energy(EnergyPolynomial):
         ----------
         states : one state (n,) or a batch (..., n), not all zero
             As in `report.errors`, the error is a root-mean-square over them, relative to that of the term.
+        of : "value", "feedback" or "gradient"
+            For the last two, k stands for their part of degree k - 1. `tol` does not cover the gradient.
 
         Returns
         -------
         dict from k to float
         """
         with out_of_memory("checking the energy", "check fewer states at a time"):
-            return errors_at(self._equation, self._coefficients, states)
+            return errors_at(self._equation, self._coefficients, states, of)
 
     def truncate(self, degree: int) -> "Energy":
         """The same energy without the terms above `degree`. It shares its data with this one.

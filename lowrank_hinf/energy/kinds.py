@@ -3,6 +3,7 @@
 from numpy.typing import ArrayLike
 
 from ..backends.registry import BackendLike
+from ..compression.reuse import Reuse
 from ..errors import InputError
 from ..hjb.equation import Equation
 from ..hjb.kinds import checked_kind
@@ -18,12 +19,19 @@ def equation_kind(kind: str) -> str:
     return "dual" if isinstance(kind, str) and kind == "reach" else checked_kind(kind)
 
 
-def solve_kind(kind: str, equation: Equation, degree: int, backend: BackendLike, of: ArrayLike | None = None) -> Energy:
+def solve_kind(
+    kind: str,
+    equation: Equation,
+    degree: int,
+    backend: BackendLike,
+    of: ArrayLike | None = None,
+    reuse: Reuse | None = None,
+) -> Energy:
     if kind == "reach":
         return solve_reach(equation, degree, backend, of)
     if of is not None:
         raise InputError(f"of applies to the reach energy, not to the {kind} energy")
-    return solve_energy(equation, degree, backend)
+    return solve_energy(equation, degree, backend, reuse=reuse)
 
 
 def value_at_state(energy: Energy, x: Array) -> float | None:

@@ -8,7 +8,7 @@ from typing import NoReturn
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..compression.checking import errors_along
+from ..compression.checking import Quantity, checked_quantity, errors_along
 from ..compression.states import checked_states
 from ..compression.train_format import MOST_TRAIN_RANK
 from ..errors import InputError, out_of_memory
@@ -63,8 +63,10 @@ class ReachEnergy(Energy):
         """That of the past energy's equation at the state that attains z."""
         return self._dual.hjb_residual(self.gradient(x) @ self.of, relative=relative)
 
-    def check(self, states: ArrayLike) -> dict[int, float]:
+    def check(self, states: ArrayLike, of: Quantity = "value") -> dict[int, float]:
         """{k: the relative error of the term of degree k} at these values of z, against optimal trajectories."""
+        if checked_quantity(of) != "value":
+            raise InputError(f"a reach energy measures only its value; compare tabulates the error of its {of}")
         with out_of_memory("checking the energy", "check fewer values at a time"):
             return measured_errors(
                 self._dual, self._targets, self._coefficients, checked_states("states", states, len(self.of))

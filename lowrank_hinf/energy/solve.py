@@ -9,6 +9,7 @@ from ..backends.dense import Dense
 from ..backends.protocol import Plan, problem_of
 from ..backends.registry import BackendLike, resolve
 from ..compression.error_estimate import Checker
+from ..compression.reuse import Reuse
 from ..hjb.equation import Equation
 from ..runtime.checks import energy_degree
 from ..systems.system import System, checked_system
@@ -132,8 +133,8 @@ def plan(system: System, degree: int, backend: BackendLike = "auto") -> Plan:
     return resolve(backend).plan(system, energy_degree(degree))
 
 
-def solve_energy(equation: Equation, degree: int, backend: BackendLike, checker: Checker | None = None) -> Energy:
-    problem = problem_of(equation, energy_degree(degree), checker)
+def solve_energy(equation: Equation, degree: int, backend: BackendLike, checker: Checker | None = None, reuse: Reuse | None = None) -> Energy:
+    problem = problem_of(equation, energy_degree(degree), checker, reuse)
     chosen = resolve(backend)
     if isinstance(chosen, Auto):
         return run(problem, partial(chosen.solve_and_name, problem))

@@ -26,7 +26,7 @@ def takes_size(name: str) -> bool:
     return CATALOGUE[name] not in (f8_aircraft, cart_pole)
 
 
-def build_model(name: str, size: int | None) -> Model:
+def build_model(name: str, size: int | None, /, **parameters: object) -> Model:
     if size is not None and not takes_size(name):
         raise InputError(f"the model {name} has a fixed size")
-    return CATALOGUE[name]() if size is None else CATALOGUE[name](size)
+    return CATALOGUE[name](*([] if size is None else [size]), **parameters)

@@ -1,6 +1,7 @@
 """The errors of a comparison against rank, memory and time."""
 
 from collections.abc import Mapping
+from operator import itemgetter
 from typing import TYPE_CHECKING, Any
 
 from ..errors import InputError
@@ -11,7 +12,7 @@ if TYPE_CHECKING:
 
 
 def plot_comparison(records: list[dict[str, Any]], degree: int | None, formats: Mapping[str, str]) -> "Figure":
-    """One series for each of the `formats`. The reference has no error, so its cost is a vertical line."""
+    """One line for each of the `formats`, in the order of the errors. The reference has none, and is a vertical line."""
     solved = [record for record in records if record["status"] != "failed"]
     degree = degree or max((record["degree"] for record in solved if record["rank"]), default=2)
     solved = [record for record in solved if record["degree"] == degree]
@@ -22,7 +23,8 @@ def plot_comparison(records: list[dict[str, Any]], degree: int | None, formats: 
     for ax, key, label in zip(axes, ("rank", "nbytes", "seconds"), ("rank", "bytes", "seconds"), strict=True):
         for place, name in enumerate(dict.fromkeys(formats.values())):
             members, color = [record for record in solved if formats.get(record["backend"]) == name], f"C{place}"
-            if points := sorted((record[key], record["value_error"]) for record in members if record["value_error"]):
+            measured = sorted((record for record in members if record["value_error"]), key=itemgetter("value_error"))
+            if points := [(record[key], record["value_error"]) for record in measured]:
                 ax.plot(*zip(*points, strict=True), "o-", color=color, label=name)
             for record in [record for record in members if not record["value_error"]][:1]:
                 remark = "reference" if name == record["reference"] else "no error"

@@ -11,6 +11,7 @@ from ..backends.compressed import Compressed
 from ..backends.dense import Dense
 from ..backends.protocol import Backend
 from ..backends.registry import BackendLike, resolve
+from ..compression.checking import true_gradients
 from ..compression.default_states import default_states
 from ..compression.packed_format import MOST_FLOPS
 from ..compression.states import States, checked_sampler, checked_states
@@ -28,8 +29,7 @@ from ..systems.system import System
 from ..systems.terms import TermLike
 from ..tensors.indexing import packed_size
 from ..tensors.packed import PackedCore
-from ..tensors.symmetric import in_state_coordinates, parts
-from ..trajectories.exact import converged_reference
+from ..tensors.symmetric import gradients_of, in_state_coordinates
 from ..trajectories.reference import relative_norm
 from .table import Record, Table
 
@@ -245,8 +245,7 @@ def _timed_solve(kind: str, equation: Equation, degree: int, backend: Backend, L
 
 
 def _term_gradient(energy: Energy, k: int, X: Array) -> Array:
-    core, factor = parts(energy.coefficient(k))
-    return core.gradients(X @ factor) @ factor.T / 2 if factor.size else np.zeros(X.shape)
+    return gradients_of(energy.coefficient(k), X) / 2
 
 
 def _find_truth(kind: str, equation: Equation, degree: int, X: Array, dense_asked: bool, L: Array | None) -> _Truth:
@@ -259,5 +258,4 @@ def _find_truth(kind: str, equation: Equation, degree: int, X: Array, dense_aske
         return _Truth(equation, X, {k: _term_gradient(energy, k, X) for k in range(2, degree + 1)}, energy, {}, seconds)
     if L is not None:
         return _Truth(equation, X, {}, None, {})
-    reference = converged_reference(solve_quadratic(equation, 1e-14), X, degree, 1e-8, gradients=True)
-    return _Truth(equation, X, reference.gradients, None, {})
+    return _Truth(equation, X, true_gradients(equation, X, degree).gradients, None, {})

@@ -85,7 +85,7 @@ def _shown(key: str, value: Any) -> str:
         return "-"
     if key == "nbytes":
         return format_bytes(value)
-    if key.endswith(("error", "residual")):
+    if key.endswith(("error", "residual")) and isinstance(value, float):
         return f"{value:.1e}"
     if isinstance(value, float):
         return f"{value:.9e}" if key == "energy" else f"{value:.3g}"

@@ -167,6 +167,12 @@ def parts(tensor: SymmetricTensor) -> tuple[Core, Array]:
     return tensor._core, tensor._factor
 
 
+def gradients_of(tensor: SymmetricTensor, X: Array) -> Array:
+    """Those of its polynomial, at the rows of X."""
+    core, factor = parts(tensor)
+    return core.gradients(X @ factor) @ factor.T if tensor.rank else np.zeros(X.shape)
+
+
 def with_factors(
     tensors: Mapping[int, SymmetricTensor], change: Callable[[Array], Array]
 ) -> dict[int, SymmetricTensor]:

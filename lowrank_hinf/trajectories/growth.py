@@ -14,6 +14,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
+from ..hjb.equation import Equation
 from ..linalg.ladder import Ladder
 from ..linalg.lowrank import principal_factor, unit_norm
 from ..linalg.tall import column_dots, inner, stacked, times
@@ -77,6 +78,14 @@ class Growth:
         self._gain_error = np.inf
         self._seeded: set[float] = set()
         self._progress: dict[tuple[Kind, float], _Progress] = {}
+
+    def for_equation(self, equation: Equation, orders: list[int], rng: np.random.Generator) -> "Growth":
+        """A new one, which takes over the space for another equation on the same model, and measures it anew."""
+        is_seeded_alike = bool(self.space.equation.a and self.space.equation.b) and equation.cross is None
+        self.space.pose(equation)
+        growth = Growth(self.space, self.ladder, orders, rng)
+        growth._seeded = set(self._seeded) if is_seeded_alike else set()
+        return growth
 
     @property
     def start(self) -> Array:

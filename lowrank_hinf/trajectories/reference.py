@@ -46,6 +46,12 @@ class Reference:
         errors, sizes = np.linalg.norm((pair / np.abs(pair).max())[:, batches], axis=2)
         return errors / np.maximum(sizes, 1e-99)
 
+    def gradient_error(self, k: int, gradients: Array) -> float:
+        """A gradient that cancels to zero counts against the size of its term's parts, as the term does."""
+        true = self.gradients[k]
+        floor = self.gradients[2] * relative_norm(self.scales[k] - self.values[k], self.values[2])
+        return relative_norm(gradients - true, np.hypot(true, floor))
+
     def input_error(self, k: int, inputs: Array) -> float:
         return relative_norm(inputs - self.inputs[k], self.input_scales[k])
 

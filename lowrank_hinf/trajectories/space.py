@@ -86,6 +86,17 @@ class Space:
     def V(self) -> Array:
         return self._rows[: self.size].T
 
+    def pose(self, equation: Equation) -> None:
+        """Projects another equation on the same model, whose cost may differ."""
+        self.equation = equation
+        self._solved = None
+        cross = equation.cross
+        self._cross = np.zeros_like(self._B) if cross is None else inner(self.V, cross)
+        if self.has_few_outputs:
+            self._Q = equation.b * self._C.T @ self._C
+        else:
+            self._Q = inner(self.V, equation.state_weight(self.V))
+
     def mass(self, X: Array) -> Array:
         """E X, without the projection on a constraint, which no product with V needs."""
         E = self.equation.dynamics.mass.E
