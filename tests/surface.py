@@ -44,6 +44,7 @@ def results():
         "SymmetricTensor": energy.coefficient(2),
         "Dense": lh.Dense(),
         "Tucker": lh.Tucker(),
+        "SparseTucker": lh.SparseTucker(),
         "TensorTrain": lh.TensorTrain(),
         "Plan": lh.plan(system, 4),
         "Problem": lh.backends.Problem(system, "future", 0.5, 4),
@@ -75,7 +76,14 @@ def results():
 def python_surface():
     """By dotted name, the parameters of each callable, and None for anything else."""
     found = {}
-    adapters = lh.adapters.pymor, lh.adapters.control, lh.adapters.opinf, lh.adapters.pysindy, lh.adapters.casadi
+    adapters = (
+        lh.adapters.pymor,
+        lh.adapters.control,
+        lh.adapters.opinf,
+        lh.adapters.pysindy,
+        lh.adapters.casadi,
+        lh.adapters.arrays,
+    )
     for module in (lh, lh.models, lh.backends, *adapters):
         for name in module.__all__:
             item, label = getattr(module, name), f"{module.__name__}.{name}"

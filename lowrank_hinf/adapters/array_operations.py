@@ -1,11 +1,11 @@
 """The array operations on the arrays of another library, in what the Array API standard offers."""
 
 import operator
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial, reduce
 from importlib import import_module
 from types import ModuleType
-from collections.abc import Callable, Sequence
 from typing import TypeVar, cast
 
 import numpy as np
@@ -94,7 +94,9 @@ class InNamespace(Operations):
         return _array(self.place.call("sqrt", abs(squares) + _LEAST_SQUARE))
 
     def solve(self, mass: MassMatrix, X: Array) -> Array:
-        return X if mass.E is None and mass.J is None else self.product(self.tables.of(mass, _inverse), X)
+        if mass.E is None and mass.J is None:
+            return X
+        return self.product(self.tables.of(mass, partial(_inverse, n=len(X))), X)
 
     def values(self, core: Core, Z: Array) -> Array:
         columns = self._foreign(Z)
@@ -194,11 +196,11 @@ def _by_rows(matrix: Matrix) -> _PaddedRows | Array:
     return _PaddedRows(blocks, np.argsort(np.argsort(levels, kind="stable")))
 
 
-def _inverse(mass: MassMatrix) -> Matrix:
+def _inverse(mass: MassMatrix, n: int) -> Matrix:
     """Sparse for a diagonal E, and otherwise dense, since the standard has no sparse solve."""
-    n = (mass.J if mass.E is None else mass.E).shape[1]
-    if mass.J is None and sp.csr_array(mass.E).nnz == np.count_nonzero(mass.E.diagonal()):
-        return sp.csr_array(sp.diags_array(1 / mass.E.diagonal()))
+    E = sp.csr_array(sp.eye_array(n) if mass.E is None else mass.E)
+    if mass.J is None and E.nnz == np.count_nonzero(E.diagonal()):
+        return sp.csr_array(sp.diags_array(1 / E.diagonal()))
     advice = "lump it, or take the function of a reduced model"
     require(8 * _INVERSE_COPIES * n * n, f"the dense inverse of a mass matrix of {n:,} states", advice)
     return mass.solve(np.eye(n))

@@ -102,7 +102,9 @@ class Foreign:
     def __getitem__(self, key: int | slice | tuple[slice, slice]) -> "Foreign":
         """Some rows."""
         rows = key[0] if isinstance(key, tuple) else key
-        return Foreign(self.array[slice(*rows.indices(len(self))) if isinstance(rows, slice) else rows, ...], self.place)
+        return Foreign(
+            self.array[slice(*rows.indices(len(self))) if isinstance(rows, slice) else rows, ...], self.place
+        )
 
     def reshaped(self, *shape: int) -> "Foreign":
         return Foreign(self.place.xp.reshape(self.array, shape), self.place)

@@ -131,7 +131,9 @@ def compress(
         earlier = reuse.taken(equation, degree) if reuse else None
         if may_project_first(request):
             with suppress(SolveError):  # iterations take over, and report what is the model's own fault
-                solution = _searched(backend, request, projected_first(request, check_flops, earlier), most_flops, reuse)
+                solution = _searched(
+                    backend, request, projected_first(request, check_flops, earlier), most_flops, reuse
+                )
                 if solution.shortfall is None or solution.stop in _ON_ANY_ROUTE:
                     return solution
                 del solution
@@ -144,7 +146,7 @@ def compress(
 def _searched(
     backend: Compressed, request: Request, workspace: Workspace, most_flops: float, reuse: Reuse | None
 ) -> Solution:
-    workspace.known_rank = reuse and reuse.rank
+    workspace.known_rank = reuse.rank if reuse else None
     try:
         with own_threads():
             outcome = backend._search(workspace, most_flops) if len(workspace.degrees) > 1 else _quadratic(workspace)

@@ -42,8 +42,17 @@ from ..studies.sweeping import sweep
 from ..studies.table import Table
 from .controllers import AnyController, described_controller, run_fit, run_hinf, run_output_feedback
 from .demo import demo
-from .inputs import read_parameters, states_by_system, weights_by_system
-from .inputs import configured, executor_of, read_model, read_states, read_targets, read_weights
+from .inputs import (
+    configured,
+    executor_of,
+    read_model,
+    read_parameters,
+    read_states,
+    read_targets,
+    read_weights,
+    states_by_system,
+    weights_by_system,
+)
 from .outcome import BAD_INPUT, INACCURATE, NO_SOLUTION, SOME_FAILED, TOO_LARGE, Outcome, say, system_facts, wants_json
 from .reduction import described_balancing, described_reduction, run_balance, run_reduce
 

@@ -96,9 +96,12 @@ def _term(source: str, letter: str, degree: int, system: System, disturbances: i
     return load_matrix(source, f"{letter}{degree}", lambda shape: math.prod(shape) == entries)
 
 
-def weights_by_system(arguments: Namespace) -> dict[str, Callable[[System], Matrix]]:
+def weights_by_system(arguments: Namespace) -> dict[str, Matrix]:
     """For a sweep, whose systems differ in size: each weight that was given, as a function of the system."""
-    weights = {role: partial(_weight, text, role, disturbances=0) for role in "QRN" if (text := getattr(arguments, role))}
+    texts = {role: getattr(arguments, role) for role in "QRN"}
+    weights: dict[str, Matrix] = {
+        role: partial(_weight, text, role, disturbances=0) for role, text in texts.items() if text
+    }
     for letter in "qr":
         pairs = _pairs(f"--{letter}", getattr(arguments, letter), "DEGREE=FILE")
         if files := {_degree(f"--{letter}", k): file for k, file in pairs}:

@@ -144,7 +144,9 @@ def build_parser() -> argparse.ArgumentParser:
     sweep.add_argument("models", nargs="+", metavar="MODEL", help=_MODEL)
     sweep.add_argument("--sizes", type=int, nargs="+", metavar="N", help="sizes of the built-in models")
     sweep.add_argument("--degrees", type=int, nargs="+", default=[4], metavar="D", help="degrees (default 4)")
-    sweep.add_argument("--etas", "--eta", type=float, nargs="+", metavar="ETA", help="values of eta; a regulator has none")
+    sweep.add_argument(
+        "--etas", "--eta", type=float, nargs="+", metavar="ETA", help="values of eta; a regulator has none"
+    )
     sweep.add_argument(
         "--parameter", action="append", default=[], metavar="NAME=VALUES",
         help="values of a built-in model's parameter, as in viscosity=0.01,0.02 (repeatable)",

@@ -79,11 +79,13 @@ class OneSpace:
         self.tol = tol
         self.known = known
         self.orders = [k - 1 for k in equation.degrees(degree)[1:]]
-        self.ladder: Ladder = earlier.ladder if earlier else Ladder((known and known.open_loop) or equation.dynamics.pencil())
+        self.ladder: Ladder = (
+            earlier.ladder if earlier else Ladder((known and known.open_loop) or equation.dynamics.pencil())
+        )
         self.modes = np.zeros((equation.dynamics.n, 0))  # that only the test of stability has shown
         self._rng, self._check_rng = rng.spawn(2)
-        self._growth: Growth = self._new_growth(self._rng, earlier and earlier._growth)
-        self._check: Growth | None = earlier and earlier._check
+        self._growth: Growth = self._new_growth(self._rng, earlier._growth if earlier else None)
+        self._check: Growth | None = earlier._check if earlier else None
         self._error = tol
         self._gain_error = np.inf if known else _GAIN_SHARE * tol
         self._depth = 0

@@ -133,7 +133,9 @@ def plan(system: System, degree: int, backend: BackendLike = "auto") -> Plan:
     return resolve(backend).plan(system, energy_degree(degree))
 
 
-def solve_energy(equation: Equation, degree: int, backend: BackendLike, checker: Checker | None = None, reuse: Reuse | None = None) -> Energy:
+def solve_energy(
+    equation: Equation, degree: int, backend: BackendLike, checker: Checker | None = None, reuse: Reuse | None = None
+) -> Energy:
     problem = problem_of(equation, energy_degree(degree), checker, reuse)
     chosen = resolve(backend)
     if isinstance(chosen, Auto):

@@ -12,7 +12,7 @@ if TYPE_CHECKING:
 
 
 def plot_comparison(records: list[dict[str, Any]], degree: int | None, formats: Mapping[str, str]) -> "Figure":
-    """One line for each of the `formats`, in the order of the errors. The reference has none, and is a vertical line."""
+    """One line for each of the `formats`, in the order of the errors. The reference is a vertical line."""
     solved = [record for record in records if record["status"] != "failed"]
     degree = degree or max((record["degree"] for record in solved if record["rank"]), default=2)
     solved = [record for record in solved if record["degree"] == degree]

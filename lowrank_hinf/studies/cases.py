@@ -2,9 +2,8 @@
 
 import time
 from collections.abc import Callable, Collection, Iterator, Mapping
-from contextlib import nullcontext
 from dataclasses import dataclass, field
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -18,7 +17,7 @@ from ..compression.reuse import Reuse
 from ..compression.states import checked_states
 from ..energy.function import Energy
 from ..energy.kinds import equation_kind, solve_kind, value_at_state
-from ..errors import InputError, LowrankHinfError, muted_warnings, reason_for
+from ..errors import LowrankHinfError, muted_warnings, reason_for
 from ..hjb.equation import Equation
 from ..models.catalogue import build_model
 from ..models.model import Model
@@ -51,7 +50,7 @@ class Finished(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Study:
-    """What all cases of a sweep have in common. `states`, and each of the `weights`, may be a function of the system."""
+    """What all cases have in common. `states`, and each of the `weights`, may be a function of the system."""
 
     kind: str
     states: ArrayLike | Callable[[System], ArrayLike] | None = None
@@ -140,6 +139,7 @@ class Group:
     def _data(self, identity: str, study: Study) -> list[object]:
         """What a digest covers beside the labels. A case that an earlier release could run keeps its digest."""
         states = _states(self.backend)
+        data: list[object]
         if callable(states):
             draws = np.asarray(states(np.random.default_rng(0), _DRAWS))
             data = [identity, fingerprint(with_options(self.backend, states=None)), draws]
@@ -164,6 +164,7 @@ class _Solves:
     def solved(self, setting: Setting) -> tuple[Record, Energy]:
         start = time.perf_counter()
         X = self._checked_states()
+        shared: str | None
         if self.highest is not None and self.highest.eta == setting.eta:
             energy = self.highest.truncate(setting.degree)
             shared = f"the solve of degree {self.highest.degree}"
@@ -197,7 +198,8 @@ class _Solves:
 
     def _checked_states(self) -> Array | None:
         size = self.system.outputs if self.study.kind == "reach" else self.system.n
-        return None if self.study.states is None else checked_states("states", self.study.states, size)
+        states = cast("ArrayLike | None", self.study.states)
+        return None if states is None else checked_states("states", states, size)
 
     def _equation(self, setting: Setting) -> Equation:
         kind = self.study.kind

@@ -154,7 +154,9 @@ def _study(kind: str, states: object, weights: dict[str, object], keep: bool) ->
         kind = "regulator"
     else:
         equation_kind(kind)
-    return Study(kind, states if states is None or callable(states) else real_array("states", states), weights, bool(keep))
+    return Study(
+        kind, states if states is None or callable(states) else real_array("states", states), weights, bool(keep)
+    )
 
 
 def _settings(degrees: int | Iterable[int], etas: float | Iterable[float], study: Study) -> list[Setting]:
@@ -174,7 +176,9 @@ def _combinations(parameters: Mapping[str, object] | None) -> list[dict[str, obj
     choices = {}
     for name, given in (parameters or {}).items():
         if not isinstance(name, str) or name in (*_LABELS, *RESULTS):
-            raise InputError(f"a parameter cannot have the name {name!r}, which must be text and no column of the table")
+            raise InputError(
+                f"a parameter cannot have the name {name!r}, which must be text and no column of the table"
+            )
         values = [value.item() if isinstance(value, np.generic) else value for value in _listed(name, given)]
         choices[name] = list({fingerprint(value): value for value in values}.values())
     return [dict(zip(choices, values, strict=True)) for values in product(*choices.values())]
@@ -196,11 +200,15 @@ def _cases(
     for label, given in labelled:
         model = _source(given)
         if combinations[0] and not (callable(model) or isinstance(model, str)):
-            raise InputError(f"parameters need a function that builds the model, or a built-in one, and {label} is neither")
+            raise InputError(
+                f"parameters need a function that builds the model, or a built-in one, and {label} is neither"
+            )
         is_sized = takes_size(model) if isinstance(model, str) else callable(model)
         identity = None if callable(model) else fingerprint(model)
         for size, parameters in product(every_size if is_sized else [None], combinations):
-            groups = [Group(str(label), size, parameters, name, model, identity, each, study) for name, each in chosen.items()]
+            groups = [
+                Group(str(label), size, parameters, name, model, identity, each, study) for name, each in chosen.items()
+            ]
             key = str(label), identity or id(model), size, id(parameters)
             cases[key] = [(group, setting) for setting in settings for group in groups]
     return [case for some in cases.values() for case in some]

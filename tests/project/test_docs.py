@@ -21,7 +21,7 @@ FIGURE = re.compile(r"\d[\d.,]*(e[-+]\d+)?( [kMG]?B\b)?|  \(returned\)")
 WIDEST = 80  # columns of code that the site shows without wrapping
 MAIN_CALLS = """PolynomialSystem future_energy past_energy dual_past_energy reach_energy regulator exact_terms simulate
     optimal_trajectory truncation_error fit_controller output_feedback hinf_controller smallest_gamma balance reduce
-    compare poles"""
+    compare poles sweep"""
 ALL_PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted(ROOT.glob("docs/**/*.md"))]
 PAGES = [page for page in ALL_PAGES if BLOCK.search(page.read_text("utf-8"))]
 
@@ -93,6 +93,14 @@ def test_cavity_example():
 def test_own_solver_example():
     by_factors, by_transform = runpy.run_path(str(ROOT / "examples/own_solver.py"))["study"]([12]).values()
     assert by_transform[1] == pytest.approx(by_factors[1], rel=1e-4)
+
+
+@pytest.mark.slow
+def test_jax_example():
+    pytest.importorskip("jax")
+    found = runpy.run_path(str(ROOT / "examples/jax_terminal_cost.py"))
+    misses = {degree: abs(costs[-1] / found["optimum"] - 1) for degree, costs in found["costs"].items()}
+    assert misses[8] < 0.01 < misses[2]
 
 
 @pytest.mark.slow
