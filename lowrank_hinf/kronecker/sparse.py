@@ -46,7 +46,9 @@ def solve_sparse(M: Array, rhs: Polynomial, monomials: Monomials, sizes: Array, 
     if not 0 < size < np.inf:
         return Polynomial(rhs.degree, np.zeros_like(b)), size == 0
     operator = LinearOperator((len(b), len(b)), preconditioned, dtype=float)
-    y, failure = gcrotmk(operator, b / size, rtol=tol, maxiter=_MOST_RESTARTS, m=INNER_STEPS, k=KEPT_DIRECTIONS)
+    y, failure = gcrotmk(
+        operator, b / size, rtol=tol, atol=0.0, maxiter=_MOST_RESTARTS, m=INNER_STEPS, k=KEPT_DIRECTIONS
+    )
     return Polynomial(rhs.degree, sweeps.solved(pivots, size * y * scaled_pivots, is_upper=True)), not failure
 
 
