@@ -89,13 +89,15 @@ class ErrorEstimator:
         """On draws it allows for other draws.
 
         Terms of high degree have heavy tails, so one draw can outweigh all the others, and hide their errors or
-        decide the error alone. Efron's bootstrap shows how the error then varies from batch to batch.
+        decide the error alone. Efron's bootstrap shows how the error then varies from batch to batch. It
+        leaves out the draw with the largest error, which counts in the plain error, and may be far rarer than it seems.
         """
         error = self.reference.relative_error(k, values)
         if not (self.draws and 0 < error < np.inf):
             return error
         count = len(values)
-        batches = np.random.default_rng(0).integers(count, size=(_BATCHES, min(count, _BATCH)))
+        others = np.argsort(np.abs(values - self.reference.values[k]))[: max(1, count - 1)]
+        batches = np.random.default_rng(0).choice(others, (_BATCHES, min(count, _BATCH)))
         errors = self.reference.batch_errors(k, values, batches)
         return max(error, float(np.quantile(errors, np.clip(1 - _WORSE_DRAWS / count, 0.5, _QUANTILE))) / _UNLUCKY)
 

@@ -28,6 +28,7 @@ _TIMES = 6  # at which the feedback is kept along each trajectory
 _FREE = 1e-3  # of the allowed change: a rounding that costs no accuracy, and makes the trials cheap
 _TRIALS = 3.0 ** np.arange(1, -7, -1)  # roundings, as multiples of the allowed change
 _PRUNED_SHARE = 0.3  # of the allowed change, for a sparse core, whose size grows only slowly with its accuracy
+_PRUNED_BATCHES = 10  # of the samples, as each costs a pass through all monomials
 _HALVINGS = 10  # of the number of its monomials, at most
 
 
@@ -118,6 +119,7 @@ def _smallest(core: TrainCore, samples: Array, on_the_way: Array, reach: Array, 
 
 def _pruned(core: SparseCore, samples: Array, on_the_way: Array, reach: Array, allowed: float) -> SparseCore:
     """The same test for a sparse core, whose less important half is dropped for as long as that passes."""
+    samples = samples[:_PRUNED_BATCHES]
     Z = samples.reshape(-1, core.size)
     sizes = np.sqrt(np.mean(Z**2, axis=0) + np.mean(on_the_way**2, axis=0))
     importance = np.abs(core.coefficients)

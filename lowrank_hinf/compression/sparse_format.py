@@ -28,7 +28,7 @@ from .workspace import Workspace
 STEPS = 8  # weights are whole numbers, and so many stand for a factor of e
 _ORDERINGS = 2  # off a variable's logarithm: in the place of the first, it multiplies the orderings by about the degree
 _LEAST_SHARE = 0.3  # of that logarithm remains, so that the leading variables keep their order
-_RANK_POWER = 2  # the first basis ends where the Hankel singular values have fallen by the goal to this power
+_RANK_POWER = 2.7  # the first basis ends where the Hankel singular values have fallen by the goal to this power
 _FIRST_MONOMIALS = 2000  # an attempt with fewer is no faster
 _MOST_FIRST_MONOMIALS = 25_000  # one with no more takes a fraction of a second
 _DEEPEST = 80 * STEPS  # a level beyond all that rounding lets matter
@@ -37,6 +37,7 @@ _SLOPES = 0.3, 1.2  # the least and the most that are believed of two attempts
 _AIM = 0.55  # of the goal, so that one more attempt is usually enough
 _LEAST_GROWTH = 2  # of the work from one attempt to the next
 _MOST_GROWTH = 12  # the same; a longer step would trust the prediction too far
+_CAREFUL_GROWTH = 4  # the same after a costly attempt, where too long a step takes minutes
 _COSTLY_FLOPS = MOST_FLOPS / 50  # a few seconds
 _HOPEFUL_POWER = 2  # no error has been seen to fall faster than this power of the work
 _MAGNIFICATION = 2.1  # a term errs by up to the residual of its Kronecker sum times this to the power of its degree
@@ -142,8 +143,9 @@ class SparseFormat:
             return attempt.setting.roundings
         aim = self.workspace.tol if self.is_costly(attempt) else self.workspace.goal
         wanted = level + STEPS * np.log(max(1.0, attempt.error / (_AIM * aim))) / self._slope()
+        growth = _CAREFUL_GROWTH if self.is_costly(attempt) else _MOST_GROWTH
         least = self._grown(rank, level, _LEAST_GROWTH)
-        level = int(np.clip(wanted, least, self._grown(rank, level, _MOST_GROWTH)))
+        level = int(np.clip(wanted, least, self._grown(rank, level, growth)))
         while level > least and self._obstacle(rank, level):
             level -= 1
         return self._roundings(level)
