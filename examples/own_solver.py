@@ -68,4 +68,7 @@ if __name__ == "__main__":
     differences.axhline(1e-4, color="grey", linestyle="--", label="tol")
     differences.set(xlabel="states", ylabel="relative difference of the energies")
     differences.legend()
+    for ax in (times, differences):
+        ax.set_xticks(n, [f"{size:,}" for size in n])
+        ax.set_xticks([], minor=True)
     figure.savefig("own_solver.png", dpi=90)
