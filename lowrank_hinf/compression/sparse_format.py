@@ -70,7 +70,7 @@ class SparseFormat:
         self.full_basis = most_rank is None and packed_size(workspace.n, self.degree) <= _MOST_FIRST_MONOMIALS
         self._level = 0  # of the attempt that is planned
         self._errors: dict[int, float] = {}  # by level
-        self._residual = 0.0 if self.full_basis else workspace.goal / _MAGNIFICATION**self.degree
+        self._residual = workspace.goal / _MAGNIFICATION**self.degree
         self._is_solved = True
 
     def first_setting(self) -> Setting:
@@ -94,6 +94,8 @@ class SparseFormat:
         else:
             space = workspace.balanced(len(self._weights(setting.rank, level)))
             hankel_values = workspace.basis.weights[: space.size]
+        if space.size == workspace.n:  # no wider basis is left to try, so the iteration must not limit the error
+            self._residual = 0.0
         monomials = Monomials(weights_of(hankel_values), level, self.degree)
         algebra = SparseAlgebra(monomials)
         if workspace.source is None:
