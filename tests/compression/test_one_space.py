@@ -191,6 +191,7 @@ def test_a_hidden_mode_that_no_input_reaches_is_named(routes):
 
 
 def test_few_factorisations_serve(monkeypatch):
+    pytest.importorskip("rslab", reason="without its inertia, the test of stability takes factorisations of its own")
     model = lh.models.allen_cahn_2d(40)
     shifts = []
     factor = Family.factor

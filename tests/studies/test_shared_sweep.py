@@ -6,6 +6,7 @@ import json
 import os
 import signal
 from concurrent.futures import ThreadPoolExecutor
+from importlib.util import find_spec
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -53,7 +54,7 @@ def test_one_space_serves_every_eta(kind, model, monkeypatch):
     lh.sweep(model, degrees=4, etas=1.0, **options)
     alone = factorised.count(model.system.n)
     table = lh.sweep(model, degrees=[2, 4], etas=[1.0, 0.3, 0.05], **options)
-    if kind == "future":  # on the other model, the test of stability takes many cheap ones
+    if kind == "future" and find_spec("rslab"):  # without its inertia, the test of stability factorises for each eta
         assert factorised.count(model.system.n) - alone < 2 * alone
     assert [row["shared"] for row in table[3:]] == [None, "the space of eta = 1", "the space of eta = 0.3"]
     for row in table:
