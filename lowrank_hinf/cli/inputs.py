@@ -70,11 +70,7 @@ def read_weights(arguments: Namespace, source: Source) -> Weights:
         for role, stored in zip("QRN", weights, strict=False)
     )
     q, r = (
-        stored
-        | {
-            _degree(f"--{letter}", k): _term(file, letter, _degree(f"--{letter}", k), source.system, others)
-            for k, file in _pairs(f"--{letter}", getattr(arguments, letter), "DEGREE=FILE")
-        }
+        stored | _terms(_term_files(arguments, letter), letter, source.system, others)
         for letter, stored in (("q", weights.q), ("r", weights.r))
     )
     return Weights(Q, R, N, q, r)
@@ -103,14 +99,18 @@ def weights_by_system(arguments: Namespace) -> dict[str, Matrix]:
         role: partial(_weight, text, role, disturbances=0) for role, text in texts.items() if text
     }
     for letter in "qr":
-        pairs = _pairs(f"--{letter}", getattr(arguments, letter), "DEGREE=FILE")
-        if files := {_degree(f"--{letter}", k): file for k, file in pairs}:
+        if files := _term_files(arguments, letter):
             weights[letter] = partial(_terms, files, letter)
     return weights
 
 
-def _terms(files: dict[int, str], letter: str, system: System) -> dict[int, Matrix]:
-    return {k: _term(file, letter, k, system, 0) for k, file in files.items()}
+def _term_files(arguments: Namespace, letter: str) -> dict[int, str]:
+    pairs = _pairs(f"--{letter}", getattr(arguments, letter), "DEGREE=FILE")
+    return {_degree(f"--{letter}", k): file for k, file in pairs}
+
+
+def _terms(files: dict[int, str], letter: str, system: System, disturbances: int = 0) -> dict[int, Matrix]:
+    return {k: _term(file, letter, k, system, disturbances) for k, file in files.items()}
 
 
 def states_by_system(arguments: Namespace) -> Callable[[System], Array] | None:

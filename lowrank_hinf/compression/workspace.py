@@ -84,7 +84,7 @@ class Workspace:
     def __post_init__(self) -> None:
         self.equation = self.estimator.quadratic.equation
         self.dynamics, self.degrees = self.equation.structure, self.equation.degrees(self.degree)
-        self.n, self.enrichments = self.dynamics.dimension, 0
+        self.n, self._enrichments = self.dynamics.dimension, 0
         self.known_rank: int | None = None  # that a similar solve has needed
         self._basis: Basis | None = None
         self._irreducible: set[FactoredMap] = set()
@@ -101,11 +101,11 @@ class Workspace:
     def basis(self) -> Basis:
         if self._basis is None:
             with progress("basis"):
-                self._basis = self.route.basis(self.interest, self._effort(), self.enrichments, self.rng)
+                self._basis = self.route.basis(self.interest, self._effort(), self._enrichments, self.rng)
         return self._basis
 
     def _effort(self) -> Effort:
-        level, boost = self.enrichments, 2**self.enrichments
+        level, boost = self._enrichments, 2**self._enrichments
         accuracy, adjoint_accuracy = (
             max(_FINEST_GRAMIAN, min(REACH_ACCURACY, slack * self.tol) / _GRAMIAN_GAIN**level)
             for slack in _GRAMIAN_SLACKS
@@ -123,7 +123,7 @@ class Workspace:
 
     @property
     def can_enrich(self) -> bool:
-        return self.enrichments < _MOST_ENRICHMENTS and self.basis.size <= _AMPLE_SIZE
+        return self._enrichments < _MOST_ENRICHMENTS and self.basis.size <= _AMPLE_SIZE
 
     def enrich(self) -> bool:
         """Rebuild the basis from more states, more finely, and one step further along the nonlinear terms.
@@ -135,7 +135,7 @@ class Workspace:
         rounds = self.estimator.rounds
         was_the_check = rounds.unseen and rounds.refine() and rounds.change > self.goal
         if not was_the_check:
-            self.enrichments += 1
+            self._enrichments += 1
             self._basis = None
         return True
 
