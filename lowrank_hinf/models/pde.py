@@ -81,7 +81,7 @@ def allen_cahn_2d(elements: int = 16) -> Model[PolynomialSystem]:
     -------
     Model
     """
-    require(2500 * integer("elements", elements, 1) ** 2, f"a mesh of {elements} × {elements} elements")
+    require(4000 * integer("elements", elements, 1) ** 2, f"a mesh of {elements} × {elements} elements")
     mesh = LinearElements(elements, 1.0, "neumann")
     line, _, weights, points = mesh.quadrature(3)
     mass = sp.kron(mesh.mass, mesh.mass, format="csr")
