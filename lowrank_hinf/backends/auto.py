@@ -28,7 +28,7 @@ from .tucker import Tucker
 
 _SHORT_FIBRES = 2  # a flop takes longer where the degree is not far below n
 _SEARCH_SHARE = 0.15  # of the dense solve's work, for the attempts and again for the error check
-_LARGEST_CORE = 1e7  # entries at the typical rank, which degree 7 exceeds; from there sparse cores were measured faster
+_LARGEST_CORE = 1e7  # entries at the typical rank, which degree 7 exceeds; sparse cores were mostly faster at 8
 _HIGHEST_SPARSE = 20  # degree; beyond, only trains bound their work
 
 

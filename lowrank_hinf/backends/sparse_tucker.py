@@ -18,7 +18,7 @@ _TYPICAL_FALL = 2  # the logarithms of the Hankel singular values fall about as 
 class SparseTucker(Compressed):
     """Cores that keep only the monomials that matter, on the Tucker backend's basis.
 
-    Pick it from degree 6, and above all where the states need a high rank. The Hankel singular values of the basis
+    Pick it from degree 7, and above all where the states need a high rank. The Hankel singular values of the basis
     tell beforehand which monomials matter, and more of them are kept until the measured error meets `tol`.
 
     Parameters
