@@ -7,11 +7,11 @@ from harness import header, relative_error, row, timed
 from scipy.sparse.linalg import spsolve
 
 import lowrank_hinf as lh
-from lowrank_hinf.systems.system import dynamics_of
-from lowrank_hinf.tensors.einsum import contract
-from lowrank_hinf.tensors.packed import PackedCore
-from lowrank_hinf.tensors.products import GradientField, sum_of_products
-from lowrank_hinf.tensors.projected import ProjectedMap
+from lowrank_hinf.numerics.tensors.einsum import contract
+from lowrank_hinf.numerics.tensors.packed import PackedCore
+from lowrank_hinf.numerics.tensors.products import GradientField, sum_of_products
+from lowrank_hinf.numerics.tensors.projected import ProjectedMap
+from lowrank_hinf.plants.systems.system import dynamics_of
 
 
 def kronecker_sums():

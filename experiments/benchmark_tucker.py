@@ -76,12 +76,12 @@ def solves():
 
 def baseline():
     """The quartic term in the basis of W₂'s leading eigenvectors, projected in the mass inner product."""
-    from lowrank_hinf.hjb.equation import Equation
-    from lowrank_hinf.hjb.recursion import higher_terms
-    from lowrank_hinf.hjb.solve_quadratic import solve_quadratic
-    from lowrank_hinf.hjb.subspace import Subspace
-    from lowrank_hinf.kronecker.packed import solve_packed
-    from lowrank_hinf.tensors.packed_algebra import PackedAlgebra
+    from lowrank_hinf.numerics.kronecker.packed import solve_packed
+    from lowrank_hinf.numerics.tensors.packed_algebra import PackedAlgebra
+    from lowrank_hinf.solver.hjb.equation import Equation
+    from lowrank_hinf.solver.hjb.recursion import higher_terms
+    from lowrank_hinf.solver.hjb.solve_quadratic import solve_quadratic
+    from lowrank_hinf.solver.hjb.subspace import Subspace
 
     model, states = model_and_states("heat", 1024)
     system, X = model.system, fresh(states, 32)

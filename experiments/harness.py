@@ -15,11 +15,11 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 import lowrank_hinf as lh
-from lowrank_hinf.linalg import factorization
-from lowrank_hinf.linalg.banded import BandedLU
-from lowrank_hinf.linalg.factorization import Family, _DenseLU
-from lowrank_hinf.linalg.ldlt import Ldlt
-from lowrank_hinf.linalg.sparse_lu import SparseLU
+from lowrank_hinf.numerics.linalg import factorization
+from lowrank_hinf.numerics.linalg.banded import BandedLU
+from lowrank_hinf.numerics.linalg.factorization import Family, _DenseLU
+from lowrank_hinf.numerics.linalg.ldlt import Ldlt
+from lowrank_hinf.numerics.linalg.sparse_lu import SparseLU
 
 RESULTS = Path(__file__).parent / "results"
 FIGURES = Path(__file__).parents[1] / "docs/figures"

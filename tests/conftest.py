@@ -17,7 +17,7 @@ def memory(monkeypatch):
     """Call it with a number of bytes to make the machine look that small."""
 
     def limit(nbytes):
-        monkeypatch.setattr("lowrank_hinf.runtime.memory._rlimit_headroom", lambda: [int(nbytes)])
+        monkeypatch.setattr("lowrank_hinf.numerics.runtime.memory._rlimit_headroom", lambda: [int(nbytes)])
 
     return limit
 

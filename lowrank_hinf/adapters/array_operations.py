@@ -12,14 +12,14 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..errors import InputError
-from ..linalg.mass import MassMatrix
-from ..recording.elementary import DERIVATIVES
-from ..recording.operations import Operations
-from ..runtime.checks import Array, Matrix
-from ..runtime.memory import require
-from ..tensors.halves import Halves
-from ..tensors.symmetric import Core, as_listed
-from ..tensors.train_core import TrainCore
+from ..numerics.linalg.mass import MassMatrix
+from ..numerics.runtime.checks import Array, Matrix
+from ..numerics.runtime.memory import require
+from ..numerics.tensors.halves import Halves
+from ..numerics.tensors.symmetric import Core, as_listed
+from ..numerics.tensors.train_core import TrainCore
+from ..plants.recording.elementary import DERIVATIVES
+from ..plants.recording.operations import Operations
 from .foreign_array import Foreign, Operand, Place
 
 S = TypeVar("S")

@@ -6,10 +6,10 @@ from types import ModuleType
 
 import numpy as np
 
-from ..energy.function import Energy
 from ..errors import InputError
-from ..feedback.controller import Controller
-from ..systems.system import System
+from ..plants.systems.system import System
+from ..solver.energy.function import Energy
+from ..solver.feedback.controller import Controller
 from .array_operations import InNamespace, Tables
 from .foreign_array import Foreign, Native, Place
 from .formulas import Formula, formula_of

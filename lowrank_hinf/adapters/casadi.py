@@ -9,17 +9,17 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
-from ..energy.function import Energy
 from ..errors import InputError
-from ..feedback.controller import Controller
-from ..linalg.mass import MassMatrix
-from ..recording.operations import Operations
-from ..runtime.checks import Array, Matrix
-from ..runtime.extras import import_extra
-from ..runtime.memory import require
-from ..systems.system import System
-from ..tensors.symmetric import Core, as_listed, stored_arrays
-from ..tensors.train_core import TrainCore
+from ..numerics.linalg.mass import MassMatrix
+from ..numerics.runtime.checks import Array, Matrix
+from ..numerics.runtime.extras import import_extra
+from ..numerics.runtime.memory import require
+from ..numerics.tensors.symmetric import Core, as_listed, stored_arrays
+from ..numerics.tensors.train_core import TrainCore
+from ..plants.recording.operations import Operations
+from ..plants.systems.system import System
+from ..solver.energy.function import Energy
+from ..solver.feedback.controller import Controller
 from .formulas import formula_of
 
 if TYPE_CHECKING:

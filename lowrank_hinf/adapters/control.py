@@ -6,19 +6,19 @@ from typing import TYPE_CHECKING
 import numpy as np
 import scipy.sparse as sp
 
+from ..closed_loop.robust.result import HinfController
+from ..closed_loop.simulation.sampled import SampledController, Sensors, parts_of
 from ..errors import InputError
-from ..feedback.controller import Controller
-from ..recording.record import recorded, tracer_for
-from ..recording.recorder import Node
-from ..robust.result import HinfController
-from ..runtime.checks import Array, MatrixLike
-from ..runtime.extras import import_extra
-from ..simulation.sampled import SampledController, Sensors, parts_of
-from ..systems.nonlinear_system import NonlinearSystem, of_parts
-from ..systems.plant_parts import plant_parts
-from ..systems.polynomial_system import PolynomialSystem
-from ..systems.system import System, dynamics_of
-from ..systems.terms import GivenTerms
+from ..numerics.runtime.checks import Array, MatrixLike
+from ..numerics.runtime.extras import import_extra
+from ..plants.recording.record import recorded, tracer_for
+from ..plants.recording.recorder import Node
+from ..plants.systems.nonlinear_system import NonlinearSystem, of_parts
+from ..plants.systems.plant_parts import plant_parts
+from ..plants.systems.polynomial_system import PolynomialSystem
+from ..plants.systems.system import System, dynamics_of
+from ..plants.systems.terms import GivenTerms
+from ..solver.feedback.controller import Controller
 from .requirements import require_continuous
 
 if TYPE_CHECKING:

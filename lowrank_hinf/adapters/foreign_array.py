@@ -8,7 +8,7 @@ from typing import Protocol, Self, TypeAlias
 
 import numpy as np
 
-from ..runtime.checks import Array
+from ..numerics.runtime.checks import Array
 
 
 class Native(Protocol):

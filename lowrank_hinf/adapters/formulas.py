@@ -4,14 +4,14 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
-from ..energy.function import Energy
-from ..energy.polynomial import coefficients_of
 from ..errors import InputError
-from ..feedback.controller import Controller, law_of
-from ..recording.operations import Operations
-from ..runtime.checks import Array
-from ..systems.system import System, dynamics_of
-from ..tensors.symmetric import by_factor
+from ..numerics.runtime.checks import Array
+from ..numerics.tensors.symmetric import by_factor
+from ..plants.recording.operations import Operations
+from ..plants.systems.system import System, dynamics_of
+from ..solver.energy.function import Energy
+from ..solver.energy.polynomial import coefficients_of
+from ..solver.feedback.controller import Controller, law_of
 
 
 @dataclass(frozen=True)

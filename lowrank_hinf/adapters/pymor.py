@@ -7,12 +7,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..errors import InputError
-from ..linalg.mass import MassMatrix
-from ..linalg.riccati import solve_riccati
-from ..runtime.checks import Array, real_array, square_matrix, tolerance
-from ..runtime.extras import import_extra
-from ..systems.polynomial_system import PolynomialSystem, of_any_mass
-from ..systems.terms import GivenTerms
+from ..numerics.linalg.mass import MassMatrix
+from ..numerics.linalg.riccati import solve_riccati
+from ..numerics.runtime.checks import Array, real_array, square_matrix, tolerance
+from ..numerics.runtime.extras import import_extra
+from ..plants.systems.polynomial_system import PolynomialSystem, of_any_mass
+from ..plants.systems.terms import GivenTerms
 from .requirements import require_continuous
 
 if TYPE_CHECKING:

@@ -7,11 +7,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..errors import InputError
-from ..runtime.checks import Array, MatrixLike, real_array
-from ..runtime.extras import import_extra
-from ..systems.equilibrium import at_equilibrium
-from ..systems.polynomial_system import PolynomialSystem
-from ..systems.terms import SparseTerm
+from ..numerics.runtime.checks import Array, MatrixLike, real_array
+from ..numerics.runtime.extras import import_extra
+from ..plants.systems.equilibrium import at_equilibrium
+from ..plants.systems.polynomial_system import PolynomialSystem
+from ..plants.systems.terms import SparseTerm
 from .requirements import require_continuous, require_one_B
 
 if TYPE_CHECKING:

@@ -11,13 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from ..energy.function import Energy
-from ..energy.kinds import equation_kind, solve_kind, value_at_state
-from ..energy.loading import load_energy
-from ..energy.polynomial import series_value
-from ..energy.reach import ReachEnergy
-from ..energy.regulator import regulator
-from ..energy.solve import plan
+from ..closed_loop.optimal.solve import relative_errors, true_values
 from ..errors import (
     AccuracyWarning,
     InputError,
@@ -31,12 +25,18 @@ from ..files.arrays import load_states
 from ..files.atomic import check_writable, write_text
 from ..files.sources import RESULTS, format_of
 from ..files.text import csv_text, json_ready
-from ..hjb.equation import Equation
-from ..optimal.solve import relative_errors, true_values
+from ..loading import load_result
+from ..numerics.runtime import progress
+from ..numerics.runtime.checks import Array
 from ..reduction.balancing import Balancing
-from ..reduction.loading import load_result
-from ..runtime import progress
-from ..runtime.checks import Array
+from ..solver.energy.function import Energy
+from ..solver.energy.kinds import equation_kind, solve_kind, value_at_state
+from ..solver.energy.loading import load_energy
+from ..solver.energy.polynomial import series_value
+from ..solver.energy.reach import ReachEnergy
+from ..solver.energy.regulator import regulator
+from ..solver.energy.solve import plan
+from ..solver.hjb.equation import Equation
 from ..studies.comparison import compare
 from ..studies.sweeping import sweep
 from ..studies.table import Table

@@ -7,21 +7,21 @@ from typing import TypeAlias
 import numpy as np
 import scipy.sparse as sp
 
-from ..codegen.controller_files import require_identifier
-from ..energy.function import Energy
-from ..energy.loading import load_energy
+from ..closed_loop.codegen.controller_files import require_identifier
+from ..closed_loop.estimation.output_feedback import output_feedback
+from ..closed_loop.estimation.result import OutputFeedback
+from ..closed_loop.fitting.controller import FittedController
+from ..closed_loop.fitting.fit import fit_controller
+from ..closed_loop.fitting.law_file import given_limits
+from ..closed_loop.robust.controller import hinf_controller
+from ..closed_loop.robust.result import HinfController, SampledHinf
+from ..closed_loop.simulation.sampled import SampledController
 from ..errors import InputError
-from ..estimation.output_feedback import output_feedback
-from ..estimation.result import OutputFeedback
 from ..files.arrays import load_matrix, load_states
-from ..fitting.controller import FittedController
-from ..fitting.fit import fit_controller
-from ..fitting.law_file import given_limits
-from ..reduction.loading import load_result
-from ..robust.controller import hinf_controller
-from ..robust.result import HinfController, SampledHinf
-from ..runtime.checks import Array, Matrix
-from ..simulation.sampled import SampledController
+from ..loading import load_result
+from ..numerics.runtime.checks import Array, Matrix
+from ..solver.energy.function import Energy
+from ..solver.energy.loading import load_energy
 from .inputs import executor_of, read_model
 from .outcome import Outcome, say, system_facts
 

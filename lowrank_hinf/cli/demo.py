@@ -3,14 +3,14 @@
 from collections.abc import Callable
 from typing import Any
 
-from ..backends.dense import Dense
-from ..backends.tucker import Tucker
-from ..energy.function import Energy
-from ..energy.solve import future_energy
-from ..energy.solve_reach import reach_energy
 from ..models.pde import heat
-from ..runtime.checks import Array
-from ..runtime.memory import format_bytes
+from ..numerics.runtime.checks import Array
+from ..numerics.runtime.memory import format_bytes
+from ..solver.backends.dense import Dense
+from ..solver.backends.tucker import Tucker
+from ..solver.energy.function import Energy
+from ..solver.energy.solve import future_energy
+from ..solver.energy.solve_reach import reach_energy
 
 _DENSE_ELEMENTS = (4, 8, 16, 32, 64, 128)
 _LARGE_ELEMENTS = 2**16

@@ -11,18 +11,18 @@ from typing import Literal, NamedTuple
 
 import scipy.sparse as sp
 
-from ..backends.options import with_options
-from ..backends.protocol import Backend
-from ..backends.registry import resolve
 from ..errors import FileAccessError, InputError, MissingFileError, message_of
 from ..files.arrays import load_matrix, load_states
 from ..files.cost_variables import Weights
 from ..files.system_file import Loaded, load_model
 from ..models.catalogue import CATALOGUE, build_model
-from ..runtime.checks import Array, Matrix, integer
-from ..runtime.extras import import_extra
+from ..numerics.runtime.checks import Array, Matrix, integer
+from ..numerics.runtime.extras import import_extra
+from ..plants.systems.system import System
+from ..solver.backends.options import with_options
+from ..solver.backends.protocol import Backend
+from ..solver.backends.registry import resolve
 from ..studies.workers import Workers
-from ..systems.system import System
 
 
 class Source(NamedTuple):

@@ -5,7 +5,7 @@ from argparse import Namespace
 from collections.abc import Mapping, Sequence
 from typing import TypeAlias
 
-from ..systems.system import System
+from ..plants.systems.system import System
 
 Outcome: TypeAlias = tuple[Mapping[str, object] | Sequence[object], str, int]
 SOME_FAILED, BAD_INPUT, NO_SOLUTION, TOO_LARGE, INACCURATE = 1, 2, 3, 4, 5

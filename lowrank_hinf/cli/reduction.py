@@ -5,15 +5,15 @@ from dataclasses import asdict
 
 import numpy as np
 
+from ..closed_loop.simulation.signals import Signal
 from ..errors import InputError
 from ..files.arrays import load_signal
 from ..files.system_file import save_system
+from ..numerics.runtime.checks import Array
 from ..reduction.balance import balance
 from ..reduction.balancing import Balancing
 from ..reduction.reduce import reduce
 from ..reduction.reduced_model import ReducedModel
-from ..runtime.checks import Array
-from ..simulation.signals import Signal
 from .inputs import configured, read_model
 from .outcome import Outcome, say, system_facts
 

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..errors import InputError
-from ..runtime.checks import Array, Matrix, real_array, real_matrix
+from ..numerics.runtime.checks import Array, Matrix, real_array, real_matrix
 from .atomic import as_path, reading
 from .matrix_market import matrix_variable
 from .naming import Fits

@@ -6,8 +6,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..errors import InputError
-from ..runtime.checks import Matrix
-from ..systems.terms import GivenTerm
+from ..numerics.runtime.checks import Matrix
+from ..plants.systems.terms import GivenTerm
 from .naming import COST_ROLES, Naming
 from .variables import as_matrix, how_to_map, is_placeholder
 

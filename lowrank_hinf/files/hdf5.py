@@ -5,7 +5,7 @@ import math
 import h5py
 import numpy as np
 
-from ..runtime.checks import Array, Matrix
+from ..numerics.runtime.checks import Array, Matrix
 from .variables import Variable, from_pointers, require_entries
 
 _NUMERIC = {"double", "single", "logical", *(f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64))}

@@ -10,9 +10,9 @@ from itertools import count, takewhile
 import numpy as np
 import scipy.sparse as sp
 
-from ..runtime.checks import Matrix
-from ..systems.records import OTHER_TERM, SPARSE_TERM
-from ..systems.terms import FactoredTerm, SparseTerm
+from ..numerics.runtime.checks import Matrix
+from ..plants.systems.records import OTHER_TERM, SPARSE_TERM
+from ..plants.systems.terms import FactoredTerm, SparseTerm
 from .variables import Variable, from_pointers
 
 _CSR = ("data", "indices", "indptr", "shape")

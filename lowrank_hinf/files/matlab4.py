@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from ..runtime.checks import Array, Matrix
+from ..numerics.runtime.checks import Array, Matrix
 from .variables import Variable, require_entries
 
 _TYPES = ("f8", "f4", "i4", "i2", "u2", "u1")

@@ -16,8 +16,8 @@ from typing import Any
 
 import numpy as np
 
-from ..runtime.checks import Array
-from ..runtime.memory import require
+from ..numerics.runtime.checks import Array
+from ..numerics.runtime.memory import require
 from .variables import Variable, from_pointers, require_entries
 
 _TYPES = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 9: "f8", 12: "i8", 13: "u8"}

@@ -7,7 +7,7 @@ import scipy.io
 import scipy.sparse as sp
 
 from ..errors import TooLargeError
-from ..runtime.memory import format_bytes, require
+from ..numerics.runtime.memory import format_bytes, require
 from .atomic import PathLike, replacing
 
 VARIABLE_BYTES = 2**31  # the most that they read of one variable in a v7 file; Octave then drops the rest unannounced

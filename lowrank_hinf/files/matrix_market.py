@@ -12,8 +12,8 @@ from typing import IO
 import numpy as np
 import scipy.sparse as sp
 
-from ..runtime.checks import Array, Matrix
-from ..runtime.memory import require
+from ..numerics.runtime.checks import Array, Matrix
+from ..numerics.runtime.memory import require
 from .atomic import reading
 from .variables import Variable
 

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..errors import InputError
-from ..runtime.checks import Array, Matrix
+from ..numerics.runtime.checks import Array, Matrix
 from .variables import Variable, from_pointers, require_entries
 
 

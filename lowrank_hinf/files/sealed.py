@@ -11,9 +11,9 @@ import h5py
 import numpy as np
 
 from ..errors import InputError
-from ..runtime.checks import Array, real_array, vector
-from ..systems.records import record_of
-from ..systems.system import Ports, System, ports_at_rest, resting_at
+from ..numerics.runtime.checks import Array, real_array, vector
+from ..plants.systems.records import record_of
+from ..plants.systems.system import Ports, System, ports_at_rest, resting_at
 from ..version import __version__
 from .atomic import PathLike, as_path, reading, replacing
 from .hdf5 import members, read_dataset

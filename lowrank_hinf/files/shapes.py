@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..errors import InputError
-from ..tensors.indexing import packed_size
+from ..numerics.tensors.indexing import packed_size
 from .naming import Naming
 from .variables import Variable, entries_of, how_to_map, same_matrix
 

@@ -8,15 +8,15 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..errors import InputError, ModelWarning, TooLargeError, warn
-from ..linalg.own_solver import NAMES, Solver
-from ..runtime.checks import Matrix, MatrixLike, real_matrix, vector
-from ..systems.equilibrium import at_equilibrium
-from ..systems.nonlinear_system import with_terms
-from ..systems.polynomial_system import PolynomialSystem, of_any_mass
-from ..systems.records import OTHER_TERM, SOLVER, others_from, record_of
-from ..systems.system import System, other_terms, resting_at, solved_by
-from ..systems.terms import GivenTerm, MonomialOrder, SparseTerm
-from ..tensors.indexing import packed_size
+from ..numerics.linalg.own_solver import NAMES, Solver
+from ..numerics.runtime.checks import Matrix, MatrixLike, real_matrix, vector
+from ..numerics.tensors.indexing import packed_size
+from ..plants.systems.equilibrium import at_equilibrium
+from ..plants.systems.nonlinear_system import with_terms
+from ..plants.systems.polynomial_system import PolynomialSystem, of_any_mass
+from ..plants.systems.records import OTHER_TERM, SOLVER, others_from, record_of
+from ..plants.systems.system import System, other_terms, resting_at, solved_by
+from ..plants.systems.terms import GivenTerm, MonomialOrder, SparseTerm
 from .atomic import PathLike, as_path, replacing
 from .cost_variables import Weights, has_state_cost, take_weights
 from .layout import as_arrays, regrouped

@@ -15,8 +15,8 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from ..errors import InputError
-from ..runtime.checks import Array
-from ..runtime.memory import require
+from ..numerics.runtime.checks import Array
+from ..numerics.runtime.memory import require
 from .table_lines import NUMBER, Doubt, is_label, is_title, require_in_order, require_one_matrix, without_comment
 
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")

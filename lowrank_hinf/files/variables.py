@@ -8,8 +8,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..errors import InputError
-from ..runtime.checks import Array, Matrix
-from ..runtime.memory import require
+from ..numerics.runtime.checks import Array, Matrix
+from ..numerics.runtime.memory import require
 
 
 @dataclass(frozen=True, eq=False)

@@ -3,8 +3,8 @@
 import numpy as np
 import scipy.sparse as sp
 
-from ..runtime.checks import Array, Matrix
-from ..runtime.memory import require
+from ..numerics.runtime.checks import Array, Matrix
+from ..numerics.runtime.memory import require
 
 
 class LinearElements:

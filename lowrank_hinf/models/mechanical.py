@@ -3,11 +3,11 @@
 import numpy as np
 import scipy.sparse as sp
 
-from ..runtime.checks import Array, integer, real_number
-from ..runtime.memory import require
-from ..systems.nonlinear_system import NonlinearSystem
-from ..systems.polynomial_system import PolynomialSystem
-from ..systems.terms import FactoredTerm, SparseTerm
+from ..numerics.runtime.checks import Array, integer, real_number
+from ..numerics.runtime.memory import require
+from ..plants.systems.nonlinear_system import NonlinearSystem
+from ..plants.systems.polynomial_system import PolynomialSystem
+from ..plants.systems.terms import FactoredTerm, SparseTerm
 from .model import Model
 
 

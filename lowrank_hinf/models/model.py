@@ -3,8 +3,8 @@
 from dataclasses import dataclass, field
 from typing import Generic, TypeVar
 
-from ..runtime.checks import Array
-from ..systems.system import System
+from ..numerics.runtime.checks import Array
+from ..plants.systems.system import System
 
 S = TypeVar("S", bound=System, covariant=True)
 

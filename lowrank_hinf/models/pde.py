@@ -6,10 +6,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..errors import InputError
-from ..runtime.checks import Matrix, integer, real_number
-from ..runtime.memory import require
-from ..systems.polynomial_system import PolynomialSystem
-from ..systems.terms import FactoredTerm
+from ..numerics.runtime.checks import Matrix, integer, real_number
+from ..numerics.runtime.memory import require
+from ..plants.systems.polynomial_system import PolynomialSystem
+from ..plants.systems.terms import FactoredTerm
 from .elements import LinearElements
 from .model import Model
 

@@ -3,10 +3,10 @@
 import numpy as np
 import scipy.sparse as sp
 
-from ..runtime.checks import Array, integer
-from ..runtime.memory import require
-from ..systems.equilibrium import equilibrium
-from ..systems.nonlinear_system import NonlinearSystem, PointwiseTerm
+from ..numerics.runtime.checks import Array, integer
+from ..numerics.runtime.memory import require
+from ..plants.systems.equilibrium import equilibrium
+from ..plants.systems.nonlinear_system import NonlinearSystem, PointwiseTerm
 from .model import Model
 
 _PECLET, _DAMKOHLER, _ACTIVATION, _HEAT_OF_REACTION, _COOLING = 5.0, 0.172, 25.0, 0.5, 2.5

@@ -13,14 +13,14 @@ from typing import cast
 import numpy as np
 
 from ..errors import SolveError
-from ..hjb.report import Scope
-from ..hjb.subspace import Subspace
-from ..runtime.checks import Array
-from ..systems.point_series import Series
-from ..tensors.packed import PackedCore
-from ..tensors.polynomial_map import PolynomialMap
-from ..tensors.substitution import gradient_along, potential
-from ..tensors.symmetric import parts
+from ..numerics.runtime.checks import Array
+from ..numerics.tensors.packed import PackedCore
+from ..numerics.tensors.polynomial_map import PolynomialMap
+from ..numerics.tensors.substitution import gradient_along, potential
+from ..numerics.tensors.symmetric import parts
+from ..plants.systems.point_series import Series
+from ..solver.hjb.report import Scope
+from ..solver.hjb.subspace import Subspace
 from .energy_pair import FAINT, STEP_MARGIN, EachChecker, EachState, Side, directions, newton_step
 from .manifold import Manifold
 from .modes import Modes, bounds

@@ -5,16 +5,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..backends.options import tolerance_of, with_options
-from ..backends.protocol import Backend
-from ..backends.registry import BackendLike, resolve
 from ..errors import SolveError, out_of_memory, warn_accuracy
-from ..hjb.equation import Equation
-from ..hjb.report import Scope
-from ..runtime.checks import energy_degree, integer
-from ..runtime.progress import progress
-from ..runtime.threads import own_threads
-from ..systems.system import System
+from ..numerics.runtime.checks import energy_degree, integer
+from ..numerics.runtime.progress import progress
+from ..numerics.runtime.threads import own_threads
+from ..plants.systems.system import System
+from ..solver.backends.options import tolerance_of, with_options
+from ..solver.backends.protocol import Backend
+from ..solver.backends.registry import BackendLike, resolve
+from ..solver.hjb.equation import Equation
+from ..solver.hjb.report import Scope
 from .accuracy import Accuracy, measure
 from .balancing import Balancing, BalancingReport
 from .energy_pair import LinearPart, Side, is_dense, solve_pair

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..plots.reduction import plot_balancing
-from ..runtime.checks import Array, real_number, state_batch
+from ..numerics.runtime.checks import Array, real_number, state_batch
+from .figures import plot_balancing
 from .storage import write_balancing
 from .transformation import Transformation
 

@@ -5,24 +5,24 @@ from functools import cached_property
 
 import numpy as np
 
-from ..backends.dense import Dense
-from ..backends.options import with_options
-from ..backends.protocol import Backend
-from ..compression.error_estimate import FINE_RESIDUAL, Checker, ErrorEstimator
-from ..energy.function import Energy
-from ..energy.solve import solve_energy
 from ..errors import muted_warnings
-from ..hjb.equation import Equation
-from ..hjb.quadratic import Quadratic
-from ..hjb.solve_quadratic import solve_quadratic
-from ..hjb.subspace import Subspace
-from ..linalg.schur_form import SchurForm
-from ..linalg.sylvester import solve_triangular_sylvester
-from ..linalg.tall import inner
-from ..runtime.checks import Array
-from ..runtime.threads import own_threads
-from ..systems.point_series import Series
-from ..tensors.symmetric import SymmetricTensor
+from ..numerics.linalg.schur_form import SchurForm
+from ..numerics.linalg.sylvester import solve_triangular_sylvester
+from ..numerics.linalg.tall import inner
+from ..numerics.runtime.checks import Array
+from ..numerics.runtime.threads import own_threads
+from ..numerics.tensors.symmetric import SymmetricTensor
+from ..plants.systems.point_series import Series
+from ..solver.backends.dense import Dense
+from ..solver.backends.options import with_options
+from ..solver.backends.protocol import Backend
+from ..solver.compression.error_estimate import FINE_RESIDUAL, Checker, ErrorEstimator
+from ..solver.energy.function import Energy
+from ..solver.energy.solve import solve_energy
+from ..solver.hjb.equation import Equation
+from ..solver.hjb.quadratic import Quadratic
+from ..solver.hjb.solve_quadratic import solve_quadratic
+from ..solver.hjb.subspace import Subspace
 from .modes import Modes
 
 FAINT = 0.01  # a term counts as at least this share of what the leading mode's nonlinearity suggests for it

@@ -7,10 +7,10 @@ or that acts on the outputs only through it, gets its weight.
 
 import numpy as np
 
-from ..linalg.gramians import Gramians
-from ..linalg.lowrank import principal_factor
-from ..linalg.tall import inner, stacked, times
-from ..runtime.checks import Array
+from ..numerics.linalg.gramians import Gramians
+from ..numerics.linalg.lowrank import principal_factor
+from ..numerics.linalg.tall import inner, stacked, times
+from ..numerics.runtime.checks import Array
 from .energy_pair import LinearPart
 from .modes import Modes
 

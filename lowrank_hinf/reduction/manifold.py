@@ -15,12 +15,12 @@ from typing import TypeAlias
 
 import numpy as np
 
-from ..linalg.tall import inner, stacked
-from ..runtime.checks import Array
-from ..tensors.indexing import sorted_indices
-from ..tensors.polynomial_map import PolynomialMap, product
-from ..tensors.substitution import gradient_along
-from ..tensors.symmetric import SymmetricTensor, parts
+from ..numerics.linalg.tall import inner, stacked
+from ..numerics.runtime.checks import Array
+from ..numerics.tensors.indexing import sorted_indices
+from ..numerics.tensors.polynomial_map import PolynomialMap, product
+from ..numerics.tensors.substitution import gradient_along
+from ..numerics.tensors.symmetric import SymmetricTensor, parts
 from .modes import Modes
 
 Coefficients: TypeAlias = Mapping[int, SymmetricTensor]

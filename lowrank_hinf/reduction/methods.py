@@ -5,14 +5,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..backends.protocol import Backend
 from ..errors import InfeasibleError
-from ..runtime.checks import Array
-from ..systems.dynamics import Dynamics
-from ..systems.polynomial_system import PolynomialSystem
-from ..systems.system import System
-from ..tensors.indexing import packed_size
-from ..tensors.polynomial_map import PolynomialMap
+from ..numerics.runtime.checks import Array
+from ..numerics.tensors.indexing import packed_size
+from ..numerics.tensors.polynomial_map import PolynomialMap
+from ..plants.systems.dynamics import Dynamics
+from ..plants.systems.polynomial_system import PolynomialSystem
+from ..plants.systems.system import System
+from ..solver.backends.protocol import Backend
 from .energy_pair import LinearPart, solve_pair
 from .forced_gramians import forced_modes
 from .manifold import balanced_manifold

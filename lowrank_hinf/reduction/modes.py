@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..errors import InputError, SolveError
-from ..linalg.tall import inner, times
-from ..runtime.checks import EPS, Array
-from ..systems.scaling import Scale
+from ..numerics.linalg.tall import inner, times
+from ..numerics.runtime.checks import EPS, Array
+from ..plants.systems.scaling import Scale
 
 _RANK_ERROR = 1e-2  # a squared singular value that rounding may move by more than this share is none
 _EQUAL = 1e-9  # two that differ by less, or by less than their errors, have no distinct modes

@@ -9,11 +9,11 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from ..runtime.checks import Array
-from ..tensors.indexing import multiplicities, positions, sorted_indices
-from ..tensors.packed import PackedCore, spans
-from ..tensors.polynomial_map import WORKING_ENTRIES, PolynomialMap
-from ..tensors.substitution import gradient_along, potential
+from ..numerics.runtime.checks import Array
+from ..numerics.tensors.indexing import multiplicities, positions, sorted_indices
+from ..numerics.tensors.packed import PackedCore, spans
+from ..numerics.tensors.polynomial_map import WORKING_ENTRIES, PolynomialMap
+from ..numerics.tensors.substitution import gradient_along, potential
 
 
 def normal_form(

@@ -3,14 +3,14 @@
 import numpy as np
 import scipy.sparse as sp
 
-from ..runtime.checks import Array, dense
-from ..systems.dynamics import Dynamics
-from ..systems.polynomial_system import PolynomialSystem
-from ..systems.terms import SparseTerm
-from ..tensors.factored import FactoredMap
-from ..tensors.indexing import packed_size, sorted_indices
-from ..tensors.packed import spans
-from ..tensors.polynomial_map import WORKING_ENTRIES, PolynomialMap, product
+from ..numerics.runtime.checks import Array, dense
+from ..numerics.tensors.factored import FactoredMap
+from ..numerics.tensors.indexing import packed_size, sorted_indices
+from ..numerics.tensors.packed import spans
+from ..numerics.tensors.polynomial_map import WORKING_ENTRIES, PolynomialMap, product
+from ..plants.systems.dynamics import Dynamics
+from ..plants.systems.polynomial_system import PolynomialSystem
+from ..plants.systems.terms import SparseTerm
 
 
 def projected_system(

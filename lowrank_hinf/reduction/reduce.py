@@ -8,14 +8,14 @@ from typing import Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..backends.registry import BackendLike, resolve
+from ..closed_loop.simulation.run import Method, Options
+from ..closed_loop.simulation.signals import Signal
 from ..errors import InfeasibleError, InputError, LowrankHinfError, message_of, out_of_memory, warn_accuracy
-from ..hjb.equation import Equation
-from ..runtime.checks import energy_degree, integer, real_number
-from ..runtime.progress import progress
-from ..simulation.run import Method, Options
-from ..simulation.signals import Signal
-from ..systems.system import System
+from ..numerics.runtime.checks import energy_degree, integer, real_number
+from ..numerics.runtime.progress import progress
+from ..plants.systems.system import System
+from ..solver.backends.registry import BackendLike, resolve
+from ..solver.hjb.equation import Equation
 from .energy_pair import LinearPart, is_dense
 from .methods import METHODS, Task, energies_of, linear_bases
 from .reduced_model import ReducedModel, ReductionReport

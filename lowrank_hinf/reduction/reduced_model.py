@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING
 
 from numpy.typing import ArrayLike
 
-from ..plots.reduction import plot_responses
-from ..runtime.checks import Array, state_batch
-from ..systems.system import System
+from ..numerics.runtime.checks import Array, state_batch
+from ..plants.systems.system import System
+from .figures import plot_responses
 from .storage import write_reduced
 from .transformation import Embedding
 

@@ -10,10 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ..errors import SolveError
-from ..linalg.pencil import Pencil
-from ..linalg.tall import column_norms, inner
-from ..runtime.checks import Array, dense
-from ..systems.dynamics import Dynamics
+from ..numerics.linalg.pencil import Pencil
+from ..numerics.linalg.tall import column_norms, inner
+from ..numerics.runtime.checks import Array, dense
+from ..plants.systems.dynamics import Dynamics
 
 # A may be singular, so it is factorised with a shift: these shares of the fastest kept pole, in turn. The first suits
 # a chain of integrators, and the last slow dropped poles.

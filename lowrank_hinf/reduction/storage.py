@@ -11,10 +11,10 @@ from ..files.atomic import PathLike
 from ..files.hdf5 import members
 from ..files.sealed import read_array, sealed_file, write_system
 from ..files.sources import BALANCING, REDUCED_MODEL
-from ..runtime.checks import Array
-from ..systems.system import System
-from ..tensors.indexing import packed_size
-from ..tensors.polynomial_map import PolynomialMap
+from ..numerics.runtime.checks import Array
+from ..numerics.tensors.indexing import packed_size
+from ..numerics.tensors.polynomial_map import PolynomialMap
+from ..plants.systems.system import System
 from .transformation import Embedding, Transformation
 
 if TYPE_CHECKING:

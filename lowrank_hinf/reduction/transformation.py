@@ -6,10 +6,10 @@ from functools import cached_property
 import numpy as np
 
 from ..errors import SolveError
-from ..runtime.checks import EPS, Array
-from ..systems.scaling import Scaling
-from ..tensors.polynomial_map import PolynomialMap
-from ..tensors.substitution import potential
+from ..numerics.runtime.checks import EPS, Array
+from ..numerics.tensors.polynomial_map import PolynomialMap
+from ..numerics.tensors.substitution import potential
+from ..plants.systems.scaling import Scaling
 from .manifold import Coefficients, Manifold, balanced_manifold
 from .modes import Modes
 from .normal_form import normal_form

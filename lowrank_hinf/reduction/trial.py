@@ -8,17 +8,17 @@ import numpy as np
 from numpy.polynomial import legendre
 from numpy.typing import ArrayLike
 
+from ..closed_loop.simulation.loop import Loop
+from ..closed_loop.simulation.radau import STAGES
+from ..closed_loop.simulation.run import Options, Run, Unfinished
+from ..closed_loop.simulation.signals import ScannedSignal, Signal, checked_span
 from ..errors import InputError, SolveError
-from ..hjb.equation import Equation
-from ..runtime.checks import Array
-from ..runtime.memory import require
-from ..runtime.threads import blas_for
-from ..simulation.loop import Loop
-from ..simulation.radau import STAGES
-from ..simulation.run import Options, Run, Unfinished
-from ..simulation.signals import ScannedSignal, Signal, checked_span
-from ..systems.system import System, dynamics_of, warn_of_dropped_terms
-from ..tensors.packed import spans
+from ..numerics.runtime.checks import Array
+from ..numerics.runtime.memory import require
+from ..numerics.runtime.threads import blas_for
+from ..numerics.tensors.packed import spans
+from ..plants.systems.system import System, dynamics_of, warn_of_dropped_terms
+from ..solver.hjb.equation import Equation
 from .methods import Candidate
 
 _TIMES = 257  # at which the outputs are kept for a plot, and the states for the Gramians

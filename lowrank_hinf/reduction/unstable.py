@@ -5,18 +5,18 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.linalg
 
-from ..compression.error_estimate import FINE_RESIDUAL
 from ..errors import InputError, ModelWarning, SolveError, warn
-from ..hjb.equation import Equation
-from ..linalg.pencil import Pencil
-from ..linalg.riccati import is_low_rank, require_dense_riccati
-from ..linalg.riccati_sparse import MOST_MODES, solve_sparse_riccati
-from ..linalg.stability import unstable_mode
-from ..linalg.tall import inner
-from ..runtime.checks import EPS, Array, dense
-from ..runtime.threads import own_threads
-from ..systems.dynamics import Dynamics
-from ..systems.polynomial_system import PolynomialSystem
+from ..numerics.linalg.pencil import Pencil
+from ..numerics.linalg.riccati import is_low_rank, require_dense_riccati
+from ..numerics.linalg.riccati_sparse import MOST_MODES, solve_sparse_riccati
+from ..numerics.linalg.stability import unstable_mode
+from ..numerics.linalg.tall import inner
+from ..numerics.runtime.checks import EPS, Array, dense
+from ..numerics.runtime.threads import own_threads
+from ..plants.systems.dynamics import Dynamics
+from ..plants.systems.polynomial_system import PolynomialSystem
+from ..solver.compression.error_estimate import FINE_RESIDUAL
+from ..solver.hjb.equation import Equation
 from .energy_pair import LinearPart
 from .modes import Modes
 

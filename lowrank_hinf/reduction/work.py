@@ -1,13 +1,13 @@
 """Memory and work of balancing and reduction, estimated from sizes alone, so that too much is refused at once."""
 
-from ..backends.dense import Dense
-from ..backends.protocol import Backend
-from ..compression.work import TYPICAL_RANK
 from ..errors import TooLargeError
-from ..hjb.equation import Equation
-from ..hjb.work import CALL_FLOPS, require_affordable, series_cost
-from ..runtime.memory import format_bytes
-from ..tensors.indexing import packed_size
+from ..numerics.runtime.memory import format_bytes
+from ..numerics.tensors.indexing import packed_size
+from ..solver.backends.dense import Dense
+from ..solver.backends.protocol import Backend
+from ..solver.compression.work import TYPICAL_RANK
+from ..solver.hjb.equation import Equation
+from ..solver.hjb.work import CALL_FLOPS, require_affordable, series_cost
 from .energy_pair import MIXTURES
 
 _SERIES = 6  # that are held at one time: the state, both gradients, the test space and their parts

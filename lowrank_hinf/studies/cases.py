@@ -8,23 +8,23 @@ from typing import NamedTuple, TypeAlias, cast
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..backends.auto import Auto
-from ..backends.compressed import Compressed
-from ..backends.dense import Dense
-from ..backends.options import states_of, with_options
-from ..backends.protocol import Backend
-from ..compression.reuse import Reuse
-from ..compression.states import checked_states
-from ..energy.function import Energy
-from ..energy.kinds import equation_kind, solve_kind, value_at_state
 from ..errors import LowrankHinfError, muted_warnings, reason_for
-from ..hjb.equation import Equation
 from ..models.catalogue import build_model
 from ..models.model import Model
-from ..runtime.checks import Array
-from ..runtime.threads import one_thread
-from ..systems.fingerprint import fingerprint
-from ..systems.system import System, checked_system
+from ..numerics.runtime.checks import Array
+from ..numerics.runtime.threads import one_thread
+from ..plants.systems.fingerprint import fingerprint
+from ..plants.systems.system import System, checked_system
+from ..solver.backends.auto import Auto
+from ..solver.backends.compressed import Compressed
+from ..solver.backends.dense import Dense
+from ..solver.backends.options import states_of, with_options
+from ..solver.backends.protocol import Backend
+from ..solver.compression.reuse import Reuse
+from ..solver.compression.states import checked_states
+from ..solver.energy.function import Energy
+from ..solver.energy.kinds import equation_kind, solve_kind, value_at_state
+from ..solver.hjb.equation import Equation
 from .store import RESULTS
 from .table import Record
 

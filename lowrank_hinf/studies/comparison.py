@@ -7,30 +7,30 @@ from typing import TYPE_CHECKING, Literal, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..backends.compressed import Compressed
-from ..backends.dense import Dense
-from ..backends.protocol import Backend
-from ..backends.registry import BackendLike, resolve
-from ..compression.checking import true_gradients
-from ..compression.default_states import default_states
-from ..compression.packed_format import MOST_FLOPS
-from ..compression.states import States, checked_sampler, checked_states
-from ..energy.function import Energy
-from ..energy.kinds import solve_kind
 from ..errors import InputError, TooLargeError, muted_warnings, reason_for, warn_accuracy
-from ..hjb.equation import Equation
-from ..hjb.game_limit import naming_the_limit
-from ..hjb.solve_quadratic import solve_quadratic
-from ..hjb.targets import Targets, checked_targets
-from ..plots.comparison import plot_comparison
-from ..runtime.checks import Array, MatrixLike, energy_degree, integer
-from ..runtime.jit import compile_timer
-from ..systems.system import System
-from ..systems.terms import TermLike
-from ..tensors.indexing import packed_size
-from ..tensors.packed import PackedCore
-from ..tensors.symmetric import gradients_of, in_state_coordinates
-from ..trajectories.reference import relative_norm
+from ..numerics.runtime.checks import Array, MatrixLike, energy_degree, integer
+from ..numerics.runtime.jit import compile_timer
+from ..numerics.tensors.indexing import packed_size
+from ..numerics.tensors.packed import PackedCore
+from ..numerics.tensors.symmetric import gradients_of, in_state_coordinates
+from ..plants.systems.system import System
+from ..plants.systems.terms import TermLike
+from ..solver.backends.compressed import Compressed
+from ..solver.backends.dense import Dense
+from ..solver.backends.protocol import Backend
+from ..solver.backends.registry import BackendLike, resolve
+from ..solver.compression.checking import true_gradients
+from ..solver.compression.default_states import default_states
+from ..solver.compression.packed_format import MOST_FLOPS
+from ..solver.compression.states import States, checked_sampler, checked_states
+from ..solver.energy.function import Energy
+from ..solver.energy.kinds import solve_kind
+from ..solver.hjb.equation import Equation
+from ..solver.hjb.game_limit import naming_the_limit
+from ..solver.hjb.solve_quadratic import solve_quadratic
+from ..solver.hjb.targets import Targets, checked_targets
+from ..solver.trajectories.reference import relative_norm
+from .comparison_figure import plot_comparison
 from .table import Record, Table
 
 if TYPE_CHECKING:

@@ -3,18 +3,18 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..energy.function import Energy
+from ..closed_loop.robust.measuring import closed_pencil
+from ..closed_loop.robust.result import HinfController, wiring_of
 from ..errors import InputError, out_of_memory, warn_accuracy
-from ..feedback.controller import Controller
-from ..linalg.pencil import Pencil
-from ..linalg.spectrum import rightmost
-from ..robust.measuring import closed_pencil
-from ..robust.result import HinfController, wiring_of
-from ..runtime.checks import Array, dense, integer, real_matrix
-from ..runtime.threads import own_threads
-from ..systems.dynamics import Dynamics
-from ..systems.scaling import scaled
-from ..systems.system import System, dynamics_of
+from ..numerics.linalg.pencil import Pencil
+from ..numerics.linalg.spectrum import rightmost
+from ..numerics.runtime.checks import Array, dense, integer, real_matrix
+from ..numerics.runtime.threads import own_threads
+from ..plants.systems.dynamics import Dynamics
+from ..plants.systems.scaling import scaled
+from ..plants.systems.system import System, dynamics_of
+from ..solver.energy.function import Energy
+from ..solver.feedback.controller import Controller
 
 _KINDS = "a state feedback such as energy.controller(), an H∞ controller, or the matrix K of u = K x"
 

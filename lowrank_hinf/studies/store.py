@@ -8,8 +8,8 @@ from collections import defaultdict
 from collections.abc import Mapping
 from pathlib import Path
 
-from ..energy.function import Energy
 from ..files.atomic import PathLike, make_folder, write_text
+from ..solver.energy.function import Energy
 from .table import Record
 
 RESULTS = (

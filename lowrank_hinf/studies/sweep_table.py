@@ -4,11 +4,11 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from ..energy.function import Energy
-from ..energy.loading import load_energy
 from ..errors import InputError
-from ..plots.sweep import plot_sweep
-from ..runtime.checks import integer
+from ..numerics.runtime.checks import integer
+from ..solver.energy.function import Energy
+from ..solver.energy.loading import load_energy
+from .sweep_figure import plot_sweep
 from .table import Record, Table
 
 if TYPE_CHECKING:

@@ -10,19 +10,19 @@ from typing import Literal, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..energy.function import Energy
-from ..energy.kinds import equation_kind
 from ..errors import InputError, reason_for
 from ..files.atomic import PathLike
 from ..files.system_file import load_system
 from ..models.catalogue import CATALOGUE, takes_size
 from ..models.model import Model
-from ..runtime.checks import MatrixLike, energy_degree, integer, real_array, real_number
-from ..runtime.executors import AnyExecutor, completed, executor_failure, require_executor
-from ..runtime.progress import progress
-from ..systems.fingerprint import fingerprint
-from ..systems.system import System
-from ..systems.terms import TermLike
+from ..numerics.runtime.checks import MatrixLike, energy_degree, integer, real_array, real_number
+from ..numerics.runtime.executors import AnyExecutor, completed, executor_failure, require_executor
+from ..numerics.runtime.progress import progress
+from ..plants.systems.fingerprint import fingerprint
+from ..plants.systems.system import System
+from ..plants.systems.terms import TermLike
+from ..solver.energy.function import Energy
+from ..solver.energy.kinds import equation_kind
 from .cases import Finished, Group, Setting, Source, Study, failed
 from .comparison import Backends, labelled_backends
 from .store import RESULTS, Store

@@ -8,7 +8,7 @@ from typing import Any, overload
 
 from ..files.atomic import write_text
 from ..files.text import csv_text, json_ready
-from ..runtime.memory import format_bytes
+from ..numerics.runtime.memory import format_bytes
 
 Record = dict[str, Any]
 

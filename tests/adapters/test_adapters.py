@@ -11,7 +11,7 @@ from pymor.solvers.matrix_equations.equations import PositiveRiccatiEquation, Ri
 from support import error, general_system, random_matrices
 
 import lowrank_hinf as lh
-from lowrank_hinf.systems.system import dynamics_of
+from lowrank_hinf.plants.systems.system import dynamics_of
 
 HEAT = lh.models.heat(160).system
 

@@ -11,7 +11,7 @@ from support import error, general_system, van_der_pol
 
 import lowrank_hinf as lh
 from lowrank_hinf.adapters.arrays import to_function
-from lowrank_hinf.systems.system import dynamics_of
+from lowrank_hinf.plants.systems.system import dynamics_of
 
 HEAT = lh.models.heat(24)
 NAMES = "constrained", "regulator", "tucker", "sparse", "tt"

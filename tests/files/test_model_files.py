@@ -16,7 +16,7 @@ from test_system_files import LINEAR, A, B, C, E, F, loaded
 import lowrank_hinf as lh
 from lowrank_hinf.cli.main import main
 from lowrank_hinf.files import matrix_market
-from lowrank_hinf.runtime.checks import dense
+from lowrank_hinf.numerics.runtime.checks import dense
 
 STRUCTURE = {"M": E, "D": 0.1 * E, "K": A @ A.T, "B": B, "C": C}
 

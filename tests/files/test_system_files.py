@@ -16,8 +16,8 @@ from test_systems import term_forms
 
 import lowrank_hinf as lh
 from lowrank_hinf.files.sources import open_variables
-from lowrank_hinf.runtime.checks import dense
-from lowrank_hinf.systems.fingerprint import fingerprint
+from lowrank_hinf.numerics.runtime.checks import dense
+from lowrank_hinf.plants.systems.fingerprint import fingerprint
 
 A, B, C, F = random_matrices(0, 4, m=2)
 E, G1, H2 = np.eye(4) + 0.1, np.arange(32.0).reshape(4, 8), np.ones((2, 16))

@@ -9,10 +9,10 @@ from pymor.reductors.bt import BTReductor, LQGBTReductor
 from support import ROOT, SHARED, error, general_system, needs_shared, random_matrices
 
 import lowrank_hinf as lh
+from lowrank_hinf.closed_loop.simulation.run import Options
 from lowrank_hinf.reduction.methods import Candidate
 from lowrank_hinf.reduction.transformation import Embedding
 from lowrank_hinf.reduction.trial import Trial
-from lowrank_hinf.simulation.run import Options
 
 SPAN, TIMES = (0, 3), np.linspace(0, 3, 31)
 SCALAR = lh.PolynomialSystem(-1, 1, 1, {2: 1})
@@ -212,7 +212,7 @@ def test_high_orders_of_the_beam(order, bound):
     ],
 )
 def test_what_is_too_costly_is_refused_before_any_solve(call, monkeypatch):
-    monkeypatch.setattr("lowrank_hinf.hjb.solve_quadratic.solve_riccati", None)
+    monkeypatch.setattr("lowrank_hinf.solver.hjb.solve_quadratic.solve_riccati", None)
     with pytest.raises(lh.TooLargeError, match="lower the"):
         call()
 

@@ -11,9 +11,9 @@ from support import error, padded, random_matrices
 
 import lowrank_hinf as lh
 from lowrank_hinf.cli.main import main
-from lowrank_hinf.linalg.pencil import Pencil
-from lowrank_hinf.linalg.stability import unstable_mode
-from lowrank_hinf.runtime.checks import dense
+from lowrank_hinf.numerics.linalg.pencil import Pencil
+from lowrank_hinf.numerics.linalg.stability import unstable_mode
+from lowrank_hinf.numerics.runtime.checks import dense
 
 P = lh.PolynomialSystem
 

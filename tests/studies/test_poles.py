@@ -8,8 +8,8 @@ from rescaling import Units
 from support import convection, second_difference, string
 
 import lowrank_hinf as lh
-from lowrank_hinf.linalg import spectrum
-from lowrank_hinf.linalg.pencil import Pencil
+from lowrank_hinf.numerics.linalg import spectrum
+from lowrank_hinf.numerics.linalg.pencil import Pencil
 
 
 @pytest.fixture(autouse=True)

@@ -16,7 +16,7 @@ from support import error
 
 import lowrank_hinf as lh
 from lowrank_hinf.cli.main import main
-from lowrank_hinf.linalg.factorization import Family
+from lowrank_hinf.numerics.linalg.factorization import Family
 from lowrank_hinf.studies.workers import Workers
 
 

@@ -1,0 +1,1 @@
+"""A plant under feedback: simulation, optimal trajectories, the three kinds of controller, and their C code."""
