@@ -8,11 +8,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..closed_loop.codegen.controller_files import require_identifier
+from ..closed_loop.common.law_file import given_limits
 from ..closed_loop.estimation.output_feedback import output_feedback
 from ..closed_loop.estimation.result import OutputFeedback
 from ..closed_loop.fitting.controller import FittedController
 from ..closed_loop.fitting.fit import fit_controller
-from ..closed_loop.fitting.law_file import given_limits
 from ..closed_loop.robust.controller import hinf_controller
 from ..closed_loop.robust.result import HinfController, SampledHinf
 from ..closed_loop.simulation.sampled import SampledController

@@ -12,11 +12,11 @@ from ...plants.systems.protocol import Terms
 from ...solver.feedback.law import Clipped, Law
 from ...solver.feedback.sampled import Recurrence
 from ...solver.hjb.surrogate import Surrogate
+from ..common.pod import REDUCED_FROM, Pod
+from ..common.responses import costs_under, responses
+from ..common.state_sets import StateSets
 from ..fitting.report import Excess
-from ..fitting.state_sets import StateSets
 from ..optimal.formulations import Departure
-from ..optimal.pod import REDUCED_FROM, Pod
-from ..optimal.responses import costs_under, responses
 from ..optimal.starts import ROUGH
 from ..simulation.sampled import Sensors
 from .candidates import Candidates, Choice, gauged

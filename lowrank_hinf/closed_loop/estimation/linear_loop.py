@@ -16,7 +16,7 @@ from ...plants.systems.dynamics import Dynamics
 from ...solver.hjb.equation import Equation
 from ...solver.hjb.game_limit import linear_part
 from ...solver.hjb.surrogate import Surrogate
-from ..optimal.rest import AT_REST
+from ..common.rest import AT_REST
 from .filter import Filter
 
 _STEP = 1e-6  # of a typical size, for the central differences of a controller's step

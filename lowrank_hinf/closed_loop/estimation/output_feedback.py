@@ -13,9 +13,9 @@ from ...plants.systems.system import is_truncated, warn_of_dropped_terms
 from ...solver.compression.states import States
 from ...solver.feedback.controller import Controller
 from ...solver.hjb.limits import checked_limits, limit_columns, require_minimising
-from ..fitting.law_file import energy_of, given_limits, unlimited
+from ..common.law_file import energy_of, given_limits, unlimited
+from ..common.state_sets import state_sets
 from ..fitting.report import Excess, percent
-from ..fitting.state_sets import state_sets
 from ..optimal.formulations import Undisturbed
 from ..optimal.solve import searching
 from ..simulation.sampled import Sensors

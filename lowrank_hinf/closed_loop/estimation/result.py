@@ -20,8 +20,8 @@ from ...solver.energy.polynomial import coefficients_of
 from ...solver.feedback.controller import Controller, law_of
 from ...solver.feedback.law import Clipped
 from ...solver.hjb.limits import limit_columns
-from ..fitting.excess_figure import excess_figure
-from ..fitting.law_file import read_law, unlimited, write_law
+from ..common.excess_figure import excess_figure
+from ..common.law_file import read_law, unlimited, write_law
 from ..fitting.report import Excess, percent
 from ..simulation.sampled import SampledController, Sensors
 from .candidates import Scaled

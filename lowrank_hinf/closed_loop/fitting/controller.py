@@ -15,8 +15,8 @@ from ...solver.energy.polynomial import coefficients_of
 from ...solver.feedback.controller import Controller
 from ...solver.feedback.law import Clipped, Law
 from ...solver.hjb.limits import limit_columns
-from .excess_figure import excess_figure
-from .law_file import read_law, write_law
+from ..common.excess_figure import excess_figure
+from ..common.law_file import read_law, write_law
 from .report import Excess, FitReport, percent
 
 if TYPE_CHECKING:

@@ -15,12 +15,12 @@ from ...solver.energy.function import Energy, checked_energy
 from ...solver.energy.polynomial import equation_of
 from ...solver.feedback.controller import law_of
 from ...solver.hjb.limits import checked_limits, limit_columns, require_minimising, require_no_game
+from ..common.state_sets import state_sets
 from ..optimal.formulations import Departure
 from ..optimal.solve import searching
 from .controller import FittedController
 from .report import Excess, FitReport, percent
 from .rollouts import RolloutRunner, excess
-from .state_sets import state_sets
 from .training import Training, Trials
 from .validation import Models
 

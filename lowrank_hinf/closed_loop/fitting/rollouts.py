@@ -16,9 +16,9 @@ from ...numerics.tensors.packed import spans
 from ...solver.energy.function import Energy
 from ...solver.feedback.fitted import FittedLaw
 from ...solver.feedback.law import Clipped, Law
+from ..common.responses import Schedule, costs_under, interpolated, responses
 from ..optimal.descent import expected_gain
 from ..optimal.formulations import Departure
-from ..optimal.responses import Schedule, costs_under, interpolated, responses
 from ..optimal.search import OutOfReach, search
 from ..optimal.solve import searching
 from ..optimal.starts import ROUGH, Response

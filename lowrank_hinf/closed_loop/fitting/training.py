@@ -10,13 +10,13 @@ from ...numerics.runtime.checks import Array
 from ...numerics.runtime.progress import annotate
 from ...solver.feedback.fitted import FittedLaw
 from ...solver.feedback.law import Law
-from ..optimal.responses import costs_under
+from ..common.responses import costs_under
+from ..common.state_sets import SCREENED, StateSets, key
 from ..optimal.starts import ROUGH
 from .regression import fitted, has_odd_feedback
 from .report import WORST_SHARE, Excess
 from .rollouts import Rollout, screened
 from .snapshots import Snapshots, least_known
-from .state_sets import SCREENED, StateSets, key
 from .validation import Models, Validation
 
 _FIRST, _WORST, _FAILED, _NOVEL, _DETOURED = 24, 16, 8, 12, 6  # states: to start with, and of each sort in a round

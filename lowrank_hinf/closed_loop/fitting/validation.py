@@ -8,12 +8,12 @@ from ...numerics.runtime.checks import Array
 from ...solver.feedback.fitted import FittedLaw
 from ...solver.feedback.law import Law
 from ...solver.hjb.surrogate import Surrogate
+from ..common.pod import REDUCED_FROM, Pod
+from ..common.responses import costs_under
+from ..common.state_sets import key
 from ..optimal.formulations import Departure
-from ..optimal.pod import REDUCED_FROM, Pod
-from ..optimal.responses import costs_under
 from ..optimal.starts import ROUGH
 from .rollouts import COST_SHARE, Rollout, RolloutRunner, excess, resolved
-from .state_sets import key
 
 _RUNS = 24  # initial states from which the first snapshots are taken
 _FIRST_ACCURACY, _GAIN, _MOST_ENRICHMENTS = 0.07, 4, 2  # times the root of tol; and for each enrichment

@@ -6,10 +6,10 @@ import numpy as np
 
 from ...numerics.runtime.checks import Array
 from ...numerics.runtime.memory import require
+from ..common.rest import AT_REST, is_nearly_linear, left_of, peaks_of
 from .descent import Descent, NoTrajectory
 from .formulations import Formulation
 from .mesh import NODES, Mesh, Transfer
-from .rest import AT_REST, is_nearly_linear, left_of, peaks_of
 from .sweeps import BoundaryProblem, Path, last_costate
 
 _MOST_ROUNDS = 40

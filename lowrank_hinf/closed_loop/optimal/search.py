@@ -11,9 +11,9 @@ from ...numerics.runtime.checks import Array
 from ...numerics.runtime.progress import annotate
 from ...solver.feedback.law import Clipped, Law
 from ...solver.hjb.cost_sign import is_never_negative
+from ..common.pod import REDUCED_FROM, Pod
 from .descent import Descent, NoTrajectory, Tally
 from .formulations import Departure, Formulation
-from .pod import REDUCED_FROM, Pod
 from .refinement import Optimum, Refinement
 from .saddle import Saddle
 from .starts import at_rest, respond

@@ -9,12 +9,12 @@ import numpy as np
 from ...errors import SolveError
 from ...numerics.runtime.checks import Array
 from ...solver.feedback.law import Law
+from ..common.rest import Watch, peaks_of
 from ..simulation.loop import Loop
 from ..simulation.run import Options, Run
 from ..simulation.simulate import COST_NODES, COST_WEIGHTS
 from .formulations import Departure
 from .mesh import NODES, Mesh
-from .rest import Watch, peaks_of
 from .sweeps import BoundaryProblem, Path
 
 ROUGH = 1e-2  # the tolerance of a simulation that is only a first guess

@@ -6,9 +6,9 @@ import scipy.sparse as sp
 from support import convection, error, general_system, patch, ring
 
 import lowrank_hinf as lh
+from lowrank_hinf.closed_loop.common.pod import Pod
+from lowrank_hinf.closed_loop.common.responses import costs_under
 from lowrank_hinf.closed_loop.optimal.formulations import formulation_of
-from lowrank_hinf.closed_loop.optimal.pod import Pod
-from lowrank_hinf.closed_loop.optimal.responses import costs_under
 from lowrank_hinf.closed_loop.optimal.search import search
 from lowrank_hinf.closed_loop.optimal.solve import searching
 from lowrank_hinf.numerics.linalg.dense_chain import DenseChain

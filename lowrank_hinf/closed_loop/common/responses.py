@@ -10,10 +10,10 @@ from ...numerics.runtime.progress import progress
 from ...numerics.tensors.packed import spans
 from ...plants.systems.equilibration import amplitude
 from ...solver.feedback.law import Clipped, Law
+from ..optimal.formulations import Departure
+from ..optimal.starts import LONGEST_WAIT, ROUGH, Response, respond
 from ..simulation.ensemble import SMALL, Ensemble
-from .formulations import Departure
 from .rest import Watch
-from .starts import LONGEST_WAIT, ROUGH, Response, respond
 
 _ENTRIES, _LEAST_COLUMNS = 2**17, 80  # that are stepped together: few enough for the cache, and enough to share a solve
 _FIRST_STEP, _LONGEST_STEP = 2**-6, 8  # in slowest time scales; the second saves a large model factorisations

@@ -15,9 +15,9 @@ from ...solver.feedback.law import Clipped, Law
 from ...solver.hjb.recursion import exact_coefficients
 from ...solver.hjb.solve_quadratic import solve_quadratic
 from ...solver.hjb.surrogate import Incompressible, Surrogate, galerkin_tests
-from .formulations import Departure
+from ..optimal.formulations import Departure
+from ..optimal.starts import ROUGH
 from .responses import Observer, costs_under
-from .starts import ROUGH
 
 REDUCED_FROM = 24  # states; a smaller model is its own surrogate
 MOST_ORDER = 120  # beyond, a dense surrogate is no faster than a sparse model

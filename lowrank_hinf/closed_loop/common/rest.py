@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ...numerics.runtime.checks import Array
-from .sweeps import BoundaryProblem
+from ..optimal.sweeps import BoundaryProblem
 
 AT_REST = 1e-3  # of its largest value: the cost need not see every state, so each must also be seen to decay
 _ROUNDING = 1e-9  # of the largest state: a smaller one cannot be seen to decay
