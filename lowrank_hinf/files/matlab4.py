@@ -58,11 +58,10 @@ def _header(data: bytes) -> _Header | None:
     for order, machine in (("<", 0), (">", 1)) if len(data) == _HEADER else ():
         code, rows, columns, imaginary, length = struct.unpack(f"{order}5i", data)
         precision, form = divmod(code - 1000 * machine, 10)
-        if (
-            0 <= precision < len(_TYPES)
-            and form <= _SPARSE
-            and min(rows, columns) >= 0 <= imaginary <= 1 < length <= _LONGEST_NAME
-        ):
+        is_known_type = 0 <= precision < len(_TYPES) and form <= _SPARSE and imaginary in (0, 1)
+        has_shape = rows >= 0 and columns >= 0
+        has_name = 1 < length <= _LONGEST_NAME
+        if is_known_type and has_shape and has_name:
             return _Header(np.dtype(order + _TYPES[precision]), form, rows, columns, bool(imaginary), length)
     return None
 

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..numerics.runtime.checks import Array, real_number, state_batch
+from ..numerics.runtime.verdicts import remark_on_miss, verdict
 from .figures import plot_balancing
 from .storage import write_balancing
 from .transformation import Transformation
@@ -41,10 +42,9 @@ class BalancingReport:
     seconds: float
 
     def __repr__(self) -> str:
-        verdict = "converged" if self.converged else f"NOT converged: {self.warning}"
         errors = ", ".join(f"degree {k}: {error:.1e}" for k, error in self.errors.items())
         return (
-            f"{len(self.mode_errors)} modes, {self.backend} backend, {self.seconds:.3g} s, {verdict}\n"
+            f"{len(self.mode_errors)} modes, {self.backend} backend, {self.seconds:.3g} s, {verdict(self)}\n"
             f"errors{f' (tol={self.tol:g})' if self.tol else ''}, {self.method}\n{errors}"
         )
 
@@ -101,5 +101,5 @@ class Balancing:
     def __repr__(self) -> str:
         return (
             f"<balancing: {self.modes} modes of {self.n} states, degree {self.degree}, eta={self.eta:g}, "
-            f"error {max(self.report.errors.values()):.1e}{'' if self.report.converged else ', NOT converged'}>"
+            f"error {max(self.report.errors.values()):.1e}{remark_on_miss(self.report)}>"
         )

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..errors import InputError, SolveError
+from ..numerics.linalg.square_root import HankelFactors
 from ..numerics.linalg.tall import inner, times
 from ..numerics.runtime.checks import EPS, Array
 from ..plants.systems.scaling import Scale
@@ -29,9 +30,10 @@ class Modes:
     @classmethod
     def of(cls, reach: Array, view: Array, reach_error: float, view_error: float, scales: Scale) -> "Modes":
         """From any two factors, and the relative errors of Y and W₂. Signs follow the user's states, `scales` x."""
-        left, values, right = np.linalg.svd(inner(view, reach))
-        values = values[values > EPS * values.max(initial=0)]
-        reach, view, count = times(reach, right.T), times(view, left), len(values)
+        values, left, right = HankelFactors.of(inner(view, reach), EPS, complete=True)
+        reach = times(reach, right)
+        view = times(view, left)
+        count = len(values)
         sizes = np.abs(scales.times(reach[:, :count]))
         signs = np.sign(reach[np.argmax(sizes >= (1 - _LEADING) * sizes.max(axis=0), axis=0), np.arange(count)])
         reach[:, :count] *= signs

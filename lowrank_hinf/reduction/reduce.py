@@ -19,7 +19,7 @@ from ..solver.hjb.equation import Equation
 from .energy_pair import LinearPart, is_dense
 from .methods import METHODS, Task, energies_of, linear_bases
 from .reduced_model import ReducedModel, ReductionReport
-from .trial import Result, Trial
+from .trial import ResponseComparison, Result
 from .unstable import Unstable
 from .work import require_reduction
 
@@ -88,7 +88,7 @@ def reduce(
         raise InputError(f"match_dc must be True or False, not {match_dc!r}")
     options = Options.checked("integrator", integrator, rtol)
     require_reduction(equation, order, degree, chosen, method == "manifold")
-    trial = None if inputs is None else Trial(system, inputs, t_span, options)
+    trial = None if inputs is None else ResponseComparison(system, inputs, t_span, options)
     with progress("reducing"), out_of_memory("the reduction", "lower the order or the degree"):
         exact = system.n <= _DENSE_UP_TO or (method == "manifold" and is_dense(chosen, equation, degree))
         task = Task(equation.model, _linear_part(equation, exact, order), order, degree, chosen, bool(match_dc))
@@ -122,7 +122,7 @@ def _unmeasured(task: Task, method: str, start: float) -> ReducedModel:
     return ReducedModel(found.system, found.embedding.for_user(task.model.scaling), report, {})
 
 
-def _best(task: Task, trial: Trial, methods: list[str], start: float) -> ReducedModel:
+def _best(task: Task, trial: ResponseComparison, methods: list[str], start: float) -> ReducedModel:
     results: dict[str, Result] = {}
     refusals: dict[str, LowrankHinfError] = {}
     for name in methods:

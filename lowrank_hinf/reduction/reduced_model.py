@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 from numpy.typing import ArrayLike
 
 from ..numerics.runtime.checks import Array, state_batch
+from ..numerics.runtime.verdicts import remark_on_miss, verdict
 from ..plants.systems.system import System
 from .figures import plot_responses
 from .storage import write_reduced
@@ -44,8 +45,7 @@ class ReductionReport:
         return self.errors.get(self.method)
 
     def __repr__(self) -> str:
-        verdict = "" if self.converged else f", NOT converged: {self.warning}"
-        lines = [f'method "{self.method}", {self.seconds:.3g} s{verdict}']
+        lines = [f'method "{self.method}", {self.seconds:.3g} s, {verdict(self)}']
         lines.append("output errors on the given inputs:" if self.errors else "no inputs, so the error is not measured")
         lines += [f"  {name:9} {self.failures.get(name) or f'{error:.1e}'}" for name, error in self.errors.items()]
         return "\n".join(lines)
@@ -83,5 +83,5 @@ class ReducedModel:
         return (
             f'<reduced model: {self.system.n} states for {len(self._embedding.test)}, method "{report.method}", '
             f"{'error not measured' if report.error is None else f'output error {report.error:.1e}'}"
-            f"{'' if report.converged else ', NOT converged'}>"
+            f"{remark_on_miss(report)}>"
         )

@@ -94,7 +94,7 @@ class _Response:
         return float(np.sqrt(squares[0] / squares[1]))
 
 
-class Trial:
+class ResponseComparison:
     """After `run`, `samples` are states and inputs of the full model, as columns and in the model's units."""
 
     def __init__(self, system: System, inputs: Signal | Sequence[Signal], t_span: ArrayLike, options: Options) -> None:

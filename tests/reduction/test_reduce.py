@@ -12,7 +12,7 @@ import lowrank_hinf as lh
 from lowrank_hinf.closed_loop.simulation.run import Options
 from lowrank_hinf.reduction.methods import Candidate
 from lowrank_hinf.reduction.transformation import Embedding
-from lowrank_hinf.reduction.trial import Trial
+from lowrank_hinf.reduction.trial import ResponseComparison
 
 SPAN, TIMES = (0, 3), np.linspace(0, 3, 31)
 SCALAR = lh.PolynomialSystem(-1, 1, 1, {2: 1})
@@ -158,7 +158,7 @@ def test_the_integrator_is_passed_on():
 
 
 def test_a_candidate_that_crawls_is_given_up():
-    trial = Trial(SCALAR, lambda t: 0.1 * np.sin(t), SPAN, Options("Radau", 1e-8))
+    trial = ResponseComparison(SCALAR, lambda t: 0.1 * np.sin(t), SPAN, Options("Radau", 1e-8))
     trial.run()
     ringing = lh.PolynomialSystem([[0, 1e4], [-1e4, 0]], [1, 0], [1, 0])
     result = trial.result(Candidate(ringing, Embedding(np.ones((1, 2)), None, np.ones((1, 2)))))

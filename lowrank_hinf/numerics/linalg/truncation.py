@@ -10,6 +10,7 @@ from .failures import format_mode
 from .gramians import Gramians
 from .lowrank import principal_factor, unit_norm
 from .pencil import Pencil
+from .square_root import HankelFactors
 from .tall import inner, times
 
 _ACCURACIES = 2e-6, 2e-9  # of each Gramian's factor: at first, and where a sharp resonance has come out wrong
@@ -58,9 +59,9 @@ def balanced_bases(
 
 
 def _balanced(loop: Pencil, reached: Array, observed: Array) -> tuple[Array, Array]:
-    left, values, right = np.linalg.svd(inner(observed, loop.mass(reached)), full_matrices=False)
-    roots = np.sqrt(values[kept := values > _LEAST_VALUE * values[0]])
-    V, W = (loop.projected(times(Z, M / roots)) for Z, M in ((reached, right[kept].T), (observed, left[:, kept])))
+    hankel = HankelFactors.of(inner(observed, loop.mass(reached)), _LEAST_VALUE)
+    V = loop.projected(times(reached, hankel.trials))
+    W = loop.projected(times(observed, hankel.tests))
     return V, times(W, np.linalg.inv(inner(W, loop.mass(V)).T))
 
 

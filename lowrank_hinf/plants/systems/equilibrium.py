@@ -6,7 +6,7 @@ from numpy.typing import ArrayLike
 
 from ...errors import InputError
 from ...numerics.runtime.checks import Array, vector
-from .forced import Forced
+from .equilibrium_solver import EquilibriumSolver
 from .system import S, System, checked_system, dynamics_near, other_terms, warn_of_dropped_terms
 
 
@@ -41,13 +41,13 @@ def equilibrium(
         constraint earns a `ModelWarning`.
     """
     start, held = vector("guess", guess, checked_system(system).n), vector("u", u, system.inputs)
-    forced = Forced(dynamics_near(system, start, held), held, constant, offset)
-    forced.warn_if_off_constraint(start)
-    x = forced.solve(start)
+    solver = EquilibriumSolver(dynamics_near(system, start, held), held, constant, offset)
+    solver.warn_if_off_constraint(start)
+    x = solver.solve(start)
     if any(other_terms(system)):
         # So far the units and the rounding were those of the guess, which may say little of the plant at x.
         with suppress(InputError):  # it has no Jacobian there, as at the bottom of a tank
-            x = Forced(dynamics_near(system, x, held), held, constant, offset).solve(x)
+            x = EquilibriumSolver(dynamics_near(system, x, held), held, constant, offset).solve(x)
     warn_of_dropped_terms(system, x[:, None], held[:, None], "equilibrium")
     return x
 

@@ -16,7 +16,7 @@ from ..recording.recorder import Node, Recorder
 from .operating_point import ROUNDED_SUM
 from .plant_parts import Parts, plant_parts
 from .sympy_recording import NotRecorded, recorded
-from .taylor import NoSeries, TaylorSeries, Unknown
+from .taylor import NotAnalytic, TaylorSeries, Unknown
 from .terms import SparseTerm
 
 Entries: TypeAlias = dict[int, list[tuple[int, tuple[int, ...], float]]]  # by degree: (row, index, value)
@@ -129,7 +129,7 @@ def _expanded(expander: TaylorSeries, name: str, vector: sympy.Matrix, degree: i
         try:
             with _naming(name, row):
                 series = expander.series(expression, degree)
-        except NoSeries:
+        except NotAnalytic:
             series = None
         if series is None or not np.isfinite(series.values).all():
             raise InputError(

@@ -18,7 +18,7 @@ from ...numerics.runtime.checks import Array, Matrix, MatrixLike, dense, real_ma
 from .dropped import Dropped
 from .dynamics import Dynamics
 from .equilibration import equilibration
-from .forced import Forced
+from .equilibrium_solver import EquilibriumSolver
 from .operating_point import at_origin, linearised_at, shifted_polynomials, shifted_terms
 from .polynomial_term import PolynomialTerm
 from .protocol import Term, Terms
@@ -158,7 +158,7 @@ class System:
             Sparse and factored terms keep their form.
         """
         x, held = vector("x_rest", x_rest, self.n), vector("u", u, self.inputs)
-        Forced(dynamics_near(self, x, held), held, constant, offset).require_at_rest(x)
+        EquilibriumSolver(dynamics_near(self, x, held), held, constant, offset).require_at_rest(x)
         field, terms, moved = self._field, shifted_polynomials(self._polynomials, self._terms, x, held), copy(self)
         A, B, C = field.jacobian(x, held), field.input_matrix(x), field.output_jacobian(x)
         moved._solver = solver_name(self)

@@ -15,7 +15,7 @@ from ..recording.power_series import PowerSeries
 _DEEPEST_ZERO = 24  # a divisor that vanishes to a higher degree is taken for zero
 
 
-class NoSeries(Exception):
+class NotAnalytic(Exception):
     """The expression is singular, not smooth or complex at the point."""
 
 
@@ -35,7 +35,7 @@ class TaylorSeries:
     def _series(self, expression: sympy.Expr, order: int) -> PowerSeries:
         try:
             return self._by_parts(expression, order)
-        except NoSeries:
+        except NotAnalytic:
             roots = [p.base for p in expression.atoms(sympy.Pow) if p.exp.is_Number and float(p.exp) % 1 == 0.5]
             roots += [size.args[0] ** 2 for size in expression.atoms(sympy.Abs)]
             for square in sorted(roots, key=sympy.default_sort_key):
@@ -49,7 +49,7 @@ class TaylorSeries:
         sizes = {size: r for size in expression.atoms(sympy.Abs) if size.args[0] ** 2 == square}
         in_root = sympy.nsimplify(expression.xreplace(sizes).subs(square, r**2), rational=True).xreplace({r: radius})
         if not in_root.has(radius) or sympy.simplify(in_root - in_root.xreplace({radius: -radius})) != 0:
-            raise NoSeries
+            raise NotAnalytic
         of_square, number = self.series(square, order), len(self._states)
         expander = TaylorSeries({state: value for state, (_, value) in self._states.items()} | {radius: 0.0})
         series = expander.series(in_root, order * (2 if of_square.lowest == 1 else 1))
@@ -64,7 +64,7 @@ class TaylorSeries:
         argument = self.series(expression.args[0], max(order, 1))
         value = argument.constant
         if argument.degrees.any() and abs(value - round(value)) <= MOVED_BY_ROUNDING * abs(value):
-            raise NoSeries
+            raise NotAnalytic
         return float(expression.func(value))
 
     def _by_parts(self, expression: sympy.Expr, order: int) -> PowerSeries:
@@ -90,7 +90,7 @@ class TaylorSeries:
             return self._function(expression, order)
         try:
             return self._arithmetic(expression, order)
-        except NoSeries:  # the poles of its summands may cancel
+        except NotAnalytic:  # the poles of its summands may cancel
             numerator, denominator = sympy.fraction(
                 sympy.together(expression.replace(sympy.cot, lambda u: 1 / sympy.tan(u)))
             )
@@ -117,7 +117,7 @@ class TaylorSeries:
         low = next((k for k in range(_DEEPEST_ZERO) if self._product(below, k).lowest <= k), None)
         quotient = None if low is None else self._product(above, order + low).over(self._product(below, order + low))
         if quotient is None:
-            raise NoSeries
+            raise NotAnalytic
         return quotient
 
     def _power(self, expression: sympy.Expr, order: int) -> PowerSeries:
@@ -136,10 +136,10 @@ class TaylorSeries:
         for value, condition in expression.args:
             gaps = {rule: self.series(rule.lhs - rule.rhs, 0).constant for rule in condition.atoms(sympy.Rel)}
             if not all(gaps.values()):
-                raise NoSeries
+                raise NotAnalytic
             if condition.xreplace({rule: rule.func(gap, 0) for rule, gap in gaps.items()}):
                 return value
-        raise NoSeries
+        raise NotAnalytic
 
     def _function(self, expression: sympy.Expr, order: int) -> PowerSeries:
         """Its own Taylor series at its arguments' values, with what the arguments add to those put in."""
@@ -174,14 +174,14 @@ class TaylorSeries:
 
     def _differentiate(self, expression: sympy.Expr, argument: sympy.Dummy) -> sympy.Expr:
         if (derivative := expression.diff(argument)).has(sympy.Derivative):
-            raise NoSeries
+            raise NotAnalytic
         return derivative
 
     def _value(self, expression: sympy.Expr, point: dict[sympy.Dummy, float]) -> float:
         exact = {argument: sympy.Float(value, 30) if value else sympy.S.Zero for argument, value in point.items()}
         kinks = [step.args[0] for step in expression.atoms(sympy.sign, sympy.Heaviside, sympy.Abs)]
         if any(kink.xreplace(exact) == 0 for kink in kinks):
-            raise NoSeries
+            raise NotAnalytic
         if expression.has(sympy.sinc) or (len(point) == 1 and expression.xreplace(exact) is sympy.nan):
             return _real(_limit(expression, exact))
         value = _real(expression.xreplace(exact))
@@ -204,7 +204,7 @@ def _real(number: sympy.Expr) -> float:
     try:
         value = complex(number.evalf())
     except (TypeError, ValueError, AttributeError):
-        raise NoSeries from None
+        raise NotAnalytic from None
     if not np.isfinite(value) or value.imag:
-        raise NoSeries
+        raise NotAnalytic
     return value.real

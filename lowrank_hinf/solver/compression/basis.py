@@ -15,6 +15,7 @@ import numpy as np
 
 from ...numerics.linalg.gramians import TRUNCATION, Gramians
 from ...numerics.linalg.lowrank import principal_factor, unit_norm
+from ...numerics.linalg.square_root import HankelFactors
 from ...numerics.linalg.tall import inner, stacked, times
 from ...numerics.runtime.checks import Array, dense
 from ...numerics.tensors.packed import spans
@@ -72,10 +73,10 @@ class Basis:
         self._start = principal_factor(unit_norm(states), TRUNCATION * effort.accuracy, most)
         self._controllable, self._observable = self._gramian_factors()
         hankel = np.hstack([inner(self._observable, coordinates.loop.mass(part)) for part in self._controllable])
-        left, values, right = np.linalg.svd(hankel, full_matrices=False)
-        self.weights = values[values > _SMALLEST_WEIGHT * values.max(initial=0)]
-        roots = np.sqrt(self.weights)
-        self._left, self._right = left[:, : self.size] / roots, right[: self.size].T / roots
+        balancing = HankelFactors.of(hankel, _SMALLEST_WEIGHT)
+        self.weights = balancing.values
+        self._left = balancing.tests
+        self._right = balancing.trials
 
     @property
     def size(self) -> int:

@@ -10,13 +10,14 @@ from numpy.typing import ArrayLike
 
 from ...errors import InputError, out_of_memory, warn_accuracy
 from ...numerics.runtime.memory import format_bytes
+from ...numerics.runtime.verdicts import remark_on_miss
 from ..backends.compressed import Compressed, compress
 from ..backends.protocol import Problem, Solution, checked_solution, equation_of, problem_of
 from ..backends.registry import BackendLike, resolve
 from ..compression.backward_error import backward_errors
 from ..compression.checking import Quantity, errors_at
 from ..hjb.quadratic import LOST_DIGITS
-from ..hjb.report import Report, Scope, sizes_of
+from ..hjb.report import Report, Scope, report_for, sizes_of
 from .energy_file import write_energy
 from .matlab_export import export_mat
 from .polynomial import EnergyPolynomial
@@ -69,10 +70,7 @@ class Energy(EnergyPolynomial):
         """
         degree = self._checked_degree("degree", degree)
         coefficients = {k: w for k, w in self._coefficients.items() if k <= degree}
-        errors = {k: self.report.errors[k] for k in coefficients}
-        feedback_errors = {k: e for k, e in self.report.feedback_errors.items() if k <= degree}
-        report = replace(self.report, errors=errors, feedback_errors=feedback_errors, **sizes_of(coefficients))
-        return Energy(self._equation, coefficients, report)
+        return Energy(self._equation, coefficients, report_for(self.report, coefficients))
 
     def compress(self, backend: BackendLike = "tucker") -> "Energy":
         """These coefficients projected to a compressed form, with the error measured anew.
@@ -119,7 +117,7 @@ class Energy(EnergyPolynomial):
             f"<{self.kind} energy: degree {self.degree}, n={self.system.n}, eta={self.eta:g}, "
             f"{report.backend} backend, rank {report.rank}, "
             f"{format_bytes(report.nbytes)}, error {max(report.errors.values()):.1e} on {report.states}"
-            f"{'' if report.converged else ', NOT converged'}>"
+            f"{remark_on_miss(report)}>"
         )
 
 

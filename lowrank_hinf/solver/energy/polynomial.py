@@ -105,11 +105,7 @@ class EnergyPolynomial:
         dict from k to a float, or a (...) array
         """
         X, batch = state_batch("x", x, self._variables)
-        values = {k: np.zeros(len(X)) for k in self._coefficients}
-        for factor, cores in by_factor(self._coefficients):
-            Z = X @ factor
-            values.update({k: core.values(Z) / 2 for k, core in cores.items()})
-        return {k: value.reshape(batch)[()] for k, value in values.items()}
+        return {k: value.reshape(batch)[()] for k, value in series_terms(self._coefficients, X).items()}
 
     def gradient(self, x: ArrayLike) -> Array:
         """The gradient at each state.
@@ -246,6 +242,15 @@ def equation_of(energy: EnergyPolynomial) -> Equation:
 
 def coefficients_of(energy: EnergyPolynomial) -> dict[int, SymmetricTensor]:
     return energy._coefficients
+
+
+def series_terms(coefficients: Mapping[int, SymmetricTensor], X: Array) -> dict[int, Array]:
+    """Give the term ½ w_kᵀ x^⊗k of each degree k, at each row."""
+    values = {k: np.zeros(len(X)) for k in coefficients}
+    for factor, cores in by_factor(coefficients):
+        Z = X @ factor
+        values.update({k: core.values(Z) / 2 for k, core in cores.items()})
+    return values
 
 
 def series_value(energy: EnergyPolynomial, x: ArrayLike) -> Values:

@@ -57,3 +57,17 @@ def law_of(controller: Controller) -> Law:
 
 def source_of(controller: Controller) -> Source:
     return controller._source
+
+
+def unlimited(controller: Controller) -> Law:
+    """Give its law without the limits."""
+    law = law_of(controller)
+    return law.law if isinstance(law, Clipped) else law
+
+
+def given_limits(controller: Controller) -> Array | None:
+    """Give its lower and its upper limits as two rows in the user's units, if it has any."""
+    law = law_of(controller)
+    if not isinstance(law, Clipped) or law.limits is None:
+        return None
+    return law.equation.model.scaling.inputs.times(np.hstack(law.limits)).T

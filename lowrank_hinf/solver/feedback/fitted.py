@@ -1,6 +1,5 @@
 """What a fitted law adds to the linear feedback: a sum of Matérn kernels in a few coordinates of the state."""
 
-from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -9,7 +8,8 @@ import numpy as np
 from ...numerics.runtime.checks import Array
 from ...numerics.runtime.threads import across_columns
 from ...plants.recording.operations import NUMPY, Operations
-from .law import InCoordinates, Law
+from ..hjb.equation import Equation
+from .law import Law
 from .matern import envelope, faded_sums, matern
 
 _FAR = 1e3  # widths: beyond that every kernel is zero in float64, and squares could overflow
@@ -60,19 +60,21 @@ class Correction:
 class FittedLaw(Law):
     """u = `gain` x + correction(`basis`ᵀx)."""
 
-    def __init__(self, linear: Law, basis: Array, correction: Correction) -> None:
-        super().__init__(linear.equation)
-        self.gain, self.basis, self.correction = linear.gain, basis, correction
-        self._both = np.vstack([self.gain, basis.T])
+    def __init__(self, equation: Equation, gain: Array, basis: Array, correction: Correction) -> None:
+        super().__init__(equation, len(basis))
+        self.gain = gain
+        self.basis = basis
+        self.correction = correction
+        self._both = np.vstack([gain, basis.T])  # so that a call passes over the state once
 
     def __call__(self, X: Array, ops: Operations = NUMPY) -> Array:
-        Z, m = ops.product(self._both, X), len(self.gain)
+        Z = ops.product(self._both, X)
+        m = len(self.gain)
         return Z[:m, :] + self.correction(Z[m:, :], ops)
 
-    def restricted(self, V: Array) -> InCoordinates:
-        small = copy(self)
-        small._both = self._both @ V
-        return small
+    def restricted(self, V: Array) -> Law:
+        gain, rows = np.vsplit(self._both @ V, [len(self.gain)])
+        return FittedLaw(self.equation, gain, rows.T, self.correction)
 
     def jacobian(self, x: Array) -> Array:
         return self.jacobians(x[:, None])[0]

@@ -104,6 +104,16 @@ class Equation:
         return not self.is_dual and self.direction > 0 > self.a
 
     @property
+    def input_minimises(self) -> bool:
+        """Whether the optimal input makes the energy small, as a control does, or an input that reaches a state."""
+        return self.a * self.direction < 0
+
+    @property
+    def input_maximises(self) -> bool:
+        """Whether the optimal input makes the energy large, as a worst disturbance does."""
+        return self.a * self.direction > 0
+
+    @property
     def is_game(self) -> bool:
         return bool(self.weights.disturbances)
 

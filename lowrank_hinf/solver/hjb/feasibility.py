@@ -6,6 +6,7 @@ from ...errors import InfeasibleError
 from ...numerics.linalg.failures import NoStabilisingSolution
 from ...numerics.linalg.norm import peak_gain
 from ...numerics.linalg.riccati import DENSE_UP_TO, in_standard_form, is_low_rank, require_dense_riccati, solve_riccati
+from ...numerics.linalg.square_root import HankelFactors
 from ...numerics.linalg.sylvester import balancing
 from ...numerics.runtime.checks import Array, Matrix
 from ...plants.systems.dynamics import Dynamics
@@ -13,6 +14,8 @@ from ...plants.systems.system import System, dynamics_of
 from .equation import Equation
 from .kinds import checked_kind
 from .solve_quadratic import solve_quadratic
+
+_LEAST_HANKEL_VALUE = 1e-10  # of the largest; the states below it change the norm by less than its accuracy
 
 
 def energy_limit(system: System, kind: str) -> float:
@@ -53,7 +56,7 @@ def _dense_realisation(dynamics: Dynamics) -> tuple[Array, Array, Array]:
 def _truncated(dynamics: Dynamics, C: Matrix, reached: Array) -> tuple[Array, Array, Array]:
     A, B, mass = dynamics.A, dynamics.B, dynamics.mass
     observed = solve_riccati(A, mass, B, C, 0.0, 1e-13).Z
-    left, values, right = np.linalg.svd(observed.T @ mass.apply(reached), full_matrices=False)
-    keep = values > 1e-10 * values.max(initial=0)
-    W, V = observed @ (left[:, keep] / np.sqrt(values[keep])), reached @ (right[keep].T / np.sqrt(values[keep]))
+    hankel = HankelFactors.of(observed.T @ mass.apply(reached), _LEAST_HANKEL_VALUE)
+    V = reached @ hankel.trials
+    W = observed @ hankel.tests
     return W.T @ (A @ V), (B.T @ W).T, C @ V

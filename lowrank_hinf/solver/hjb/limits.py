@@ -1,5 +1,7 @@
 """Limits on the inputs."""
 
+from typing import TypeAlias
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -7,8 +9,10 @@ from ...errors import InputError
 from ...numerics.runtime.checks import Array
 from .equation import Equation
 
+Limits: TypeAlias = tuple[Array, Array]  # the lower and the upper one of each input
 
-def checked_limits(equation: Equation, limits: tuple[ArrayLike, ArrayLike] | None) -> tuple[Array, Array] | None:
+
+def checked_limits(equation: Equation, limits: tuple[ArrayLike, ArrayLike] | None) -> Limits | None:
     """Two vectors of shape (m,), or None if there is no finite limit."""
     if limits is None:
         return None
@@ -51,7 +55,7 @@ def require_minimising(equation: Equation, what: str) -> None:
         )
 
 
-def limit_columns(equation: Equation, limits: tuple[Array, Array] | None) -> tuple[Array, Array] | None:
+def limit_columns(equation: Equation, limits: Limits | None) -> Limits | None:
     """From two vectors in the user's units."""
     scales = equation.model.scaling.inputs
     return limits and (scales.over(limits[0])[:, None], scales.over(limits[1])[:, None])

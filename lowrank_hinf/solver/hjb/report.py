@@ -1,10 +1,11 @@
 """What a solve says about itself."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from enum import StrEnum
 
 from ...numerics.runtime.memory import format_bytes
+from ...numerics.runtime.verdicts import verdict
 from ...numerics.tensors.indexing import packed_size
 from ...numerics.tensors.symmetric import SymmetricTensor, monomial_count, parts
 
@@ -74,10 +75,9 @@ class Report:
         return next((rank for rank in reversed(self.ranks.values()) if rank), 0)
 
     def __repr__(self) -> str:
-        verdict = "converged" if self.converged else f"NOT converged: {self.warning}"
         is_sparse = any(count < packed_size(self.ranks[k], k) for k, count in self.monomials.items())
         lines = [
-            f"{self.backend} backend, {format_bytes(self.nbytes)}, {self.seconds:.3g} s, {verdict}",
+            f"{self.backend} backend, {format_bytes(self.nbytes)}, {self.seconds:.3g} s, {verdict(self)}",
             f"errors on {self.states}" + (f" (tol={self.tol:g})" if self.tol else "") + f": {self.method}",
             "degree  rank    error  feedback" + ("  train ranks" if self.train_ranks else "  monomials" * is_sparse),
         ]
@@ -86,6 +86,13 @@ class Report:
             size = f"{self.monomials[k]:9,}" if is_sparse else " ".join(map(str, self.train_ranks.get(k, ())))
             lines.append(f"{k:6d}{rank:6d}{self.errors[k]:9.1e}{feedback:>10}  {size}".rstrip())
         return "\n".join(lines)
+
+
+def report_for(report: Report, coefficients: Mapping[int, SymmetricTensor]) -> Report:
+    """Give the part of a report that is about some of its energy's coefficients."""
+    errors = {k: report.errors[k] for k in coefficients}
+    feedback_errors = {k: error for k, error in report.feedback_errors.items() if k in coefficients}
+    return replace(report, errors=errors, feedback_errors=feedback_errors, **sizes_of(coefficients))
 
 
 def sizes_of(coefficients: Mapping[int, SymmetricTensor]) -> dict:

@@ -29,7 +29,7 @@ _OFF_CONSTRAINT = 0.02  # of a guess
 _LEAPS = 2.0 ** np.arange(-80, 81)  # that are tried along a direction which the Jacobian does not see
 
 
-class Forced:
+class EquilibriumSolver:
     """The rate f(x) + g(x) u + constant, for a fixed u and on J x = offset. The public methods are in the user's units.
 
     Each equation is judged by its own parts, and each state by those that are coupled to it.
