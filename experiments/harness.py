@@ -78,11 +78,11 @@ def isolated(function, *arguments):
 
 def on_each(function, *columns):
     """`map` on all cores, for work that is not timed. Each process has one thread."""
-    with ProcessPoolExecutor(None, multiprocessing.get_context("spawn"), _one_thread) as pool:
+    with ProcessPoolExecutor(None, multiprocessing.get_context("spawn"), one_thread) as pool:
         return np.array(list(pool.map(function, *columns, chunksize=25)))
 
 
-def _one_thread():
+def one_thread():
     import scipy.linalg  # noqa: F401
 
     threadpool_limits(1)

@@ -8,7 +8,6 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..closed_loop.codegen.controller_files import require_identifier
-from ..closed_loop.common.law_file import given_limits
 from ..closed_loop.estimation.output_feedback import output_feedback
 from ..closed_loop.estimation.result import OutputFeedback
 from ..closed_loop.fitting.controller import FittedController
@@ -22,6 +21,7 @@ from ..loading import load_result
 from ..numerics.runtime.checks import Array, Matrix
 from ..solver.energy.function import Energy
 from ..solver.energy.loading import load_energy
+from ..solver.feedback.controller import given_limits
 from .inputs import executor_of, read_model
 from .outcome import Outcome, say, system_facts
 

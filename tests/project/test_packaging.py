@@ -13,35 +13,29 @@ from support import ROOT
 
 import lowrank_hinf as lh
 
+# A folder imports only from the lines above its own.
 LAYERS = [
-    "version",
-    "errors",
-    "runtime",
-    "linalg",
-    "tensors",
-    "kronecker",
-    "recording",
-    "systems",
-    "models",
-    "hjb",
-    "feedback",
-    "codegen",
-    "trajectories",
-    "compression",
-    "backends",
-    "files",
-    "energy",
-    "simulation",
-    "optimal",
-    "fitting",
-    "estimation",
-    "robust",
-    "plots",
-    "reduction",
-    "studies",
-    "adapters",
-    "cli",
-    "__main__",
+    ["version", "errors"],
+    ["numerics.runtime"],
+    ["numerics.linalg", "numerics.tensors"],
+    ["numerics.kronecker"],
+    ["plants.recording"],
+    ["plants.systems"],
+    ["models", "files"],
+    ["solver.hjb"],
+    ["solver.feedback", "solver.trajectories"],
+    ["solver.compression"],
+    ["solver.backends"],
+    ["solver.energy", "backends"],
+    ["closed_loop.codegen"],
+    ["closed_loop.simulation"],
+    ["closed_loop.common", "reduction"],
+    ["closed_loop.optimal"],
+    ["closed_loop.fitting", "closed_loop.estimation", "closed_loop.robust"],
+    ["loading", "studies"],
+    ["adapters"],
+    ["cli"],
+    ["__main__"],
 ]
 
 
@@ -117,23 +111,32 @@ except LowrankHinfError as error:
     assert ".[pymor]" in python(script, tmp_path)
 
 
-@pytest.mark.slow
-def test_imports_run_one_way():
-    package = ROOT / "lowrank_hinf"
-    for path in package.glob("*/*.py"):
-        tree, layer = ast.parse(path.read_text(encoding="utf-8")), path.parent.name
-        for node in ast.walk(tree):
-            if isinstance(node, ast.ImportFrom) and node.level == 2:
-                target = node.module.partition(".")[0]
-                assert LAYERS.index(target) < LAYERS.index(layer), f"{path} imports {target}"
+@pytest.fixture(scope="module")
+def imports():
+    """For each module of the package, by its dotted name, the others that it imports."""
+    package, found = ROOT / "lowrank_hinf", {}
+    for path in package.rglob("*.py"):
+        parts = path.relative_to(package).with_suffix("").parts
+        targets = found.setdefault(".".join(parts), set())
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.level:
+                names = [node.module] if node.module else [alias.name for alias in node.names]
+                targets.update(".".join([*parts[: -node.level], name]) for name in names)
+    return {name: targets for name, targets in found.items() if not name.endswith("__init__")}
 
 
-def test_no_module_is_in_an_import_circle():
-    imports = {}
-    for path in (ROOT / "lowrank_hinf").glob("*/*.py"):
-        nodes = [node for node in ast.walk(ast.parse(path.read_text("utf-8"))) if isinstance(node, ast.ImportFrom)]
-        siblings = [[node.module] if node.module else [a.name for a in node.names] for node in nodes if node.level == 1]
-        imports[path.parent.name, path.stem] = {(path.parent.name, name) for names in siblings for name in names}
+def test_imports_run_one_way(imports):
+    floors = {folder: floor for floor, folders in enumerate(LAYERS) for folder in folders}
+
+    def folder_of(module):
+        return next(folder for folder in floors if f"{module}.".startswith(f"{folder}."))
+
+    for module, targets in imports.items():
+        own = folder_of(module)
+        assert [t for t in targets if folder_of(t) != own and floors[folder_of(t)] >= floors[own]] == [], module
+
+
+def test_no_module_is_in_an_import_circle(imports):
     assert len(list(TopologicalSorter(imports).static_order())) == len(imports)
 
 

@@ -1,61 +1,63 @@
 """A state feedback within a file: its energy, its limits and its correction. docs/files.md gives the format."""
 
+from typing import NamedTuple
+
 import h5py
-import numpy as np
 
 from ...files.hdf5 import members, read_dataset
 from ...files.sealed import read_array
-from ...numerics.runtime.checks import Array
 from ...solver.energy.energy_file import energy_from, write_energy_to
-from ...solver.energy.function import Energy
-from ...solver.energy.polynomial import coefficients_of, equation_of
-from ...solver.feedback.controller import Controller, law_of, source_of
+from ...solver.feedback.controller import Controller, Source, given_limits, source_of, unlimited
 from ...solver.feedback.fitted import Correction, FittedLaw
-from ...solver.feedback.law import Clipped, Law
-from ...solver.hjb.limits import checked_limits
+from ...solver.feedback.law import Law
+from ...solver.feedback.series import SeriesLaw
+from ...solver.hjb.limits import Limits, checked_limits
+from ...solver.hjb.report import report_for
 
 
-def energy_of(controller: Controller) -> Energy:
-    """Up to the degree that the law uses."""
-    coefficients, report = source_of(controller)
-    return Energy(law_of(controller).equation, coefficients, report).truncate(max(coefficients))
+class StoredLaw(NamedTuple):
+    """A `law` without its limits, the part of the energy that is its `source`, and the `limits` in the user's units."""
 
-
-def unlimited(controller: Controller) -> Law:
-    return law.law if isinstance(law := law_of(controller), Clipped) else law
-
-
-def given_limits(controller: Controller) -> Array | None:
-    """The lower and the upper ones as rows, in the user's units."""
-    if not isinstance(law := law_of(controller), Clipped) or law.limits is None:
-        return None
-    return law.equation.model.scaling.inputs.times(np.hstack(law.limits)).T
+    law: Law
+    source: Source
+    limits: Limits | None
 
 
 def write_law(root: h5py.Group, controller: Controller) -> None:
-    energy, law = energy_of(controller), unlimited(controller)
-    write_energy_to(root.create_group("energy"), law.equation, coefficients_of(energy), energy.report)
-    if (limits := given_limits(controller)) is not None:
+    """Write the energy only up to the degree that the law uses."""
+    law = unlimited(controller)
+    coefficients, report = source_of(controller)
+    write_energy_to(root.create_group("energy"), law.equation, coefficients, report_for(report, coefficients))
+    limits = given_limits(controller)
+    if limits is not None:
         root["limits"] = limits
     if isinstance(law, FittedLaw):
-        scaling, group = law.equation.model.scaling, root.create_group("correction")
-        group.update(basis=scaling.states.over(law.basis), centres=law.correction.centres)
+        scaling = law.equation.model.scaling
+        group = root.create_group("correction")
+        group["basis"] = scaling.states.over(law.basis)
+        group["centres"] = law.correction.centres
         group["weights"] = scaling.inputs.times(law.correction.weights.T).T
         group.attrs["radius"] = law.correction.radius
 
 
-def read_law(root: h5py.Group) -> tuple[Energy, Law, tuple[Array, Array] | None]:
-    """The law is without its limits."""
+def read_law(root: h5py.Group) -> StoredLaw:
     groups = members(root)
-    energy = Energy(*energy_from(groups["energy"])[:3])
-    limits = checked_limits(equation_of(energy), tuple(read_dataset(groups["limits"])) if "limits" in groups else None)
-    if "correction" not in groups:
-        return energy, law_of(energy.controller()), limits
-    basis, centres, weights = (
-        read_array(members(groups["correction"])[name]) for name in ("basis", "centres", "weights")
-    )
-    (n, m), scaling = energy.system.B.shape, equation_of(energy).model.scaling
-    if centres.ndim != 2 or (basis.shape, weights.shape) != ((n, centres.shape[1]), (len(centres), m)):
+    equation, coefficients, report, _ = energy_from(groups["energy"])
+    if equation.is_dual:
+        raise ValueError("its energy is a dual, which has no state feedback")
+    limits = checked_limits(equation, tuple(read_dataset(groups["limits"])) if "limits" in groups else None)
+    if "correction" in groups:
+        law = _with_correction(SeriesLaw(equation, coefficients, 1), groups["correction"])
+    else:
+        law = SeriesLaw(equation, coefficients, max(coefficients) - 1)
+    return StoredLaw(law, (coefficients, report), limits)
+
+
+def _with_correction(linear: Law, group: h5py.Group) -> Law:
+    basis, centres, weights = (read_array(members(group)[name]) for name in ("basis", "centres", "weights"))
+    m, n = linear.gain.shape
+    if centres.ndim != 2 or basis.shape != (n, centres.shape[1]) or weights.shape != (len(centres), m):
         raise ValueError("its correction does not match its system")
-    correction = Correction(centres, scaling.inputs.over(weights.T).T, float(groups["correction"].attrs["radius"]))
-    return energy, FittedLaw(law_of(energy.controller(1)), scaling.states.times(basis), correction), limits
+    scaling = linear.equation.model.scaling
+    correction = Correction(centres, scaling.inputs.over(weights.T).T, float(group.attrs["radius"]))
+    return FittedLaw(linear.equation, linear.gain, scaling.states.times(basis), correction)

@@ -1,7 +1,12 @@
-"""The closed loops of one law from many states at once, each until it is at rest or lost."""
+"""The closed loops of one law from many states at once, each until it is at rest or lost.
+
+They are stepped side by side as an `Ensemble`. A run for which that takes too many steps is repeated by itself.
+"""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -10,116 +15,172 @@ from ...numerics.runtime.progress import progress
 from ...numerics.tensors.packed import spans
 from ...plants.systems.equilibration import amplitude
 from ...solver.feedback.law import Clipped, Law
-from ..optimal.formulations import Departure
-from ..optimal.starts import LONGEST_WAIT, ROUGH, Response, respond
 from ..simulation.ensemble import SMALL, Ensemble
-from .rest import Watch
+from .regulation import Regulation
+from .rest import RestMonitor
+from .single_run import LONGEST_WAIT, ROUGH, Response, single_response
 
-_ENTRIES, _LEAST_COLUMNS = 2**17, 80  # that are stepped together: few enough for the cache, and enough to share a solve
-_FIRST_STEP, _LONGEST_STEP = 2**-6, 8  # in slowest time scales; the second saves a large model factorisations
-_WINDOW, _MOST_WINDOWS = 60, 16  # steps at the tolerance `ROUGH`: for the watch, and before Radau's method takes over
-_BOUND = 1e6  # times its first size, or that of the nonlinearity: the state has blown up
-_STEPS_A_CELL = 2.5  # at the tolerance `ROUGH`, for each step of a mesh for optimal trajectories
+Observer: TypeAlias = Callable[[Array, Array, Array], None]  # takes the numbers of some runs, their times and states
 
-Schedule = tuple[Array, Array]  # times, and what to add to the law at each: a row for each input
-Observer = Callable[[Array, Array, Array], None]  # of the numbers of some columns, their times and their states
+_BATCH_ENTRIES = 2**17  # of the states that are stepped together, which then stay in the cache
+_LEAST_BATCH = 80  # runs, which are enough to share the cost of a solve
+_BLOW_UP = 1e6  # times the first size of a state, or the size at which the nonlinear terms dominate
+
+
+@dataclass(frozen=True)
+class EnsembleConstants:
+    """Lengths of steps are in slowest time scales, and counts of steps are for the tolerance `ROUGH`."""
+
+    first_step: float = 2**-6  # short enough that few runs reject it
+    longest_step: float = 8  # on a large model, where each further length costs a factorisation
+    window: int = 60  # the steps over which a run must show some decay
+    most_windows: int = 16  # after so many, Radau's method with the run's own Jacobian is faster
+    oversampling: float = 2.5  # steps for each of a mesh for optimal trajectories, whose order is higher
+
+
+ENSEMBLE = EnsembleConstants()
+
+
+class Feedforward(NamedTuple):
+    """What is added to a law over time: `inputs` has a column for each of the `times`, and after those it is zero."""
+
+    times: Array
+    inputs: Array
+
+    def at(self, t: float) -> list[float]:
+        return [float(np.interp(t, self.times, row, right=0.0)) for row in self.inputs]
 
 
 def costs_under(
-    kind: Departure,
+    regulation: Regulation,
     law: Law,
     X: Array,
     rtol: float,
-    schedules: list[Schedule] | None = None,
+    *,
+    feedforwards: list[Feedforward] | None = None,
     observer: Observer | None = None,
-    most: Array | float = np.inf,
+    most_cost: Array | float = np.inf,
 ) -> Array:
-    """From each column of X, in the model's units and within the limits. Infinite unless it comes to rest.
+    """Give the cost from each column of X under the law, within the limits. It is infinite unless that comes to rest.
 
-    A run that has cost the `most` is given up. The `observer` sees the start and every step. Where the steps are too
-    many, Radau's method starts again from that state, unless there are `schedules`: then the cost is NaN.
+    A run is given up at its `most_cost`. The `observer` sees the start and every step. With `feedforwards`, one for
+    each column, a run that takes too many steps is not repeated, and its cost is NaN.
     """
-    costs, limits = np.full(X.shape[1], np.nan), np.broadcast_to(most, X.shape[1])
-    with progress("closed loops", len(costs)) as advance:
-        together = len(costs) if schedules or len(costs) ** 2 >= _finer(rtol) else 0  # a few fine runs are Radau's
-        for start, stop in spans(together, max(_LEAST_COLUMNS, _ENTRIES // len(X))):
-            shifted = observer and partial(_shifted, observer, start)
-            own = schedules and schedules[start:stop], shifted, limits[start:stop]
-            costs[start:stop] = _costs(kind, law, X[:, start:stop], rtol, *own)
+    count = X.shape[1]
+    costs = np.full(count, np.nan)
+    bounds = np.broadcast_to(most_cost, count)
+    is_worth_an_ensemble = bool(feedforwards) or count**2 >= _refinement(rtol)  # Radau is faster for a few fine runs
+    with progress("closed loops", count) as advance:
+        for start, stop in spans(count if is_worth_an_ensemble else 0, max(_LEAST_BATCH, _BATCH_ENTRIES // len(X))):
+            batch = slice(start, stop)
+            costs[batch] = _ensemble_costs(
+                regulation,
+                law,
+                X[:, batch],
+                rtol,
+                feedforwards=feedforwards and feedforwards[batch],
+                observer=observer and partial(_renumbered, observer, start),
+                most_costs=bounds[batch],
+            )
             advance(stop - start)
-    samples = round(2 * np.sqrt(_finer(rtol)))  # of each of its steps, which are about as many as the ensemble's
-    for column in np.flatnonzero(np.isnan(costs)) if schedules is None else ():
-        response = respond(kind, kind.problem_at(X[:, column]), Clipped(law, kind.limits), rtol, most=limits[column])
-        places = np.arange(samples * (len(response.times) - 1) + 1) / samples
-        costs[column], times = response.cost, np.interp(places, np.arange(len(response.times)), response.times)
-        if observer:
-            states = response.states(times) if len(times) > 1 else X[:, [column]]
-            observer(np.full(len(times), column), times, states)
+    if feedforwards is None:
+        for run in np.flatnonzero(np.isnan(costs)).tolist():
+            limited = Clipped(law, regulation.limits)
+            response = single_response(regulation, limited, X[:, run], rtol, most_cost=bounds[run])
+            costs[run] = response.cost
+            if observer:
+                _replay(observer, run, X[:, run], response, rtol)
     return costs
 
 
-def responses(kind: Departure, law: Law, X: Array, rtol: float) -> list[Response]:
-    """The same with the states on the way, which are joined by straight lines."""
-    seen = list[tuple[Array, Array, Array]]()
-    costs = costs_under(kind, law, X, rtol, observer=lambda *step: seen.append(step))
-    columns, times, states = (np.concatenate(parts, axis=-1) for parts in zip(*seen, strict=True))
-    found, order = [], np.argsort(columns, kind="stable")
-    for cost, own in zip(costs.tolist(), np.split(order, np.cumsum(np.bincount(columns))[:-1]), strict=True):
-        own = own[np.flatnonzero(times[own] == 0)[-1] :]
-        found.append(
-            Response(cost, times[own], partial(interpolated, times[own], states[:, own]), _STEPS_A_CELL * _finer(rtol))
-        )
+def responses(regulation: Regulation, law: Law, X: Array, rtol: float) -> list[Response]:
+    """Give the same costs together with the states on the way, which are joined by straight lines."""
+    observed: list[tuple[Array, Array, Array]] = []
+    costs = costs_under(regulation, law, X, rtol, observer=lambda *step: observed.append(step))
+    runs, times, states = (np.concatenate(parts, axis=-1) for parts in zip(*observed, strict=True))
+    places_by_run = np.split(np.argsort(runs, kind="stable"), np.cumsum(np.bincount(runs))[:-1])
+    found = []
+    for cost, places in zip(costs.tolist(), places_by_run, strict=True):
+        latest_start = np.flatnonzero(times[places] == 0)[-1]  # a run that was repeated starts twice
+        kept = places[latest_start:]
+        between = partial(interpolated, times[kept], states[:, kept])
+        found.append(Response(cost, times[kept], between, ENSEMBLE.oversampling * _refinement(rtol)))
     return found
 
 
 def interpolated(times: Array, columns: Array, at: Array) -> Array:
-    """Linearly, and constant beyond the ends."""
+    """Interpolate linearly between the columns at these times. Beyond the ends the result is constant."""
     places = np.interp(at, times, np.arange(len(times)))
     before = places.astype(int)
-    first, second = columns[:, before], columns[:, np.minimum(before + 1, len(times) - 1)]
+    first = columns[:, before]
+    second = columns[:, np.minimum(before + 1, len(times) - 1)]
     return first + (places - before) * (second - first)
 
 
-def _finer(rtol: float) -> float:
-    """How many steps it takes for each at the tolerance `ROUGH`."""
+def _refinement(rtol: float) -> float:
+    """Give the number of steps that the ensemble takes for each one at the tolerance `ROUGH`."""
     return (ROUGH / rtol) ** (1 / 3)
 
 
-def _shifted(observer: Observer, start: int, columns: Array, t: Array, X: Array) -> None:
-    observer(start + columns, t, X)
+def _renumbered(observer: Observer, first_run: int, runs: Array, t: Array, X: Array) -> None:
+    observer(first_run + runs, t, X)
 
 
-def _costs(
-    kind: Departure,
+def _replay(observer: Observer, run: int, start: Array, response: Response, rtol: float) -> None:
+    """Show a single run to the observer, at about as many times as the ensemble would have."""
+    samples_a_step = round(2 * np.sqrt(_refinement(rtol)))
+    steps = len(response.times) - 1
+    places = np.arange(samples_a_step * steps + 1) / samples_a_step
+    times = np.interp(places, np.arange(steps + 1), response.times)
+    states = response.states(times) if steps else start[:, None]
+    observer(np.full(len(times), run), times, states)
+
+
+def _ensemble_costs(
+    regulation: Regulation,
     law: Law,
     X: Array,
     rtol: float,
-    schedules: list[Schedule] | None,
+    feedforwards: list[Feedforward] | None,
     observer: Observer | None,
-    most: Array,
+    most_costs: Array,
 ) -> Array:
-    def inputs(columns: Array, t: Array, Y: Array) -> Array:
-        U = law(Y)
-        for place, (times, rows) in enumerate([schedules[column] for column in columns] if schedules else ()):
-            U[:, place] += [np.interp(t[place], times, row, right=0.0) for row in rows]
-        return U if kind.limits is None else np.clip(U, *kind.limits)
+    """Step all columns together. The cost is NaN for a run whose steps fell to rounding, or were too many."""
 
-    origin, count, window = kind.linear.origin, X.shape[1], _WINDOW * _finer(rtol)
-    loops = Ensemble(kind.equation, origin, kind.linear.gain, X, rtol, _FIRST_STEP / origin.slowest_rate)
-    watch, sizes = Watch(kind.problem_at(X[:, 0]), kind.cost_to_go.sizes, count, window), loops.peaks.max(axis=0)
-    bounds = _BOUND * np.maximum(sizes, amplitude(kind.equation.model) or 0.0)
-    costs, running = np.full(count, np.nan), np.arange(count)
+    def inputs(runs: Array, t: Array, Y: Array) -> Array:
+        U = law(Y)
+        if feedforwards:
+            for place, run in enumerate(runs):
+                U[:, place] += feedforwards[run].at(t[place])
+        return regulation.clipped(U)
+
+    linear = regulation.linear
+    rate = linear.slowest_rate
+    count = X.shape[1]
+    window = ENSEMBLE.window * _refinement(rtol)
+    longest_step = np.inf if len(X) <= SMALL else ENSEMBLE.longest_step / rate
+    loops = Ensemble(regulation.equation, linear.at_origin, linear.gain, X, rtol, ENSEMBLE.first_step / rate)
+    monitor = RestMonitor(regulation, count, window)
+    most_sizes = _BLOW_UP * np.maximum(loops.peaks.max(axis=0), amplitude(regulation.equation.model) or 0.0)
+    costs = np.full(count, np.nan)
+    running = np.arange(count)
     if observer:
         observer(running, np.zeros(count), X)
     while len(running):
-        taken = loops.attempt(running, inputs, np.inf if len(X) <= SMALL else _LONGEST_STEP / origin.slowest_rate)
-        t, Y, peaks = loops.t[taken], loops.X[:, taken], loops.peaks[:, taken]
+        moved = loops.attempt(running, inputs, longest_step)
+        t = loops.t[moved]
+        Y = loops.X[:, moved]
+        peaks = loops.peaks[:, moved]
         if observer:
-            observer(taken, t, Y)
-        returned, lost = watch.judged(taken, t, Y, peaks)
-        lost |= (peaks.max(axis=0) > bounds[taken]) | (loops.cost[taken] > most[taken])
-        costs[taken[lost | (t * origin.slowest_rate > LONGEST_WAIT)]] = np.inf
-        costs[taken[returned]] = loops.cost[taken[returned]] + kind.cost_to_go.values(Y[:, returned])
-        moving = loops.lengths[running] > 8 * EPS * np.maximum(loops.t[running], EPS**4 / origin.slowest_rate)
-        running = running[np.isnan(costs[running]) & moving & (loops.attempts[running] < _MOST_WINDOWS * window)]
+            observer(moved, t, Y)
+        at_rest, lost = monitor.judged(moved, t, Y, peaks)
+        lost |= peaks.max(axis=0) > most_sizes[moved]
+        lost |= loops.cost[moved] > most_costs[moved]
+        lost |= t * rate > LONGEST_WAIT
+        costs[moved[lost]] = np.inf
+        costs[moved[at_rest]] = loops.cost[moved[at_rest]] + regulation.cost_to_go.values(Y[:, at_rest])
+        is_open = np.isnan(costs[running])
+        can_step = loops.lengths[running] > 8 * EPS * np.maximum(loops.t[running], EPS**4 / rate)
+        has_attempts_left = loops.attempts[running] < ENSEMBLE.most_windows * window
+        running = running[is_open & can_step & has_attempts_left]
     return costs

@@ -8,32 +8,44 @@ import numpy as np
 
 from ...numerics.linalg.gramians import Gramians
 from ...numerics.linalg.lowrank import principal_factor, unit_norm
+from ...numerics.linalg.square_root import HankelFactors
 from ...numerics.runtime.checks import Array, dense
 from ...numerics.runtime.memo import memoised
-from ...plants.recording.operations import NUMPY, Operations
 from ...plants.systems.dynamics import Dynamics
 from ...plants.systems.protocol import Terms
-from ...solver.feedback.law import InCoordinates, Law
+from ...solver.feedback.law import Law
 from ...solver.hjb.surrogate import Surrogate, galerkin_tests
-from ..optimal.formulations import Departure
-from .filter import Filter, Tuning
+from ..common.pod import ReducedProblem
+from ..common.regulation import Regulation
+from .filter import Filter, ProcessNoise
 from .refusals import require_short_period
 
-MOST_ORDER = 48  # a step takes the cube of it
-_FAINTEST = 1e-3  # of the largest direction of the snapshots: the weight of all others, and of a sensor's own size
-_TERMS_ACCURACY, _SPREAD = 0.01, 0.3  # of the cubature; and how far an estimate may be off, beside a typical state
-_LEFT_OUT = 10  # times the variance of the part of a reading that the basis leaves out, as that is not white
-_STEP_ERROR, _MOST_SUBSTEPS = 0.01, 64  # of a state, over one period
-_FIRST_BIAS = 0.01  # its variance; with more, the filter takes the initial state for a bias
-_STATES_WEIGHT = 0.3  # of the states themselves, beside the sensors and the feedback, in a balanced basis
-
 Basis = Literal["POD", "balanced"]
+
+_MOST_SUBSTEPS = 64  # of the filter's prediction over one period, each of which costs as much as the first
+
+
+@dataclass(frozen=True)
+class FilterConstants:
+    """What all candidates have in common."""
+
+    most_order: int = 48  # a step takes the cube of it
+    faintest: float = 1e-3  # of the largest direction, input or reading; the size that every other has at least
+    terms_accuracy: float = 0.01  # of the cubature of the filter's model, whose errors the measurements correct
+    estimate_spread: float = 0.3  # how far an estimate may be off, beside a typical state; the cubature must hold there
+    left_out_weight: float = 10  # times the variance of what the basis leaves out of a reading, as that is not white
+    step_error: float = 0.01  # of a prediction over one period, and the share of the snapshots that may have more
+    first_bias: float = 0.01  # the variance of a bias at the start; with more, the initial state is taken for one
+    states_weight: float = 0.3  # of the states themselves in a balanced basis, beside the sensors and the feedback
+
+
+FILTERS = FilterConstants()
 
 
 class Choice(NamedTuple):
     """Over the horizon, noise adds the variance `process` to a coordinate, and `bias` times that to a bias.
 
-    `inputs` is as for `Tuning`. A `linear` filter has the linear feedback too.
+    `inputs` is as for `ProcessNoise`. A `linear` filter has the linear feedback too. The defaults start the tuning.
     """
 
     order: int
@@ -44,37 +56,35 @@ class Choice(NamedTuple):
     linear: bool = False
 
 
-@dataclass(frozen=True, eq=False)
-class Scaled:
-    """A law in coordinates, whose inputs are divided by these columns."""
+class _Projection(NamedTuple):
+    """A filter's `model`, and its basis V on the full one. `left_out` is the variance it misses of each reading."""
 
-    law: InCoordinates
-    sizes: Array
-
-    def __call__(self, Z: Array, ops: Operations = NUMPY) -> Array:
-        return self.law(Z, ops) / self.sizes
+    model: Dynamics
+    V: Array
+    left_out: Array
+    substeps: int = 1
 
 
-def gauged(surrogate: Surrogate, gauge: Dynamics) -> Dynamics:
-    """The surrogate's model, with the outputs that `gauge` has on the full one."""
+def with_sensors(surrogate: Surrogate, measurement_model: Dynamics) -> Dynamics:
+    """Give the surrogate's model, with the outputs that the `measurement_model` has on the full one."""
     if surrogate.V is None:
-        return gauge
-    model, (F, G, H) = surrogate.equation.model, surrogate.equation.model.terms
-    return replace(model, C=dense(gauge.C @ surrogate.V), D=gauge.D, terms=Terms(F, G, H if gauge.terms.H else ()))
+        return measurement_model
+    model = surrogate.equation.model
+    terms = model.terms if measurement_model.terms.H else model.terms._replace(H=())
+    return replace(model, C=dense(measurement_model.C @ surrogate.V), D=measurement_model.D, terms=terms)
 
 
 @dataclass(frozen=True, eq=False)
 class Candidates:
-    """For the `law` of the `full` problem. They are projections of an accurate `surrogate`, whose problem is `small`.
+    """The filters for the `law` of the `full` problem. They are projections of the accurate `reduced` one.
 
-    X and U are snapshots of the law's closed loop on that, and `gauge` has its sensors.
+    X and U are snapshots of the law's closed loop on that, and `measurement_model` is that with the sensors.
     """
 
-    full: Departure
+    full: Regulation
     law: Law
-    surrogate: Surrogate
-    small: Departure
-    gauge: Dynamics
+    reduced: ReducedProblem
+    measurement_model: Dynamics
     X: Array
     U: Array
     noise: Array
@@ -83,114 +93,144 @@ class Candidates:
     track: tuple[int, ...]
 
     @property
-    def top(self) -> int:
-        """The highest order."""
-        return self.factor.shape[1]
+    def highest_order(self) -> int:
+        return self.covariance_factor.shape[1]
 
     @cached_property
-    def factor(self) -> Array:
-        """Of the covariance of the states, with orthogonal columns of falling size."""
-        loop, snapshots = self.small.linear.origin, self.X / np.sqrt(self.X.shape[1])
-        model = self.small.equation.model
-        others = np.eye(model.n) if model.n <= 4 * MOST_ORDER else self.small.linear.slow_solver(dense(model.B))
-        others = _FAINTEST * np.linalg.norm(snapshots, 2) * loop.projected(others / np.linalg.norm(others, 2))
-        return principal_factor([snapshots, others], _FAINTEST / 10, min(MOST_ORDER, model.dimension))
+    def covariance_factor(self) -> Array:
+        """That of the states, with orthogonal columns of falling size. Directions outside the snapshots are faint."""
+        linear = self.reduced.regulation.linear
+        model = linear.dynamics
+        snapshots = self.X / np.sqrt(self.X.shape[1])
+        can_take_all = model.n <= 4 * FILTERS.most_order
+        others = np.eye(model.n) if can_take_all else linear.slow_response(dense(model.B))
+        others = linear.at_origin.projected(others / np.linalg.norm(others, 2))
+        faint = FILTERS.faintest * np.linalg.norm(snapshots, 2) * others
+        return principal_factor([snapshots, faint], FILTERS.faintest / 10, min(FILTERS.most_order, model.dimension))
 
     @cached_property
-    def sizes(self) -> Array:
-        """Of typical inputs, in the model's units."""
+    def input_sizes(self) -> Array:
+        """Those of typical inputs, in the model's units."""
         sizes = np.sqrt((self.U**2).mean(axis=1))
-        return np.maximum(sizes, _FAINTEST * sizes.max() or 1.0)
+        return np.maximum(sizes, FILTERS.faintest * sizes.max() or 1.0)
 
     @cached_property
-    def readings(self) -> Array:
-        """The typical size of each sensor's."""
-        linear = np.linalg.norm(self.gauge.C @ self.factor, axis=1)
-        sizes = np.maximum(np.sqrt((self.gauge.outputs(self.X, None) ** 2).mean(axis=1)), linear)
+    def sensor_sizes(self) -> Array:
+        """Those of typical readings."""
+        of_snapshots = np.sqrt((self.measurement_model.outputs(self.X, None) ** 2).mean(axis=1))
+        of_linear_part = np.linalg.norm(self.measurement_model.C @ self.covariance_factor, axis=1)
+        sizes = np.maximum(of_snapshots, of_linear_part)
         return np.where(sizes > 0, sizes, np.where(self.noise > 0, self.noise, 1.0))
 
     def filter(self, choice: Choice) -> Filter:
-        model, V, left_out, substeps = self._projection(choice.order, choice.basis)
-        law, substeps = (self.full.linear_law, 1) if choice.linear else (self.law, substeps)
-        model = replace(model, terms=Terms()) if choice.linear else model
-        variances = self.noise**2 + _LEFT_OUT * left_out + (_FAINTEST * self.readings) ** 2
+        projection = self._projection(choice.order, choice.basis)
+        floor = (FILTERS.faintest * self.sensor_sizes) ** 2
+        variances = self.noise**2 + FILTERS.left_out_weight * projection.left_out + floor
         drift = choice.bias * choice.process
-        tuning = Tuning(choice.process / self.horizon, drift / self.horizon, min(drift, _FIRST_BIAS), choice.inputs)
-        return self._filter(model, law, V, variances, substeps, tuning, () if choice.linear else self.track)
+        noise = ProcessNoise(
+            process=choice.process / self.horizon,
+            drift=drift / self.horizon,
+            bias=min(drift, FILTERS.first_bias),
+            inputs=choice.inputs,
+        )
+        if choice.linear:
+            linear = projection._replace(model=replace(projection.model, terms=Terms()), substeps=1)
+            return self._filter(linear, self.full.linear_law, variances, noise, track=())
+        return self._filter(projection, self.law, variances, noise, self.track)
 
     def require_feasible(self) -> None:
-        """Refuses a period that is too long, and sensors that cannot be tracked."""
-        model, V, *_ = self._projection(self.top, "POD")
-        require_short_period(model.A, model.B, self.law.gain @ V / self.sizes[:, None], self.period)
+        """Refuse a period that is too long, and sensors that cannot be tracked."""
+        projection = self._projection(self.highest_order, "POD")
+        gain = self.law.gain @ projection.V / self.input_sizes[:, None]
+        require_short_period(projection.model.A, projection.model.B, gain, self.period)
         if self.track:
-            _ = self.filter(Choice(self.top)).target
+            _ = self.filter(Choice(self.highest_order)).target
 
     def basis(self, choice: Choice) -> Array:
-        """From the filter's coordinates to the user's state."""
-        return self.full.equation.model.scaling.states.times(self._projection(choice.order, choice.basis)[1])
+        """Give the matrix that takes the filter's coordinates to the user's state."""
+        return self.full.equation.model.scaling.states.times(self._projection(choice.order, choice.basis).V)
 
     def _filter(
-        self,
-        model: Dynamics,
-        law: Law,
-        V: Array,
-        variances: Array,
-        substeps: int,
-        tuning: Tuning,
-        track: tuple[int, ...],
+        self, projection: _Projection, law: Law, variances: Array, noise: ProcessNoise, track: tuple[int, ...]
     ) -> Filter:
-        sizes = self.sizes[:, None]
-        controls = self.full.equation.players[:, None] > 0
-        lower, upper = (np.where(controls, limit / sizes, 0.0) for limit in self.full.limits or (-np.inf, np.inf))
-        given = self.full.equation.model.scaling.inputs.times(self.sizes)
-        small = Scaled(law.restricted(V), sizes)
+        is_control = self.full.equation.players[:, None] > 0
+        limits = self.full.limits or (-np.inf, np.inf)
+        lower, upper = (np.where(is_control, limit / self.input_sizes[:, None], 0.0) for limit in limits)
         return Filter(
-            model, small, given, (lower, upper), self.readings, variances, self.period, substeps, tuning, track
+            model=projection.model,
+            law=law.restricted(projection.V),
+            law_sizes=self.input_sizes,
+            input_sizes=self.full.equation.model.scaling.inputs.times(self.input_sizes),
+            limits=(lower, upper),
+            sensor_sizes=self.sensor_sizes,
+            variances=variances,
+            period=self.period,
+            substeps=projection.substeps,
+            noise=noise,
+            track=track,
         )
 
     @memoised
-    def _projection(self, order: int, basis: Basis) -> tuple[Dynamics, Array, Array, int]:
-        """The model, its basis on the full one, the variance that it leaves out of each reading, and its substeps."""
-        equation, rng = self.small.equation, np.random.default_rng(0)
-        V = self.factor[:, :order]
-        V, W = (V, galerkin_tests(equation.model.mass, V)) if basis == "POD" else (M[:, :order] for M in self._balanced)
+    def _projection(self, order: int, basis: Basis) -> _Projection:
+        equation = self.reduced.regulation.equation
+        if basis == "POD":
+            V = self.covariance_factor[:, :order]
+            W = galerkin_tests(equation.model.mass, V)
+        else:
+            V, W = (vectors[:, :order] for vectors in self._balanced_bases)
         Z = W.T @ equation.model.mass.apply(self.X)
+        rng = np.random.default_rng(0)
 
         def draw(count: int) -> Array:
-            return Z[:, rng.integers(Z.shape[1], size=count)] + _SPREAD * rng.standard_normal((len(Z), count))
+            picked = Z[:, rng.integers(Z.shape[1], size=count)]
+            return picked + FILTERS.estimate_spread * rng.standard_normal((len(Z), count))
 
-        model = gauged(Surrogate.of(equation, V, W, draw, _TERMS_ACCURACY, rng), self.gauge)
-        left_out = ((self.gauge.outputs(self.X, None) - model.outputs(Z, None)) ** 2).mean(axis=1)
-        (F, G, H), sizes = model.terms, self.sizes
-        terms = Terms(F, tuple((j, g.projected(sizes[j] * np.eye(len(Z)), None)) for j, g in G), H)
-        model = replace(model, B=model.B * sizes, D=None if model.D is None else model.D * sizes, terms=terms)
-        V = self.surrogate.states(V)
-        return (
-            model,
-            V,
-            left_out,
-            _substeps(self._filter(model, self.law, V, left_out, 1, Tuning(0), ()), Z, self.U / sizes[:, None]),
+        model = with_sensors(Surrogate.of(equation, V, W, draw, FILTERS.terms_accuracy, rng), self.measurement_model)
+        left_out = ((self.measurement_model.outputs(self.X, None) - model.outputs(Z, None)) ** 2).mean(axis=1)
+        projection = _Projection(
+            _with_scaled_inputs(model, self.input_sizes), self.reduced.surrogate.states(V), left_out
         )
+        predictor = self._filter(projection, self.law, left_out, ProcessNoise(0), track=())
+        return projection._replace(substeps=_fewest_substeps(predictor, Z, self.U / self.input_sizes[:, None]))
 
     @cached_property
-    def _balanced(self) -> tuple[Array, Array]:
-        """The states against what the sensors and the feedback see of them over time. The coordinates stay white."""
-        F, linear, mass = self.factor, self.small.linear, self.small.equation.model.mass
-        seen = dense(self.gauge.C @ F) / self.readings[:, None], linear.gain @ F / self.sizes[:, None]
+    def _balanced_bases(self) -> tuple[Array, Array]:
+        """V and W, which balance the states against what the sensors and the feedback see of them over time.
+
+        The coordinates are not scaled to balance, but keep their unit covariance.
+        """
+        F = self.covariance_factor
+        linear = self.reduced.regulation.linear
+        seen_by_sensors = dense(self.measurement_model.C @ F) / self.sensor_sizes[:, None]
+        seen_by_feedback = linear.gain @ F / self.input_sizes[:, None]
         duals = np.linalg.pinv(F).T
-        rows = [duals @ principal_factor(unit_norm(block.T), _FAINTEST) for block in seen]
-        rows.append(_STATES_WEIGHT * F / np.linalg.norm(F.T @ F))
-        observed = Gramians(linear.origin).factor(np.hstack(rows), _FAINTEST / 10, 2 * MOST_ORDER, adjoint=True)
-        left, values, right = np.linalg.svd(observed.T @ mass.apply(F), full_matrices=False)
-        return F @ right.T, observed @ left / values
+        outputs = [
+            duals @ principal_factor(unit_norm(seen.T), FILTERS.faintest)
+            for seen in (seen_by_sensors, seen_by_feedback)
+        ]
+        outputs.append(FILTERS.states_weight * F / np.linalg.norm(F.T @ F))
+        gramians = Gramians(linear.at_origin)
+        observed = gramians.factor(np.hstack(outputs), FILTERS.faintest / 10, 2 * FILTERS.most_order, adjoint=True)
+        values, left, right = HankelFactors.of(observed.T @ linear.dynamics.mass.apply(F), least=0.0)
+        return F @ right[:, : len(values)], observed @ left[:, : len(values)] / values
 
 
-def _substeps(one: Filter, Z: Array, V: Array) -> int:
-    """The fewest that predict nearly all snapshots as twice as many do."""
-    coarse = one.flow(Z, V)
-    while one.substeps < _MOST_SUBSTEPS:
-        fine = (finer := replace(one, substeps=2 * one.substeps)).flow(Z, V)
-        if (np.linalg.norm(fine - coarse, axis=0) <= _STEP_ERROR * np.linalg.norm(Z, axis=0)).mean() >= 1 - _STEP_ERROR:
+def _with_scaled_inputs(model: Dynamics, sizes: Array) -> Dynamics:
+    """Give the model whose inputs are those of this one over their sizes."""
+    G = tuple((j, term.projected(sizes[j] * np.eye(model.n), None)) for j, term in model.terms.G)
+    D = None if model.D is None else model.D * sizes
+    return replace(model, B=model.B * sizes, D=D, terms=model.terms._replace(G=G))
+
+
+def _fewest_substeps(predictor: Filter, Z: Array, V: Array) -> int:
+    """Double the substeps until they predict nearly all snapshots as twice as many do."""
+    coarse = predictor.flow(Z, V)
+    while predictor.substeps < _MOST_SUBSTEPS:
+        finer = replace(predictor, substeps=2 * predictor.substeps)
+        fine = finer.flow(Z, V)
+        is_accurate = np.linalg.norm(fine - coarse, axis=0) <= FILTERS.step_error * np.linalg.norm(Z, axis=0)
+        if is_accurate.mean() >= 1 - FILTERS.step_error:
             break
-        one, coarse = finer, fine
-    return one.substeps
+        predictor = finer
+        coarse = fine
+    return predictor.substeps

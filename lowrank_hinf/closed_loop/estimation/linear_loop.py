@@ -16,12 +16,12 @@ from ...plants.systems.dynamics import Dynamics
 from ...solver.hjb.equation import Equation
 from ...solver.hjb.game_limit import linear_part
 from ...solver.hjb.surrogate import Surrogate
-from ..common.rest import AT_REST
+from ..common.rest import REST
 from .filter import Filter
 
-_STEP = 1e-6  # of a typical size, for the central differences of a controller's step
-_ROUNDINGS = 1e3  # of the fastest rate: a mode that decays more slowly than so many counts as lasting
-_MOST_CYCLES = 5000  # of a mode until it is at rest; a simulation of the law gives up at about that many
+_DIFFERENCE = 1e-6  # of a typical size, for the central differences of a controller's step
+_LASTING = 1e3 * EPS  # of the fastest rate; a mode that decays more slowly cannot be told from one that does not
+_MOST_CYCLES = 5000  # of a mode until it is at rest, as a simulation of the law gives up at about that many
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,24 +39,23 @@ class LinearLoop:
     D: Array
 
     @classmethod
-    def of(cls, equation: Equation, gauge: Dynamics, period: float) -> "LinearLoop":
-        """The outputs of `gauge` are the sensors."""
-        plant = linear_part(equation, gauge.C)
+    def of(cls, equation: Equation, measurement_model: Dynamics, period: float) -> "LinearLoop":
+        plant = linear_part(equation, measurement_model.C)
         model = plant.equation.model
         units = equation.model.scaling.inputs.times(np.ones(model.B.shape[1]))
         flow, integral, _ = flow_integrals(model.A, period)
-        C = dense(gauge.C @ plant.V)
-        D = np.zeros((len(C), len(units))) if gauge.D is None else gauge.D / units
-        return cls(plant, period, flow, integral @ model.B / units, C, D)
+        C = dense(measurement_model.C @ plant.V)
+        D = np.zeros((len(C), len(units))) if measurement_model.D is None else measurement_model.D / units
+        return cls(plant, period, flow, hold=integral @ model.B / units, C=C, D=D)
 
     def growth_rate(self, controller: Filter) -> float:
-        """The largest real part of a pole of the loop with this controller, once its covariance has settled."""
+        """Give the largest real part of a pole of the loop with this controller, once its covariance has settled."""
         rest, moving = controller.at_rest
         n, m = self.hold.shape
-        # One column for each state of the loop: the plant's, the held input, and the controller's memory.
+        # There is one column for each state of the loop: the plant's, the held input, and the controller's memory.
         x, held, memory = np.split(np.eye(n + m + len(moving)), [n, n + m])
         y = self.C @ x + self.D @ held
-        steps = _STEP / np.maximum(np.abs(y / controller.readings[:, None]).max(axis=0), 1.0)
+        steps = _DIFFERENCE / np.maximum(np.abs(y / controller.sensor_sizes[:, None]).max(axis=0), 1.0)
 
         def stepped(sign: float) -> Array:
             moved = np.tile(rest[:, None], len(steps))
@@ -78,7 +77,7 @@ class LinearLoop:
         A filter needs these modes, even if no state of interest excites them.
         """
         A = self.plant.equation.model.A
-        margin = _ROUNDINGS * EPS * np.abs(A).max()
+        margin = _LASTING * np.abs(A).max()
         blocks = []
         for matrix, lifted in ((A, self.plant.states), (A.T, self.plant.costates)):
             _, vectors, count = scipy.linalg.schur(matrix, sort=lambda real, _: real > -margin)
@@ -86,20 +85,20 @@ class LinearLoop:
         return np.hstack(blocks)
 
     def require_settling(self, gain: Array, X: Array) -> None:
-        """Refuses a mode that the linear feedback leaves ringing for longer than a simulation can follow.
+        """Refuse a mode that the linear feedback leaves ringing for longer than a simulation can follow.
 
         The columns of X are the initial states, and the `gain` is that on the full model.
         """
         small = self.plant.equation.model
         full = self.plant.full.model
         poles, vectors = np.linalg.eig(small.A + small.B @ (gain @ self.plant.V))
-        weights = np.abs(np.linalg.lstsq(vectors, self.plant.coordinates(X), rcond=None)[0])
+        amplitudes = np.abs(np.linalg.lstsq(vectors, self.plant.coordinates(X), rcond=None)[0])
         shapes = np.abs(self.plant.states(vectors.real) + 1j * self.plant.states(vectors.imag))
         sizes = full.group_maxima(shapes)
-        peaks = np.maximum(full.group_maxima(np.abs(X)), sizes @ weights)
+        peaks = np.maximum(full.group_maxima(np.abs(X)), sizes @ amplitudes)
         for j in np.flatnonzero((poles.real < 0) & (poles.imag > 0)):
-            share = (np.outer(sizes[:, j], weights[j]) / np.where(peaks > 0, peaks, 1.0)).max()
-            cycles = np.log(max(share / AT_REST, 1.0)) * poles[j].imag / (-2 * np.pi * poles[j].real)
+            share = (np.outer(sizes[:, j], amplitudes[j]) / np.where(peaks > 0, peaks, 1.0)).max()
+            cycles = np.log(max(share / REST.share, 1.0)) * poles[j].imag / (-2 * np.pi * poles[j].real)
             if cycles > _MOST_CYCLES:
                 raise SolveError(
                     f"the law leaves the mode at {format_mode(poles[j])}{states_in(shapes[:, j])} ringing for "

@@ -1,32 +1,31 @@
 """The call that designs a controller for a few noisy sensors, and measures it on the full plant."""
 
 import time
-from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ...errors import InputError, warn_accuracy
-from ...numerics.runtime.checks import Array, MatrixLike, integer, real_number, tolerance
-from ...numerics.runtime.executors import AnyExecutor, gathered, require_executor
+from ...numerics.runtime.checks import Array, MatrixLike, integer, tolerance
+from ...numerics.runtime.executors import AnyExecutor, require_executor
 from ...plants.systems.system import is_truncated, warn_of_dropped_terms
 from ...solver.compression.states import States
-from ...solver.feedback.controller import Controller
-from ...solver.hjb.limits import checked_limits, limit_columns, require_minimising
-from ..common.law_file import energy_of, given_limits, unlimited
+from ...solver.feedback.controller import Controller, given_limits, source_of, unlimited
+from ...solver.hjb.limits import Limits, checked_limits, limit_columns, require_minimising
+from ..common.computing import computing, generators
+from ..common.detectability import require_detectable
+from ..common.excess import Excess, percent
+from ..common.regulation import Regulation
 from ..common.state_sets import state_sets
-from ..fitting.report import Excess, percent
-from ..optimal.formulations import Undisturbed
-from ..optimal.solve import searching
-from ..simulation.sampled import Sensors
-from .candidates import Choice
+from ..simulation.sampled import Sensors, checked_period
 from .design import Design
-from .filter import Filter
-from .refusals import checked_track, require_detectable
-from .result import OutputFeedback, OutputFeedbackReport, meets
-from .tuning import Job, Tuner, excesses
+from .refusals import checked_track
+from .result import OutputFeedback, OutputFeedbackReport
+from .tuning import Tuner
+from .validation import ValidatedFilter, Validator
 
-_LEAST_TOL = 1e-4
+_LEAST_TOL = 1e-4  # sampling alone costs more than that at any period for which trials can be run
+_NEGLIGIBLE = 0.01  # of tol, for the terms that a Taylor polynomial left out of the plant
 _TRACKING_NOISE = 3  # standard deviations of a sample, which a tracked sensor may be off beside tol
 _ADVICE = {
     "law": "the law, which loses those even with the whole state known; use smaller states, wider limits or "
@@ -41,15 +40,6 @@ _ADVICE = {
 _HIGHEST_ORDER = (
     "our reduction of the plant, whose highest order of {order} leaves out too much of it; give more varied states"
 )
-
-
-class _Validation(NamedTuple):
-    """A filter on the full plant: the excess costs by name, its errors in tracking if any, and the cause of a miss."""
-
-    controller: Filter
-    excesses: dict[str, Array]
-    tracking_errors: list[Array]
-    cause: str | None
 
 
 def output_feedback(
@@ -115,82 +105,95 @@ def output_feedback(
     >>> print(loop.report.order, loop.report.failures)
     2 0
     """
-    start = time.perf_counter()
+    started = time.perf_counter()
     if not isinstance(law, Controller):
         raise InputError(f"law must come from energy.controller() or fit_controller, not be a {type(law).__name__}")
     equation = unlimited(law).equation
     require_minimising(equation, "output_feedback applies")
-    if not (period := real_number("period", period)) > 0:
-        raise InputError(f"period must be positive, not {period}")
-    read, tol = Sensors.checked(equation.system, sensors, noise), tolerance("tol", tol, _LEAST_TOL)
-    tracked = checked_track(track, len(read.noise), int((equation.players > 0).sum()))
+    period = checked_period(period)
+    sensing = Sensors.checked(equation.system, sensors, noise)
+    tol = tolerance("tol", tol, _LEAST_TOL)
+    tracked = checked_track(track, len(sensing.noise), int((equation.players > 0).sum()))
     order = None if order is None else integer("order", order, 1)
     require_executor(executor)
-    draws, choices = map(np.random.default_rng, np.random.SeedSequence(integer("seed", seed, 0)).spawn(2))
-    bounds = [b for b in (given_limits(law), checked_limits(equation, limits)) if b is not None]
-    tightest = (np.max([b[0] for b in bounds], axis=0), np.min([b[1] for b in bounds], axis=0)) if bounds else None
-    sets = state_sets(states, equation, draws)
-    full = Undisturbed(energy_of(law).truncate(2), limit_columns(equation, tightest))
-    with searching("output feedback", "use a coarser model, or a longer period"):
-        require_detectable(read.gauge(equation))
-        design = Design(full, unlimited(law), read, period, tracked, sets, tol, choices)
-        tuner = Tuner(design.candidates, design.trial, design.baseline, tol, executor)
-        choice, X = tuner.best(order), sets.validation_set()
-        trial, baseline = design.on_full(X)
-        lost = int((baseline == np.inf).sum())
-
-        def validated(choice: Choice) -> _Validation:
-            controller, lqg = design.candidates.filter(choice), design.candidates.filter(tuner.lqg(choice))
-            jobs = [Job(trial, controller), Job(trial, lqg), Job(trial, controller, tracking=True)][: 2 + bool(tracked)]
-            costs, linear_costs, *errors = gathered(executor, Job.run, jobs, "validation")
-            found = {"filter": excesses(costs, baseline), "LQG": excesses(linear_costs, baseline)}
-            if meets(Excess.of(found["filter"]), tol):
-                cause = None
-            elif lost == len(X) or meets(Excess.of(found["filter"][baseline < np.inf]), tol):
-                cause = "law"
-            else:
-                cause = design.cause(tuner, choice, order, trial, baseline, tol)
-            return _Validation(controller, found, errors, cause)
-
-        controller, found, errors, cause = validated(choice)
-        if cause == "order" and order is None and choice.order < design.candidates.top:
-            choice = choice._replace(order=design.candidates.top)
-            controller, found, errors, cause = validated(choice)
-        figures = Excess.of(found["filter"])
-        growth = trial.loop.growth_rate(controller)
-    remarks = []
-    if cause:
-        advice = _HIGHEST_ORDER if cause == "order" and choice.order == design.candidates.top else _ADVICE[cause]
-        remarks.append(_shortfall(figures, lost, len(X), tol, growth, advice.format(order=choice.order)))
-    error = float(np.median(errors[0])) if errors else None
-    if (
-        error is not None
-        and not error <= tol + _TRACKING_NOISE * (read.noise / controller.readings)[list(tracked)].max()
-    ):
-        remarks.append(
-            f"under set points and loads the tracked sensors stay {percent(error)} of their typical size away; give "
-            "states that cover the set points, or use more sensors or wider limits"
-        )
-    warning = ". ".join(remarks) or None
+    for_states, for_choices = generators(seed)
+    bounds = _tightest(given_limits(law), checked_limits(equation, limits))
+    sets = state_sets(states, equation, for_states)
+    coefficients, _ = source_of(law)
+    full = Regulation(equation, coefficients[2], limit_columns(equation, bounds), undisturbed=True)
+    with computing("output feedback", "use a coarser model, or a longer period"):
+        require_detectable(sensing.measurement_model(equation))
+        design = Design(full, unlimited(law), sensing, period, tracked, sets, tol, for_choices)
+        tuner = Tuner(design.candidates, design.trial, design.law_costs, tol, executor)
+        choice = tuner.best(order)
+        X = sets.validation_set()
+        found = Validator(design, tuner, X, order, tol, executor).validated(choice)
+    figures = Excess.of(found.excesses)
+    remarks = [_missed_cost(found, tol, design.candidates.highest_order), _missed_tracking(found, tol, sensing.noise)]
+    warning = ". ".join(filter(None, remarks)) or None
     report = OutputFeedbackReport(
-        controller.model.n, choice.basis, figures.mean, figures.median, figures.worst, figures.failures,
-        Excess.of(found["LQG"]), lost, error, trial.horizon,
-        sets.description(len(X)), tol, not warning, cause, warning, time.perf_counter() - start,
-    )  # fmt: skip
+        order=found.controller.model.n,
+        basis=found.choice.basis,
+        mean=figures.mean,
+        median=figures.median,
+        worst=figures.worst,
+        failures=figures.failures,
+        lqg=Excess.of(found.lqg_excesses),
+        law_failures=found.law_failures,
+        tracking_error=found.tracking_error,
+        horizon=design.trial.horizon,
+        states=sets.description(len(X)),
+        tol=tol,
+        converged=not warning,
+        cause=found.cause,
+        warning=warning,
+        seconds=time.perf_counter() - started,
+    )
     if warning:
         warn_accuracy(warning)
     if is_truncated(equation.system):
         visited = design.visited()
-        warn_of_dropped_terms(equation.system, visited, law(visited.T).T, "output feedback", tol / 100)
-    validation = {"size": np.linalg.norm(X, axis=1)} | found
-    return OutputFeedback(law, controller, read, design.candidates.basis(choice), report, validation)
+        warn_of_dropped_terms(equation.system, visited, law(visited.T).T, "output feedback", _NEGLIGIBLE * tol)
+    validation = {"size": np.linalg.norm(X, axis=1), "filter": found.excesses, "LQG": found.lqg_excesses}
+    return OutputFeedback(law, found.controller, sensing, design.candidates.basis(found.choice), report, validation)
 
 
-def _shortfall(figures: Excess, lost: int, count: int, tol: float, growth: float, advice: str) -> str:
-    """`growth` is the rate of the linearised loop."""
-    fails = f"loses {figures.failures} of {count} states" + f" (the law itself loses {lost})" * bool(lost)
-    if growth >= 0:
-        fails += f", as its sampled loop is unstable, with a mode that grows at the rate {growth:.3g}"
-    costs = f"costs {percent(figures.median)} more than the law in the median and {percent(figures.mean)} in the mean"
-    parts = [fails] * bool(figures.failures) + [costs] * (figures.failures < count)
-    return f"the controller misses tol={tol:g}: it {' and '.join(parts)}. The cause is {advice}"
+def _tightest(of_law: Array | None, given: Limits | None) -> Limits | None:
+    bounds = [each for each in (of_law, given) if each is not None]
+    if not bounds:
+        return None
+    return np.max([lower for lower, _ in bounds], axis=0), np.min([upper for _, upper in bounds], axis=0)
+
+
+def _missed_cost(found: ValidatedFilter, tol: float, highest_order: int) -> str | None:
+    if found.cause is None:
+        return None
+    figures = Excess.of(found.excesses)
+    count = len(found.excesses)
+    faults = []
+    if figures.failures:
+        loses = f"loses {figures.failures} of {count} states"
+        if found.law_failures:
+            loses += f" (the law itself loses {found.law_failures})"
+        if found.growth_rate >= 0:
+            loses += f", as its sampled loop is unstable, with a mode that grows at the rate {found.growth_rate:.3g}"
+        faults.append(loses)
+    if figures.failures < count:
+        faults.append(
+            f"costs {percent(figures.median)} more than the law in the median and {percent(figures.mean)} in the mean"
+        )
+    has_no_higher_order = found.cause == "order" and found.choice.order == highest_order
+    advice = (_HIGHEST_ORDER if has_no_higher_order else _ADVICE[found.cause]).format(order=found.choice.order)
+    return f"the controller misses tol={tol:g}: it {' and '.join(faults)}. The cause is {advice}"
+
+
+def _missed_tracking(found: ValidatedFilter, tol: float, noise: Array) -> str | None:
+    if found.tracking_error is None:
+        return None
+    relative_noise = (noise / found.controller.sensor_sizes)[list(found.controller.track)].max()
+    if found.tracking_error <= tol + _TRACKING_NOISE * relative_noise:
+        return None
+    return (
+        f"under set points and loads the tracked sensors stay {percent(found.tracking_error)} of their typical size "
+        "away; give states that cover the set points, or use more sensors or wider limits"
+    )

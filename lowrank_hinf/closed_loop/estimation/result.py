@@ -14,26 +14,20 @@ from ...files.sealed import opened, sealed_file, stored_variables
 from ...files.sources import OUTPUT_FEEDBACK
 from ...numerics.linalg.mass import MassMatrix
 from ...numerics.runtime.checks import Array
+from ...numerics.runtime.verdicts import remark_on_miss, verdict
 from ...plants.systems.dynamics import Dynamics
 from ...plants.systems.records import flattened, others_from, record_of_terms
-from ...solver.energy.polynomial import coefficients_of
 from ...solver.feedback.controller import Controller, law_of
-from ...solver.feedback.law import Clipped
+from ...solver.feedback.law import Clipped, Law
 from ...solver.hjb.limits import limit_columns
+from ..common.excess import Excess, excess_table, percent
 from ..common.excess_figure import excess_figure
-from ..common.law_file import read_law, unlimited, write_law
-from ..fitting.report import Excess, percent
+from ..common.law_file import read_law, write_law
 from ..simulation.sampled import SampledController, Sensors
-from .candidates import Scaled
-from .filter import Filter, Tuning
+from .filter import Filter, ProcessNoise
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-
-def meets(figures: Excess, tol: float) -> bool:
-    """Only the median counts: at a state near rest, noise makes the share as large as it likes."""
-    return not figures.failures and figures.median <= tol
 
 
 @dataclass(frozen=True, repr=False)
@@ -77,12 +71,11 @@ class OutputFeedbackReport:
 
     def __repr__(self) -> str:
         rows = {f"order {self.order}": Excess(self.mean, self.median, self.worst, self.failures), "LQG": self.lqg}
-        lines = [f"cost above the law's on {self.states}", f"{'':10}{'mean':>10}{'median':>10}{'worst':>10}  failures"]
-        lines += [f"{name:10}{figures.row()}" for name, figures in rows.items()]
+        lines = [f"cost above the law's on {self.states}", *excess_table(rows, "", width=10)]
         if self.tracking_error is not None:
             lines.append(f"set points are held to {percent(self.tracking_error)} of a typical reading")
-        verdict = "converged" if self.converged else f"NOT converged: {self.warning}"
-        return "\n".join([*lines, f"tol={self.tol:g}, {self.seconds:.3g} s, {verdict}"])
+        lines.append(f"tol={self.tol:g}, {self.seconds:.3g} s, {verdict(self)}")
+        return "\n".join(lines)
 
 
 class OutputFeedback(SampledController):
@@ -103,9 +96,13 @@ class OutputFeedback(SampledController):
         report: OutputFeedbackReport,
         validation: dict[str, Array],
     ) -> None:
-        super().__init__(kalman, kalman.period, law_of(law).equation, sensors, basis, kalman.sizes)
-        self._law, self._filter, self._validation = law, kalman, validation
-        self.report, self.track = report, kalman.track
+        """`validation` has the "size" of each state of the validation set, and the excesses there."""
+        super().__init__(kalman, kalman.period, law_of(law).equation, sensors, basis, kalman.input_sizes)
+        self.report = report
+        self.track = kalman.track
+        self._law = law
+        self._filter = kalman
+        self._validation = validation
 
     def plot(self) -> "Figure":
         """Its cost and that of LQG above the law's, against the size of the state, at the states of the report.
@@ -124,58 +121,77 @@ class OutputFeedback(SampledController):
         ----------
         path : file name
         """
-        kalman, model = self._filter, self._filter.model
+        kalman = self._filter
+        model = kalman.model
+        settings = {"period": kalman.period, "substeps": kalman.substeps, "track": kalman.track}
+        matrices = {
+            "A": model.A,
+            "B": model.B,
+            "C": model.C,
+            "D": model.D,
+            "sensors": self.sensors,
+            "basis": self._basis,
+            "sizes": kalman.input_sizes[None],
+            "readings": kalman.sensor_sizes[None],
+            "variances": kalman.variances[None],
+            "noise": self.noise[None],
+        }
         with sealed_file(path, OUTPUT_FEEDBACK, 1) as root:
-            settings = {"period": kalman.period, "substeps": kalman.substeps, "track": kalman.track}
-            root.attrs.update(
-                report=json.dumps(asdict(self.report)), filter=json.dumps(settings | kalman.tuning._asdict())
-            )
+            root.attrs["report"] = json.dumps(asdict(self.report))
+            root.attrs["filter"] = json.dumps(settings | kalman.noise._asdict())
             write_law(root, self._law)
             root.create_group("judged").update(self._validation)
-            named = {name: getattr(model, name) for name in "ABCD"} | {"sensors": self.sensors, "basis": self._basis}
-            vectors = {name: getattr(kalman, name) for name in ("sizes", "readings", "variances")} | {
-                "noise": self.noise
-            }
-            named |= {name: values[None] for name, values in vectors.items()}
-            root.create_group("filter").update(as_arrays(flattened(named) | record_of_terms(model.terms)))
+            root.create_group("filter").update(as_arrays(flattened(matrices) | record_of_terms(model.terms)))
             root["bounds"] = np.hstack(kalman.limits).T
 
     def __repr__(self) -> str:
-        report, (count,) = self.report, self.noise.shape
         return (
-            f"<output feedback of order {report.order}: {count} sensor(s) to {self.system.inputs} input(s) every "
-            f"{self.period:g}{'' if report.converged else ', NOT converged'}>"
+            f"<output feedback of order {self.report.order}: {len(self.noise)} sensor(s) to {self.system.inputs} "
+            f"input(s) every {self.period:g}{remark_on_miss(self.report)}>"
         )
 
     def _facts(self) -> dict[str, Array]:
-        lower, upper = (limit[:, 0] * self._filter.sizes for limit in self._filter.limits)
-        limits = (
-            {"The lower limits of u": lower, "Its upper limits": upper} if np.isfinite([lower, upper]).any() else {}
-        )
-        tracked = {"The entries of y that reference is for, from 0": np.array(self.track)} if self.track else {}
-        return super()._facts() | limits | tracked
+        facts = super()._facts()
+        lower, upper = (limit[:, 0] * self._filter.input_sizes for limit in self._filter.limits)
+        if np.isfinite([lower, upper]).any():
+            facts["The lower limits of u"] = lower
+            facts["Its upper limits"] = upper
+        if self.track:
+            facts["The entries of y that reference is for, from 0"] = np.array(self.track)
+        return facts
 
 
 def load_output_feedback(path: PathLike) -> OutputFeedback:
     with opened(path, OUTPUT_FEEDBACK) as root:
-        facts, (energy, law, limits) = json.loads(root.attrs["report"]), read_law(root)
+        facts = json.loads(root.attrs["report"])
         report = OutputFeedbackReport(**facts | {"lqg": Excess(**facts["lqg"])})
-        given = Controller(Clipped(law, limit_columns(law.equation, limits)), (coefficients_of(energy), energy.report))
+        law, source, limits = read_law(root)
+        controller = Controller(Clipped(law, limit_columns(law.equation, limits)), source)
         stored = {name: variable.load() for name, variable in regrouped(stored_variables(root, "filter")).items()}
-        sensors = Sensors.checked(energy.system, stored.get("sensors"), stored["noise"][0])
+        sensors = Sensors.checked(law.equation.system, stored.get("sensors"), stored["noise"][0])
         validation = {name: read_dataset(item) for name, item in members(members(root)["judged"]).items()}
-        return OutputFeedback(given, _stored_filter(root, stored, given), sensors, stored["basis"], report, validation)
+        return OutputFeedback(
+            controller, _stored_filter(root, stored, law), sensors, stored["basis"], report, validation
+        )
 
 
-def _stored_filter(root: h5py.Group, stored: dict[str, Array], given: Controller) -> Filter:
-    settings, law = json.loads(root.attrs["filter"]), unlimited(given)
+def _stored_filter(root: h5py.Group, stored: dict[str, Array], law: Law) -> Filter:
+    settings = json.loads(root.attrs["filter"])
     scaling = law.equation.model.scaling
-    sizes, readings, variances = (stored[name][0] for name in ("sizes", "readings", "variances"))
-    model = Dynamics(stored["A"], stored["B"], stored["C"], MassMatrix(None), others_from(stored), stored.get("D"))
-    small = Scaled(law.restricted(scaling.states.over(stored["basis"])), scaling.inputs.over(sizes)[:, None])
     lower, upper = read_dataset(members(root)["bounds"])[:, :, None]
-    timing = float(settings["period"]), int(settings["substeps"])
-    tuning, track = Tuning(*(settings[name] for name in Tuning._fields)), tuple(settings["track"])
-    kalman = Filter(model, small, sizes, (lower, upper), readings, variances, *timing, tuning, track)
-    kalman.step(kalman.initial[:, None], np.zeros((kalman.sensors, 1)), np.zeros((len(track), 1)))  # its shapes match
+    kalman = Filter(
+        model=Dynamics(stored["A"], stored["B"], stored["C"], MassMatrix(None), others_from(stored), stored.get("D")),
+        law=law.restricted(scaling.states.over(stored["basis"])),
+        law_sizes=scaling.inputs.over(stored["sizes"][0]),
+        input_sizes=stored["sizes"][0],
+        limits=(lower, upper),
+        sensor_sizes=stored["readings"][0],
+        variances=stored["variances"][0],
+        period=float(settings["period"]),
+        substeps=int(settings["substeps"]),
+        noise=ProcessNoise(*(settings[name] for name in ProcessNoise._fields)),
+        track=tuple(settings["track"]),
+    )
+    # One step shows whether the shapes in the file match each other.
+    kalman.step(kalman.initial[:, None], np.zeros((kalman.sensors, 1)), np.zeros((kalman.references, 1)))
     return kalman

@@ -9,15 +9,15 @@ from ...files.hdf5 import members, read_dataset
 from ...files.sealed import opened, sealed_file
 from ...files.sources import CONTROLLER
 from ...numerics.runtime.checks import Array
+from ...numerics.runtime.verdicts import remark_on_miss
 from ...plants.systems.system import other_terms
-from ...solver.energy.function import Energy
-from ...solver.energy.polynomial import coefficients_of
-from ...solver.feedback.controller import Controller
+from ...solver.feedback.controller import Controller, Source
 from ...solver.feedback.law import Clipped, Law
-from ...solver.hjb.limits import limit_columns
+from ...solver.hjb.limits import Limits, limit_columns
+from ..common.excess import Excess, percent
 from ..common.excess_figure import excess_figure
 from ..common.law_file import read_law, write_law
-from .report import Excess, FitReport, percent
+from .report import FitReport
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -34,18 +34,16 @@ class FittedController(Controller):
     """
 
     def __init__(
-        self,
-        energy: Energy,
-        law: Law,
-        limits: tuple[Array, Array] | None,
-        report: FitReport,
-        validation: dict[str, Array],
+        self, law: Law, source: Source, limits: Limits | None, report: FitReport, validation: dict[str, Array]
     ) -> None:
         """`validation` has the "size" of each state of the validation set, and the excess of each law there."""
-        source = coefficients_of(energy if report.law == "series" else energy.truncate(2)), energy.report
-        self.law, self.limits, self.multiple = Controller(law, source), limit_columns(law.equation, limits), 1.0
+        self.law = Controller(law, source)
+        self.limits = limit_columns(law.equation, limits)
+        self.multiple = 1.0  # a released member, which no formula reads
         super().__init__(Clipped(law, self.limits), source)
-        self.report, self.system, self._validation = report, energy.system, validation
+        self.report = report
+        self.system = law.equation.system
+        self._validation = validation
 
     def plot(self) -> "Figure":
         """Each law's cost above the optimum against the size of the state, at the states of the report.
@@ -66,27 +64,30 @@ class FittedController(Controller):
         """
         with sealed_file(path, CONTROLLER, 2 if any(other_terms(self.system)) else 1) as root:
             facts = asdict(self.report)
-            if (states := facts.pop("unreachable_states")) is not None:
+            states = facts.pop("unreachable_states")
+            if states is not None:
                 root["unreachable_states"] = states
+            # These stand apart, as the first release refuses a report with keys that it does not know.
             root.attrs["trials"] = json.dumps({name: facts.pop(name) for name in ("trials", "returned", "order")})
             root.attrs["report"] = json.dumps(facts)
             root.create_group("judged").update(self._validation)
             write_law(root, self)
 
     def __repr__(self) -> str:
-        report, limited = self.report, "" if self.limits is None else ", limited"
+        limited = "" if self.limits is None else ", limited"
         return (
-            f"<{report.law} controller: {self.n} states to {self.inputs} inputs{limited}, {percent(report.mean)} above "
-            f"the optimum in the mean{'' if report.converged else ', NOT converged'}>"
+            f"<{self.report.law} controller: {self.n} states to {self.inputs} inputs{limited}, "
+            f"{percent(self.report.mean)} above the optimum in the mean{remark_on_miss(self.report)}>"
         )
 
 
 def load_controller(path: PathLike) -> FittedController:
     with opened(path, CONTROLLER) as root:
-        facts, groups = json.loads(root.attrs["report"]) | json.loads(root.attrs.get("trials", "{}")), members(root)
+        groups = members(root)
+        facts = json.loads(root.attrs["report"]) | json.loads(root.attrs.get("trials", "{}"))
+        facts["laws"] = {name: Excess(**figures) for name, figures in facts["laws"].items()}
         if "unreachable_states" in groups:
             facts["unreachable_states"] = read_dataset(groups["unreachable_states"])
-        report = FitReport(**facts | {"laws": {name: Excess(**figures) for name, figures in facts["laws"].items()}})
-        energy, law, limits = read_law(root)
+        stored = read_law(root)
         validation = {name: read_dataset(item) for name, item in members(groups["judged"]).items()}
-        return FittedController(energy, law, limits, report, validation)
+        return FittedController(stored.law, stored.source, stored.limits, FitReport(**facts), validation)

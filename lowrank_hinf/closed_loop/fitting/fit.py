@@ -1,33 +1,54 @@
 """The call that fits a feedback, and compares it with the linear one and the series."""
 
 import time
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ...errors import warn_accuracy
-from ...numerics.runtime.checks import integer, tolerance
+from ...numerics.runtime.checks import Array, tolerance
 from ...numerics.runtime.executors import AnyExecutor, require_executor
 from ...plants.systems.system import is_truncated, warn_of_dropped_terms
 from ...solver.compression.states import States
 from ...solver.energy.function import Energy, checked_energy
-from ...solver.energy.polynomial import equation_of
+from ...solver.energy.polynomial import coefficients_of, equation_of
 from ...solver.feedback.controller import law_of
+from ...solver.feedback.law import Law
 from ...solver.hjb.limits import checked_limits, limit_columns, require_minimising, require_no_game
-from ..common.state_sets import state_sets
-from ..optimal.formulations import Departure
-from ..optimal.solve import searching
+from ..common.computing import computing, generators
+from ..common.excess import Excess, excesses, percent
+from ..common.regulation import Regulation
+from ..common.state_sets import StateSets, abridged, state_sets
 from .controller import FittedController
-from .report import Excess, FitReport, percent
-from .rollouts import RolloutRunner, excess
-from .training import Training, Trials
-from .validation import Models
+from .model_pair import ModelPair
+from .report import FitReport, meets_tol
+from .rollouts import RolloutRunner
+from .training import RestTrials, TrainedLaw, Training
 
-_LEAST_TOL = 1e-6
-_NOISE = 0.01  # of tol: a simpler law that is no further above the best one is as good
-_NAMED = 5
-_TYPICAL = 160  # initial states, which the surrogate's basis must span
+_LEAST_TOL = 1e-6  # the optimal costs are found to a small share of tol, which is then near their own limit
+_NEGLIGIBLE = 0.01  # of tol; a simpler law that is no further above the best one is as good
+_BY_SIMPLICITY = ("linear", "series", "fitted")
+
+
+@dataclass(frozen=True)
+class FitConstants:
+    """For the start of a fit."""
+
+    typical_states: int = 160  # initial states that the surrogate's basis must span
+
+
+FIT = FitConstants()
+
+
+class _Contest(NamedTuple):
+    """The laws by name: the `winner` with its `trials`, and each one's `excesses` in the validation and `figures`."""
+
+    winner: str
+    trials: RestTrials
+    excesses: dict[str, Array]
+    figures: dict[str, Excess]
 
 
 def fit_controller(
@@ -76,71 +97,95 @@ def fit_controller(
     >>> print(report.law, report.worst < 0.01, f"{report.laws['linear'].worst:.1f}")
     fitted True 1.4
     """
-    start = time.perf_counter()
-    require_minimising(equation_of(checked_energy(energy)), "fit_controller applies")
-    require_no_game(
-        equation_of(energy), "fit_controller applies", "use game.controller(), or fit to the regulator without them"
-    )
-    bounds, tol = checked_limits(equation_of(energy), limits), tolerance("tol", tol, _LEAST_TOL)
+    started = time.perf_counter()
+    equation = equation_of(checked_energy(energy))
+    require_minimising(equation, "fit_controller applies")
+    require_no_game(equation, "fit_controller applies", "use game.controller(), or fit to the regulator without them")
+    bounds = checked_limits(equation, limits)
+    tol = tolerance("tol", tol, _LEAST_TOL)
     require_executor(executor)
-    draws, choices = map(np.random.default_rng, np.random.SeedSequence(integer("seed", seed, 0)).spawn(2))
-    sets = state_sets(states, equation := equation_of(energy), draws)
-    with searching("fit", "use a coarser model, or loosen tol"):
-        full = Departure(energy.truncate(2), limit_columns(equation, bounds))
-        models = Models(full, RolloutRunner(tol, executor), sets.first(_TYPICAL), choices)
-        law, trials = (training := Training(models, sets, choices)).run()
-        laws, validation = {"fitted": law, "linear": full.linear_law}, training.validation
+    for_states, for_choices = generators(seed)
+    sets = state_sets(states, equation, for_states)
+    with computing("fit", "use a coarser model, or loosen tol"):
+        full = Regulation(equation, energy.coefficient(2), limit_columns(equation, bounds))
+        models = ModelPair(full, RolloutRunner(tol, executor), sets.first(FIT.typical_states), for_choices)
+        training = Training(models, sets, for_choices)
+        trained = training.run()
+        laws: dict[str, Law] = {"fitted": trained.law, "linear": full.linear_law}
         if len(equation.degrees(energy.degree)) > 1:
             laws["series"] = law_of(energy.controller())
-        reached = ~np.isnan(validation.least)
-        costs = {
-            name: validation.costs[reached] if name == "fitted" else models.costs(laws[name], validation)
-            for name in laws
-        }
-        least = np.min([validation.least[reached], *costs.values()], axis=0)  # a law that beats it shows a local one
-        excesses = {name: np.array(list(map(excess, of_law, least))) for name, of_law in costs.items()}
-        figures, tried = {name: Excess.of(excesses[name]) for name in laws}, dict[str, Trials]()
-        while (best := _best(figures, tol)) not in tried:  # the law that is returned has met all given states
-            tried[best] = trials if best == "fitted" else training.tried(laws[best], costs[best])[0]
-            figures[best] = replace(figures[best], failures=figures[best].failures + tried[best].failures)
-    lost = np.reshape([x for x in models.lost.values() if sets.includes(x)], (-1, energy.system.n))
-    unreachable = sets.names(lost)
-    warning = _shortfall(figures[best], tol, unreachable, training)
-    facts = sets.description(len(least)), unreachable, models.runner.count, tol, not warning, warning
-    order = models.surrogate.order if models.is_reduced else None
-    report = FitReport(best, figures, *facts, time.perf_counter() - start, lost, *tried[best][:2], order)
+        contest = _contest(laws, trained, training, models)
+    validated = trained.validation.X[trained.validation.reachable]
+    unreachable = np.reshape([x for x in models.unreachable.values() if sets.includes(x)], (-1, energy.system.n))
+    warning = _shortfall(contest.figures[contest.winner], unreachable, sets, models)
+    report = FitReport(
+        law=contest.winner,
+        laws=contest.figures,
+        states=sets.description(len(validated)),
+        unreachable=sets.names(unreachable),
+        trajectories=models.runner.count,
+        tol=tol,
+        converged=not warning,
+        warning=warning,
+        seconds=time.perf_counter() - started,
+        unreachable_states=unreachable,
+        trials=contest.trials.states,
+        returned=contest.trials.returned,
+        order=models.reduced.surrogate.order if models.reduced.is_reduced else None,
+    )
     if warning:
         warn_accuracy(warning)
-    sizes = {"size": np.linalg.norm(validation.X[reached], axis=1)}
-    controller = FittedController(energy, laws[best], bounds, report, sizes | excesses)
+    used = coefficients_of(energy) if contest.winner == "series" else {2: energy.coefficient(2)}
+    validation = {"size": np.linalg.norm(validated, axis=1)} | contest.excesses
+    controller = FittedController(laws[contest.winner], (used, energy.report), bounds, report, validation)
     if is_truncated(energy.system):
         X = training.visited()
-        warn_of_dropped_terms(energy.system, X, controller(X.T).T, "fit", _NOISE * tol)
+        warn_of_dropped_terms(energy.system, X, controller(X.T).T, "fit", _NEGLIGIBLE * tol)
     return controller
 
 
-def _best(figures: dict[str, Excess], tol: float) -> str:
+def _contest(laws: dict[str, Law], trained: TrainedLaw, training: Training, models: ModelPair) -> _Contest:
+    """Measure the other laws at the states of the validation. A law wins only once it has met the other states too."""
+    validation = trained.validation
+    costs = {"fitted": validation.costs[validation.reachable]}
+    costs |= {name: models.rival_costs(law, validation) for name, law in laws.items() if name != "fitted"}
+    # A law that beats the optimum shows that to be a local one.
+    least = np.min([validation.least_costs[validation.reachable], *costs.values()], axis=0)
+    found = {name: excesses(of_law, least) for name, of_law in costs.items()}
+    figures = {name: Excess.of(of_law) for name, of_law in found.items()}
+    trials: dict[str, RestTrials] = {}
+    while (leader := _leader(figures, models.tol)) not in trials:
+        if leader == "fitted":
+            trials[leader] = trained.trials
+        else:
+            trials[leader], _ = training.tried(laws[leader], validation, costs[leader])
+        figures[leader] = replace(figures[leader], failures=figures[leader].failures + trials[leader].failures)
+    return _Contest(leader, trials[leader], found, figures)
+
+
+def _leader(figures: dict[str, Excess], tol: float) -> str:
+    """Rank the laws by their failures, then by whether they meet tol, and then by their mean."""
+
     def rank(name: str) -> tuple[int, bool, float]:
-        found, handicap = figures[name], ("linear", "series", "fitted").index(name) * _NOISE * tol
-        return found.failures, not found.within(tol), found.mean + handicap
+        handicap = _BY_SIMPLICITY.index(name) * _NEGLIGIBLE * tol
+        return figures[name].failures, not meets_tol(figures[name], tol), figures[name].mean + handicap
 
     return min(figures, key=rank)
 
 
-def _shortfall(figures: Excess, tol: float, unreachable: list[str], training: Training) -> str | None:
+def _shortfall(figures: Excess, unreachable: Array, sets: StateSets, models: ModelPair) -> str | None:
     remarks = []
-    if not figures.within(tol):
+    if not meets_tol(figures, models.tol):
         fails = f", and it does not bring {figures.failures} state(s) to rest" if figures.failures else ""
-        more = "" if training.sets.renewed else ", or give more"
+        more = "" if sets.renewed else ", or give more"
         remarks.append(
-            f"after {training.models.runner.count} trajectories the law misses tol={tol:g}: its cost is "
+            f"after {models.runner.count} trajectories the law misses tol={models.tol:g}: its cost is "
             f"{percent(figures.mean)} above the optimum in the mean and {percent(figures.worst)} at worst{fails}; "
             f"loosen tol, or use smaller or less varied states{more}"
         )
-    if unreachable:
-        named = ", ".join(unreachable[:_NAMED]) + (", …" if unreachable[_NAMED:] else "")
+    if len(unreachable):
         remarks.append(
             f"{len(unreachable)} state(s) have no optimal trajectory that was found, so the law does not serve them "
-            f"({named}); for the first, {training.models.reason}"
+            f"({abridged(sets.names(unreachable))}); for the first, {models.reason}"
         )
     return ". ".join(remarks) or None

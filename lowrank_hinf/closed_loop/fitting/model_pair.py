@@ -1,4 +1,4 @@
-"""The figures of a law on the full model, and the surrogate that saves most of the work of finding them."""
+"""The full model, on which a law's figures are measured, and the surrogate that saves most of the work of a fit."""
 
 from dataclasses import dataclass
 
@@ -7,128 +7,172 @@ import numpy as np
 from ...numerics.runtime.checks import Array
 from ...solver.feedback.fitted import FittedLaw
 from ...solver.feedback.law import Law
-from ...solver.hjb.surrogate import Surrogate
-from ..common.pod import REDUCED_FROM, Pod
+from ..common.excess import excesses
+from ..common.pod import Pod, ReducedProblem, is_worth_reducing
+from ..common.regulation import Regulation
 from ..common.responses import costs_under
-from ..common.state_sets import key
-from ..optimal.formulations import Departure
-from ..optimal.starts import ROUGH
-from .rollouts import COST_SHARE, Rollout, RolloutRunner, excess, resolved
+from ..common.single_run import ROUGH
+from ..common.state_sets import state_key
+from .rollouts import ROLLOUTS, Rollout, RolloutRunner
 
-_RUNS = 24  # initial states from which the first snapshots are taken
-_FIRST_ACCURACY, _GAIN, _MOST_ENRICHMENTS = 0.07, 4, 2  # times the root of tol; and for each enrichment
-_AGREEMENT, _FEW = 0.2, 0.1  # of tol, between the two models; and the share of the states that may miss that
-_HOPELESS = 1e4  # times the least cost: a law that costs more has failed
-_LARGE, _COARSER = 10_000, 5  # states from which simulations are that much coarser, which halves the time of a fit
-_CLOSE = 20 * ROUGH  # a law whose median excess is higher needs no more than a rough simulation
+
+@dataclass(frozen=True)
+class SurrogateConstants:
+    """How accurate the surrogate must be, and how accurately costs on the full model are simulated."""
+
+    runs: int = 24  # of the full model, from which the first snapshots are taken
+    first_accuracy: float = 0.07  # of its states, times the root of tol, as a cost errs by about their square
+    enrichment_gain: float = 4  # the factor by which each enrichment raises that accuracy
+    most_enrichments: int = 2  # after which the full model is used
+    agreement: float = 0.2  # of tol, between the optimal costs on the two models
+    most_disagreeing: float = 0.1  # the share of the states that may miss that, and are then solved on the full model
+    hopeless: float = 1e4  # times the least cost; a law that costs more has failed
+    large_from: int = 10_000  # states, from which the simulations on the full model are most of the time of a fit
+    coarser_if_large: float = 5  # times their tolerance, which halves that time
+    far_from_optimal: float = 0.2  # a law with a higher median excess needs no more than a rough simulation
+
+
+SURROGATE = SurrogateConstants()
 
 
 @dataclass(frozen=True, eq=False)
 class Validation:
-    """At the rows of X, on the full model: the law's costs, and the least that are known, or NaN."""
+    """At the rows of X, on the full model: the law's `costs`, and the `least_costs` that are known, or NaN.
+
+    The `rollouts` are those on the surrogate.
+    """
 
     X: Array
     costs: Array
-    least: Array
-    rollouts: list[Rollout]  # on the surrogate
+    least_costs: Array
+    rollouts: list[Rollout]
+
+    @property
+    def reachable(self) -> Array:
+        """Which of the states have an optimal trajectory."""
+        return ~np.isnan(self.least_costs)
 
     @property
     def excesses(self) -> Array:
-        reached = ~np.isnan(self.least)
-        return np.array(list(map(excess, self.costs[reached], self.least[reached])))
+        """At those states."""
+        return excesses(self.costs[self.reachable], self.least_costs[self.reachable])
 
 
-class Models:
-    """The `full` problem and the `small` one of its `surrogate`, which may be the same. States are the user's rows.
+class ModelPair:
+    """The `full` problem, and the `reduced` one on its surrogate, which may be the same. States are the user's rows.
 
-    `lost` has those from which the full model has no trajectory that was found, and `reason` says why for the first.
+    `unreachable` has the states from which no trajectory of the full model was found, and `reason` says why for the
+    first of them.
     """
 
-    def __init__(self, full: Departure, runner: RolloutRunner, typical: Array, rng: np.random.Generator) -> None:
-        self.full, self.runner, self.tol = full, runner, runner.tol
-        self.lost: dict[int, Array] = {}
-        self._rtol = COST_SHARE * self.tol * (_COARSER if full.equation.model.n > _LARGE else 1)
-        self.reason, self._pod, self._enrichments = "", Pod(full, rng), 0
-        self.surrogate, self.small = Surrogate(full.equation, full.equation), full
-        if full.equation.model.dimension >= REDUCED_FROM:
-            self._pod.add_states(X := self._columns(typical))
-            self._pod.add_linear_runs(X[:, :_RUNS])
-            self.surrogate, self.small = self._pod.surrogate(_FIRST_ACCURACY * np.sqrt(self.tol))
-
-    @property
-    def is_reduced(self) -> bool:
-        return self.small is not self.full
+    def __init__(self, full: Regulation, runner: RolloutRunner, typical: Array, rng: np.random.Generator) -> None:
+        self.full = full
+        self.runner = runner
+        self.tol = runner.tol
+        self.unreachable: dict[int, Array] = {}
+        self.reason = ""
+        self.reduced = ReducedProblem.whole(full)
+        is_large = full.equation.model.n > SURROGATE.large_from
+        self._rtol = ROLLOUTS.cost_share * self.tol * (SURROGATE.coarser_if_large if is_large else 1)
+        self._pod = Pod(full, rng)
+        self._enrichments = 0
+        if is_worth_reducing(full):
+            X = full.columns(typical)
+            self._pod.add_states(X)
+            self._pod.add_linear_runs(X[:, : SURROGATE.runs])
+            self.reduced = self._pod.reduced(self._accuracy)
 
     def enrich(self) -> None:
-        """With the snapshots of the validation so far. The last resort is the full model."""
+        """Build a finer surrogate, with the snapshots of the validations so far. The last resort is the full model."""
         self._enrichments += 1
-        self.surrogate, self.small = Surrogate(self.full.equation, self.full.equation), self.full
-        if self._enrichments <= _MOST_ENRICHMENTS:
-            accuracy = _FIRST_ACCURACY * np.sqrt(self.tol) / _GAIN**self._enrichments
-            self.surrogate, self.small = self._pod.surrogate(accuracy)
+        self.reduced = ReducedProblem.whole(self.full)
+        if self._enrichments <= SURROGATE.most_enrichments:
+            self.reduced = self._pod.reduced(self._accuracy)
 
     def coordinates(self, X: Array) -> Array:
-        return self.surrogate.coordinates(self._columns(X))
+        """Give the states as columns of the surrogate."""
+        return self.reduced.surrogate.coordinates(self.full.columns(X))
 
     def lifted(self, law: FittedLaw) -> FittedLaw:
-        return FittedLaw(self.full.linear_law, self.surrogate.gradients(law.basis), law.correction)
+        """Give a law of the surrogate as one of the full model, whose own linear feedback it then corrects."""
+        basis = self.reduced.surrogate.gradients(law.basis)
+        return FittedLaw(self.full.equation, self.full.linear_law.gain, basis, law.correction)
 
-    def solved(self, X: Array, law: Law | None, verify: bool = False) -> list[Rollout]:
-        """On the surrogate."""
-        rollouts = self.runner.solved(self.small, self.coordinates(X), law, verify)
-        if not self.is_reduced:
-            self._note(X, rollouts)
+    def rollouts(self, X: Array, law: Law | None, verify: bool = False) -> list[Rollout]:
+        """Give those on the surrogate."""
+        rollouts = self.runner.rollouts(self.reduced.regulation, self.coordinates(X), law, verify)
+        if not self.reduced.is_reduced:
+            self._note_unreachable(X, rollouts)
         return rollouts
 
     def validated(self, X: Array, law: FittedLaw) -> Validation | None:
-        """None if the surrogate is not good enough.
+        """Measure a law of the surrogate on the full model. Give None if the surrogate is not good enough."""
+        rollouts = self.rollouts(X, law, verify=not self.reduced.is_reduced)
+        if not self.reduced.is_reduced:
+            costs = np.array([rollout.cost for rollout in rollouts])
+            return Validation(X, costs, np.array([rollout.optimal_cost for rollout in rollouts]), rollouts)
+        lifted = self.lifted(law)
+        least_costs = self._least_costs(X, lifted, rollouts)
+        if least_costs is None:
+            return None
+        columns = self.full.columns(X)
+        costs = self.full.without_rounding(columns, costs_under(self.full, lifted, columns, self._rtol))
+        return Validation(X, costs, least_costs, rollouts)
 
-        The least cost is what the surrogate's optimal inputs cost on the full model, where that is what the surrogate
-        predicts. Elsewhere it is sought on the full model.
+    def rival_costs(self, law: Law, validation: Validation) -> Array:
+        """Give the costs of another law of the full model, at the states of a validation that have a trajectory."""
+        X = self.full.columns(validation.X[validation.reachable])
+        least = validation.least_costs[validation.reachable]
+        most = np.where(least > 0, SURROGATE.hopeless * least, np.inf)
+        costs = costs_under(self.full, law, X, ROUGH, most_cost=most)
+        at_rest = costs < np.inf
+        if at_rest.any() and np.median(excesses(costs[at_rest], least[at_rest])) < SURROGATE.far_from_optimal:
+            costs[at_rest] = costs_under(self.full, law, X[:, at_rest], self._rtol)
+        return self.full.without_rounding(X, costs)
+
+    def lost_by(self, law: Law, X: Array) -> Array:
+        """Give the rows that a law of the full model does not bring to rest, by rough simulations."""
+        return X[costs_under(self.full, law, self.full.columns(X), ROUGH) == np.inf]
+
+    def reachable_among(self, X: Array) -> tuple[Array, list[Rollout]]:
+        """Give those rows that have an optimal trajectory, and the rollouts that the surrogate has for them."""
+        X = self._without_unreachable(X)
+        rollouts = self.rollouts(X, None)
+        if self.reduced.is_reduced:
+            self._full_rollouts(X[[rollout.snapshots is None for rollout in rollouts]], None)
+        return self._without_unreachable(X), rollouts
+
+    @property
+    def _accuracy(self) -> float:
+        return SURROGATE.first_accuracy * np.sqrt(self.tol) / SURROGATE.enrichment_gain**self._enrichments
+
+    def _least_costs(self, X: Array, lifted: FittedLaw, rollouts: list[Rollout]) -> Array | None:
+        """Give what the surrogate's optimal inputs cost on the full model, where that is what the surrogate predicts.
+
+        Elsewhere the optimum is sought on the full model, unless that is so for too many states.
         """
-        rollouts = self.solved(X, law, verify=not self.is_reduced)
-        costs, least = np.array([[rollout.cost, rollout.optimal] for rollout in rollouts]).T
-        if self.is_reduced:
-            columns, lifted, rtol, reached = self._columns(X), self.lifted(law), self._rtol, ~np.isnan(least)
-            predicted, schedules = least.copy(), [rollout.schedule for rollout in rollouts if rollout.schedule]
-            least[reached] = self._pod.run(lifted, columns[:, reached], rtol, schedules)
-            least = np.where(predicted == 0, 0.0, least)
-            doubtful = ~(np.abs(least - predicted) <= _AGREEMENT * self.tol * np.abs(predicted))
-            if (doubtful & reached).sum() > _FEW * len(X) or not reached.any():
-                return None
-            least[doubtful] = [rollout.optimal for rollout in self._on_full(X[doubtful], lifted)]
-            costs = resolved(self.full, columns, costs_under(self.full, lifted, columns, rtol))
-        return Validation(X, costs, least, rollouts)
+        predicted = np.array([rollout.optimal_cost for rollout in rollouts])
+        reachable = ~np.isnan(predicted)
+        feedforwards = [rollout.feedforward for rollout in rollouts if rollout.feedforward]
+        costs = predicted.copy()
+        costs[reachable] = self._pod.add_runs(lifted, self.full.columns(X)[:, reachable], self._rtol, feedforwards)
+        costs[predicted == 0] = 0.0
+        agrees = np.abs(costs - predicted) <= SURROGATE.agreement * self.tol * np.abs(predicted)
+        if not reachable.any() or (reachable & ~agrees).sum() > SURROGATE.most_disagreeing * len(X):
+            return None
+        costs[~agrees] = [rollout.optimal_cost for rollout in self._full_rollouts(X[~agrees], lifted)]
+        return costs
 
-    def costs(self, law: Law, validation: Validation) -> Array:
-        """Of another law of the full model, at the states of a validation that have a trajectory."""
-        reached = ~np.isnan(validation.least)
-        X, least = self._columns(validation.X[reached]), validation.least[reached]
-        costs = costs_under(self.full, law, X, ROUGH, most=np.where(least > 0, _HOPELESS * least, np.inf))
-        if (kept := costs < np.inf).any() and np.median(list(map(excess, costs[kept], least[kept]))) < _CLOSE:
-            costs[kept] = costs_under(self.full, law, X[:, kept], self._rtol)
-        return resolved(self.full, X, costs)
-
-    def unreturned(self, X: Array, law: Law) -> Array:
-        """The rows that a law of the full model does not bring to rest, by rough simulations."""
-        return X[costs_under(self.full, law, self._columns(X), ROUGH) == np.inf]
-
-    def reachable(self, X: Array) -> tuple[Array, list[Rollout]]:
-        """Those rows that have an optimal trajectory, and the rollouts that the surrogate has for them."""
-        X = X[[key(x) not in self.lost for x in X]]
-        rollouts = self.solved(X, None)
-        if self.is_reduced:
-            self._on_full(X[[rollout.snapshots is None for rollout in rollouts]], None)
-        return X[[key(x) not in self.lost for x in X]], rollouts
-
-    def _on_full(self, X: Array, law: Law | None) -> list[Rollout]:
-        self._note(X, rollouts := self.runner.solved(self.full, self._columns(X), law))
+    def _full_rollouts(self, X: Array, law: Law | None) -> list[Rollout]:
+        rollouts = self.runner.rollouts(self.full, self.full.columns(X), law)
+        self._note_unreachable(X, rollouts)
         return rollouts
 
-    def _note(self, X: Array, rollouts: list[Rollout]) -> None:
+    def _note_unreachable(self, X: Array, rollouts: list[Rollout]) -> None:
         for x, rollout in zip(X, rollouts, strict=True):
             if rollout.snapshots is None:
-                self.lost[key(x)], self.reason = x, self.reason or rollout.reason
+                self.unreachable[state_key(x)] = x
+                self.reason = self.reason or rollout.reason
 
-    def _columns(self, X: Array) -> Array:
-        return np.ascontiguousarray(self.full.equation.solved_at(X).T)
+    def _without_unreachable(self, X: Array) -> Array:
+        return X[[state_key(x) not in self.unreachable for x in X]]

@@ -2,37 +2,18 @@
 
 from dataclasses import dataclass, field
 
-import numpy as np
 from scipy.special import betaincinv
 
 from ...numerics.runtime.checks import Array
+from ...numerics.runtime.verdicts import verdict
+from ..common.excess import Excess, excess_table
 
-WORST_SHARE = 5  # of tol: what the worst state may have
-_DOUBT = 0.05
+WORST_SHARE = 5  # of tol, which is what the worst state may have
+_CONFIDENCE = 0.95  # of the bound on the share of the states that come to rest
 
 
-@dataclass(frozen=True)
-class Excess:
-    """A law's cost over the optimal one, minus 1, at the states that it brings to rest; `failures` counts others."""
-
-    mean: float
-    median: float
-    worst: float
-    failures: int
-
-    @classmethod
-    def of(cls, excesses: Array) -> "Excess":
-        kept = excesses[np.isfinite(excesses)]
-        figures = [float(f(kept)) if len(kept) else np.inf for f in (np.mean, np.median, np.max)]
-        return cls(figures[0], figures[1], figures[2], len(excesses) - len(kept))
-
-    def row(self) -> str:
-        return (
-            "".join(f"{percent(share):>10}" for share in (self.mean, self.median, self.worst)) + f"{self.failures:10}"
-        )
-
-    def within(self, tol: float) -> bool:
-        return not self.failures and self.mean <= tol and self.worst <= WORST_SHARE * tol
+def meets_tol(figures: Excess, tol: float) -> bool:
+    return not figures.failures and figures.mean <= tol and figures.worst <= WORST_SHARE * tol
 
 
 @dataclass(frozen=True, repr=False)
@@ -94,30 +75,23 @@ class FitReport:
 
     @property
     def at_rest_bound(self) -> float | None:
-        """Clopper and Pearson's."""
+        """The one-sided bound of Clopper and Pearson (1934)."""
         if not self.trials:
             return None
-        return float(betaincinv(self.returned, self.trials - self.returned + 1, _DOUBT)) if self.returned else 0.0
+        if not self.returned:
+            return 0.0
+        return float(betaincinv(self.returned, self.trials - self.returned + 1, 1 - _CONFIDENCE))
 
     def __repr__(self) -> str:
-        lines = [
-            f"cost above the optimum on {self.states}",
-            f"{'law':8}{'mean':>10}{'median':>10}{'worst':>10}  failures",
-        ]
-        for name, excess in self.laws.items():
-            lines.append(f"{name:8}{excess.row()}{'  (returned)' if name == self.law else ''}")
+        heading, *rows = excess_table(self.laws, "law", width=8)
+        lines = [f"cost above the optimum on {self.states}", heading]
+        lines += [f"{row}  (returned)" if name == self.law else row for name, row in zip(self.laws, rows, strict=True)]
         if self.law != "fitted":
             lines.append(f"the {self.law} feedback was at least as good as the fit, so the controller is that feedback")
         if self.trials:
             lines.append(
                 f"it brings {self.returned} of {self.trials} states to rest, and so at least {self.at_rest_bound:.1%} "
-                f"of all, with {1 - _DOUBT:.0%} confidence"
+                f"of all, with {_CONFIDENCE:.0%} confidence"
             )
-        verdict = "converged" if self.converged else f"NOT converged: {self.warning}"
-        return "\n".join(
-            [*lines, f"tol={self.tol:g}, {self.trajectories} trajectories, {self.seconds:.3g} s, {verdict}"]
-        )
-
-
-def percent(share: float) -> str:
-    return "-" if not np.isfinite(share) else f"{share:.3%}" if share < 0.1 else f"{share:,.0%}"
+        lines.append(f"tol={self.tol:g}, {self.trajectories} trajectories, {self.seconds:.3g} s, {verdict(self)}")
+        return "\n".join(lines)

@@ -1,191 +1,177 @@
-"""The optimiser: limited-memory BFGS on the offsets from the linear feedback, with an active set for the limits.
-
-Near the origin the objective is its least value plus ∫ vᵀR v / 2|a|. With that Hessian as the first guess, the method
-starts out as Newton's, and its number of steps does not grow with n.
-"""
+"""The optimiser for one player: limited-memory BFGS with backtracking, and an active set for the limits."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg.lapack import dtrtrs
 
-from ...errors import SolveError
 from ...numerics.runtime.checks import Array
-from .mesh import Transfer
-from .sweeps import BoundaryProblem, Path, marched, swept_backwards, swept_forwards
+from .optimiser import NoTrajectory, Optimiser, SweepBudget, newton_step, sweep_accuracy
+from .sweeps import BoundaryProblem, Path, swept_backwards, swept_forwards
 from .tracking import tracking_gains
 
-_REMEMBERED = 40  # pairs; they are far smaller than a trajectory
-_MOST_STEPS, _MOST_TRIALS = 150, 12  # on one mesh, and in one line search
-_SUFFICIENT = 1e-4  # of the decrease that the slope promises
-_CURVED = 1e-3  # the least cosine between a step and its change of the gradient
-_SWEEP_SHARE, _ROUGHEST = 0.03, 1e-3  # of the relative size of the gradient: the accuracy of a sweep
-_NOISE = 1e-12  # of the objective's size
-_RUNAWAY = 1e3  # an objective that has fallen by this multiple of its first size has no bound
+_ROUNDING = 1e-12  # of the objective's size; a step may raise the objective by so much
 
 
-class NoTrajectory(SolveError):
-    """From this guess none was found. The message says what went wrong."""
+@dataclass(frozen=True)
+class BfgsConstants:
+    """Those of the line search are the usual ones (Nocedal and Wright, 2006, section 3.5)."""
+
+    memory: int = 40  # pairs of a step and its change of the gradient, which are far smaller than a trajectory
+    most_steps: int = 150  # on one mesh, after which the mesh is more likely to blame
+    most_trials: int = 12  # in one line search, which shorten the step to rounding of the objective
+    sufficient_decrease: float = 1e-4  # of the decrease that the slope promises, which is Armijo's condition
+    least_backtrack: float = 0.1  # times the latest trial, so that a poor parabola does not end the progress
+    most_backtrack: float = 0.5  # times the latest trial, so that the search ends
+    blind_backtrack: float = 0.3  # times a trial that had no trajectory, and so gives no parabola
+    least_curvature: float = 1e-3  # along a step, beside the slope; a pair with less would spoil the Hessian
+    runaway: float = 1e3  # an objective that has fallen by this multiple of its first size has no bound
 
 
-@dataclass
-class Tally:
-    """The sweeps of one call, which ends once there have been `most`, and why its latest attempt failed."""
-
-    most: int
-    sweeps: int = 0
-    failure: str = "none of its first guesses came to rest"
-
-    def add(self) -> None:
-        if self.sweeps >= self.most:
-            raise NoTrajectory(f"{self.most} sweeps were not enough")
-        self.sweeps += 1
+BFGS = BfgsConstants()
 
 
-class Descent:
-    """It remembers the curvature from one mesh to the next. `gap` is the decrease that it still expects.
+class Descent(Optimiser):
+    """With `tracking` it works under a feedback that holds each guess, which is slower and goes further."""
 
-    With `tracking`, it works under a feedback that holds each guess, which is slower and goes further.
-    """
+    def __init__(self, budget: SweepBudget, tracking: bool) -> None:
+        super().__init__(budget)
+        self._tracking = tracking
 
-    def __init__(self, tally: Tally, tracking: bool) -> None:
-        self.tally, self.tracking, self.gap = tally, tracking, np.inf
-        self._steps: list[Array] = []
-        self._changes: list[Array] = []
-
-    def move(self, transfer: Transfer) -> None:
-        if self._steps:
-            moved = np.split(transfer(np.vstack(self._steps + self._changes)), 2 * len(self._steps))
-            self._steps, self._changes = moved[: len(self._steps)], moved[len(self._steps) :]
-
-    def minimise(self, problem: BoundaryProblem, guess: Path, goal: float) -> Path:
-        """Until `gap` is below `goal` times the objective's size, or no step lowers the objective."""
-        if not self.tracking:
+    def optimised(self, problem: BoundaryProblem, guess: Path, goal: float) -> Path:
+        if not self._tracking:
             return self._minimised(problem, guess, goal)
-        self._steps, self._changes = [], []
-        path = self._minimised(problem, guess.under(problem.linear, tracking_gains(problem, guess)), goal)
-        return path.under(problem.linear, None)
-
-    def _started(self, problem: BoundaryProblem, guess: Path, goal: float) -> Path:
-        """The guess, swept both ways."""
-        accuracy = sweep_accuracy(goal, goal) if not guess.costates.any() else _SWEEP_SHARE * goal**0.5
-        self.tally.add()
-        first = marched(problem, guess, accuracy)
-        if (path := first and swept_backwards(problem, first, accuracy)) is None:
-            raise NoTrajectory("the state ran away")
-        if not (guess.costates.any() and problem.equation.a):  # only now can the objective be corrected for the sweep
-            path = replace(path, objective=(swept_forwards(problem, path, accuracy) or path).objective)
-        return path
+        self._forget()
+        held = guess.under(problem.linear, tracking_gains(problem, guess))
+        return self._minimised(problem, held, goal).under(problem.linear, None)
 
     def _minimised(self, problem: BoundaryProblem, guess: Path, goal: float) -> Path:
-        path = self._started(problem, guess, goal)
-        start, length = path, 1.0
-        for _ in range(_MOST_STEPS if problem.equation.a else 0):
+        first = self._swept(problem, guess, goal)
+        if not problem.equation.a:  # there is no input to choose
+            self.gap = 0.0
+            return first
+        path = first
+        length = 1.0  # of the first trial of a line search
+        for _ in range(BFGS.most_steps):
             path, free = _with_active_set(problem, path)
             direction, slope = self._direction(problem, path, free)
-            self.gap, size = -slope / 2, max(path.size, -slope / 2)
+            self.gap = -slope / 2
+            size = max(path.size, self.gap)
             if self.gap <= goal * size:
-                return path
+                break
             accuracy = sweep_accuracy(goal, self.gap / size)
             found, share = self._line_search(problem, path, length * direction, length * slope, accuracy)
-            if found is None and self._steps:
-                self._steps, self._changes, length = [], [], 1.0
-                continue
             if found is None:
-                return path
-            if found.objective < start.objective - _RUNAWAY * max(start.size, size):
+                if not self._steps:
+                    break
+                self._forget()
+                length = 1.0
+                continue
+            if found.objective < first.objective - BFGS.runaway * max(first.size, size):
                 raise NoTrajectory("the cost fell without bound")
-            curved = self._remember(problem, path, found)
-            path, length = found, 1.0 if curved else 2 * length * share
-        self.gap = self.gap if problem.equation.a else 0.0
+            is_convex = self._update(problem, path, found)
+            length = 1.0 if is_convex else 2 * length * share
+            path = found
         return path
 
     def _line_search(
         self, problem: BoundaryProblem, path: Path, direction: Array, slope: float, accuracy: float
     ) -> tuple[Path | None, float]:
+        """Give a path with a lower objective, if one is found, and the share of the direction that leads to it."""
         share = 1.0
-        for _ in range(_MOST_TRIALS):
-            self.tally.add()
+        for _ in range(BFGS.most_trials):
+            self.budget.take_one()
             trial = swept_forwards(problem, replace(path, offsets=path.offsets + share * direction), accuracy)
-            rise = np.inf if trial is None else trial.objective - path.objective
-            if trial is not None and rise <= _SUFFICIENT * share * slope + _NOISE * path.size:
-                if found := swept_backwards(problem, trial, accuracy):
-                    return found, share
-                rise = np.inf
-            parabola = -slope * share / (2 * (rise - slope * share))
-            share *= 0.3 if rise == np.inf else min(max(parabola, 0.1), 0.5)
+            if trial is None:
+                share *= BFGS.blind_backtrack
+                continue
+            rise = trial.objective - path.objective
+            is_sufficient = rise <= BFGS.sufficient_decrease * share * slope + _ROUNDING * path.size
+            if not is_sufficient:
+                vertex = -slope * share / (2 * (rise - slope * share))  # of the parabola, as a multiple of the trial
+                share *= min(max(vertex, BFGS.least_backtrack), BFGS.most_backtrack)
+                continue
+            found = swept_backwards(problem, trial, accuracy)
+            if found is not None:
+                return found, share
+            share *= BFGS.blind_backtrack
         return None, 0.0
 
     def _direction(self, problem: BoundaryProblem, path: Path, free: Array | None) -> tuple[Array, float]:
-        """By the compact form of the update (Byrd, Nocedal and Schnabel, 1994), and the objective's slope along it."""
-        weights = np.broadcast_to(path.mesh.weights if free is None else path.mesh.weights * free, path.gradients.shape)
-        found = newton_step(problem, path.gradients)
-        if self._steps:
-            S, Y = np.array(self._steps), np.array(self._changes)
-            moves = newton_step(problem, Y)
-            S, Y, moves = (part.reshape(len(S), -1) for part in (S, Y * weights, moves))
-            kept = np.einsum("ij,ij->i", S, Y) > 0  # on the inputs that are free now
-            if kept.any():
-                S, Y, moves = S[kept], Y[kept], moves[kept]
-                products = S @ Y.T
-                alphas = dtrtrs(products, S @ (weights * path.gradients).ravel())[0]
-                found = found.ravel() - alphas @ moves
-                found += dtrtrs(products, np.diagonal(products) * alphas - Y @ found, trans=1)[0] @ S
-        direction = -found.reshape(weights.shape) if free is None else -found.reshape(weights.shape) * free
-        return direction, float(np.vdot(direction, weights * path.gradients)) * _within_limits(problem, path, weights)
+        """Give the quasi-Newton direction in the inputs that are `free`, and the objective's slope along it."""
+        weights = path.mesh.weights if free is None else path.mesh.weights * free
+        weights = np.broadcast_to(weights, path.gradients.shape)
+        direction = -self._inverse_hessian_times(problem, path.gradients, weights)
+        if free is not None:
+            direction = direction * free
+        slope = float(np.vdot(direction, weights * path.gradients))
+        return direction, slope * _share_within_limits(problem, path, weights)
 
-    def _remember(self, problem: BoundaryProblem, before: Path, after: Path) -> bool:
-        """Whether the objective curved upwards along the step. That is in the inputs that the limits let through."""
-        new, old = (
-            problem.inputs(p.offsets, p.X, p.gains)[0] - problem.linear.feedback(p.X, p.gains) for p in (after, before)
-        )
-        step, change, weights = new - old, after.gradients - before.gradients, after.mesh.weights
-        if np.vdot(step * weights, change) <= _CURVED * -np.vdot(step * weights, before.gradients):
+    def _inverse_hessian_times(self, problem: BoundaryProblem, gradients: Array, weights: Array) -> Array:
+        """Use the compact form of the update (Byrd, Nocedal and Schnabel, 1994), in the weighted inner product."""
+        first_guess = newton_step(problem, gradients)
+        if not self._steps:
+            return first_guess
+        count = len(self._steps)
+        changes = np.array(self._changes)
+        S = np.array(self._steps).reshape(count, -1)
+        Y = (changes * weights).reshape(count, -1)
+        HY = newton_step(problem, changes).reshape(count, -1)
+        is_curved = np.einsum("ij,ij->i", S, Y) > 0  # in the inputs that are free now
+        if not is_curved.any():
+            return first_guess
+        S, Y, HY = (pairs[is_curved] for pairs in (S, Y, HY))
+        products = S @ Y.T
+        alphas = dtrtrs(products, S @ (weights * gradients).ravel())[0]
+        found = first_guess.ravel() - alphas @ HY
+        found += dtrtrs(products, np.diagonal(products) * alphas - Y @ found, trans=1)[0] @ S
+        return found.reshape(gradients.shape)
+
+    def _update(self, problem: BoundaryProblem, before: Path, after: Path) -> bool:
+        """Remember a step if the objective curved upwards along it, and tell whether it did."""
+        step = _applied_offsets(problem, after) - _applied_offsets(problem, before)
+        change = after.gradients - before.gradients
+        weighted = step * after.mesh.weights
+        if np.vdot(weighted, change) <= BFGS.least_curvature * -np.vdot(weighted, before.gradients):
             return False
-        self._steps = [*self._steps[1 - _REMEMBERED :], step]
-        self._changes = [*self._changes[1 - _REMEMBERED :], change]
+        self._remember(step, change, BFGS.memory)
         return True
 
 
-def sweep_accuracy(goal: float, gap: float) -> float:
-    """For a step from a path with this relative gap."""
-    return min(_ROUGHEST, _SWEEP_SHARE * max(goal, gap) ** 0.5)
+def expected_saving(problem: BoundaryProblem, path: Path) -> float:
+    """Estimate what better inputs would save, as if the objective curved as it does near the origin."""
+    weights = path.mesh.weights
+    unlimited = float(np.vdot(newton_step(problem, path.gradients), weights * path.gradients)) / 2
+    return unlimited * _share_within_limits(problem, path, weights)
 
 
-def newton_step(problem: BoundaryProblem, gradients: Array) -> Array:
-    """The change of the inputs that these gradients call for near the origin. Under limits, each goes by itself."""
-    equation, R = problem.equation, problem.equation.input_weight
-    if R is None or problem.limits is None:
-        return abs(equation.a) * equation.over_weight(np.eye(equation.system.inputs)) @ gradients
-    return abs(equation.a) * gradients / np.diagonal(R)[:, None]
+def _applied_offsets(problem: BoundaryProblem, path: Path) -> Array:
+    """Give the part of the offsets that the limits let through."""
+    return problem.inputs(path) - problem.linear.feedback(path.X, path.gains)
 
 
-def expected_gain(problem: BoundaryProblem, path: Path) -> float:
-    """What better inputs would save, if the objective curved as it does near the origin."""
-    weighted = path.mesh.weights * path.gradients
-    return (
-        float(np.vdot(newton_step(problem, path.gradients), weighted))
-        / 2
-        * _within_limits(problem, path, path.mesh.weights)
-    )
-
-
-def _within_limits(problem: BoundaryProblem, path: Path, weights: Array) -> float:
-    """The share of the gradient's promise that the limits leave room for."""
+def _share_within_limits(problem: BoundaryProblem, path: Path, weights: Array) -> float:
+    """Give the share of the decrease that the gradient promises for which the limits leave room."""
     if problem.limits is None:
         return 1.0
-    U, step = problem.inputs(path.offsets, path.X, path.gains)[0], newton_step(problem, path.gradients)
-    whole, allowed = (
-        np.vdot(move, weights * path.gradients) for move in (step, U - np.clip(U - step, *problem.limits))
-    )
-    return float(allowed / whole) if whole else 1.0
+    U = problem.inputs(path)
+    step = newton_step(problem, path.gradients)
+    promised = np.vdot(step, weights * path.gradients)
+    allowed = np.vdot(U - problem.clipped(U - step), weights * path.gradients)
+    return float(allowed / promised) if promised else 1.0
 
 
 def _with_active_set(problem: BoundaryProblem, path: Path) -> tuple[Path, Array | None]:
-    """An input that is pressed against its limit is asked to go that far beyond it, and any other is set free."""
+    """Give the path with new offsets for the same inputs, and tell which of those are free.
+
+    An input that the gradient presses against its limit is asked to go that far beyond it, and any other is set free.
+    """
     if problem.limits is None:
         return path, None
-    (lower, upper), U = problem.limits, problem.inputs(path.offsets, path.X, path.gains)[0]
-    pressed = ((lower >= U) & (path.gradients > 0)) | ((upper <= U) & (path.gradients < 0))
+    lower, upper = problem.limits
+    U = problem.inputs(path)
+    pressed_down = (lower >= U) & (path.gradients > 0)
+    pressed_up = (upper <= U) & (path.gradients < 0)
+    pressed = pressed_down | pressed_up
     wanted = U - pressed * newton_step(problem, path.gradients)
     return replace(path, offsets=wanted - problem.linear.feedback(path.X, path.gains)), ~pressed

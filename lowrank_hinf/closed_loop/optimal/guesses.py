@@ -1,100 +1,106 @@
-"""First guesses for a trajectory: a rough simulation under some feedback, or rest."""
+"""First guesses for a trajectory: rough simulations under several feedbacks, or rest."""
 
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
-from ...errors import SolveError
 from ...numerics.runtime.checks import Array
-from ...solver.feedback.law import Law
-from ..common.rest import Watch, peaks_of
-from ..simulation.loop import Loop
-from ..simulation.run import Options, Run
-from ..simulation.simulate import COST_NODES, COST_WEIGHTS
-from .formulations import Departure
+from ...solver.feedback.law import Clipped, Law
+from ..common.single_run import Response, single_response
+from .formulations import Formulation, InitialValueFormulation
 from .mesh import NODES, Mesh
 from .sweeps import BoundaryProblem, Path
 
-ROUGH = 1e-2  # the tolerance of a simulation that is only a first guess
-LONGEST_WAIT = 1e12  # in slowest time scales
-_COARSER = 1.4  # so that the steps of the mesh, which are powers of two, are as long as the simulation's in the mean
-_MOST_STEPS, _WINDOW = 50_000, 28  # of a rough simulation: in all, and for the watch
-_ASTRAY = 5  # times the size or the duration of a known path: a guess that goes further is no rival
-_FIRST_HORIZON, _FIRST_HALVINGS = 4, 6  # of an arrival: in slowest time scales, and how far it is graded
+
+@dataclass(frozen=True)
+class GuessConstants:
+    """The feedbacks that are tried, and when a run under one of them is given up."""
+
+    stiffer_gain: float = 6  # times the linear feedback, for a drift that this cannot hold
+    gentle_limits: tuple[float, ...] = (0.2, 0.4)  # of the largest input so far, to let the drift carry the state round
+    dearest: float = 2  # times the best cost so far; a gentle input that costs more is no rival
+    furthest: float = 5  # times the size or the duration of the best path; a guess that goes further is no rival
+    arrival_horizon: int = 4  # in slowest time scales, over which the cost of an arrival has mostly died away
+    arrival_halvings: int = 6  # of the steps towards the arrival, where the fast modes matter
 
 
-@dataclass(frozen=True, eq=False)
-class Response:
-    """A closed loop that has come to rest, or else has an infinite `cost`. `times` rise from zero.
+GUESSES = GuessConstants()
 
-    A mesh for optimal trajectories may have steps `coarser` times as long as theirs.
+
+def first_guesses(
+    formulation: Formulation, argument: Array, best_so_far: Callable[[], Path | None]
+) -> Iterator[tuple[str, Path | None]]:
+    """Give each guess with its name, and None for one that did not come to rest.
+
+    The later ones depend on the best path that the caller has found from the earlier ones.
     """
+    problem = formulation.problem(argument)
+    if not isinstance(formulation, InitialValueFormulation):
+        yield "rest", _at_rest(problem)
+        return
+    regulation = formulation.regulation
+    equation = regulation.equation
+    linear = regulation.linear_law
 
-    cost: float
-    times: Array
-    states: Callable[[Array], Array]
-    coarser: float
+    def under(law: Law, multiple: float = 1.0, most_cost: float = np.inf) -> Path | None:
+        limited = Clipped(law, regulation.limits, multiple)
+        best = best_so_far()
+        response = single_response(
+            regulation,
+            limited,
+            problem.start,
+            most_time=None if best is None else GUESSES.furthest * best.mesh.horizon,
+            most_size=np.inf if best is None else GUESSES.furthest * np.abs(best.X).max(),
+            most_cost=most_cost,
+        )
+        return guess_from(response, problem, limited)
 
-    def on_mesh(self) -> tuple[Mesh, Array]:
-        mesh = Mesh.following(self.times, self.coarser)
-        return mesh, self.states(np.minimum(mesh.times, self.times[-1]))
-
-    def path(self, problem: BoundaryProblem, law: Law) -> Path | None:
-        """As a first guess, if it returned."""
-        if self.cost == np.inf:
-            return None
-        mesh, X = self.on_mesh()
-        U, feedback, (lower, upper) = law(X), problem.linear.gain @ X, problem.limits or (-np.inf, np.inf)
-        # An input that is at its limit is asked to go well beyond, or rounding would decide whether it is free.
-        U = np.where((lower >= U) | (upper <= U), 2 * U + np.sign(U) * np.abs(feedback), U)
-        return Path(mesh, U - feedback, X, np.zeros(X.shape))
-
-
-def respond(
-    kind: Departure,
-    problem: BoundaryProblem,
-    law: Law,
-    rtol: float = ROUGH,
-    known: Path | None = None,
-    most: float = np.inf,
-) -> Response:
-    """Until the state is at rest, blows up, cycles or stays elsewhere, or has cost the `most`.
-
-    With a `known` path, also until it goes far beyond that in size or in time.
-    """
-    direction, finer = problem.linear.direction, (ROUGH / rtol) ** (1 / 6)  # steps, for each of a rough simulation
-    longest = LONGEST_WAIT / problem.linear.origin.slowest_rate if known is None else _ASTRAY * known.mesh.edges[-1]
-    largest = np.inf if known is None else _ASTRAY * np.abs(known.X).max()
-    loop, steps, peaks = Loop(problem.equation, law, None), [], peaks_of(problem, problem.start[:, None])
-    watch, returned, spent = Watch(problem, kind.cost_to_go.sizes, 1, _WINDOW * finer), False, 0.0
-    with suppress(SolveError):
-        for step in Run(loop, problem.start, np.array([0.0, direction * longest]), Options("Radau", rtol), _MOST_STEPS):
-            steps.append(step)
-            peaks = np.maximum(peaks, peaks_of(problem, x := step.x[:, None]))
-            if most < np.inf:
-                spent += (step.end - step.start) * problem.equation.running_cost(x, law(x))[0]
-            (returned,), (lost,) = watch.judged(np.zeros(1, int), np.abs([step.end]), x, peaks)
-            if returned or lost or peaks.max() > largest or spent > most:
-                break
-    edges = direction * np.array([0.0, *(step.end for step in steps)])
-
-    def states(times: Array) -> Array:
-        parts = np.split(times, np.searchsorted(times, edges[1:-1]))
-        return np.hstack([step.states(direction * part) for step, part in zip(steps, parts, strict=True)])
-
-    if not returned:
-        return Response(np.inf, edges, states, _COARSER * finer)
-    X = states((edges[:-1, None] + np.outer(np.diff(edges), (COST_NODES + 1) / 2)).ravel())
-    running = np.diff(edges) @ problem.equation.running_cost(X, law(X)).reshape(len(steps), -1) @ COST_WEIGHTS / 2
-    return Response(direction * running + problem.end_cost(steps[-1].x)[0], edges, states, _COARSER * finer)
+    under_linear = under(linear)
+    yield "linear feedback", under_linear
+    series = formulation.series_law()
+    if series is not None:
+        yield "feedback of the series", under(series)
+    if equation.is_game:
+        return
+    if equation.input_maximises:
+        yield "no input", under(linear, 0.0)
+    if equation.input_minimises:
+        yield "stiffer feedback", under(linear, GUESSES.stiffer_gain)
+        best = best_so_far()
+        if best is None:
+            yield "far stiffer feedback", under(linear, GUESSES.stiffer_gain**2)
+        elif under_linear is not None:
+            largest = np.abs(problem.inputs(best)).max(axis=1, keepdims=True)
+            laws = (Clipped(linear, (-share * largest, share * largest)) for share in GUESSES.gentle_limits)
+            paths = (under(law, most_cost=GUESSES.dearest * best.size) for law in laws)
+            yield "gentler feedback", next(filter(None, paths), None)
 
 
-def at_rest(problem: BoundaryProblem) -> Path:
-    """On steps that shorten towards the arrival."""
-    longest = 2.0 ** np.round(np.log2(1 / problem.linear.origin.slowest_rate))
-    graded = longest * 2.0 ** -np.append(np.arange(1, _FIRST_HALVINGS + 1), _FIRST_HALVINGS)
-    mesh, (m, n) = Mesh(np.append(np.full(_FIRST_HORIZON - 1, longest), graded)), problem.linear.gain.shape
-    offsets, X, costates = (np.zeros((rows, NODES * len(mesh))) for rows in (m, n, n))
-    return Path(mesh, offsets, X, costates)
+def on_mesh(response: Response) -> tuple[Mesh, Array]:
+    """Give a mesh that follows the steps of a simulation, and the states at its nodes."""
+    mesh = Mesh.following(response.times, response.oversampling)
+    return mesh, response.states(np.minimum(mesh.times, response.times[-1]))
+
+
+def guess_from(response: Response, problem: BoundaryProblem, law: Law) -> Path | None:
+    """Give the response under this law as a path, if it came to rest."""
+    if response.cost == np.inf:
+        return None
+    mesh, X = on_mesh(response)
+    U = law(X)
+    feedback = problem.linear.gain @ X
+    lower, upper = problem.limits or (-np.inf, np.inf)
+    # An input that is at its limit is asked to go well beyond, or rounding would decide whether it is free.
+    wanted = np.where((lower >= U) | (upper <= U), 2 * U + np.sign(U) * np.abs(feedback), U)
+    return Path(mesh, wanted - feedback, X, np.zeros(X.shape))
+
+
+def _at_rest(problem: BoundaryProblem) -> Path:
+    """Give the path that stays at rest, on steps that shorten towards the arrival."""
+    longest = 2.0 ** np.round(np.log2(1 / problem.linear.loop.slowest_rate))
+    halvings = np.append(np.arange(1, GUESSES.arrival_halvings + 1), GUESSES.arrival_halvings)
+    mesh = Mesh(np.append(np.full(GUESSES.arrival_horizon - 1, longest), longest * 2.0**-halvings))
+    m, n = problem.linear.gain.shape
+    nodes = NODES * len(mesh)
+    return Path(mesh, offsets=np.zeros((m, nodes)), X=np.zeros((n, nodes)), costates=np.zeros((n, nodes)))

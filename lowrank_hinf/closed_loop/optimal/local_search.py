@@ -1,4 +1,8 @@
-"""From a guess to an optimal path whose error is measured: the mesh is refined and extended, and then all is halved."""
+"""From a guess to an optimal path whose error is measured.
+
+The path is optimised, and its mesh is refined and extended where the estimates of the errors ask for it. At the end
+every step is halved and the horizon lengthened, and the change of the objective is the measured error.
+"""
 
 from dataclasses import dataclass
 
@@ -6,23 +10,42 @@ import numpy as np
 
 from ...numerics.runtime.checks import Array
 from ...numerics.runtime.memory import require
-from ..common.rest import AT_REST, is_nearly_linear, left_of, peaks_of
-from .descent import Descent, NoTrajectory
-from .formulations import Formulation
-from .mesh import NODES, Mesh, Transfer
-from .sweeps import BoundaryProblem, Path, last_costate
+from ..common.rest import REST, is_nearly_linear, peaks_of, remaining_share
+from .formulations import Formulation, InitialValueFormulation
+from .mesh import NODES, Transfer
+from .optimiser import NoTrajectory, Optimiser
+from .step_errors import StepErrors, step_errors
+from .sweeps import BoundaryProblem, Path
 
-_MOST_ROUNDS = 40
-_MOST_STEPS, _MOST_ENTRIES = 20_000, 2**20  # a small model may have more steps, up to so many states on all of them
-# A path that promises to gain this share of its cost is no optimum. For so many rounds the mesh may be to blame.
-_UNSETTLED, _MOST_UNSETTLED = 0.1, 1
-_MOST_EXTENSIONS = 10  # in a row that do not halve what lies beyond the horizon
-_STEP_SHARE, _HORIZON_SHARE, _GAP_SHARE = 0.5, 0.1, 0.02  # of tol, on the mesh that is then halved
-_LAST_GAP = 1e-4  # of tol; the gradient errs by about the root of the gap
-_FIRST_GAP, _GAP_GAIN = 1e-3, 0.01  # before any error is known, and of the error that the latest mesh had
-_GAIN_A_HALVING, _MOST_DEPTH, _LAYER_DEPTH = 30, 2, 4  # the order gives 128 at best; a layer at an end is graded
-_LONGER, _CHECK_LONGER = 0.5, 0.25  # of the horizon, to extend it and to measure its error
-_ARRAYS = 20  # of a path's size that a sweep holds
+_MOST_STEPS = 20_000  # of a mesh, which bounds the time of a sweep
+_MOST_ENTRIES = 2**20  # a small model may have more steps, up to so many states on all of them
+_ARRAYS = 20  # of a path's size, which a sweep holds at once
+_CANCELLED = 1e-3  # of the objective's size; the error of a smaller value is relative to this
+
+
+@dataclass(frozen=True)
+class AdaptationConstants:
+    """How the tolerance is shared out, and how a mesh is changed. A gap is the optimiser's, beside the value."""
+
+    most_rounds: int = 40  # of optimising and changing the mesh
+    step_share: float = 0.5  # of tol for the steps; they are then halved, which makes their error far smaller
+    horizon_share: float = 0.1  # of tol for the cost beyond the horizon
+    gap_share: float = 0.02  # of tol for the gap, which would else hide the error of the steps
+    final_gap_share: float = 1e-4  # of tol on the last mesh, as the gradient errs by about the root of the gap
+    first_gap: float = 1e-3  # before any error of a mesh is known
+    gap_per_error: float = 0.01  # times the error of the latest mesh, on which a closer optimum is wasted
+    unsettled_gain: float = 0.1  # a path that promises to gain this share of its cost is no optimum
+    most_unsettled: int = 1  # rounds in a row in which the mesh may be to blame for that
+    most_extensions: int = 10  # in a row that do not halve what lies beyond the horizon
+    most_tail_growth: float = 30  # times the least tail so far; a larger one shows that the state is leaving rest
+    gain_a_halving: float = 30  # by which halving a step lowers its error; the order gives 128 at best
+    most_depth: int = 2  # halvings of a step in one round, as the estimate on a coarse step is rough
+    layer_depth: int = 4  # the same for the step at the fixed end, which is graded towards a boundary layer
+    extension: float = 0.5  # of the horizon, by which one that is too short grows
+    check_extension: float = 0.25  # of the horizon, by which it grows when its error is measured
+
+
+ADAPTATION = AdaptationConstants()
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,158 +54,190 @@ class Optimum:
 
     problem: BoundaryProblem
     path: Path
-    descent: Descent
+    optimiser: Optimiser
     error: float = np.inf
     cause: str | None = None
 
 
-class Refinement:
-    """One local search. `adapt` may be called again with a finer tolerance. A guess may be `near` the optimum."""
+class LocalSearch:
+    """The search for the local optimum that one guess leads to. That guess may be known to be `near` it."""
 
     def __init__(
-        self, kind: Formulation, problem: BoundaryProblem, guess: Path, descent: Descent, near: bool = False
+        self, formulation: Formulation, problem: BoundaryProblem, guess: Path, optimiser: Optimiser, near: bool = False
     ) -> None:
-        self.kind, self.problem, self.path, self.descent = kind, problem, guess, descent
+        self.formulation = formulation
+        self.problem = problem
+        self.path = guess
+        self.optimiser = optimiser
+        # Only a path from an initial state has to come to rest at its end.
+        self._regulation = formulation.regulation if isinstance(formulation, InitialValueFormulation) else None
         self._most_steps = max(_MOST_STEPS, _MOST_ENTRIES // len(guess.X))
-        self._error = 0.0 if near else _FIRST_GAP / _GAP_GAIN
+        self._mesh_error = 0.0 if near else np.inf
 
     def adapt(self, tol: float) -> bool:
-        """Whether the estimates of all errors have come below `tol`. Raises `NoTrajectory` if none is found."""
-        least, stalls, unsettled = np.inf, 0, 0
-        for _ in range(_MOST_ROUNDS):
-            goal = max(_GAP_SHARE * tol, min(_FIRST_GAP, _GAP_GAIN * self._error))
-            miss = self._minimise(goal)
-            (errors, drift), scale = self._errors(self.problem), self._scale
-            self._error, beyond = errors.sum() / scale, self._beyond(tol)
-            size, resolved = max(scale, self.path.size), self._error <= _STEP_SHARE * tol and beyond <= 1
-            unsettled = unsettled + 1 if max(self.descent.gap, drift) > _UNSETTLED * size else 0
-            if unsettled > (0 if resolved else _MOST_UNSETTLED):
-                stuck = self.descent.gap > drift
-                raise NoTrajectory("the optimiser did not settle" if stuck else "the cost fell as the path took longer")
-            if resolved:
-                if (goal <= _GAP_SHARE * tol or self.descent.gap <= _GAP_SHARE * tol * scale) and miss**2 <= tol:
+        """Tell whether the estimates of all errors have come below `tol`. It may be called again with a finer one.
+
+        Raises `NoTrajectory` if the path is seen to be no optimum.
+        """
+        final_goal = ADAPTATION.gap_share * tol
+        allowed = ADAPTATION.step_share * tol
+        horizon = _HorizonProgress()
+        unsettled_rounds = 0
+        for _ in range(ADAPTATION.most_rounds):
+            goal = max(final_goal, min(ADAPTATION.first_gap, ADAPTATION.gap_per_error * self._mesh_error))
+            miss = self._optimise(goal)
+            errors = self._errors(self.problem)
+            scale = self._scale
+            self._mesh_error = errors.by_step.sum() / scale
+            tail = self._tail_over_allowance(tol)
+            is_resolved = self._mesh_error <= allowed and tail <= 1
+            promised = max(self.optimiser.gap, errors.pace_gain)
+            is_unsettled = promised > ADAPTATION.unsettled_gain * max(scale, self.path.size)
+            unsettled_rounds = unsettled_rounds + 1 if is_unsettled else 0
+            if unsettled_rounds > (0 if is_resolved else ADAPTATION.most_unsettled):
+                is_stuck = self.optimiser.gap > errors.pace_gain
+                raise NoTrajectory(
+                    "the optimiser did not settle" if is_stuck else "the cost fell as the path took longer"
+                )
+            if is_resolved:
+                is_optimised = goal <= final_goal or self.optimiser.gap <= final_goal * scale
+                if is_optimised and miss**2 <= tol:
                     return True
-                self._error = 0.0
+                self._mesh_error = 0.0
                 continue
             if len(self.path.mesh) > self._most_steps / 4:
                 break
-            least, stalls = (beyond, 0) if beyond <= max(1, least / 2) else (least, stalls + 1)
-            if stalls > _MOST_EXTENSIONS or (stalls and beyond > _GAIN_A_HALVING * least > _GAIN_A_HALVING):
-                raise NoTrajectory("the state did not come to rest")
-            if self._error > _STEP_SHARE * tol:
-                self._move(*self.path.mesh.halved(_depths(errors / (_STEP_SHARE * tol * scale), self.kind.arrives)))
-            if beyond > 1:
-                self._move(*self.path.mesh.extended(_LONGER * self.path.mesh.edges[-1], self.kind.arrives))
-        if self._beyond(np.sqrt(tol)) > 1 / AT_REST:
+            horizon.require_progress(tail)
+            if self._mesh_error > allowed:
+                depths = _depths(errors.by_step / (allowed * scale), self.formulation.arrives)
+                self._move(self.path.mesh.refined(depths))
+            if tail > 1:
+                self._extend(ADAPTATION.extension * self.path.mesh.horizon)
+        if self._tail_over_allowance(np.sqrt(tol)) > 1 / REST.share:
             raise NoTrajectory(f"the state had not come to rest after {len(self.path.mesh)} time steps")
-        self._minimise(_GAP_SHARE * tol)
+        self._optimise(final_goal)
         return False
 
+    def estimated(self, tol: float) -> Optimum:
+        """Give an optimum whose error is only estimated to be below `tol`, in half the time of measuring it."""
+        return Optimum(self.problem, self.path, self.optimiser) if self.adapt(tol) else self.verified(tol)
+
     def verified(self, tol: float) -> Optimum:
-        """The path on steps half as long and a longer horizon. Its change from the coarser one bounds its error."""
+        """Give the optimum on steps half as long and a longer horizon. Its change from the coarser one is its error."""
         while True:
-            adapted = self.adapt(tol)
+            is_adapted = self.adapt(tol)
             self._trim(tol)
-            before, mesh = self.path.objective - self.descent.gap, self.path.mesh
-            self._move(*mesh.halved(np.ones(len(mesh), int)))
-            self._move(*self.path.mesh.extended(_CHECK_LONGER * mesh.edges[-1], self.kind.arrives))
-            for _ in range(_MOST_ROUNDS):
-                problem = self.problem
-                if (miss := self._minimise(_LAST_GAP * tol)) <= tol:
-                    break
-            if not (self.kind.arrives or is_nearly_linear(problem, self.path.end[:, None])):
+            coarse_objective = self.path.objective - self.optimiser.gap
+            horizon = self.path.mesh.horizon
+            self._move(self.path.mesh.halved())
+            self._extend(ADAPTATION.check_extension * horizon)
+            problem, miss = self._polish(tol)
+            if self._regulation and not is_nearly_linear(self._regulation, self.path.end[:, None]):
                 raise NoTrajectory("the state did not come to rest")
-            errors, drift = self._errors(problem)
-            of_steps, gap = max(abs(self.path.objective - before), errors.sum()), max(self.descent.gap, drift)
-            error = (of_steps + self.kind.beyond(self.path) + gap) / self._scale + miss**2
-            if error <= tol and miss <= np.sqrt(tol):
-                return Optimum(problem, self.path, self.descent, error)
-            if gap > tol * self._scale / 2 or miss > np.sqrt(tol):
-                return Optimum(
-                    problem,
-                    self.path,
-                    self.descent,
-                    error,
-                    "the optimiser stalled, as at rounding, at a kink, or where the optimum lingers at rest",
-                )
-            if not adapted or 4 * len(self.path.mesh) > self._most_steps:
-                return Optimum(
-                    problem, self.path, self.descent, error, f"{len(self.path.mesh)} time steps are not enough"
-                )
+            errors = self._errors(problem)
+            of_steps = max(abs(self.path.objective - coarse_objective), errors.by_step.sum())
+            gap = max(self.optimiser.gap, errors.pace_gain)
+            error = (of_steps + self.formulation.tail(self.path) + gap) / self._scale + miss**2
+            hits_target = miss <= np.sqrt(tol)
+            if error <= tol and hits_target:
+                cause = None
+            elif gap > tol * self._scale / 2 or not hits_target:
+                cause = "the optimiser stalled, as at rounding, at a kink, or where the optimum lingers at rest"
+            elif not is_adapted or 4 * len(self.path.mesh) > self._most_steps:
+                cause = f"{len(self.path.mesh)} time steps are not enough"
+            else:
+                continue
+            return Optimum(problem, self.path, self.optimiser, error, cause)
 
     @property
     def _scale(self) -> float:
-        """The value, unless that has cancelled."""
-        return max(abs(self.path.objective), 1e-3 * self.path.size, self.kind.rounding(self.problem)) or 1.0
+        """What errors are relative to: the value, unless that has cancelled."""
+        rounding = self.formulation.rounding(self.problem)
+        return max(abs(self.path.objective), _CANCELLED * self.path.size, rounding) or 1.0
 
-    def _errors(self, problem: BoundaryProblem) -> tuple[Array, float]:
-        errors, drift = step_errors(problem, self.path)
-        return np.maximum(errors, self.kind.damped(problem, self.path)), drift
+    def _errors(self, problem: BoundaryProblem) -> StepErrors:
+        errors = step_errors(problem, self.path)
+        losses = self.formulation.damping_losses(problem, self.path)
+        return errors._replace(by_step=np.maximum(errors.by_step, losses))
 
-    def _minimise(self, goal: float) -> float:
-        """Returns the miss of a target, for which the problem then has better multipliers."""
+    def _optimise(self, goal: float) -> float:
+        """Optimise on this mesh. Give the miss of a target, for which the problem then has better multipliers."""
         share = 1.0 if np.isnan(self.path.size) else self._scale / (self.path.size or self._scale)
-        self.path = self.descent.minimise(self.problem, self.path, goal * share)
-        self.problem, miss = self.kind.corrected(self.problem, self.path)
+        self.path = self.optimiser.optimised(self.problem, self.path, goal * share)
+        self.problem, miss = self.formulation.corrected(self.problem, self.path)
         return miss
 
-    def _beyond(self, tol: float) -> float:
-        """By what factor the horizon leaves out too much."""
-        excess = self.kind.beyond(self.path) / (_HORIZON_SHARE * tol * self._scale)
-        if self.kind.arrives:
-            return excess
+    def _polish(self, tol: float) -> tuple[BoundaryProblem, float]:
+        """Optimise closely until any target is met. Give the problem that the path solves, and its miss."""
+        for _ in range(ADAPTATION.most_rounds):
+            problem = self.problem
+            miss = self._optimise(ADAPTATION.final_gap_share * tol)
+            if miss <= tol:
+                break
+        return problem, miss
+
+    def _tail_over_allowance(self, tol: float) -> float:
+        """Give the factor by which the horizon leaves out too much: of the cost, or of the way to rest."""
+        of_cost = self.formulation.tail(self.path) / (ADAPTATION.horizon_share * tol * self._scale)
+        if self._regulation is None:
+            return of_cost
+        model = self.problem.equation.model
         end = self.path.end[:, None]
-        excess = max(
-            excess, (left_of(self.problem, end, peaks_of(self.problem, self.path.X))[0] / max(AT_REST, tol)) ** 2
-        )
-        return excess if excess > 1 or is_nearly_linear(self.problem, end) else 1 / AT_REST**2
+        remaining = remaining_share(model, end, peaks_of(model, self.path.X))[0]
+        factor = max(of_cost, (remaining / max(REST.share, tol)) ** 2)
+        if factor <= 1 and not is_nearly_linear(self._regulation, end):
+            return 1 / REST.share**2  # as if nothing had decayed yet
+        return factor
 
     def _trim(self, tol: float) -> None:
-        """A first guess may have taken far longer to come to rest than the optimal path does."""
-        if not self.kind.arrives:
-            mesh, X = self.path.mesh, self.path.X
-            left = left_of(self.problem, X, peaks_of(self.problem, X))
-            kept = np.flatnonzero(left > min(_HORIZON_SHARE * tol, AT_REST**2))[-1] // NODES + 2
-            if kept < len(mesh) and is_nearly_linear(self.problem, X[:, [NODES * kept]]):
-                self._move(*mesh.shortened(kept))
+        """Cut off the time at rest, as a first guess may have taken far longer to get there than the optimum does."""
+        if self._regulation is None:
+            return
+        model = self.problem.equation.model
+        X = self.path.X
+        is_moving = remaining_share(model, X, peaks_of(model, X)) > min(ADAPTATION.horizon_share * tol, REST.share**2)
+        kept = np.flatnonzero(is_moving)[-1] // NODES + 2
+        if kept < len(self.path.mesh) and is_nearly_linear(self._regulation, X[:, [NODES * kept]]):
+            self._move(self.path.mesh.shortened(kept))
 
-    def _move(self, mesh: Mesh, transfer: Transfer) -> None:
-        what = f"a trajectory of {len(mesh)} steps"
-        require(8 * _ARRAYS * NODES * len(mesh) * len(self.path.X), what, "loosen tol, or use a coarser model")
-        self.path = self.path.moved(mesh, transfer)
-        self.descent.move(transfer)
+    def _extend(self, duration: float) -> None:
+        self._move(self.path.mesh.extended(duration, at_start=self.formulation.arrives))
 
-
-def step_errors(problem: BoundaryProblem, path: Path) -> tuple[Array, float]:
-    """What each step is estimated to add to the error of the objective, and what another pace would gain.
-
-    The first is the product of the errors in the state and the costate, which their jumps show, and the error of the
-    nodes in the integral of the Hamiltonian, which twice as many nodes show.
-
-    The second is the square of the Hamiltonian, which vanishes on an optimal path, over its parts. It shows what the
-    optimiser cannot see: a gain that is nearly flat in the inputs, as from lingering at another state of rest.
-    """
-    mesh, equation = path.mesh, problem.equation
-    jumps = equation.model.mass.apply(mesh.jumps(path.X, problem.start))
-    products = np.abs(jumps * mesh.jumps(path.costates, last_costate(problem, path), backwards=True)).sum(axis=0)
-
-    def hamiltonian(on: Path) -> tuple[Array, Array]:
-        U = problem.inputs(on.offsets, on.X)[0]
-        cost, work = equation.running_cost(on.X, U), on.costates * problem.forces(on.X, U)
-        return on.mesh.integrals(cost + work.sum(axis=0)), on.mesh.integrals(np.abs(cost) + np.abs(work).sum(axis=0))
-
-    finer = path.moved(*mesh.halved(np.ones(len(mesh), int)))
-    halves, sizes = (part.reshape(-1, 2).sum(axis=1) for part in hamiltonian(finer))
-    whole = hamiltonian(path)[0]
-    drift = np.abs(whole) @ np.minimum(np.abs(whole) / np.maximum(sizes, np.finfo(float).tiny), 1)
-    return products + np.abs(halves - whole), float(drift) if equation.a else 0.0
+    def _move(self, transfer: Transfer) -> None:
+        steps = len(transfer.mesh)
+        nbytes = 8 * _ARRAYS * NODES * steps * len(self.path.X)
+        require(nbytes, f"a trajectory of {steps} steps", "loosen tol, or use a coarser model")
+        self.path = self.path.moved(transfer)
+        self.optimiser.move(transfer)
 
 
-def _depths(excess: Array, arrives: bool) -> Array:
-    """How often to halve each step, for errors that are shares of what all of them together may have."""
-    allowed = 0.5 / max(1, (excess > 1 / len(excess)).sum())
-    levels = np.log(np.maximum(excess / allowed, 1)) / np.log(_GAIN_A_HALVING)
-    depths, pinned = np.minimum(np.ceil(levels), _MOST_DEPTH).astype(int), -1 if arrives else 0
-    if depths[pinned] and excess[pinned] >= excess.max() and len(depths) > 1:
-        depths[pinned] = -min(_LAYER_DEPTH, int(np.ceil(2 * levels[pinned])))
+class _HorizonProgress:
+    """Follows the tail of a path from round to round, as a multiple of what it may be."""
+
+    def __init__(self) -> None:
+        self._least = np.inf
+        self._stalls = 0
+
+    def require_progress(self, tail: float) -> None:
+        """Raise `NoTrajectory` if longer horizons no longer bring the state nearer to rest."""
+        if tail <= max(1, self._least / 2):
+            self._least = tail
+            self._stalls = 0
+            return
+        self._stalls += 1
+        is_leaving = self._least > 1 and tail > ADAPTATION.most_tail_growth * self._least
+        if is_leaving or self._stalls > ADAPTATION.most_extensions:
+            raise NoTrajectory("the state did not come to rest")
+
+
+def _depths(errors: Array, arrives: bool) -> Array:
+    """Decide how often to halve each step, for errors that are shares of what all of them together may have."""
+    offenders = (errors > 1 / len(errors)).sum()
+    allowed = 0.5 / max(1, offenders)
+    levels = np.log(np.maximum(errors / allowed, 1)) / np.log(ADAPTATION.gain_a_halving)
+    depths = np.minimum(np.ceil(levels), ADAPTATION.most_depth).astype(int)
+    fixed_end = -1 if arrives else 0
+    has_boundary_layer = depths[fixed_end] and errors[fixed_end] >= errors.max() and len(depths) > 1
+    if has_boundary_layer:
+        depths[fixed_end] = -min(ADAPTATION.layer_depth, int(np.ceil(2 * levels[fixed_end])))
     return depths

@@ -1,26 +1,26 @@
 """The calls that give an energy's true value at a state, and the error of its series there."""
 
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ...errors import InputError, out_of_memory, warn_accuracy
+from ...errors import warn_accuracy
 from ...numerics.runtime.checks import Array, Values, one_state, state_batch, tolerance
 from ...numerics.runtime.progress import progress
-from ...numerics.runtime.threads import own_threads
 from ...plants.systems.system import is_truncated, warn_of_dropped_terms
 from ...solver.energy.function import Energy, checked_energy
 from ...solver.energy.polynomial import series_value
+from ..common.computing import computing
+from ..common.state_sets import abridged, moving_rows
+from .continuation import OutOfReach
 from .formulations import Formulation, formulation_of
-from .search import Found, OutOfReach, search_by_surrogate
-from .trajectory import OptimalTrajectory, Samples, TrajectoryReport
+from .local_search import Optimum
+from .samples import Samples
+from .search import search_by_surrogate
+from .trajectory import OptimalTrajectory, TrajectoryReport
 
-_LEAST_TOL = 1e-12
-_RANGE = 1e140  # of a state and of its inverse, so that squares stay within float64
-_NAMED = 5  # states that a warning lists
+_LEAST_TOL = 1e-12  # below that, rounding of the objective decides
 
 
 def optimal_trajectory(
@@ -58,24 +58,34 @@ def optimal_trajectory(
     >>> print(f"{lh.optimal_trajectory(energy, 1.0).value:.4f}")  # log(1 + x²) / 4
     0.1733
     """
-    start, kind = time.perf_counter(), formulation_of(checked_energy(energy), limits)
-    argument, tol = one_state("x", x, energy.coefficient(2).shape[0]), tolerance("tol", tol, _LEAST_TOL)
-    with searching("optimal trajectory"):
-        if is_at_rest(kind, argument):
-            problem = kind.problem(argument)
-            n, m = len(problem.start), energy.system.inputs
-            samples = Samples(np.zeros(1), np.zeros((n, 1)), np.zeros((n, 1)), np.zeros((m, 1)))
-            report = TrajectoryReport(0.0, tol, True, None, {}, False, 0, time.perf_counter() - start)
-            return OptimalTrajectory(0.0, np.zeros(len(argument)), problem, samples, report)
-        found = search_by_surrogate(kind, argument, tol)
-        problem, path, warning = found.optimum.problem, found.optimum.path, _shortfall(found, tol)
-        samples, gradient = Samples.of(problem, path), kind.gradient(problem, path)
-    facts = found.starts, found.disagreed, found.sweeps, time.perf_counter() - start
-    report = TrajectoryReport(found.optimum.error, tol, not warning, warning, *facts)
+    started = time.perf_counter()
+    formulation = formulation_of(checked_energy(energy), limits)
+    argument = one_state("x", x, energy.coefficient(2).shape[0])
+    tol = tolerance("tol", tol, _LEAST_TOL)
+    with computing("optimal trajectory"):
+        if _is_at_rest(formulation, argument):
+            return _resting(formulation, argument, tol, time.perf_counter() - started)
+        found = search_by_surrogate(formulation, argument, tol)
+        problem = found.optimum.problem
+        path = found.optimum.path
+        samples = Samples.of(problem, path)
+        gradient = formulation.gradient(problem, path)
+    warning = _shortfall(found.optimum, tol)
+    report = TrajectoryReport(
+        error=found.optimum.error,
+        tol=tol,
+        converged=not warning,
+        warning=warning,
+        starts=found.starts,
+        disagreed=found.disagreed,
+        sweeps=found.sweeps,
+        seconds=time.perf_counter() - started,
+    )
     if warning:
         warn_accuracy(warning)
-    _warn_of_dropped_terms([found], "optimal trajectory")
-    return OptimalTrajectory(kind.value(problem, path), gradient, problem, samples, report)
+    if is_truncated(energy.system):
+        _warn_of_dropped_terms([found.optimum], "optimal trajectory")
+    return OptimalTrajectory(formulation.value(problem, path), gradient, problem, samples, report)
 
 
 def truncation_error(energy: Energy, states: ArrayLike, tol: float = 1e-6) -> Values:
@@ -109,74 +119,90 @@ def truncation_error(energy: Energy, states: ArrayLike, tol: float = 1e-6) -> Va
 
 
 def relative_errors(energy: Energy, X: Array, values: Array) -> Array:
-    """Of the series at the rows of X. Zero where it vanishes to rounding, and the true value does too."""
-    kind, series = formulation_of(energy, None), series_value(energy, X)
-    rounding = [0.0 if value else kind.rounding(kind.problem(x)) for x, value in zip(X, values, strict=True)]
+    """Give the error of the series at each row, against the true values. It is zero where both vanish to rounding."""
+    formulation = formulation_of(energy, None)
+    series = series_value(energy, X)
+    roundings = [
+        0.0 if value else formulation.rounding(formulation.problem(x)) for x, value in zip(X, values, strict=True)
+    ]
     with np.errstate(divide="ignore", invalid="ignore"):
-        return np.where(np.abs(series - values) <= rounding, 0.0, series / values - 1)
+        return np.where(np.abs(series - values) <= roundings, 0.0, series / values - 1)
 
 
 def true_values(energy: Energy, X: Array, tol: float, strict: bool = False) -> Array:
-    """At each row. Unless `strict`, one without a trajectory gives NaN. All that went wrong is said in one warning."""
-    kind, tol, values = formulation_of(energy, None), tolerance("tol", tol, _LEAST_TOL), np.zeros(len(X))
-    lost: dict[int, OutOfReach] = {}
-    inaccurate: dict[int, str] = {}
-    truncated: list[Found] = []
-    with searching("true values"), progress("states", len(X)) as advance:
+    """Give the true value at each row. All that went wrong is said in one warning.
+
+    A row without a trajectory gives NaN, or raises `OutOfReach` if the call is `strict`.
+    """
+    formulation = formulation_of(energy, None)
+    tol = tolerance("tol", tol, _LEAST_TOL)
+    values = np.zeros(len(X))
+    failures: dict[int, str] = {}
+    shortfalls: dict[int, str] = {}
+    optima: list[Optimum] = []  # kept only where they are needed for a warning
+    with computing("true values"), progress("states", len(X)) as advance:
         for row, argument in enumerate(X):
             try:
-                if not is_at_rest(kind, argument):
-                    found = search_by_surrogate(kind, argument, tol)
-                    values[row] = kind.value(found.optimum.problem, found.optimum.path)
-                    truncated += [found] if is_truncated(energy.system) else []
-                    inaccurate |= {row: text} if (text := _shortfall(found, tol)) else {}
+                optimum = (
+                    None
+                    if _is_at_rest(formulation, argument)
+                    else search_by_surrogate(formulation, argument, tol).optimum
+                )
             except OutOfReach as failure:
                 if strict:
                     raise
-                values[row], lost[row] = np.nan, failure
+                optimum = None
+                values[row] = np.nan
+                failures[row] = str(failure)
+            if optimum is not None:
+                values[row] = formulation.value(optimum.problem, optimum.path)
+                if shortfall := _shortfall(optimum, tol):
+                    shortfalls[row] = shortfall
+                if is_truncated(energy.system):
+                    optima.append(optimum)
             advance(1)
-    remarks = [
-        f"{len(rows)} of {len(X)} states {what} ({listed(list(rows))}); for the first, {next(iter(rows.values()))}"
-        for rows, what in ((lost, "give NaN"), (inaccurate, "miss tol"))
-        if rows
-    ]
+    kinds = {"give NaN": failures, "miss tol": shortfalls}
+    remarks = [_remark(reasons, len(X), what) for what, reasons in kinds.items() if reasons]
     if remarks:
         warn_accuracy(". ".join(remarks))
-    _warn_of_dropped_terms(truncated, "true value")
+    if optima:
+        _warn_of_dropped_terms(optima, "true value")
     return values
 
 
-def listed(rows: list[int]) -> str:
-    return f"row{'s' if len(rows) > 1 else ''} {', '.join(map(str, rows[:_NAMED]))}{', …' if rows[_NAMED:] else ''}"
+def _is_at_rest(formulation: Formulation, argument: Array) -> bool:
+    x = argument if formulation.arrives else formulation.problem(argument).start
+    return not moving_rows(x[None])[0]
 
 
-def is_at_rest(kind: Formulation, argument: Array) -> bool:
-    return not moving_rows(argument[None] if kind.arrives else kind.problem(argument).start[None])[0]
+def _resting(formulation: Formulation, argument: Array, tol: float, seconds: float) -> OptimalTrajectory:
+    """Give the trajectory that stays at the origin."""
+    problem = formulation.problem(argument)
+    report = TrajectoryReport(
+        error=0.0, tol=tol, converged=True, warning=None, starts={}, disagreed=False, sweeps=0, seconds=seconds
+    )
+    return OptimalTrajectory(0.0, np.zeros(len(argument)), problem, Samples.at_rest(problem), report)
 
 
-def moving_rows(X: Array) -> Array:
-    """Which are not zero. Refuses any whose cost float64 cannot hold."""
-    sizes = np.abs(X).max(axis=1)
-    if len(extreme := sizes[(sizes > _RANGE) | ((sizes < 1 / _RANGE) & (sizes > 0))]):
-        raise InputError(f"a state of size {extreme[0]:.0e} has no cost in float64; use states of a typical size")
-    return sizes > 0
+def _remark(reasons: dict[int, str], count: int, what: str) -> str:
+    """Say what happened to some rows, with the reason for the first."""
+    rows = f"row{'s' if len(reasons) > 1 else ''} {abridged([str(row) for row in reasons])}"
+    return f"{len(reasons)} of {count} states {what} ({rows}); for the first, {next(iter(reasons.values()))}"
 
 
-@contextmanager
-def searching(label: str, advice: str = "loosen tol") -> Iterator[None]:
-    """A trial step may overflow, which only shortens it."""
-    with progress(label), own_threads(), np.errstate(all="ignore"), out_of_memory(f"the {label}", advice):
-        yield
+def _warn_of_dropped_terms(optima: list[Optimum], what: str) -> None:
+    """Warn if the terms that a Taylor polynomial left out of the plant matter along these trajectories."""
+    equation = optima[0].problem.equation
+    scaling = equation.model.scaling
+    X = np.hstack([optimum.path.X for optimum in optima])
+    U = np.hstack([optimum.problem.inputs(optimum.path) for optimum in optima])
+    warn_of_dropped_terms(equation.system, scaling.states.times(X), scaling.inputs.times(U), what)
 
 
-def _warn_of_dropped_terms(found: list[Found], what: str) -> None:
-    if found and is_truncated((equation := found[0].optimum.problem.equation).system):
-        paths, scaling = [(each.optimum.problem, each.optimum.path) for each in found], equation.model.scaling
-        X = np.hstack([path.X for _, path in paths])
-        U = np.hstack([problem.inputs(path.offsets, path.X)[0] for problem, path in paths])
-        warn_of_dropped_terms(equation.system, scaling.states.times(X), scaling.inputs.times(U), what)
-
-
-def _shortfall(found: Found, tol: float) -> str | None:
-    error, cause = found.optimum.error, found.optimum.cause
-    return cause and f"the value of the optimal trajectory errs by {error:.1e}, above tol={tol:g}: {cause}; loosen tol"
+def _shortfall(optimum: Optimum, tol: float) -> str | None:
+    if optimum.cause is None:
+        return None
+    return (
+        f"the value of the optimal trajectory errs by {optimum.error:.1e}, above tol={tol:g}: {optimum.cause}; "
+        "loosen tol"
+    )

@@ -9,16 +9,17 @@ from numpy.typing import ArrayLike
 
 from ...numerics.runtime.checks import Array, real_array
 from ...numerics.runtime.extras import import_extra
-from .descent import newton_step
-from .mesh import BACKWARD, FORWARD, NODES
-from .sweeps import BoundaryProblem, Path, last_costate
+from ...numerics.runtime.verdicts import remark_on_miss, verdict
+from .mesh import FORWARD, NODES
+from .samples import Samples
+from .sweeps import BoundaryProblem
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-ROWS_A_STEP = NODES + 1
-_TO_LEGENDRE = np.linalg.inv(legendre.legvander(2 * np.array([0, *FORWARD.times, 1]) - 1, ROWS_A_STEP))
-_MOST_LINES = 10
+_ROWS_A_STEP = NODES + 1  # of the samples: the start of the step, and its nodes
+_TO_LEGENDRE = np.linalg.inv(legendre.legvander(2 * np.array([0, *FORWARD.times, 1]) - 1, _ROWS_A_STEP))
+_MOST_LINES = 10  # in one panel of the plot, beyond which they cannot be told apart
 _SHOWN = 0.01  # of the largest state: the plot leaves out the long time near rest
 
 
@@ -47,48 +48,13 @@ class TrajectoryReport:
     seconds: float
 
     def __repr__(self) -> str:
-        verdict = "converged" if self.converged else f"NOT converged: {self.warning}"
-        lines = [f"error {self.error:.1e} (tol={self.tol:g}), {self.sweeps} sweeps, {self.seconds:.3g} s, {verdict}"]
+        lines = [
+            f"error {self.error:.1e} (tol={self.tol:g}), {self.sweeps} sweeps, {self.seconds:.3g} s, {verdict(self)}"
+        ]
         if self.disagreed:
             lines.append("the starts disagreed, so there are several local optima; the best was kept")
         lines += [f"  {name:22} {'none' if np.isnan(v) else f'{v:.4g}'}" for name, v in self.starts.items()]
         return "\n".join(lines)
-
-
-@dataclass(frozen=True, eq=False)
-class Samples:
-    """A path at the edges and the nodes of its steps, as columns in the units of the model.
-
-    `wanted` are the inputs before any limit, which are smooth where the inputs have a kink.
-    """
-
-    times: Array
-    X: Array
-    costates: Array
-    wanted: Array
-
-    @classmethod
-    def of(cls, problem: BoundaryProblem, path: Path) -> "Samples":
-        mesh, equation = path.mesh, problem.equation
-        edges = np.column_stack([mesh.entering(path.X, problem.start), path.end])
-        costates = np.column_stack(
-            [path.first_costate, mesh.entering(path.costates, last_costate(problem, path), True)]
-        )
-        inside = problem.linear.gain @ path.X + path.offsets
-        # The state and the costate are far more accurate at the edges, so the input there is the one that they give.
-        wanted = np.column_stack([inside[:, :NODES] @ BACKWARD.at_end, mesh.by_step(inside) @ FORWARD.at_end])
-        if equation.a:
-            U = problem.inputs(wanted, 0 * edges)[0]
-            wanted = U - newton_step(problem, problem.sense * equation.input_gradient(edges, U, costates))
-        at_nodes = mesh.times[None], mesh.continuous(path.X, problem.start), path.costates, inside
-        times, *values = map(_merged, (mesh.edges[None], edges, costates, wanted), at_nodes)
-        return cls(times[0], *values)
-
-
-def _merged(at_edges: Array, at_nodes: Array) -> Array:
-    rows = len(at_edges)
-    by_step = np.concatenate([at_edges[:, :-1, None], at_nodes.reshape(rows, -1, NODES)], axis=2)
-    return np.column_stack([by_step.reshape(rows, -1), at_edges[:, -1]])
 
 
 class OptimalTrajectory:
@@ -107,14 +73,22 @@ class OptimalTrajectory:
     def __init__(
         self, value: float, gradient: Array, problem: BoundaryProblem, samples: Samples, report: TrajectoryReport
     ) -> None:
-        self.value, self.gradient, self.report = value, gradient, report
-        model, order = problem.equation.model, slice(None, None, int(problem.linear.direction))
-        t, X, wanted = samples.times[order], samples.X[:, order], samples.wanted[:, order]
-        self.t = t if problem.equation.direction > 0 else problem.linear.direction * (t - t[-1]) + 0.0
-        U, scales = problem.inputs(wanted, 0 * X)[0], model.scaling.inputs
-        self.states, self.outputs = model.scaling.states.times(X).T, model.outputs(X, U).T
-        self.inputs, self._wanted = scales.times(U).T, scales.times(wanted).T
-        self._limits = problem.limits and [scales.times(limit)[:, 0] for limit in problem.limits]
+        self.value = value
+        self.gradient = gradient
+        self.report = report
+        model = problem.equation.model
+        direction = problem.linear.direction
+        in_time = slice(None, None, int(direction))
+        t = samples.times[in_time]
+        X = samples.X[:, in_time]
+        wanted = samples.wanted[:, in_time]
+        U = problem.clipped(wanted)
+        self.t = t if problem.equation.direction > 0 else direction * (t - t[-1]) + 0.0  # which turns -0.0 into 0.0
+        self.states = model.scaling.states.times(X).T
+        self.outputs = model.outputs(X, U).T
+        self.inputs = model.scaling.inputs.times(U).T
+        self._wanted = model.scaling.inputs.times(wanted).T
+        self._limits = problem.limits and [model.scaling.inputs.times(limit)[:, 0] for limit in problem.limits]
 
     def input(self, t: ArrayLike) -> Array:
         """The optimal input at any time, within its limits. It is zero outside `t`, where the state is near rest.
@@ -128,14 +102,15 @@ class OptimalTrajectory:
         (m,) or (..., m) array
             So it serves as the `inputs` of `simulate`.
         """
-        times, edges = real_array("t", t, copy=False), self.t[::ROWS_A_STEP]
+        times = real_array("t", t, copy=False)
+        edges = self.t[::_ROWS_A_STEP]
         U = np.zeros((*times.shape, self.inputs.shape[1]))
         if len(edges) > 1:
             inside = (edges[0] <= times) & (times <= edges[-1])
             steps = np.clip(np.searchsorted(edges, times[inside], "right"), 1, len(edges) - 1) - 1
             places = 2 * (times[inside] - edges[steps]) / (edges[steps + 1] - edges[steps]) - 1
-            rows = self._wanted[ROWS_A_STEP * steps[:, None] + np.arange(ROWS_A_STEP + 1)]
-            U[inside] = np.einsum("tk,tkm->tm", legendre.legvander(places, ROWS_A_STEP) @ _TO_LEGENDRE, rows)
+            rows = self._wanted[_ROWS_A_STEP * steps[:, None] + np.arange(_ROWS_A_STEP + 1)]
+            U[inside] = np.einsum("tk,tkm->tm", legendre.legvander(places, _ROWS_A_STEP) @ _TO_LEGENDRE, rows)
         return np.clip(U, *self._limits) if self._limits else U
 
     def plot(self) -> "Figure":
@@ -161,5 +136,5 @@ class OptimalTrajectory:
 
     def __repr__(self) -> str:
         report = self.report
-        remarks = ("" if report.converged else ", NOT converged") + (", starts disagreed" if report.disagreed else "")
+        remarks = remark_on_miss(report) + (", starts disagreed" if report.disagreed else "")
         return f"<optimal trajectory: value {self.value:.8g}, error {report.error:.1e}, {len(self.t)} times{remarks}>"

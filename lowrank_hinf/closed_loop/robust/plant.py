@@ -19,7 +19,7 @@ from ...plants.systems.system import System, checked_system
 from ...solver.hjb.equation import Equation
 from ...solver.hjb.game_limit import linear_part
 from ...solver.hjb.running_cost import RunningCost, checked_disturbances
-from ..estimation.refusals import require_detectable
+from ..common.detectability import require_detectable
 from ..simulation.sampled import Sensors
 
 _MOST_NOISE = 1e50  # and its inverse the least: the synthesis takes its fourth power
@@ -95,7 +95,7 @@ class Plant:
 
     @cached_property
     def S(self) -> Matrix:
-        return sp.diags_array(1 / self.sensors.noise) @ self.sensors.gauge(self.equation).C
+        return sp.diags_array(1 / self.sensors.noise) @ self.sensors.measurement_model(self.equation).C
 
     @cached_property
     def projection(self) -> tuple[Small, Array, Array]:

@@ -149,7 +149,7 @@ class HinfController:
 def wiring_of(controller: HinfController) -> tuple[Array, Matrix]:
     """Which inputs are its controls, and the matrix from the user's states to its sensors."""
     plant = controller._plant
-    sensors = plant.sensors.gauge(plant.equation).C
+    sensors = plant.sensors.measurement_model(plant.equation).C
     return plant.equation.players > 0, scaled(ONE, sensors, plant.equation.model.scaling.states.inverse)
 
 
@@ -158,7 +158,9 @@ class SampledHinf(SampledController):
 
     def __init__(self, continuous: HinfController, period: float) -> None:
         plant, merging, system = continuous._plant, continuous._merging, continuous.system
-        expected = plant.sensors.gauge(plant.equation).C @ plant.equation.model.scaling.states.over(continuous._basis)
+        expected = plant.sensors.measurement_model(plant.equation).C @ plant.equation.model.scaling.states.over(
+            continuous._basis
+        )
         K, self.gamma = discretised(continuous._small, continuous._K, merging @ expected, period)
         among = np.eye(system.inputs)[:, plant.equation.players > 0]
         K = replace(K, B=K.B @ merging, C=among @ K.C, D=among @ K.D @ merging, expected=expected * K.expected.any())

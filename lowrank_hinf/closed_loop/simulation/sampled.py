@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from ...errors import FileAccessError, InputError
 from ...files.atomic import PathLike, as_path, write_texts
-from ...numerics.runtime.checks import Array, Matrix, MatrixLike, real_array, real_matrix
+from ...numerics.runtime.checks import Array, Matrix, MatrixLike, real_array, real_matrix, real_number
 from ...plants.systems.dynamics import Dynamics
 from ...plants.systems.scaling import ONE, scaled
 from ...plants.systems.system import System, ports_at_rest
@@ -38,13 +38,20 @@ class Sensors:
             )
         return cls(matrix, np.broadcast_to(levels, count).copy())
 
-    def gauge(self, equation: Equation) -> Dynamics:
-        """The equation's model, with these sensors as its outputs."""
+    def measurement_model(self, equation: Equation) -> Dynamics:
+        """Give the equation's model, with these sensors as its outputs."""
         model = equation.model
         if self.matrix is None:
             return model
         C = scaled(ONE, self.matrix, model.scaling.states)
         return replace(model, C=C, D=None, terms=model.terms._replace(H=()))
+
+
+def checked_period(period: float) -> float:
+    period = real_number("period", period)
+    if not period > 0:
+        raise InputError(f"period must be positive, not {period}")
+    return period
 
 
 class SampledController:

@@ -47,7 +47,7 @@ class SampledLoop(Loop):
         self.times = span[0] + controller.period * np.arange(count)
         self.times[-1] = span[1] if span[1] - self.times[-1] <= _SAME_TIME * controller.period else self.times[-1]
         self.input_peaks = self.input_peaks + self._scaling.inputs.over(sizes)
-        self._gauge = self._sensors.gauge(equation)
+        self._measurement_model = self._sensors.measurement_model(equation)
         self._running, self._rng = controller.start(), np.random.default_rng(integer("seed", seed, 0))
         self._reference, self._tracked, self._margin = reference, recurrence.references, _SAME_TIME * controller.period
         self._held, self.measurements, self.estimates = [np.zeros(equation.system.inputs)], list[Array](), list[Array]()
@@ -63,7 +63,7 @@ class SampledLoop(Loop):
     def arrive(self, t: float, x: Array) -> None:
         if (k := len(self.measurements)) < len(self.times) and t >= self.times[k] - self._margin:
             U = self._held[-1][:, None] + self.signal_at(self.times[k : k + 1])
-            y = self._gauge.outputs(x[:, None], U)[:, 0]
+            y = self._measurement_model.outputs(x[:, None], U)[:, 0]
             y += self._sensors.noise * self._rng.standard_normal(len(y))
             wanted = self._reference(float(self.times[k])) if callable(self._reference) else self._reference
             u = self._running.step(y, None if wanted is None else vector("reference", wanted, self._tracked))

@@ -6,11 +6,11 @@ import scipy.sparse as sp
 from support import convection, error, general_system, patch, ring
 
 import lowrank_hinf as lh
+from lowrank_hinf.closed_loop.common.computing import computing
 from lowrank_hinf.closed_loop.common.pod import Pod
 from lowrank_hinf.closed_loop.common.responses import costs_under
 from lowrank_hinf.closed_loop.optimal.formulations import formulation_of
 from lowrank_hinf.closed_loop.optimal.search import search
-from lowrank_hinf.closed_loop.optimal.solve import searching
 from lowrank_hinf.numerics.linalg.dense_chain import DenseChain
 from lowrank_hinf.plants.systems.cubature import cubature
 from lowrank_hinf.plants.systems.system import dynamics_of
@@ -30,17 +30,19 @@ def test_the_chain_of_steps_against_one_dense_system():
 
 def test_the_error_of_an_ensemble_follows_its_tolerance():
     """x' = -x - x³ under no feedback costs log(1 + x²) / 4."""
-    kind, X = formulation_of(lh.future_energy(P(-1, 1, 1, {3: -1}), 2, 0.0), None), np.geomspace(0.1, 30, 12)[None]
+    posed, X = formulation_of(lh.future_energy(P(-1, 1, 1, {3: -1}), 2, 0.0), None), np.geomspace(0.1, 30, 12)[None]
     for rtol in (1e-2, 1e-4):
-        with searching("test"):
-            assert costs_under(kind, kind.linear_law, X, rtol) == pytest.approx(np.log1p(X[0] ** 2) / 4, rel=2 * rtol)
+        with computing("test"):
+            assert costs_under(posed.regulation, posed.regulation.linear_law, X, rtol) == pytest.approx(
+                np.log1p(X[0] ** 2) / 4, rel=2 * rtol
+            )
 
 
 def test_an_ensemble_tells_rest_from_a_blow_up_and_from_rest_elsewhere():
     for F, lost in (({3: 1}, 3.0), ({2: 4, 3: -1}, 1.0)):
-        kind = formulation_of(lh.future_energy(P(-1, 1, 1, F), 2, 1.0), None)
-        with searching("test"):
-            costs = costs_under(kind, kind.linear_law, np.array([[0.1, lost, -0.2]]), 1e-2)
+        posed = formulation_of(lh.future_energy(P(-1, 1, 1, F), 2, 1.0), None)
+        with computing("test"):
+            costs = costs_under(posed.regulation, posed.regulation.linear_law, np.array([[0.1, lost, -0.2]]), 1e-2)
         assert np.isinf(costs).tolist() == [False, True, False]
 
 
@@ -50,9 +52,9 @@ def test_an_ensemble_against_simulate(case):
     system = P(old.A, old.B, old.C, old.F, old.E, old.G, old.H, np.eye(2) / 4, [[1, 2, 0, -1]])
     system = system if case == "every term" else lh.models.heat(64).system
     energy, limits = lh.future_energy(system, 2, 0.5), (-0.05, 0.02)
-    X, kind = 0.2 * np.sin(np.outer([1, 2, 3], np.linspace(0.1, 3, system.n))), formulation_of(energy, limits)
-    with searching("test"):
-        found = costs_under(kind, kind.linear_law, kind.equation.solved_at(X).T, 1e-4)
+    X, posed = 0.2 * np.sin(np.outer([1, 2, 3], np.linspace(0.1, 3, system.n))), formulation_of(energy, limits)
+    with computing("test"):
+        found = costs_under(posed.regulation, posed.regulation.linear_law, posed.equation.solved_at(X).T, 1e-4)
     true = [lh.simulate(system, x, (0, 400), energy.controller(limits=limits), rtol=1e-6).cost for x in X]
     assert found == pytest.approx(true, rel=3e-4)
 
@@ -61,9 +63,11 @@ def test_an_ensemble_against_simulate(case):
 def test_an_ensemble_that_two_threads_share_gives_each_state_its_own_cost(threads):
     model = lh.models.heat(4096)
     energy = lh.future_energy(model.system, 2, 1.0, backend="tucker")
-    sizes, kind = np.append(np.random.default_rng(0).uniform(0.1, 4, 79), 50), formulation_of(energy, None)
-    with searching("test"):
-        found = costs_under(kind, kind.linear_law, kind.equation.solved_at(np.outer(sizes, model.x0)).T, 1e-3)
+    sizes, posed = np.append(np.random.default_rng(0).uniform(0.1, 4, 79), 50), formulation_of(energy, None)
+    with computing("test"):
+        found = costs_under(
+            posed.regulation, posed.regulation.linear_law, posed.equation.solved_at(np.outer(sizes, model.x0)).T, 1e-3
+        )
     true = [lh.simulate(model.system, size * model.x0, (0, 400), energy.controller(), rtol=1e-5) for size in sizes[:3]]
     assert found[:3] == pytest.approx([run.cost for run in true], rel=3e-3)
     assert (np.argsort(found) == np.argsort(sizes)).all() and found[-1] == np.inf
@@ -104,22 +108,26 @@ def reactor():
 @pytest.mark.parametrize("case", [flow, weighted_rod, reactor])
 def test_the_surrogate_has_nearly_the_optimum_of_the_full_model_and_the_call_has_it_exactly(case):
     energy, x = case()
-    kind = formulation_of(energy, None)
-    with searching("test"):
-        true, pod = search(kind, x, 1e-6, thorough=False).optimum.path.objective, Pod(kind, np.random.default_rng(0))
-        pod.add_states(start := kind.problem(x).start[:, None])
+    posed = formulation_of(energy, None)
+    with computing("test"):
+        true, pod = (
+            search(posed, x, 1e-6, thorough=False).optimum.path.objective,
+            Pod(posed.regulation, np.random.default_rng(0)),
+        )
+        pod.add_states(start := posed.problem(x).start[:, None])
         pod.add_linear_runs(start)
-        surrogate, small = pod.surrogate(3e-3)
+        reduced = pod.reduced(3e-3)
+        surrogate, small = reduced.surrogate, posed.on_surrogate(reduced)
         found = search(small, surrogate.coordinates(start)[:, 0], 1e-5, thorough=False).optimum.path.objective
     assert surrogate.order <= energy.system.n / 2 and found == pytest.approx(true, rel=3e-3)
     assert lh.optimal_trajectory(energy, x).value == pytest.approx(true, rel=1e-6)
 
 
 def test_a_model_that_does_not_compress_is_its_own_surrogate():
-    kind, rng = formulation_of(lh.future_energy(ring(40), 2, 1.0), None), np.random.default_rng(0)
-    pod = Pod(kind, rng)
+    posed, rng = formulation_of(lh.future_energy(ring(40), 2, 1.0), None), np.random.default_rng(0)
+    pod = Pod(posed.regulation, rng)
     pod.add_states(rng.standard_normal((40, 60)))
-    assert pod.surrogate(1e-2)[1] is kind
+    assert pod.reduced(1e-2).regulation is posed.regulation
 
 
 @pytest.mark.slow

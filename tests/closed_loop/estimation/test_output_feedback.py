@@ -77,13 +77,13 @@ def test_on_a_linear_plant_it_is_the_kalman_filter():
     Y[2, 0], Y[4] = np.nan, np.inf
     A, B = np.hsplit(scipy.linalg.expm(0.2 * np.block([[system.A, system.B], [np.zeros((1, 3))]]))[:2], [2])
     x, covariance = np.zeros(2), spread
-    pushed = loop._filter.tuning.inputs * system.B @ system.B.T / np.sum(np.linalg.solve(loop._basis, system.B) ** 2)
+    pushed = loop._filter.noise.inputs * system.B @ system.B.T / np.sum(np.linalg.solve(loop._basis, system.B) ** 2)
     for y, found in zip(Y, replayed(loop, Y), strict=True):
         C, R = sensors[seen := np.isfinite(y)], np.diag(loop._filter.variances[seen])
         gain = covariance @ C.T @ np.linalg.inv(C @ covariance @ C.T + R)
         x, covariance = x + gain @ (y[seen] - C @ x), covariance - gain @ C @ covariance
         assert found == pytest.approx(law(x), rel=1e-7)
-        x, covariance = A @ x + B @ found, A @ covariance @ A.T + 0.2 * loop._filter.tuning.process * (spread + pushed)
+        x, covariance = A @ x + B @ found, A @ covariance @ A.T + 0.2 * loop._filter.noise.process * (spread + pushed)
 
 
 @pytest.mark.slow
@@ -157,7 +157,7 @@ def test_every_kind_of_term_in_mixed_units(backend, tmp_path):
     run = lh.simulate(system, X[0], (0, 4000), loop, rtol=1e-5)
     assert loop.report.order == 3 and np.abs((run.estimates - run.states) * units.states)[-1].max() < 1e-3
     Z = np.linalg.lstsq(units.states[:, None] * loop._basis, (run.states * units.states).T, rcond=None)[0]
-    assert error(loop._filter.flow(Z, (run.inputs / loop._filter.sizes).T)[:, :-1], Z[:, 1:]) < 0.01
+    assert error(loop._filter.flow(Z, (run.inputs / loop._filter.input_sizes).T)[:, :-1], Z[:, 1:]) < 0.01
     loop.save(tmp_path / "loop.h5")
     assert error(replayed(lh.load_result(tmp_path / "loop.h5"), run.measurements), run.inputs) < 1e-8
     assert error(in_c(loop, run.measurements, tmp_path), run.inputs) < 1e-9

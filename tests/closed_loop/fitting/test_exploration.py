@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from lowrank_hinf.closed_loop.fitting.snapshots import Snapshots, least_known
+from lowrank_hinf.closed_loop.fitting.exploration import least_known
+from lowrank_hinf.closed_loop.fitting.snapshots import Snapshots
 
 
 def samples(places, costs):

@@ -8,13 +8,13 @@ import pytest
 from scipy.integrate import quad, solve_ivp
 
 import lowrank_hinf as lh
-from lowrank_hinf.closed_loop.fitting.regression import has_odd_feedback
+from lowrank_hinf.closed_loop.fitting.symmetry import has_odd_feedback
+from lowrank_hinf.closed_loop.optimal.formulations import formulation_of
 from lowrank_hinf.numerics.tensors.factored import FactoredMap
 from lowrank_hinf.plants.recording.operations import NUMPY
 from lowrank_hinf.plants.systems.fingerprint import fingerprint
 from lowrank_hinf.plants.systems.nonlinear_system import with_terms
 from lowrank_hinf.plants.systems.protocol import Term, Terms
-from lowrank_hinf.solver.energy.polynomial import equation_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,5 +103,8 @@ def test_a_fingerprint_sees_it():
 
 def test_its_symmetry_is_tried_and_not_assumed():
     moved = scalar().about([1.0], u=[-2 * np.sin(1)])
-    odd, other = (has_odd_feedback(equation_of(lh.future_energy(system, 2, 1.0)), None) for system in (scalar(), moved))
+    odd, other = (
+        has_odd_feedback(formulation_of(lh.future_energy(system, 2, 1.0), None).regulation)
+        for system in (scalar(), moved)
+    )
     assert odd and not other
