@@ -13,7 +13,7 @@ import scipy.sparse as sp
 
 from ..errors import InputError
 from ..numerics.linalg.mass import MassMatrix
-from ..numerics.runtime.checks import Array, Matrix
+from ..numerics.runtime.checks import Array, Matrix, Sparse, is_sparse
 from ..numerics.runtime.memory import require
 from ..numerics.tensors.halves import Halves
 from ..numerics.tensors.symmetric import Core, as_listed
@@ -74,7 +74,7 @@ class InNamespace(Operations):
         return _array(self.place.joined([zeros + block for block in blocks]))
 
     def product(self, matrix: Matrix, X: Array) -> Array:
-        table = self.tables.of(matrix, _by_rows) if sp.issparse(matrix) else matrix
+        table = self.tables.of(matrix, _by_rows) if is_sparse(matrix) else matrix
         if not isinstance(table, _PaddedRows):
             return _array(self._foreign(table) @ X)
         blocks = []
@@ -176,7 +176,7 @@ class _PaddedRows:
     order: Array
 
 
-def _by_rows(matrix: Matrix) -> _PaddedRows | Array:
+def _by_rows(matrix: Sparse) -> _PaddedRows | Array:
     """The standard has no sparse matrices, and no way to add into rows, but it can gather them."""
     size = matrix.shape[0] * matrix.shape[1]
     if size <= _DENSE_ENTRIES or matrix.nnz >= _DENSE_SHARE * size:

@@ -223,7 +223,7 @@ def _compare(arguments: Namespace) -> Outcome:
 def _sweep(arguments: Namespace) -> Outcome:
     backends = {name: configured(name, arguments) for name in arguments.backends}
     weights = weights_by_system(arguments)
-    if not (arguments.etas or weights or arguments.kind == "regulator"):
+    if not (arguments.etas or any(weights.values()) or arguments.kind == "regulator"):
         raise InputError("give --etas, or --kind regulator")
     if arguments.keep and not arguments.store:
         raise InputError("--keep saves the energies in the store, so give --store too")

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from concurrent.futures import Executor
 from contextlib import AbstractContextManager, nullcontext, suppress
 from functools import partial
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, TypedDict
 
 import scipy.sparse as sp
 
@@ -22,6 +22,7 @@ from ..plants.systems.system import System
 from ..solver.backends.options import with_options
 from ..solver.backends.protocol import Backend
 from ..solver.backends.registry import resolve
+from ..studies.sweeping import Terms, Weight
 from ..studies.workers import Workers
 
 
@@ -92,16 +93,26 @@ def _term(source: str, letter: str, degree: int, system: System, disturbances: i
     return load_matrix(source, f"{letter}{degree}", lambda shape: math.prod(shape) == entries)
 
 
-def weights_by_system(arguments: Namespace) -> dict[str, Matrix]:
-    """For a sweep, whose systems differ in size: each weight that was given, as a function of the system."""
-    texts = {role: getattr(arguments, role) for role in "QRN"}
-    weights: dict[str, Matrix] = {
-        role: partial(_weight, text, role, disturbances=0) for role, text in texts.items() if text
-    }
-    for letter in "qr":
-        if files := _term_files(arguments, letter):
-            weights[letter] = partial(_terms, files, letter)
-    return weights
+class SweepCost(TypedDict):
+    """The arguments of `sweep` that are a regulator's cost. Its systems differ in size, so each is a function."""
+
+    Q: Weight
+    R: Weight
+    N: Weight
+    q: Terms
+    r: Terms
+
+
+def weights_by_system(arguments: Namespace) -> SweepCost:
+    def weight(role: str) -> Weight:
+        text = getattr(arguments, role)
+        return partial(_weight, text, role, disturbances=0) if text else None
+
+    def terms(letter: str) -> Terms:
+        files = _term_files(arguments, letter)
+        return partial(_terms, files, letter) if files else None
+
+    return SweepCost(Q=weight("Q"), R=weight("R"), N=weight("N"), q=terms("q"), r=terms("r"))
 
 
 def _term_files(arguments: Namespace, letter: str) -> dict[int, str]:

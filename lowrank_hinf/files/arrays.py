@@ -5,10 +5,9 @@ import sys
 from pathlib import Path
 
 import numpy as np
-import scipy.sparse as sp
 
 from ..errors import InputError
-from ..numerics.runtime.checks import Array, Matrix, real_array, real_matrix
+from ..numerics.runtime.checks import Array, Matrix, is_sparse, real_array, real_matrix
 from .atomic import as_path, reading
 from .matrix_market import matrix_variable
 from .naming import Fits
@@ -59,7 +58,7 @@ def load_matrix(source: str, role: str, fits: Fits = lambda shape: True) -> Matr
 
     def shaped(columns: Columns) -> Matrix:
         values = columns.values
-        matrix = real_matrix(source, values) if sp.issparse(values) else np.atleast_2d(real_array(source, values))
+        matrix = real_matrix(source, values) if is_sparse(values) else np.atleast_2d(real_array(source, values))
         readings = [part for part in ([matrix, matrix[1:]] if columns.numbered else [matrix]) if fits(part.shape)]
         if not readings:
             raise InputError(f"the table is {' × '.join(map(str, matrix.shape))}, which does not fit as {role}")

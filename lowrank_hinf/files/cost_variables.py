@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..errors import InputError
-from ..numerics.runtime.checks import Matrix
+from ..numerics.runtime.checks import Matrix, is_sparse
 from ..plants.systems.terms import GivenTerm
 from .naming import COST_ROLES, Naming
 from .variables import as_matrix, how_to_map, is_placeholder
@@ -66,4 +66,4 @@ def _square(weight: Matrix, size: int) -> Matrix:
     """From the matrix, or from its columns one below the other."""
     if np.prod(weight.shape) != size * size:
         return weight
-    return sp.coo_array(weight).reshape((size, size)) if sp.issparse(weight) else weight.reshape(size, size)
+    return sp.coo_array(weight).reshape((size, size)) if is_sparse(weight) else weight.reshape(size, size)

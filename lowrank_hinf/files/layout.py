@@ -8,9 +8,8 @@ from functools import partial
 from itertools import count, takewhile
 
 import numpy as np
-import scipy.sparse as sp
 
-from ..numerics.runtime.checks import Matrix
+from ..numerics.runtime.checks import Matrix, Sparse, is_sparse
 from ..plants.systems.records import OTHER_TERM, SPARSE_TERM
 from ..plants.systems.terms import FactoredTerm, SparseTerm
 from .variables import Variable, from_pointers
@@ -18,14 +17,15 @@ from .variables import Variable, from_pointers
 _CSR = ("data", "indices", "indptr", "shape")
 
 
-def as_arrays(record: dict[str, Matrix], keep_sparse: Callable[[Matrix], bool] = lambda _: False) -> dict[str, Matrix]:
+def as_arrays(record: dict[str, Matrix], keep_sparse: Callable[[Sparse], bool] = lambda _: False) -> dict[str, Matrix]:
     """`keep_sparse` says which sparse matrices the file format can hold as they are."""
     arrays: dict[str, Matrix] = {}
     for name, matrix in record.items():
-        split = sp.issparse(matrix) and not keep_sparse(matrix)
-        arrays |= (
-            {f"{name}_{part}": np.asarray(getattr(matrix.tocsr(), part)) for part in _CSR} if split else {name: matrix}
-        )
+        if is_sparse(matrix) and not keep_sparse(matrix):
+            rows = matrix.tocsr()
+            arrays |= {f"{name}_{part}": np.asarray(getattr(rows, part)) for part in _CSR}
+        else:
+            arrays[name] = matrix
     return arrays
 
 

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 from ..errors import InputError, ModelWarning, TooLargeError, warn
 from ..numerics.linalg.own_solver import NAMES, Solver
-from ..numerics.runtime.checks import Matrix, MatrixLike, real_matrix, vector
+from ..numerics.runtime.checks import Matrix, MatrixLike, is_sparse, real_matrix, vector
 from ..numerics.tensors.indexing import packed_size
 from ..plants.systems.equilibrium import at_equilibrium
 from ..plants.systems.nonlinear_system import with_terms
@@ -186,7 +186,7 @@ def _built(roles: dict[str, Variable], size: int, second_order: bool, monomials:
 
 
 def _in_order(term: GivenTerm, degree: int, widths: tuple[int, ...], monomials: MonomialOrder | None) -> GivenTerm:
-    for n in widths if monomials and (sp.issparse(term) or isinstance(term, np.ndarray)) else ():
+    for n in widths if monomials and (is_sparse(term) or isinstance(term, np.ndarray)) else ():
         if monomials and len(term.shape) == 2 and term.shape[1] == packed_size(n, degree):
             return SparseTerm.from_monomials(term, n, degree, monomials)
     return term
@@ -222,7 +222,7 @@ def save_system(system: System, path: PathLike) -> None:
         write_mat(path, arrays, "save it as .npz")
     else:
         with replacing(path) as file:
-            np.savez(file, **arrays)
+            np.savez(file, **arrays)  # type: ignore[arg-type]  # no matrix is named allow_pickle
 
 
 def _supplier(role: str, value: Given) -> Callable[[int], Variable]:
@@ -237,9 +237,9 @@ def _supplier(role: str, value: Given) -> Callable[[int], Variable]:
 
 def _require_backed(values: dict[str, Matrix], main: str) -> None:
     """Sparse storage costs memory for each row, however few entries a file holds."""
-    stored = values[main].nnz if sp.issparse(values[main]) else np.size(values[main])
+    stored = values[main].size  # which for a sparse matrix is the number of its stored entries
     for role, value in values.items():
-        if sp.issparse(value):
+        if is_sparse(value):
             size = value.shape[0] if role[0] in "FGH" else max(value.shape)
             if size > _FREE_SIZE + 10 * stored:
                 raise TooLargeError(

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..errors import InputError
-from ..numerics.runtime.checks import Array, Matrix
+from ..numerics.runtime.checks import Array, Matrix, Sparse, is_sparse
 from ..numerics.runtime.memory import require
 
 
@@ -61,9 +61,9 @@ def as_matrix(name: str, variable: Variable) -> Variable:
     return variable
 
 
-def entries_of(variable: Variable) -> Matrix:
+def entries_of(variable: Variable) -> Sparse:
     value = variable.load()
-    return sp.coo_array(value if sp.issparse(value) else np.atleast_2d(value) * 1.0)
+    return sp.coo_array(value if is_sparse(value) else np.atleast_2d(value) * 1.0)
 
 
 def is_placeholder(variable: Variable) -> bool:

@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.sparse as sp
 
-from ..numerics.runtime.checks import Array, dense
+from ..numerics.runtime.checks import Array, dense, is_sparse
 from ..numerics.tensors.factored import FactoredMap
 from ..numerics.tensors.indexing import packed_size, sorted_indices
 from ..numerics.tensors.packed import spans
@@ -54,7 +54,7 @@ def _column(field: PolynomialMap, unit: Array) -> PolynomialMap:
 
 def _composed(term: FactoredMap, states: Array, x: PolynomialMap, left: Array, degree: int) -> PolynomialMap:
     """leftᵀ term(states x(z)), by multiplying the series at a few points at a time."""
-    total, by_point = PolynomialMap(x.size, {}), sp.csr_array(term.L.T) if sp.issparse(term.L) else term.L.T
+    total, by_point = PolynomialMap(x.size, {}), sp.csr_array(term.L.T) if is_sparse(term.L) else term.L.T
     for start, stop in spans(by_point.shape[0], WORKING_ENTRIES // max(left.shape[1], packed_size(x.size, degree))):
         at_points = [x @ (factor[start:stop] @ states).T for factor in term.factors]
         values, *others = (series for series, power in zip(at_points, term.powers, strict=True) for _ in range(power))

@@ -13,7 +13,17 @@ from ..linalg.mass import MassMatrix
 from ..linalg.pencil import Pencil
 from ..linalg.stability import unstable_mode
 from ..linalg.tall import column_norms
-from ..runtime.checks import Array, MatrixLike, dense, integer, numeric_array, real_matrix, square_matrix, tolerance
+from ..runtime.checks import (
+    Array,
+    MatrixLike,
+    dense,
+    integer,
+    is_sparse,
+    numeric_array,
+    real_matrix,
+    square_matrix,
+    tolerance,
+)
 from ..runtime.memory import require
 from ..runtime.threads import blas_for
 from .compressed import LowRank, as_low_rank
@@ -210,7 +220,7 @@ class KroneckerSumSolver:
         return KroneckerSumSolver(self._A.T, E, tol=self.tol, update=self._update and self._update[::-1])
 
     def __repr__(self) -> str:
-        return f"KroneckerSumSolver(n={self.n}, {'sparse' if sp.issparse(self._A) else 'dense'})"
+        return f"KroneckerSumSolver(n={self.n}, {'sparse' if is_sparse(self._A) else 'dense'})"
 
 
 def _checked_update(update: Update, n: int) -> tuple[Array, Array] | None:

@@ -9,7 +9,7 @@ from math import ceil
 import numpy as np
 import scipy.sparse as sp
 
-from ..runtime.checks import Array, Matrix
+from ..runtime.checks import Array, Matrix, is_sparse
 from ..runtime.simd import WIDTH
 from ..runtime.threads import LEAST_SHARE, Team
 from .iterative import Map, NotConverged, Operator, conjugate_gradients, iterated
@@ -44,7 +44,7 @@ class Approximate:
         self.source = source
         self.project = project
         self.direct = direct
-        self.nbytes = 24 * (A.nnz if sp.issparse(A) else A.size)  # the matrix, and its coarser levels or transpose
+        self.nbytes = 24 * (A.nnz if is_sparse(A) else A.size)  # the matrix, and its coarser levels or transpose
         self._sides: dict[bool, tuple[Operator, Map]] = {}
         self._own: tuple[complex, Solve] | None = None
         self._by_factors: Solve | None = None

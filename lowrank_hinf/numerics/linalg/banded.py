@@ -4,12 +4,12 @@ import numpy as np
 import scipy.linalg
 
 from ...errors import SolveError
-from ..runtime.checks import Array, Matrix
+from ..runtime.checks import Array, Matrix, Sparse
 from ..runtime.jit import kernel
 from .tall import solve_in_threads
 
 
-def entries_of(matrix: Matrix) -> tuple[Array, Array, Array]:
+def entries_of(matrix: Sparse) -> tuple[Array, Array, Array]:
     """The rows, the columns and the values of a sparse matrix's nonzero entries."""
     csr = matrix.tocsr()
     kept, rows = csr.data != 0, np.repeat(np.arange(csr.shape[0]), np.diff(csr.indptr))

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from scipy.linalg.lapack import dgetrs, zgetrs
 
 from ...errors import SolveError, TooLargeError
-from ..runtime.checks import Array, Matrix, dense
+from ..runtime.checks import Array, Matrix, dense, is_sparse
 from ..runtime.memory import USABLE, available, format_bytes
 from . import multigrid
 from .approximate import Approximate
@@ -38,10 +38,10 @@ class Factorization(Protocol):
         """Solve for the columns of `rhs`. The transpose is never conjugated."""
 
 
-def is_sparse(matrix: Matrix) -> bool:
+def has_few_entries(matrix: Matrix) -> bool:
     """Whether a square matrix is sparse in fact, and not only in name. A narrow band always is."""
     n = matrix.shape[0]
-    return sp.issparse(matrix) and matrix.nnz <= n * max(_FULLEST * n, WIDEST_BAND)
+    return is_sparse(matrix) and matrix.nnz <= n * max(_FULLEST * n, WIDEST_BAND)
 
 
 def identity(n: int) -> Matrix:
@@ -62,7 +62,7 @@ class Family:
         self.E = E
         self.J = J
         self.project = project
-        self.pattern = Pattern.of(A, E, J) if is_sparse(A) and is_sparse(E) and A.shape[0] > _TINY else None
+        self.pattern = Pattern.of(A, E, J) if has_few_entries(A) and has_few_entries(E) and A.shape[0] > _TINY else None
         self.solver = chosen_solver(solver, self.pattern)
         self.bands: list[Array] = []
         if self.pattern is not None and self.pattern.banded and not self.iterates:
@@ -134,7 +134,7 @@ class Family:
 def pattern_of(A: Matrix, E: Matrix | None, J: Matrix | None) -> Pattern | None:
     """None for matrices that are not sparse in fact."""
     mass = identity(A.shape[0]) if E is None else E
-    return Pattern.of(A, mass, J) if is_sparse(A) and is_sparse(mass) else None
+    return Pattern.of(A, mass, J) if has_few_entries(A) and has_few_entries(mass) else None
 
 
 def factor_bytes(pattern: Pattern) -> float:
@@ -229,7 +229,7 @@ def _saddle(matrix: Matrix, J: Matrix) -> Matrix:
     sizes = abs(matrix).max(axis=1)
     sizes = np.ravel(dense(sizes))
     J = sp.diags_array(np.where((scales := (J * J) @ sizes) > 0, scales, 1.0)) @ J
-    if sp.issparse(matrix):
+    if is_sparse(matrix):
         return sp.block_array([[matrix, J.T], [J, None]], format="csr")
     return np.block([[matrix, dense(J).T], [dense(J), np.zeros((J.shape[0],) * 2)]])
 

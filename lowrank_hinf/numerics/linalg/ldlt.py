@@ -16,7 +16,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import scipy.sparse as sp
 
-from ..runtime.checks import EPS, Array, Matrix
+from ..runtime.checks import EPS, Array, Matrix, Sparse
 from ..runtime.memory import USABLE, available
 from ..runtime.threads import LEAST_SHARE, THREADED_WORK, Team, is_forked, thread_count
 
@@ -49,7 +49,7 @@ def _rslab(process: int) -> ModuleType | None:
     return package if _OLDEST_VERSION <= version < _NEXT_INTERFACE else None
 
 
-def is_suitable(A: Matrix) -> bool:
+def is_suitable(A: Sparse) -> bool:
     """For a symmetric pencil."""
     room = available() > _THREADS_BYTES + _ANALYSIS_BYTES * (A.nnz + A.shape[0])
     return room and _rslab(os.getpid()) is not None

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ...errors import InputError, SolveError
-from ..runtime.checks import EPS, Array, Matrix, transposed
+from ..runtime.checks import EPS, Array, Matrix, is_sparse, transposed
 from ..runtime.simd import WIDTH
 from ..runtime.threads import Team
 from .constraint import Constraint
@@ -40,7 +40,7 @@ class MassMatrix:
         self.constraint = constraint
         self.solver = solver
         self._lu: Factorization | None = None
-        if E is not None and (E.shape[0] <= _LARGE or not sp.issparse(E) or _has_empty_line(E)):
+        if E is not None and (E.shape[0] <= _LARGE or not is_sparse(E) or _has_empty_line(E)):
             self.require_regular()
 
     def __getstate__(self) -> dict[str, object]:
@@ -71,7 +71,7 @@ class MassMatrix:
     @cached_property
     def _steps(self) -> int | None:
         """Those in which conjugate gradients show that a large E is definite, if they do."""
-        is_large = self.E is not None and self.E.shape[0] > _LARGE and sp.issparse(self.E)
+        is_large = self.E is not None and self.E.shape[0] > _LARGE and is_sparse(self.E)
         return definite_steps(self.E, _MOST_STEPS) if is_large and self.is_symmetric else None
 
     @cached_property

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from ..runtime.checks import Array, Matrix
+from ..runtime.checks import Array, Sparse
 from ..runtime.extras import import_extra
 from ..runtime.jit import lean_kernel
 from ..runtime.simd import WIDTH, load, plus_product, store, zeros
@@ -36,7 +36,7 @@ def require_installed() -> None:
 class Hierarchy:
     """`pencils` has A and E on each level. Raises `NotConverged` for a matrix that multigrid is not made for."""
 
-    def __init__(self, A: Matrix, E: Matrix, is_symmetric: bool) -> None:
+    def __init__(self, A: Sparse, E: Sparse, is_symmetric: bool) -> None:
         self.is_symmetric = is_symmetric
         pyamg = import_extra("pyamg", "multigrid")
         diagonal = A.diagonal()
@@ -74,12 +74,12 @@ class Hierarchy:
 class _Level:
     """`diagonals` has the place of each diagonal entry among those of the matrix."""
 
-    matrix: Matrix
+    matrix: Sparse
     diagonals: Array
-    interpolation: Matrix
+    interpolation: Sparse
 
     @classmethod
-    def of(cls, matrix: Matrix, interpolation: Matrix) -> "_Level":
+    def of(cls, matrix: Sparse, interpolation: Sparse) -> "_Level":
         rows = np.repeat(np.arange(matrix.shape[0], dtype=np.int32), np.diff(matrix.indptr))
         diagonals = np.flatnonzero((rows == matrix.indices) & (matrix.data != 0)).astype(np.int32)
         if len(diagonals) < matrix.shape[0]:
@@ -93,7 +93,7 @@ class Cycle:
 
     levels: list[_Level]
     coarsest_inverse: Array
-    matrix: Matrix
+    matrix: Sparse
 
     def __call__(self, R: Array, depth: int = 0) -> Array:
         if depth == len(self.levels):
@@ -110,7 +110,7 @@ class Cycle:
         return X
 
 
-def _compact(matrix: Matrix) -> Matrix:
+def _compact(matrix: Sparse) -> Sparse:
     """By rows, with sorted indices of 32 bits, as pyamg and the kernels take it."""
     rows = sp.csr_array(matrix)
     rows.sum_duplicates()
@@ -118,7 +118,7 @@ def _compact(matrix: Matrix) -> Matrix:
     return sp.csr_array((rows.data, indices, rows.indptr.astype(np.int32, copy=False)), rows.shape)
 
 
-def _parts(matrix: Matrix) -> tuple[Array, Array, Array]:
+def _parts(matrix: Sparse) -> tuple[Array, Array, Array]:
     return matrix.indptr, matrix.indices, matrix.data
 
 

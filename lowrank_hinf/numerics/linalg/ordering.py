@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from ..runtime.checks import Array, Matrix
+from ..runtime.checks import Array, Sparse
 from .banded import entries_of
 from .sparse_lu import minimum_degree
 
@@ -25,12 +25,12 @@ class Pattern:
     The last rows of a saddle-point matrix belong to its `multipliers`.
     """
 
-    matrices: tuple[Matrix, Matrix, Matrix | None]
+    matrices: tuple[Sparse, Sparse, Sparse | None]
     width: int
     band_place: Array | slice
 
     @classmethod
-    def of(cls, A: Matrix, E: Matrix, J: Matrix | None = None) -> "Pattern":
+    def of(cls, A: Sparse, E: Sparse, J: Sparse | None = None) -> "Pattern":
         given = cls((A, E, J), 0, slice(None))
         parts = [entries_of(M) for M in ((A, E) if J is None else (given.graph,))]
         rows, columns = (np.concatenate([part[k] for part in parts]) for k in range(2))
@@ -41,7 +41,7 @@ class Pattern:
         return cls((A, E, J), int(width), place)
 
     @cached_property
-    def graph(self) -> Matrix:
+    def graph(self) -> Sparse:
         A, E, J = self.matrices
         graph = sp.csr_array(abs(A) + abs(E))
         if J is not None:

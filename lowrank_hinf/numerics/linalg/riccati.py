@@ -10,7 +10,7 @@ from ...errors import SolveError
 from ..runtime.checks import EPS, Array, Matrix, dense
 from ..runtime.memory import require
 from ..runtime.threads import blas_for, own_threads
-from .factorization import is_sparse
+from .factorization import has_few_entries
 from .failures import NoStabilisingSolution, Stalled
 from .lowrank import signed_factor
 from .mass import MassMatrix
@@ -39,7 +39,7 @@ class RiccatiFactor:
 def is_low_rank(A: Matrix, E: Matrix | None, inputs: int, outputs: int) -> bool:
     """Whether the low-rank solver is the one to try."""
     n = A.shape[0]
-    sparse = is_sparse(A) and (E is None or is_sparse(E))
+    sparse = has_few_entries(A) and (E is None or has_few_entries(E))
     return n >= (SPARSE_FROM if sparse else _FULL_FROM) and max(inputs, outputs) <= n // 12
 
 
@@ -86,7 +86,7 @@ def solve_riccati(
             if n > _CONFIRM_UP_TO:
                 raise
         except SolveError as error:
-            if n > DENSE_UP_TO and is_sparse(A):
+            if n > DENSE_UP_TO and has_few_entries(A):
                 raise SolveError(f"{error}; the dense solver takes over only up to {DENSE_UP_TO} states") from None
             if isinstance(error, Stalled) and error.factor is not None:
                 guess = mass.restricted(mass.apply(error.factor, transpose=True))

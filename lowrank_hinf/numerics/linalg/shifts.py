@@ -10,7 +10,7 @@ from ..runtime.checks import Array, Matrix, dense, transposed
 from ..runtime.memory import available
 from ..runtime.threads import Team
 from .constraint import Constraint
-from .factorization import Factorization, Family, does_not_fit, identity, is_definite, is_sparse
+from .factorization import Factorization, Family, does_not_fit, has_few_entries, identity, is_definite
 from .own_solver import Solver
 
 _GRID = 4.0  # the ratio of neighbouring real shifts: a coarser grid saves factorisations, and costs more steps
@@ -40,8 +40,8 @@ class Shifts:
     ) -> None:
         self.constraint = constraint
         self.solver = solver
-        self.A: Matrix = A if is_sparse(A) else dense(A)
-        self.E: Matrix | None = E if E is None or is_sparse(E) else dense(E)
+        self.A: Matrix = A if has_few_entries(A) else dense(A)
+        self.E: Matrix | None = E if E is None or has_few_entries(E) else dense(E)
         mass = identity(A.shape[0]) if E is None else self.E
         J, project = (None, None) if constraint is None else (constraint.J, constraint.project)
         self.family = Family(self.A, mass, J, solver, project)

@@ -28,7 +28,7 @@ class SolvePlan:
         solver = chosen_solver(mass.solver, pattern)
         if solver != "direct":
             words = "the system's own solver" if callable(solver) else "multigrid"
-            return cls(words, BYTES_AN_ENTRY * A.nnz, 0.0)
+            return cls(words, BYTES_AN_ENTRY * A.size, 0.0)
         each = 8.0 * A.shape[0] ** 2 if pattern is None else factor_bytes(pattern)
         if pattern is None or not (suits_multigrid(pattern) or pattern.multipliers):
             return cls("factorisation", FEWEST_FACTORS * each, each)

@@ -10,7 +10,7 @@ from scipy.sparse.csgraph import structural_rank
 from scipy.sparse.linalg import SuperLU, splu
 
 from ...errors import SolveError
-from ..runtime.checks import Array, Matrix
+from ..runtime.checks import Array, Matrix, Sparse
 from ..runtime.jit import inlined, kernel
 from .tall import solve_in_threads
 
@@ -80,7 +80,7 @@ def _superlu(matrix: Matrix, symmetric_pattern: bool, order: Array | None, thres
         raise (SolveError("the matrix is singular") if "singular" in str(error) else MemoryError(str(error))) from None
 
 
-def _triangle(factor: Matrix) -> tuple[Array, Array, Array, Array]:
+def _triangle(factor: Sparse) -> tuple[Array, Array, Array, Array]:
     """Compressed columns with a zero for each diagonal entry, and then the reciprocals of those."""
     parts = factor.indptr, factor.indices, factor.data
     return *parts, _take_diagonal(*parts)

@@ -8,9 +8,8 @@ from collections.abc import Callable
 from typing import TypeAlias
 
 import numpy as np
-import scipy.sparse as sp
 
-from ..runtime.checks import Array, Matrix
+from ..runtime.checks import Array, Matrix, Sparse, is_sparse
 from ..runtime.jit import lean_kernel
 from ..runtime.simd import WIDTH, load, plus_product, store, zeros
 from ..runtime.threads import THREADED_WORK, Team, across_columns
@@ -72,8 +71,8 @@ def column_norms(X: Array) -> Array:
 
 def applied(A: Matrix, X: Array) -> Array:
     """A X, for a dense or a sparse A."""
-    if not _suits_strips(A, X):
-        return A @ X if sp.issparse(A) or X.ndim == 1 else times(A, X)
+    if not (is_sparse(A) and _suits_strips(A, X)):
+        return A @ X if is_sparse(A) or X.ndim == 1 else times(A, X)
     if len(X) != A.shape[1]:
         raise ValueError(f"a matrix of shape {A.shape} cannot take {len(X)} rows")
     out, X = np.empty((A.shape[0], X.shape[1])), np.ascontiguousarray(X)
@@ -87,7 +86,7 @@ def applied(A: Matrix, X: Array) -> Array:
 
 def applied_transposed(A: Matrix, X: Array) -> Array:
     """Aᵀ X, for a dense or a sparse A."""
-    return A.T @ X if sp.issparse(A) else inner(A, X)
+    return A.T @ X if is_sparse(A) else inner(A, X)
 
 
 def solve_in_threads(
@@ -139,10 +138,10 @@ def _sparse_rows(starts: Array, indices: Array, values: Array, X: Array, out: Ar
                 store(out, row * width + s, width - s, total)
 
 
-def _suits_strips(A: Matrix, X: Array) -> bool:
+def _suits_strips(A: Sparse, X: Array) -> bool:
     wide = X.ndim == 2 and X.shape[1] >= _LEAST_COLUMNS
     is_real = X.dtype == A.dtype == float
-    return wide and is_real and sp.issparse(A) and A.format == "csr" and A.nnz * X.shape[1] >= _COMPILED_FROM
+    return wide and is_real and A.format == "csr" and A.nnz * X.shape[1] >= _COMPILED_FROM
 
 
 def _shape(X: Blocks) -> tuple[int, int]:

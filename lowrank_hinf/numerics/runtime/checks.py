@@ -1,7 +1,7 @@
 """Validation at the boundary: everything that passes is finite float64."""
 
 import numbers
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeGuard
 
 import numpy as np
 import scipy.sparse as sp
@@ -11,11 +11,17 @@ from ...errors import InputError
 from .memory import require
 
 Array: TypeAlias = NDArray[Any]
-Matrix: TypeAlias = Any  # a float64 ndarray or a SciPy CSR array
+Sparse: TypeAlias = sp.sparray  # in CSR form, unless it is said to be in another
+Matrix: TypeAlias = Array | Sparse  # of float64
 MatrixLike: TypeAlias = ArrayLike | sp.sparray | sp.spmatrix
 Values: TypeAlias = Array  # one for each state of a batch, and so a NumPy scalar for one state
 MOST_DEGREE = 100
 EPS = float(np.finfo(np.float64).eps)
+
+
+def is_sparse(value: object) -> TypeGuard[Sparse]:
+    """SciPy's test, in a form from which a type checker learns which kind of `Matrix` this is."""
+    return bool(sp.issparse(value))
 
 
 def numeric_array(name: str, value: object) -> Array:
@@ -44,7 +50,7 @@ def real_array(name: str, value: object, copy: bool = True) -> Array:
     return np.array(array.real, order="C", copy=True if copy else None)
 
 
-def real_sparse(name: str, value: Matrix) -> Matrix:
+def real_sparse(name: str, value: Sparse) -> Sparse:
     """A float64 CSR copy of a sparse matrix."""
     if value.ndim != 2:
         raise InputError(f"{name} must be a matrix, not of shape {value.shape}")
@@ -63,7 +69,7 @@ def real_sparse(name: str, value: Matrix) -> Matrix:
     return matrix
 
 
-def _is_canonical(matrix: Matrix) -> bool:
+def _is_canonical(matrix: Sparse) -> bool:
     """Whether a compressed matrix has its indices within bounds, sorted, and without duplicates."""
     pointers, indices = matrix.indptr, matrix.indices
     width = matrix.shape[matrix.format == "csr"]
@@ -76,7 +82,7 @@ def _is_canonical(matrix: Matrix) -> bool:
 
 def real_matrix(name: str, value: Matrix, vector: str | None = None) -> Matrix:
     """A float64 copy of a matrix, sparse if it came sparse. `vector` reads 1-D input as a "row" or a "column"."""
-    if sp.issparse(value) and value.ndim == 2:
+    if is_sparse(value) and value.ndim == 2:
         return real_sparse(name, value)
     array = real_array(name, value)
     if array.ndim < 2 and (vector or array.size == 1):
@@ -164,11 +170,11 @@ def tolerance(name: str, value: object, least: float) -> float:
 
 
 def dense(matrix: Matrix) -> Array:
-    if not sp.issparse(matrix):
+    if not is_sparse(matrix):
         return matrix
     require(8 * np.prod(matrix.shape, dtype=float), f"a dense matrix of shape {matrix.shape}")
     return matrix.toarray()
 
 
 def transposed(matrix: Matrix) -> Matrix:
-    return sp.csr_array(matrix.T) if sp.issparse(matrix) else matrix.T
+    return sp.csr_array(matrix.T) if is_sparse(matrix) else matrix.T

@@ -8,7 +8,7 @@ from math import comb, prod
 import numpy as np
 import scipy.sparse as sp
 
-from ..runtime.checks import Array, Matrix, dense
+from ..runtime.checks import Array, Matrix, dense, is_sparse
 from .indexing import multiplicities, sorted_indices
 from .packed import PackedCore, divide_by_multiplicities, monomial_sums
 
@@ -61,14 +61,14 @@ class FactoredMap:
 
     @property
     def is_zero(self) -> bool:
-        return any(not np.any(M.data if sp.issparse(M) else M) for M in (self.L, *self.factors))
+        return any(not np.any(M.data if is_sparse(M) else M) for M in (self.L, *self.factors))
 
     @property
     def monomials(self) -> Array | None:
         """The states that each point multiplies, as rows, if the factors do no more than pick states."""
-        if not all(sp.issparse(P) and (np.diff(P.indptr) == 1).all() and (P.data == 1).all() for P in self.factors):
+        if not all(is_sparse(P) and (np.diff(P.indptr) == 1).all() and (P.data == 1).all() for P in self.factors):
             return None
-        return np.repeat([P.indices for P in self.factors], self.powers, axis=0).T
+        return np.repeat([P.indices for P in filter(is_sparse, self.factors)], self.powers, axis=0).T
 
     @property
     def repeated_factors(self) -> list[Matrix]:
@@ -94,7 +94,7 @@ class FactoredMap:
             return self.from_factors(L, _selections(indices, n), complete=True)
         first, *others = self.repeated_factors
         L = first.T @ sp.diags_array(weights)
-        return self.from_factors(sp.csr_array(L) if sp.issparse(L) else L, others)
+        return self.from_factors(sp.csr_array(L) if is_sparse(L) else L, others)
 
     def between(self, left: Matrix | None, right: Matrix | None) -> "FactoredMap":
         """x -> left self(right x). Factors that only pick states stay so under a diagonal, which keeps them fast."""
@@ -124,6 +124,6 @@ def _selections(indices: Array, n: int) -> list[Matrix]:
 def _equal(first: Matrix, second: Matrix) -> bool:
     if first is second:
         return True
-    if sp.issparse(first) != sp.issparse(second):
+    if is_sparse(first) != is_sparse(second):
         return False
-    return (first != second).nnz == 0 if sp.issparse(first) else np.array_equal(first, second)
+    return (first != second).nnz == 0 if is_sparse(first) else np.array_equal(first, second)

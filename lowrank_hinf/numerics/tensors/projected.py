@@ -7,7 +7,7 @@ from itertools import product
 import numpy as np
 import scipy.sparse as sp
 
-from ..runtime.checks import Array
+from ..runtime.checks import Array, is_sparse
 from ..runtime.jit import lean_kernel
 from ..runtime.memory import require
 from ..runtime.progress import progress
@@ -116,7 +116,7 @@ class ProjectedMap:
 
     def _slices(self) -> Iterator[list[_Piece]]:
         L, left = self.source.L, self.left
-        if not sp.issparse(L):  # every row touches every point, so fold L into the left factor
+        if not is_sparse(L):  # every row touches every point, so fold L into the left factor
             L, left = sp.eye_array(L.shape[1], format="csr"), L.T @ left
         elif 2 * len(used := np.flatnonzero(np.diff(L.indptr))) < len(left):
             L, left = L[used], left[used]

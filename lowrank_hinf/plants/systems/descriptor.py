@@ -11,7 +11,7 @@ import scipy.sparse as sp
 
 from ...errors import InputError
 from ...numerics.linalg.mass import MassMatrix, SingularMass
-from ...numerics.runtime.checks import Array, Matrix, dense
+from ...numerics.runtime.checks import Array, Matrix, dense, is_sparse
 from ...numerics.runtime.memory import require
 from ...numerics.tensors.factored import FactoredMap
 from .dynamics import Dynamics
@@ -126,7 +126,7 @@ def _require_linear_algebra(name: str, term: FactoredMap, parts: Split) -> None:
 
 def _substituted(name: str, term: FactoredMap, rows: Array, w: Unknowns) -> tuple[FactoredTerm, FactoredTerm | None]:
     """The term at w = X x + U u: its part without u, and that linear in u, if it has one."""
-    L = sp.csr_array(term.L)[rows] if sp.issparse(term.L) else term.L[rows]
+    L = sp.csr_array(term.L)[rows] if is_sparse(term.L) else term.L[rows]
     require(8 * _DENSE_COPIES * L.shape[1] * len(rows) * len(term.factors), f"{name} in the differential states")
     images = {id(P): (_sparse_if_thin(P @ w.X), _product(P, w.U)) for P in term.factors}
     of_x, of_u = (list(side) for side in zip(*(images[id(P)] for P in term.repeated_factors), strict=True))

@@ -13,7 +13,7 @@ from ...numerics.linalg.mass import MassMatrix
 from ...numerics.linalg.own_solver import OwnSolver, Solver
 from ...numerics.linalg.pencil import Pencil
 from ...numerics.linalg.solve_plan import SolvePlan
-from ...numerics.runtime.checks import Array, Matrix, dense, transposed
+from ...numerics.runtime.checks import Array, Matrix, dense, is_sparse, transposed
 from ..recording.operations import NUMPY, Operations
 from .polynomial_term import PolynomialTerm, for_products
 from .protocol import NoSeries, Term, Terms
@@ -205,7 +205,7 @@ class Dynamics:
 
 
 def _plus(matrix: Matrix, parts: list[Matrix]) -> Matrix:
-    return sum((sp.csr_array(part) if sp.issparse(matrix) else dense(part) for part in parts), matrix)
+    return sum((sp.csr_array(part) if is_sparse(matrix) else dense(part) for part in parts), matrix)
 
 
 def coupled_groups(matrices: list[Matrix | None], J: Matrix | None, n: int) -> Array:

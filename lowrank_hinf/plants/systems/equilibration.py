@@ -13,7 +13,7 @@ from scipy.sparse.csgraph import min_weight_full_bipartite_matching
 from scipy.sparse.linalg import cg
 
 from ...numerics.linalg.factorization import factorize
-from ...numerics.runtime.checks import Array, Matrix, dense
+from ...numerics.runtime.checks import Array, Matrix, Sparse, dense, is_sparse
 from ...numerics.tensors.factored import FactoredMap
 from .dynamics import Dynamics, coupled_groups
 from .polynomial_term import PolynomialTerm
@@ -151,7 +151,7 @@ def _entries(
         """One for each point, by the geometric means over the states that it reads and the rows that it adds to."""
         count = term.L.shape[1]
         chosen = np.random.default_rng(0).permutation(count)[: _POINTS_A_STATE * n + _FEWEST_POINTS]
-        logarithms, rows = _means(sp.csr_array(term.L.T)[chosen] if sp.issparse(term.L) else term.L.T[chosen])
+        logarithms, rows = _means(sp.csr_array(term.L.T)[chosen] if is_sparse(term.L) else term.L.T[chosen])
         slopes = sp.csr_array((len(chosen), n)) if is_output else -rows @ governed
         logarithms -= 0 if is_output else rows @ pivots.exponents
         for factor, power in zip(term.factors, term.powers, strict=True):
@@ -250,7 +250,7 @@ def _row_maxima(matrix: Matrix) -> Array:
     return np.ravel(dense(abs(matrix).max(axis=1)))
 
 
-def _logarithms(matrix: Matrix) -> Matrix:
+def _logarithms(matrix: Matrix) -> Sparse:
     """Of the nonzero entries."""
     entries = sp.csr_array(matrix, copy=True)
     entries.eliminate_zeros()
@@ -258,7 +258,7 @@ def _logarithms(matrix: Matrix) -> Matrix:
     return entries
 
 
-def _means(matrix: Matrix) -> tuple[Array, Matrix]:
+def _means(matrix: Sparse) -> tuple[Array, Sparse]:
     """For each row the mean logarithm of its nonzero entries, or NaN, and the matrix that takes a mean over those."""
     entries = _logarithms(matrix)
     counts = np.diff(entries.indptr)

@@ -8,6 +8,7 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 import scipy.sparse as sp
 
+from ...numerics.runtime.checks import is_sparse
 from .records import record_of_others
 from .system import System
 
@@ -40,7 +41,7 @@ def _parts(value: object) -> list[object]:
         return [*sorted(map(fingerprint, value))]
     if isinstance(value, np.ndarray):
         return [value.shape, value.ravel().tolist()]
-    if hasattr(type(value), "__array__") and not sp.issparse(value):
+    if hasattr(type(value), "__array__") and not is_sparse(value):
         return [np.asarray(value)]
     if isinstance(value, Mapping):
         return [(key, value[key]) for key in sorted(value, key=str)]

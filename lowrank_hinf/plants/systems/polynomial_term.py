@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from ...numerics.runtime.checks import Array, Matrix, dense
+from ...numerics.runtime.checks import Array, Matrix, dense, is_sparse
 from ...numerics.runtime.memory import require
 from ...numerics.runtime.threads import THREADED_WORK, map_in_order
 from ...numerics.tensors.factored import FactoredMap, power_product
@@ -26,7 +26,7 @@ class PolynomialTerm(FactoredMap, Term):
     def of(cls, term: FactoredMap) -> "PolynomialTerm":
         if isinstance(term, cls):
             return term
-        L, *factors = (sp.csr_array(M) if sp.issparse(M) else M for M in (term.L, *term.factors))
+        L, *factors = (sp.csr_array(M) if is_sparse(M) else M for M in (term.L, *term.factors))
         return cls(L, tuple(factors), term.powers, term.complete)
 
     def __call__(self, X: Array, ops: Operations = NUMPY) -> Array:
@@ -89,7 +89,7 @@ class PolynomialTerm(FactoredMap, Term):
 
     @cached_property
     def _pieces(self) -> list[SparsePiece]:
-        return sparse_pieces(self) if all(map(sp.issparse, self.matrices)) else []
+        return sparse_pieces(self) if all(map(is_sparse, self.matrices)) else []
 
     @cached_property
     def _pattern(self) -> Array:
@@ -120,7 +120,7 @@ class PolynomialTerm(FactoredMap, Term):
             if weights:
                 adjoint[result[0].columns] += result[2]
 
-        map_in_order(compute, commit, self._pieces, 8 * self.L.nnz * value.shape[1] > THREADED_WORK)
+        map_in_order(compute, commit, self._pieces, 8 * self.L.size * value.shape[1] > THREADED_WORK)
         return value, adjoint
 
 
@@ -146,12 +146,12 @@ class Along:
 
 def for_products(matrices: list[Matrix]) -> list[Matrix]:
     """Dense if they are all small or full."""
-    sparse = (sp.issparse(M) and M.shape[0] * M.shape[1] > max(_DENSE_ENTRIES, 2 * M.nnz) for M in matrices)
+    sparse = (is_sparse(M) and M.shape[0] * M.shape[1] > max(_DENSE_ENTRIES, 2 * M.nnz) for M in matrices)
     return matrices if any(sparse) else list(map(dense, matrices))
 
 
 def _rows_times(weights: Array, matrix: Matrix) -> Matrix:
-    if not sp.issparse(matrix):
+    if not is_sparse(matrix):
         return weights[:, None] * matrix
     values = matrix.data * np.repeat(weights, np.diff(matrix.indptr))
     return sp.csr_array((values, matrix.indices, matrix.indptr), matrix.shape)

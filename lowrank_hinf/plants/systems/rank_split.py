@@ -10,7 +10,7 @@ from scipy.sparse.csgraph import connected_components
 from ...errors import TooLargeError
 from ...numerics.linalg.mass import MassMatrix, SingularMass
 from ...numerics.linalg.riccati import DENSE_UP_TO
-from ...numerics.runtime.checks import Array, Matrix
+from ...numerics.runtime.checks import Array, Matrix, Sparse
 
 NEGLIGIBLE = 1e-12  # of its parts, or of a matrix whose rows and columns are of size 1: what has cancelled to rounding
 _EQUILIBRATIONS = 12
@@ -58,7 +58,7 @@ def _is_regular(E: Matrix) -> bool:
         return False
 
 
-def _split_block(E: Matrix, rows: Array, columns: Array, right: Matrix, left: Matrix) -> tuple[Array, Array]:
+def _split_block(E: Sparse, rows: Array, columns: Array, right: Matrix, left: Matrix) -> tuple[Array, Array]:
     """Its pivots, by a QR factorisation with pivoting on either side. Enters its null vectors in `right` and `left`."""
     if len(rows) == len(columns) == 1:
         return rows, columns

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ...errors import InputError
-from ...numerics.runtime.checks import Array, Matrix, dense
+from ...numerics.runtime.checks import Array, Matrix, dense, is_sparse
 from ...numerics.tensors.factored import FactoredMap
 from ..recording.differences import differences
 from ..recording.expansion import expanded
@@ -61,7 +61,7 @@ class RecordedTerm(Term):
     def jacobian(self, x: Array) -> Matrix:
         (L, P), (rows, columns, tape) = self._matrices, self._derivatives
         values = self._run(tape, P @ x[:, None], NUMPY)[:, 0]
-        if sp.issparse(L):
+        if is_sparse(L):
             return L @ sp.csr_array((values, (rows, columns)), shape=(L.shape[1], P.shape[0])) @ P
         return L[:, rows] * values @ P[columns]
 

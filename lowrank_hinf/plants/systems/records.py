@@ -16,7 +16,7 @@ import scipy.sparse as sp
 
 from ...errors import InputError
 from ...numerics.linalg.own_solver import NAMES
-from ...numerics.runtime.checks import Matrix, real_matrix
+from ...numerics.runtime.checks import Matrix, is_sparse, real_matrix
 from ..recording.recorder import Recorder
 from .polynomial_term import PolynomialTerm
 from .protocol import Term, Terms
@@ -85,7 +85,7 @@ def others_from(record: Mapping[str, Matrix]) -> Terms[Term]:
 
 def _matrix(name: str, value: Matrix) -> Matrix:
     """The constants of a recorded function may be infinite, as the bounds of `numpy.clip` are."""
-    return real_matrix(name, value) if sp.issparse(value) else np.atleast_2d(value).astype(float, casting="same_kind")
+    return real_matrix(name, value) if is_sparse(value) else np.atleast_2d(value).astype(float, casting="same_kind")
 
 
 def _term_from(record: Mapping[str, Matrix]) -> Term:

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import scipy.sparse as sp
 
-from ...numerics.runtime.checks import Array, Matrix
+from ...numerics.runtime.checks import Array, Matrix, is_sparse
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +56,7 @@ def scaled(rows: Scale, matrix: Matrix | None, columns: Scale) -> Matrix:
     """The product of the three, sparse if the matrix is. None stays."""
     if matrix is None or (rows.values is None and columns.values is None):
         return matrix
-    if not sp.issparse(matrix):
+    if not is_sparse(matrix):
         return rows.times(columns.times(matrix.T).T)
     matrix = matrix if rows.values is None else rows.matrix @ matrix
     return sp.csr_array(matrix if columns.values is None else matrix @ columns.matrix)

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ...errors import InputError
-from ...numerics.runtime.checks import Matrix, MatrixLike, integer, real_matrix, square_matrix
+from ...numerics.runtime.checks import Matrix, MatrixLike, integer, is_sparse, real_matrix, square_matrix
 from .terms import FactoredTerm, GivenTerm, SparseTerm, TermLike, checked_term, term_entries
 
 
@@ -33,16 +33,14 @@ def first_order(
     identity = sp.eye_array(size)
     A = sp.block_array([[None, identity], [-sp.csr_array(stiffness), -sp.csr_array(damping)]], format="csr")
     E = sp.block_diag([identity, sp.csr_array(mass)], format="csr")
-    if not (sp.issparse(mass) or sp.issparse(stiffness)):
+    if not (is_sparse(mass) or is_sparse(stiffness)):
         A, E = A.toarray(), E.toarray()
     terms = {p: _force(f"F[{p}]", term, size, integer("a degree in F", p, 2)) for p, term in (F or {}).items()}
     return A, _on_velocities(forces), None if outputs is None else _of_state("C", outputs, size), terms, E
 
 
 def _on_velocities(rows: Matrix) -> Matrix:
-    return (
-        sp.vstack([sp.csr_array(rows.shape), rows], format="csr") if sp.issparse(rows) else np.vstack([0 * rows, rows])
-    )
+    return sp.vstack([sp.csr_array(rows.shape), rows], format="csr") if is_sparse(rows) else np.vstack([0 * rows, rows])
 
 
 def _of_state(name: str, matrix: Matrix, size: int) -> Matrix:
@@ -54,7 +52,7 @@ def _of_state(name: str, matrix: Matrix, size: int) -> Matrix:
         return matrix
     return (
         sp.hstack([matrix, sp.csr_array(matrix.shape)], format="csr")
-        if sp.issparse(matrix)
+        if is_sparse(matrix)
         else np.hstack([matrix, 0 * matrix])
     )
 

@@ -10,7 +10,7 @@ from typing import NamedTuple, Self
 import numpy as np
 import scipy.sparse as sp
 
-from ...numerics.runtime.checks import Array, Matrix
+from ...numerics.runtime.checks import Array, Sparse
 from ...numerics.runtime.jit import inlined, lean_kernel
 from ...numerics.runtime.simd import WIDTH, load, plus_product, store, zeros
 from ...numerics.tensors.factored import FactoredMap
@@ -30,8 +30,8 @@ class SparsePiece:
 
     rows: slice | Array
     columns: slice | Array
-    by_point: Matrix
-    factors: Matrix
+    by_point: Sparse
+    factors: Sparse
     powers: tuple[int, ...]
 
     def at_order(self, x: Series, weights: Series, order: int) -> tuple[Array, Array]:
@@ -57,7 +57,7 @@ def sparse_pieces(term: FactoredMap) -> list[SparsePiece]:
     return pieces
 
 
-def _rows(matrix: Matrix, start: int, stop: int) -> Matrix:
+def _rows(matrix: Sparse, start: int, stop: int) -> Sparse:
     """Of a CSR matrix, whose entries they share."""
     pointers = matrix.indptr[start : stop + 1]
     entries = slice(pointers[0], pointers[-1])
@@ -68,7 +68,7 @@ def _rows(matrix: Matrix, start: int, stop: int) -> Matrix:
     return rows
 
 
-def _compacted(matrix: Matrix) -> tuple[slice | Array, Matrix]:
+def _compacted(matrix: Sparse) -> tuple[slice | Array, Sparse]:
     """The columns that a CSR matrix uses, as a slice if they lie close together, and the matrix on those alone."""
     used, renumbered = np.unique(matrix.indices, return_inverse=True)
     low, high = (int(used[0]), int(used[-1]) + 1) if len(used) else (0, 0)

@@ -14,7 +14,7 @@ from ...errors import InputError
 from ...numerics.linalg import multigrid
 from ...numerics.linalg.mass import MassMatrix
 from ...numerics.linalg.own_solver import NAMES, Solver
-from ...numerics.runtime.checks import Array, Matrix, MatrixLike, dense, real_matrix, square_matrix, vector
+from ...numerics.runtime.checks import Array, Matrix, MatrixLike, dense, is_sparse, real_matrix, square_matrix, vector
 from .dropped import Dropped
 from .dynamics import Dynamics
 from .equilibration import equilibration
@@ -228,7 +228,7 @@ class System:
         parts = [f"n={self.n}", f"inputs={self.inputs}", f"outputs={self.outputs}"]
         parts += [f"{letter}={list(terms)}" for letter, terms in self._terms.items() if terms]
         parts += [] if self._field.fault is None else ["not at rest"]
-        parts += ["sparse" if sp.issparse(self.A) else "dense"] + ([] if self.E is None else ["mass matrix"])
+        parts += ["sparse" if is_sparse(self.A) else "dense"] + ([] if self.E is None else ["mass matrix"])
         parts += [] if self.D is None else ["feedthrough"]
         parts += [] if self.J is None else [f"constraints={self.J.shape[0]}"]
         return f"{type(self).__name__}({', '.join(parts)})"
@@ -297,7 +297,7 @@ def is_truncated(system: System) -> bool:
 
 def _feedthrough(value: MatrixLike, outputs: int, m: int) -> Array | None:
     D = real_matrix("D", value, "column" if m == 1 else "row")
-    zero = not (D.count_nonzero() if sp.issparse(D) else D.any())
+    zero = not (D.count_nonzero() if is_sparse(D) else D.any())
     if D.shape != (outputs, m) and not (zero and D.shape == (1, 1)):
         raise InputError(
             f"D must have shape {(outputs, m)}, a row for each output and a column for each input, not {D.shape}"

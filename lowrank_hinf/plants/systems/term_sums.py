@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from ...numerics.runtime.checks import Array, Matrix, dense
+from ...numerics.runtime.checks import Array, Matrix, dense, is_sparse
 from ...numerics.tensors.factored import FactoredMap
 from .terms import FactoredTerm, GivenTerm, SparseTerm
 
@@ -59,6 +59,6 @@ def _factored(parts: list[Part], m: int) -> FactoredTerm:
 
 
 def _stacked(blocks: list[Matrix]) -> Matrix:
-    if any(map(sp.issparse, blocks)):
+    if any(map(is_sparse, blocks)):
         return sp.vstack([sp.csr_array(block) for block in blocks], format="csr")
     return np.vstack([dense(block) for block in blocks])

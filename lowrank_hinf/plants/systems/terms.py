@@ -8,7 +8,17 @@ import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
 from ...errors import InputError
-from ...numerics.runtime.checks import Array, Matrix, MatrixLike, dense, integer, real_array, real_matrix, real_sparse
+from ...numerics.runtime.checks import (
+    Array,
+    Matrix,
+    MatrixLike,
+    dense,
+    integer,
+    is_sparse,
+    real_array,
+    real_matrix,
+    real_sparse,
+)
 from ...numerics.runtime.memory import require
 from ...numerics.tensors.factored import FactoredMap
 from ...numerics.tensors.indexing import packed_size, sorted_indices
@@ -135,7 +145,7 @@ def checked_term(name: str, term: GivenTerm, rows: int, widths: tuple[int, ...])
         _require_shape(name, "column counts of the factors", tuple(P.shape[1] for P in term.factors), widths)
         return term
     flat = (rows, int(np.prod(widths, dtype=object)))
-    if sp.issparse(term):
+    if is_sparse(term):
         if (term.ndim > 2 and term.shape == (rows, *widths)) or (rows == 1 and term.shape in (flat[::-1], flat[1:])):
             term = sp.coo_array(term).reshape(flat)
         _refuse_monomials(name, term.shape, flat, widths)

@@ -8,7 +8,7 @@ There the noise is first confined to the low modes of the mesh, which the graph 
 import numpy as np
 import scipy.sparse as sp
 
-from ...numerics.linalg.factorization import factorize, is_sparse, solved
+from ...numerics.linalg.factorization import factorize, has_few_entries, solved
 from ...numerics.linalg.gramians import Gramians
 from ...numerics.linalg.ladder import ROUGHLY
 from ...numerics.linalg.lowrank import unit_norm
@@ -114,7 +114,7 @@ def _mesh_modes(loop: Pencil, passes: int) -> Array | None:
     The resolvent then gives them the model's boundary conditions, but is not to change their weights.
     """
     A, E = loop.shifts.A, loop.shifts.family.E
-    if not (is_sparse(A) and is_sparse(E)):
+    if not (has_few_entries(A) and has_few_entries(E)):
         return None
     edges = sp.csr_array((abs(A) + abs(A).T + abs(E) + abs(E).T) > 0, dtype=float)
     laplacian = sp.csr_array(sp.diags_array(edges.sum(axis=1)) - edges)

@@ -3,14 +3,13 @@
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.sparse as sp
 
 from ...numerics.kronecker.sparse import INNER_STEPS, KEPT_DIRECTIONS
-from ...numerics.linalg.factorization import is_sparse
+from ...numerics.linalg.factorization import has_few_entries
 from ...numerics.linalg.gramians import SCHUR_ARRAYS
 from ...numerics.linalg.shifts import MEMORY_SHARE, TYPICAL_FACTORS
 from ...numerics.linalg.solve_plan import FEWEST_FACTORS
-from ...numerics.runtime.checks import Array
+from ...numerics.runtime.checks import Array, is_sparse
 from ...numerics.runtime.memory import available
 from ...numerics.tensors.monomials import place_counts, weight_counts
 from ...plants.systems.dynamics import Dynamics
@@ -52,7 +51,7 @@ def optional_bytes(dynamics: Dynamics, degree: int, needed: float) -> float:
     That is more factorisations, wider batches of trajectories, and the Schur form of a small model that oscillates.
     """
     n = dynamics.n
-    factors = TYPICAL_FACTORS if is_sparse(dynamics.A) else _TYPICAL_DENSE_FACTORS
+    factors = TYPICAL_FACTORS if has_few_entries(dynamics.A) else _TYPICAL_DENSE_FACTORS
     if len(nonzero_degrees(dynamics, degree)) > 1 and dissipates(dynamics):
         factors = _FACTORS_IN_ONE_SPACE
     wanted = (factors - FEWEST_FACTORS) * dynamics.solves.factor_bytes + min(BATCH_BYTES, 8 * n * _BATCH_VECTORS)
@@ -99,7 +98,7 @@ def sparse_cost(dynamics: Dynamics, degree: int, weights: Array, level: int) -> 
     flops = 0.0
     for term in terms.every():
         nbytes += 16 * size * monomials[term.degree] + 16 * size * min(term.L.shape[1] * len(term.factors), 2**19)
-        work = term.L.nnz * len(term.factors) * 4 if sp.issparse(term.L) else 0
+        work = term.L.nnz * len(term.factors) * 4 if is_sparse(term.L) else 0
         flops += 4 * (n * size + work) * monomials[term.degree]
     for k in degrees:
         drift = sum(pairs(p, k) for p in {term.degree for term in terms.F} if p < k)

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
 from ...errors import InputError
-from ...numerics.runtime.checks import Array, Matrix, MatrixLike, dense, numbered, real_matrix, real_number
+from ...numerics.runtime.checks import Array, Matrix, MatrixLike, dense, is_sparse, numbered, real_matrix, real_number
 from ...plants.systems.polynomial_term import PolynomialTerm
 from ...plants.systems.scaling import ONE, Scale, Scaling, scaled
 from ...plants.systems.system import System, checked_system
@@ -121,14 +121,14 @@ def checked_disturbances(value: ArrayLike | None, inputs: int) -> tuple[int, ...
 def _symmetric(name: str, value: MatrixLike, size: int, what: str) -> Matrix:
     """The symmetric part, which has the same quadratic form."""
     expected = f"{name} must be a scalar or have shape {(size, size)}, a row and a column for each {what}"
-    if not sp.issparse(value) and np.ndim(value) == 1 and np.size(value) > 1:
+    if not is_sparse(value) and np.ndim(value) == 1 and np.size(value) > 1:
         raise InputError(f"{expected}, not {np.shape(value)}; pass numpy.diag({name}) for a diagonal one")
     matrix = real_matrix(name, value)
     if matrix.shape == (1, 1):
         return sp.csr_array(float(matrix[0, 0]) * sp.eye_array(size))
     if matrix.shape != (size, size):
         raise InputError(f"{expected}, not {matrix.shape}")
-    return sp.csr_array((matrix + matrix.T) / 2) if sp.issparse(matrix) else (matrix + matrix.T) / 2
+    return sp.csr_array((matrix + matrix.T) / 2) if is_sparse(matrix) else (matrix + matrix.T) / 2
 
 
 def _cross(value: MatrixLike, n: int, m: int) -> Array | None:

@@ -14,7 +14,7 @@ from ...numerics.linalg.lyapunov_operator import Remembering
 from ...numerics.linalg.riccati import DENSE_UP_TO, in_standard_form, is_low_rank, require_dense_riccati, solve_riccati
 from ...numerics.linalg.riccati_dense import solve_dense_riccati, unreachable_mode
 from ...numerics.linalg.riccati_gain import solve_gain
-from ...numerics.runtime.checks import EPS, Array, Matrix, dense
+from ...numerics.runtime.checks import EPS, Array, Matrix, dense, is_sparse
 from ...numerics.runtime.threads import own_threads
 from ...plants.systems.dynamics import Dynamics
 from .equation import Equation, GammaTooSmall
@@ -106,7 +106,7 @@ def _standard(equation: Equation) -> _Standard:
             C = dense(C) + U @ vectors * (np.sqrt(np.maximum(1 + values, 0)) - 1) @ (C.T @ U @ vectors).T
         return _Standard(B, C, gain)
     require_dense_riccati(equation.dynamics.n)
-    Q = dense(sp.csr_array(C.T @ C) if cost.Q is None and sp.issparse(C) else C.T @ C if cost.Q is None else cost.Q)
+    Q = dense(sp.csr_array(C.T @ C) if cost.Q is None and is_sparse(C) else C.T @ C if cost.Q is None else cost.Q)
     removed = np.zeros_like(Q) if cross is None else gain @ cross.T
     rows, signs = _signed_rows(Q, removed)
     return _Standard(B, rows, gain, signs)

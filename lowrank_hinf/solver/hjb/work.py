@@ -1,9 +1,8 @@
 """Memory and work of the recursion, estimated from sizes alone."""
 
-import scipy.sparse as sp
-
 from ...errors import TooLargeError
 from ...numerics.linalg.riccati import dense_riccati_bytes
+from ...numerics.runtime.checks import is_sparse
 from ...numerics.runtime.memory import require
 from ...numerics.tensors.indexing import packed_size
 from ...numerics.tensors.packed_algebra import STORED_BYTES
@@ -48,7 +47,7 @@ def packed_cost(dynamics: Dynamics, degree: int, size: int) -> tuple[float, floa
         points = term.L.shape[1] * len(term.factors)
         blocked = stored > STORED_BYTES and not term.complete and n <= 2 * size
         nbytes += 16 * points * size if blocked else 2 * stored + 16 * size * min(points, 2**19)
-        work = term.L.nnz * len(term.factors) * 4 if sp.issparse(term.L) else 0
+        work = term.L.nnz * len(term.factors) * 4 if is_sparse(term.L) else 0
         flops += 2 * (n * size + work) * packed_size(size, term.degree)
     for k in degrees:
         # Each pair of monomials in a product costs its inner dimension, and about 20 more to put it in its place.
