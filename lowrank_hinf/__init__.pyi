@@ -6,6 +6,7 @@ from .closed_loop.fitting.fit import fit_controller as fit_controller
 from .closed_loop.optimal.solve import optimal_trajectory as optimal_trajectory
 from .closed_loop.optimal.solve import truncation_error as truncation_error
 from .closed_loop.robust.controller import hinf_controller as hinf_controller
+from .closed_loop.robust.controller import hinfsyn as hinfsyn
 from .closed_loop.robust.limits import smallest_gamma as smallest_gamma
 from .closed_loop.simulation.simulate import simulate as simulate
 from .errors import AccuracyWarning as AccuracyWarning

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import scipy.sparse as sp
 
-from ..closed_loop.robust.result import HinfController
+from ..closed_loop.robust.result import HinfController, design_of
 from ..closed_loop.simulation.sampled import SampledController, Sensors, parts_of
 from ..errors import InputError
 from ..numerics.runtime.checks import Array, MatrixLike
@@ -145,7 +145,7 @@ def controller_to_nlsys(
 
     Parameters
     ----------
-    controller : from `Energy.controller`, `fit_controller`, `output_feedback` or `hinf_controller`
+    controller : from `Energy.controller`, `fit_controller`, `output_feedback`, `hinf_controller` or `hinfsyn`
     name : str, optional
 
     Returns
@@ -169,11 +169,12 @@ def to_state_space(controller: HinfController, name: str | None = None) -> "Stat
     """A `StateSpace` from the outputs y[i] to the controls u[j], numbered as in the system.
 
     If it was made with sensors of its own, its inputs are named sensor[i], and `system_to_nlsys` can give those.
-    The controller's sign is its own: close the loop with ``control.feedback(plant, K, sign=1)``.
+    The controller's sign is its own: close the loop with ``control.feedback(plant, K, sign=1)``, or that of a
+    generalised plant with ``plant.lft(K)``.
 
     Parameters
     ----------
-    controller : from `hinf_controller`
+    controller : from `hinf_controller` or `hinfsyn`
     name : str, optional
 
     Returns
@@ -182,15 +183,16 @@ def to_state_space(controller: HinfController, name: str | None = None) -> "Stat
     """
     if not isinstance(controller, HinfController):
         raise InputError(
-            f"controller must come from hinf_controller, not be a {type(controller).__name__}; see controller_to_nlsys"
+            f"controller must come from hinf_controller or hinfsyn, not be a {type(controller).__name__}; see "
+            "controller_to_nlsys"
         )
     outputs = [f"u[{j}]" for j in range(controller.system.inputs) if j not in controller.disturbances]
     return _control.ss(
         controller.A,
         controller.B,
         controller.C,
-        0,
-        inputs=_measured(controller.system, controller._plant.sensors),
+        controller.D,
+        inputs=_measured(controller.system, design_of(controller).wiring.sensors),
         outputs=outputs,
         name=name,
         dt=0,
@@ -225,7 +227,9 @@ def _measured(system: System, sensors: Sensors) -> list[str]:
         and system.D is None
         and not dynamics_of(system).terms.H
     )
-    return _signals("y" if is_output else "sensor", len(sensors.noise))
+    return (
+        _signals("y", system.outputs)[sensors.first_output :] if is_output else _signals("sensor", len(sensors.noise))
+    )
 
 
 def _signals(letter: str, count: int) -> list[str]:

@@ -1,17 +1,19 @@
 """The call that finds the rightmost poles of an open or a closed loop."""
 
+from dataclasses import replace
+
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ..closed_loop.robust.measuring import closed_pencil
-from ..closed_loop.robust.result import HinfController, wiring_of
+from ..closed_loop.robust.plant import LinearSystem, for_feedthrough
+from ..closed_loop.robust.result import HinfController, design_of
 from ..errors import InputError, out_of_memory, warn_accuracy
 from ..numerics.linalg.pencil import Pencil
 from ..numerics.linalg.spectrum import rightmost
 from ..numerics.runtime.checks import Array, dense, integer, real_matrix
 from ..numerics.runtime.threads import own_threads
-from ..plants.systems.dynamics import Dynamics
-from ..plants.systems.scaling import scaled
+from ..plants.systems.scaling import ONE, scaled
 from ..plants.systems.system import System, dynamics_of
 from ..solver.energy.function import Energy
 from ..solver.feedback.controller import Controller
@@ -51,7 +53,7 @@ def poles(
     count = integer("count", count, 1)
     model.taylor(1)  # refuses a plant that is not at rest
     with own_threads(), out_of_memory("finding the poles", "ask for fewer"):
-        values, modes, radius = rightmost(_loop(model, controller), count)
+        values, modes, radius = rightmost(_loop(system, controller), count)
     if radius < np.inf:
         warn_accuracy(
             f"these are the rightmost poles among those within {radius:.3g} of the origin, and a few beyond. Many lie "
@@ -60,20 +62,30 @@ def poles(
     return values, _normalised(model.scaling.states.times(modes[: model.n]).T.astype(complex))
 
 
-def _loop(model: Dynamics, controller: object) -> Pencil:
+def _loop(system: System, controller: object) -> Pencil:
+    model = dynamics_of(system)
     if controller is None:
         return model.pencil()
     n, m = model.B.shape
     scaling = model.scaling
     if isinstance(controller, HinfController):
-        if controller.system.B.shape != (n, m):
-            raise InputError(f"controller is that of {controller.system!r}, and not of {n} states and {m} inputs")
-        controls, sensors = wiring_of(controller)
-        pushes = scaling.inputs.over(dense(model.B).T).T[:, controls]
-        reads = scaling.states.times(sensors.T @ controller.B.T).T
-        return closed_pencil(model, pushes, controller.A, controller.C, reads)
+        return _loop_with_memory(system, controller)
     gain = dense(scaled(scaling.inputs.inverse, _gain(controller, n, m), scaling.states))
     return model.pencil().with_feedback(dense(model.B), np.ascontiguousarray(gain.T))
+
+
+def _loop_with_memory(system: System, controller: HinfController) -> Pencil:
+    """A controller that measures outputs gets those of this system, which need not be the one it was made for."""
+    wiring = replace(design_of(controller).wiring, system=system)
+    own = controller.system
+    has_its_outputs = wiring.sensors.matrix is not None or system.outputs == own.outputs
+    if own.B.shape != system.B.shape or not has_its_outputs:
+        raise InputError(f"controller is that of {own!r}, and not of {system!r}")
+    model = dynamics_of(system)
+    Bu = model.scaling.inputs.over(dense(model.B).T).T[:, wiring.controls]
+    Cy = scaled(ONE, wiring.sensor_matrix(), model.scaling.states)
+    K = LinearSystem(controller.A, controller.B, controller.C, controller.D)
+    return closed_pencil(model.A, model.mass, Bu, Cy, for_feedthrough(K, -wiring.feedthrough()))
 
 
 def _gain(controller: object, n: int, m: int) -> Array:

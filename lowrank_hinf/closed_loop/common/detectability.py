@@ -13,7 +13,9 @@ _MIXED_FROM = 12 * _MIXTURES  # states; a smaller model is solved densely, at a 
 _RESIDUAL = 1e-4  # of the Riccati equation, of which only the existence of a solution matters
 
 
-def require_detectable(measurement_model: Dynamics, basis: Array | None = None) -> None:
+def require_detectable(
+    measurement_model: Dynamics, basis: Array | None = None, advice: str = "add or move a sensor"
+) -> None:
     """Refuse sensors for which the Riccati equation of a Kalman filter has no solution.
 
     The outputs of the model are the sensors. A projection brings its `basis`, so that the message names the states of
@@ -32,8 +34,7 @@ def require_detectable(measurement_model: Dynamics, basis: Array | None = None) 
         if failure.cause == "unstabilisable":
             states = failure.states if basis is None else states_in(basis @ failure.args[2])
             raise InfeasibleError(
-                f"no sensor sees the mode at {failure.mode}{states}, which does not decay by itself; add or "
-                "move a sensor"
+                f"no sensor sees the mode at {failure.mode}{states}, which does not decay by itself; {advice}"
             ) from None
     except SolveError:  # this says nothing of the sensors, and the design measures its own closed loop
         return

@@ -1,1 +1,1 @@
-"""H∞ control from sensors: the limits of gamma, and a linear controller that is measured on the full plant."""
+"""Linear H∞ control: the limits of gamma, and a controller that is measured on the full plant."""

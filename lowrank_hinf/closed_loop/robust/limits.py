@@ -12,9 +12,10 @@ from ...solver.hjb.equation import Equation
 from ...solver.hjb.feasibility import energy_limit
 from ...solver.hjb.game_limit import game_limit
 from ...solver.hjb.running_cost import RunningCost
-from .plant import Plant
-from .synthesis import controller_limit
+from .problem import HinfProblem, Wiring
+from .synthesis import Synthesis
 
+# The arguments that each kind takes; the kinds of energy take none.
 _TAKEN = {"regulator": ("disturbances", "Q", "R", "N"), "controller": ("disturbances", "sensors", "noise")}
 
 
@@ -56,7 +57,8 @@ def smallest_gamma(
     if not isinstance(kind, str) or kind not in ("future", "past", "dual", *_TAKEN):
         raise InputError(f"kind must be 'future', 'past', 'dual', 'regulator' or 'controller', not {kind!r}")
     given = {"disturbances": disturbances, "sensors": sensors, "noise": noise, "Q": Q, "R": R, "N": N}
-    if extra := [name for name, value in given.items() if value is not None and name not in _TAKEN.get(kind, ())]:
+    extra = [name for name, value in given.items() if value is not None and name not in _TAKEN.get(kind, ())]
+    if extra:
         kinds = " or ".join(repr(other) for other, names in _TAKEN.items() if extra[0] in names)
         raise InputError(f"{extra[0]} applies to kind={kinds}, not to {kind!r}")
     if kind not in _TAKEN:
@@ -65,10 +67,10 @@ def smallest_gamma(
         raise InputError("kind='regulator' needs disturbances, the list of the inputs that are not controls")
     with blas_for(checked_system(system).n):
         if kind == "controller":
-            plant = Plant.checked(system, disturbances, sensors, 1.0 if noise is None else noise)
-            limit = controller_limit(plant.projection[0])
+            problem = HinfProblem.of(Wiring.of_sensors(system, disturbances, sensors, 1.0 if noise is None else noise))
+            limit = Synthesis(problem.small, problem.basis).limit
         else:
-            cost = RunningCost.checked(system, Q, R, N, None, None, disturbances, 1.0)
+            cost = RunningCost.checked(system, Q, R, N, disturbances=disturbances, gamma=1.0)
             limit = game_limit(Equation.of_regulator(system, cost))
     if limit.doubt:
         warn_accuracy(limit.doubt)

@@ -8,62 +8,73 @@ import scipy.linalg
 import scipy.sparse as sp
 
 from ...numerics.linalg.constraint import Constraint
+from ...numerics.linalg.mass import MassMatrix
 from ...numerics.linalg.own_solver import bordered_solver
 from ...numerics.linalg.pencil import Pencil
 from ...numerics.linalg.riccati import in_standard_form, is_low_rank
 from ...numerics.linalg.stability import unstable_mode
 from ...numerics.linalg.tall import inner
 from ...numerics.linalg.truncation import balanced_bases, spanning_rows
-from ...numerics.runtime.checks import Array, dense
+from ...numerics.runtime.checks import Array, Matrix, dense
 from ...numerics.runtime.threads import own_threads
-from ...plants.systems.dynamics import Dynamics
-from .plant import Linear, Plant, Small, closed
+from .plant import GeneralisedPlant, LinearSystem, for_feedthrough
 
 
-def measured_norm(plant: Plant, K: Linear) -> float:
-    """K takes the sensors over their noise."""
-    model, (Bw, Bu) = plant.equation.model, plant.inputs
-    reads, noise = (plant.S.T @ K.B.T).T, np.linalg.qr(K.B.T)[1].T  # of K's own order, for any number of sensors
-    if not is_low_rank(model.A, model.mass.E, Bw.shape[1] + Bu.shape[1], 0):
-        with in_standard_form(model.A, model.mass, np.hstack([Bw, Bu]), np.vstack([reads, dense(model.C)])) as (
-            A,
-            B,
-            C,
-        ):
-            small = Small(A, B[:, : Bw.shape[1]], B[:, Bw.shape[1] :], C[len(reads) :], C[: len(reads)])
-        whole = closed(small, K._replace(B=np.eye(len(reads))))
-        return whole._replace(B=scipy.linalg.block_diag(small.Bw, noise)).norm()
-    loop, n = closed_pencil(model, Bu, K.A, K.C, reads), model.n
-    inputs = [np.vstack([Bw, np.zeros((len(noise), Bw.shape[1]))]), np.vstack([np.zeros((n, noise.shape[1])), noise])]
+def measured_norm(plant: GeneralisedPlant, mass: MassMatrix, controller: LinearSystem) -> float:
+    """Give the norm from w to z under a controller of the plant as it is, with its D_yu."""
+    K = for_feedthrough(controller, -plant.Dyu)
+    excited = np.count_nonzero(plant.Bw.any(axis=0)) + plant.Bu.shape[1]
+    if is_low_rank(plant.A, mass.E, excited, 0):
+        return _truncated_loop_norm(plant, mass, K)
+    inputs = np.hstack([plant.Bw, plant.Bu])
+    outputs = np.vstack([dense(plant.Cz), plant.Cy])
+    with in_standard_form(plant.A, mass, inputs, outputs) as (A, B, C):
+        Bw, Bu = np.hsplit(B, [plant.Bw.shape[1]])
+        Cz, Cy = np.vsplit(C, [plant.Cz.shape[0]])
+    return plant._replace(A=A, Bw=Bw, Bu=Bu, Cz=Cz, Cy=Cy, Dzw=dense(plant.Dzw)).closed_loop(K).norm()
+
+
+def closed_pencil(A: Matrix, mass: MassMatrix, Bu: Array, Cy: Matrix, K: LinearSystem) -> Pencil:
+    """Give the loop of E x' = A x + Bu u with the controller K of the measurements Cy x. Its states follow the plant's.
+
+    All of the controller is in the part of low rank, so that a symmetric plant keeps its cheap factors.
+    """
+    order = len(K.A)
+    identity = sp.eye_array(order)
+    rate = float(np.linalg.norm(K.A, 2)) or 1.0
+    bordered_A = sp.csr_array(sp.block_diag([A, -rate * identity], "csr"))
+    bordered_E = None if mass.E is None else sp.csr_array(sp.block_diag([mass.E, identity], "csr"))
+    constraint = None
+    if mass.J is not None:
+        constraint = Constraint(sp.hstack([sp.csr_array(mass.J), sp.csr_array((mass.J.shape[0], order))], "csr"))
+    open_loop = Pencil.of(bordered_A, bordered_E, constraint, bordered_solver(mass.solver, A.shape[0], rate))
+    left = scipy.linalg.block_diag(Bu, np.eye(order))
+    right = np.block([[Cy.T @ K.D.T, Cy.T @ K.B.T], [K.C.T, K.A.T + rate * np.eye(order)]])
+    return open_loop.with_feedback(left, right)
+
+
+def _truncated_loop_norm(plant: GeneralisedPlant, mass: MassMatrix, K: LinearSystem) -> float:
+    """Test the stability of a large loop, and take the norm of its balanced truncation."""
+    n = plant.A.shape[0]
+    loop = closed_pencil(plant.A, mass, plant.Bu, plant.Cy, K)
+    inputs = plant.closed_inputs(K)
+    to_controls = np.hstack([K.D @ plant.Cy, K.C])
+
+    def outputs(X: Array) -> Array:
+        return dense(plant.Cz @ X[:n]) + plant.Dzu @ (to_controls @ X)
 
     def weight(X: Array) -> Array:
-        return np.vstack([model.C.T @ (model.C @ X[:n]), K.C.T @ (K.C @ X[n:])])
+        Z = outputs(X)
+        weighted = to_controls.T @ (plant.Dzu.T @ Z)
+        weighted[:n] += plant.Cz.T @ Z
+        return weighted
 
     with own_threads():
         if unstable_mode(loop):
             return np.inf
-        V, W = balanced_bases(loop, [np.hstack(inputs)], lambda U: [spanning_rows(weight, U)])
-        outputs = np.linalg.qr(np.vstack([dense(model.C @ V[:n]), K.C @ V[n:]]))[1]
-        small_loop = Linear(inner(W, loop.apply(V)), inner(W, np.hstack(inputs)), outputs)
+        V, W = balanced_bases(loop, [inputs], lambda U: [spanning_rows(weight, U)])
+        feedthrough = dense(plant.Dzw) + plant.Dzu @ K.D @ plant.Dyw
+        C, D = np.hsplit(np.linalg.qr(np.hstack([outputs(V), feedthrough]), mode="r"), [V.shape[1]])
+        small_loop = LinearSystem(inner(W, loop.apply(V)), inner(W, inputs), C, D)
     loop.release()
     return small_loop.norm()
-
-
-def closed_pencil(model: Dynamics, Bu: Array, Ak: Array, Ck: Array, reads: Array) -> Pencil:
-    """The loop of the controller ξ' = Ak ξ + reads x, whose u = Ck ξ enters by Bu.
-
-    All of the controller is in the part of low rank, so that a symmetric plant keeps its cheap factors.
-    """
-    order = len(Ak)
-    E, J, identity = model.mass.E, model.mass.J, sp.eye_array(order)
-    rate = float(np.linalg.norm(Ak, 2)) or 1.0
-    A = sp.block_diag([model.A, -rate * identity], "csr")
-    mass = None if E is None else sp.block_diag([E, identity], "csr")
-    constraint = (
-        None if J is None else Constraint(sp.hstack([sp.csr_array(J), sp.csr_array((J.shape[0], order))], "csr"))
-    )
-    left = scipy.linalg.block_diag(Bu, np.eye(order))
-    right = np.block([[np.zeros((model.n, len(Ck))), reads.T], [Ck.T, Ak.T + rate * np.eye(order)]])
-    solver = bordered_solver(model.mass.solver, model.n, rate)
-    open_loop = Pencil.of(sp.csr_array(A), None if mass is None else sp.csr_array(mass), constraint, solver)
-    return open_loop.with_feedback(left, right)

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
 from ...errors import FileAccessError, InputError
@@ -18,10 +19,14 @@ from ..codegen.controller_files import Facts, controller_files
 
 @dataclass(frozen=True, eq=False)
 class Sensors:
-    """y = `matrix` x in the user's units, or else the system's output. `noise` is the standard deviation of each."""
+    """y = `matrix` x in the user's units, or else the system's outputs from the `first_output` on.
+
+    `noise` is the standard deviation of each.
+    """
 
     matrix: Matrix | None
     noise: Array
+    first_output: int = 0
 
     @classmethod
     def checked(cls, system: System, sensors: MatrixLike | None, noise: ArrayLike) -> "Sensors":
@@ -41,10 +46,16 @@ class Sensors:
     def measurement_model(self, equation: Equation) -> Dynamics:
         """Give the equation's model, with these sensors as its outputs."""
         model = equation.model
-        if self.matrix is None:
+        if self.matrix is not None:
+            C = scaled(ONE, self.matrix, model.scaling.states)
+            return replace(model, C=C, D=None, terms=model.terms._replace(H=()))
+        if not self.first_output:
             return model
-        C = scaled(ONE, self.matrix, model.scaling.states)
-        return replace(model, C=C, D=None, terms=model.terms._replace(H=()))
+        rows = slice(self.first_output, None)
+        selection = sp.eye_array(model.C.shape[0], format="csr")[rows]
+        H = tuple(term.projected(selection, None) for term in model.terms.H)
+        D = None if model.D is None else model.D[rows]
+        return replace(model, C=model.C[rows], D=D, terms=model.terms._replace(H=H))
 
 
 def checked_period(period: float) -> float:
@@ -101,7 +112,10 @@ class SampledController:
 
     def _facts(self) -> dict[str, Array]:
         x, (u, y) = self.system.x_rest, ports_at_rest(self.system) or (None, None)
-        y = y if self.sensors is None else self.sensors @ x
+        if self.sensors is not None:
+            y = self.sensors @ x
+        elif y is not None:
+            y = y[self._sensors.first_output :]
         facts = {
             "The state at the operating point": x,
             "The input there, which is to be added to u": u,

@@ -36,9 +36,10 @@ class SampledLoop(Loop):
         recurrence, _, self._sensors, sizes = parts_of(controller)
         if span[1] < span[0]:
             raise InputError("a sampled controller runs forwards in time, so t_span must rise")
-        if self._sensors.matrix is None and equation.system.outputs != recurrence.sensors:
+        if self._sensors.matrix is None and equation.system.outputs != controller.system.outputs:
             raise InputError(
-                f"the controller reads {recurrence.sensors} outputs, but the system has {equation.system.outputs}"
+                f"the controller is for {controller.system.outputs} outputs, but the system has "
+                f"{equation.system.outputs}"
             )
         if reference is not None and not recurrence.references:
             raise InputError("a reference needs a controller that was made with track=")

@@ -18,7 +18,7 @@ from ...plants.systems.protocol import Terms
 from ...plants.systems.scaling import UNSCALED
 from .equation import Equation, GammaTooSmall
 from .running_cost import RunningCost
-from .solve_quadratic import solve_quadratic
+from .solve_quadratic import Explanation, solve_quadratic
 from .surrogate import ModelSystem, Surrogate
 
 _RESIDUAL = 1e-6  # of the regulator that only stabilises the plant for its Gramians
@@ -34,7 +34,7 @@ class Limit(NamedTuple):
     doubt: str | None
 
 
-def linear_part(equation: Equation, sensors: Matrix | None = None) -> Surrogate:
+def linear_part(equation: Equation, sensors: Matrix | None = None, explain: Explanation | None = None) -> Surrogate:
     """A regulator's linearisation with the same response to all inputs, small and without E or a constraint.
 
     That holds for the cost and for the rows of `sensors`. It raises `InfeasibleError` if the controls cannot stabilise.
@@ -48,7 +48,9 @@ def linear_part(equation: Equation, sensors: Matrix | None = None) -> Surrogate:
     alone = replace(model, B=model.B[:, controls], D=None if model.D is None else model.D[:, controls])
     R, N = None if cost.R is None else cost.R[controls][:, controls], None if cost.N is None else cost.N[:, controls]
     regulator = solve_quadratic(
-        Equation(ModelSystem(alone), "regulator", 1.0, RunningCost(cost.Q, R, N, {}, {}, {}, {})), _RESIDUAL
+        Equation(ModelSystem(alone), "regulator", 1.0, RunningCost(cost.Q, R, N, {}, {}, {}, {})),
+        _RESIDUAL,
+        explain=explain,
     )
     if model.n >= SPARSE_FROM:
         B, cross = dense(model.B), [] if linear.cross is None else [linear.cross]

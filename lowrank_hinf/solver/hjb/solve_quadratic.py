@@ -1,6 +1,8 @@
 """Degree 2: which Riccati equation each energy has, which solver it goes to, and why it may have no solution."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import TypeAlias
 
 import numpy as np
 import scipy.linalg
@@ -20,6 +22,8 @@ from ...plants.systems.dynamics import Dynamics
 from .equation import Equation, GammaTooSmall
 from .quadratic import Factor, Implicit, Quadratic
 
+Explanation: TypeAlias = Callable[[NoStabilisingSolution], str]
+
 _NEGLIGIBLE = 0.1  # of the residual asked for: a smaller eigenvalue of W₂ no longer changes the energy
 _NEGLIGIBLE_PART = 0.01  # of the residual asked for, in a vector that an implicit W₂ is applied to
 _IMPLICIT_FROM = 1500  # states; below, the dense solver takes seconds, and its W₂ holds at every state
@@ -37,10 +41,13 @@ class _Standard:
     signs: Array | None = None
 
 
-def solve_quadratic(equation: Equation, tol: float | None = None, implicit_tol: float | None = None) -> Quadratic:
+def solve_quadratic(
+    equation: Equation, tol: float | None = None, implicit_tol: float | None = None, explain: Explanation | None = None
+) -> Quadratic:
     """With `tol`, a large system gets a low-rank or an implicit solution with that relative residual.
 
-    Each digit makes every use of the second slower, so it may be given a tolerance of its own.
+    Each digit makes every use of the second slower, so it may be given a tolerance of its own. A caller whose
+    user knows the equation by other names may `explain` a failure itself.
     """
     dynamics = equation.dynamics
     players = equation.players if equation.is_game else None
@@ -57,7 +64,7 @@ def solve_quadratic(equation: Equation, tol: float | None = None, implicit_tol: 
     except NoStabilisingSolution as failure:
         if equation.is_game and failure.cause in CONDITIONS:
             raise GammaTooSmall(f"the Riccati equation of the game {CONDITIONS[failure.cause]}") from None
-        raise InfeasibleError(_explain(failure, equation)) from None
+        raise InfeasibleError(explain(failure) if explain else _explain(failure, equation)) from None
     factor = Factor(dynamics.mass.apply(found.Z, transpose=True), found.Z, found.signs)
     return Quadratic(equation, factor, found.error, found.pole_error, open_loop=found.pencil)
 
