@@ -1,17 +1,22 @@
-"""The game and `hinf_controller`: accuracy on random plants, and cost. Name cases to run only those.
+"""The game, `hinf_controller` and `hinfsyn`: accuracy on random plants, and cost. Name cases to run only those.
 
-The peer on the rod is python-control's `hinfsyn`, which needs Slycot. It is stopped once the target is met twice over.
+The peer is python-control's `hinfsyn`, which needs Slycot. On the rod it is stopped once the target is met twice over.
 """
 
 import multiprocessing
 import warnings
+from collections import Counter
 
 import hinf_reference as reference
+import hinfsyn_reference
 import numpy as np
 import scipy.linalg
 from harness import dgemm_rate, header, row, selected, timed, verdict, warm_up
 
 import lowrank_hinf as lh
+
+AGREEMENT = 1e-4
+PATIENCE = 10  # seconds for the peer on a plant of up to eight states, with the start of its process
 
 
 def rod(elements):
@@ -32,6 +37,59 @@ def random_plants():
         "200 random plants",
         f"the limits differ by {max(limits):.0e} at most, and the norms by {max(norms):.0e}; {warned} warn",
     )
+
+
+def peer_design(plant):
+    """Its gamma and its controller."""
+    import control
+
+    K, _, gamma, _ = control.hinfsyn(control.ss(*plant[:4]), plant.measurements, plant.controls)
+    return gamma, K
+
+
+def judged(limit, peer, plain, mixed):
+    """How the peer's gamma stands to our limit. If they differ, the textbook's conditions on the plain plant decide."""
+    gamma, K = peer
+    if abs(gamma / limit - 1) <= AGREEMENT:
+        return "agrees"
+    if abs(hinfsyn_reference.limit(plain) / limit - 1) > AGREEMENT:
+        return "differs, and OURS IS WRONG"
+    if gamma > limit:
+        return "is above the limit"
+    is_missed = hinfsyn_reference.norm(mixed, K) > (1 + AGREEMENT) * gamma
+    return "is below the limit, and its controller misses it" if is_missed else "differs, and OURS IS WRONG"
+
+
+def general_plants():
+    limits, norms, warned = [], [], 0
+    verdicts = {"plain": Counter(), "mixed": Counter()}
+    context = multiprocessing.get_context("spawn")
+    pool = context.Pool(1)
+    for seed in range(200):
+        plain, mixed = hinfsyn_reference.random_plant(seed)
+        K = lh.hinfsyn(*mixed.arguments)
+        limits.append(abs(K.report.limit / hinfsyn_reference.limit(plain) - 1))
+        norms.append(abs(K.gamma / hinfsyn_reference.norm(mixed, K) - 1))
+        warned += not K.report.converged
+        for units, plant in (("plain", plain), ("mixed", mixed)):
+            try:
+                peer = pool.apply_async(peer_design, (plant,)).get(PATIENCE)
+            except multiprocessing.TimeoutError:
+                verdicts[units]["hangs"] += 1
+                pool.terminate()
+                pool = context.Pool(1)
+            except ArithmeticError:
+                verdicts[units]["raises"] += 1
+            else:
+                verdicts[units][judged(K.report.limit, peer, plain, plant)] += 1
+    pool.terminate()
+    row(
+        "200 random plants with a full D",
+        f"the limits differ from the textbook's by {max(limits):.0e} at most, and the norms from a grid's by "
+        f"{max(norms):.0e}; {warned} warn",
+    )
+    for units, counts in verdicts.items():
+        row(f"Slycot on them, in {units} units", "; ".join(f"{count} × {what}" for what, count in counts.most_common()))
 
 
 def game():
@@ -81,6 +139,8 @@ if __name__ == "__main__":
     header("case", "result")
     if selected("random"):
         random_plants()
+    if selected("full D"):
+        general_plants()
     if selected("game"):
         game()
     if selected("1-D"):
@@ -88,6 +148,11 @@ if __name__ == "__main__":
         row(
             "the rod, n = 100,003",
             f"{described(K)}; {seconds:.3g} s; {verdict(seconds * dgemm_rate() / 1e11, 60)} at 100 Gflop/s",
+        )
+        arguments = hinfsyn_reference.weighted_rod(rod(100_004))
+        K, weighted = timed(lambda: lh.hinfsyn(*arguments))
+        row(
+            "the same with eight weights", f"{described(K)}; {weighted:.3g} s; {verdict(weighted / seconds, 2)} of that"
         )
     if selected("2-D"):
         system = lh.models.allen_cahn_2d(320).system

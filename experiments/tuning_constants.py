@@ -54,7 +54,7 @@ def trajectory_problems():
         (lh.future_energy(damped, 2, 0.0), [1, 0], None),
         (lh.future_energy(P(1, 1), 2, 1.0), 2.0, (-1, 1)),
         (lh.past_energy(P(-2, 1, 1, {2: 0.4, 3: -1}), 2, -1.0), 6.0, None),
-        (lh.reach_energy(small.system, 2, 0.5), [0.5, 0.3, 0.2, 0.1], None),
+        (lh.reach_energy(small.system, 2, 0.5), [0.1, 0.06, 0.04, 0.02], None),
         (game, [0.5, 0], None),
     ]
 

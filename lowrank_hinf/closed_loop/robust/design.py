@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...errors import InfeasibleError, InputError, SolveError, out_of_memory, warn_accuracy
+from ...numerics.linalg.norm import gain_within_rounding
 from ...numerics.runtime.checks import Array, integer, real_number
 from ...numerics.runtime.progress import progress
 from ...numerics.runtime.threads import blas_for
@@ -24,6 +25,7 @@ from .synthesis import Synthesis
 from .truncation import Truncations
 
 _MARGIN = 1.05  # times the limit, which is the aim without a gamma
+_NORM_ACCURACY = 1e-4  # of the aim, beyond which the rounding of a norm earns a warning
 _NEGLIGIBLE = 1e-6  # of the open loop's gain, which is the aim if the limit is zero, as rounding never reaches that
 
 
@@ -59,7 +61,10 @@ def designed(wiring: Wiring, gamma: float | None, order: int | None) -> HinfCont
         limit, doubt = synthesis.limit
         aim = _default_aim(synthesis) if gamma is None else _feasible_aim(synthesis, float(gamma))
         norm, best = _best_on_full(problem, _candidates(synthesis, aim, order), aim)
-    warning = doubt if norm <= aim else _shortfall(norm, aim, len(best.K.A), is_given=order is not None)
+    if norm <= aim:
+        warning = doubt or _lost_digits(problem.small.closed_loop(best.K), best.norm, aim)
+    else:
+        warning = _shortfall(norm, aim, len(best.K.A), is_given=order is not None)
     report = HinfReport(
         order=len(best.K.A),
         gamma=norm,
@@ -162,6 +167,17 @@ def _idle(plant: GeneralisedPlant) -> tuple[LinearSystem, Array]:
         D=np.zeros((controls, measurements)),
     )
     return K, np.zeros((len(plant.A), 1))
+
+
+def _lost_digits(loop: LinearSystem, norm: float, aim: float) -> str | None:
+    """Say so if rounding leaves the norm of this loop in doubt."""
+    highest = gain_within_rounding(*loop)
+    if highest - norm <= _NORM_ACCURACY * aim:
+        return None
+    return (
+        f"rounding alone may raise the norm from {norm:.6g} to {highest:.6g}, as the controller has to cancel a very "
+        "large gain at low frequencies; move the slowest poles of the weights further from zero"
+    )
 
 
 def _shortfall(norm: float, aim: float, order: int, is_given: bool) -> str:

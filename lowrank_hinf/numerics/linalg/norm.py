@@ -8,7 +8,7 @@ come from the inverse, and the response at low frequencies from a direct solve.
 import numpy as np
 import scipy.linalg
 
-from ..runtime.checks import Array
+from ..runtime.checks import EPS, Array
 from .sylvester import balancing
 
 _LEVEL_STEP = 1e-11  # the relative accuracy of the norm
@@ -16,6 +16,7 @@ _ABOVE_FEEDTHROUGH = 1e-7  # the same for a norm that is that of D, as the Hamil
 _ON_AXIS = 1e-4  # generous, as an eigenvalue that is wrongly taken for a crossing only costs an evaluation
 _SLOW = 1e-5  # of the matrix; rounding moves a double eigenvalue by 1e-8 of it, which is a thousandth of this
 _RESONANCES = 10  # of the least damping, at which the first level is taken
+_SLOWEST_POLES = 4  # at whose frequencies the effect of rounding is looked at, as it falls quickly above them
 _SPREAD = 7  # further frequencies for that, between the slowest pole and the fastest
 
 
@@ -61,6 +62,21 @@ def peak_gain(A: Array, B: Array, C: Array, D: Array | None, most: float = np.in
         if peak <= level:
             break
     return peak
+
+
+def gain_within_rounding(A: Array, B: Array, C: Array, D: Array) -> float:
+    """Give the highest gain that rounding each entry of a stable system could cause, at its lowest frequencies.
+
+    It is far above the gain there if slow poles cancel, as those of a nearly integrating weight do in a closed loop.
+    """
+    highest = 0.0
+    for frequency in [0.0, *np.sort(np.abs(_eigenvalues(A)))[:_SLOWEST_POLES]]:
+        shifted = 1j * frequency * np.eye(len(A)) - A
+        states = np.linalg.solve(shifted, B)
+        adjoints = np.linalg.solve(shifted.T, C.T).T
+        rounding = EPS * np.abs(adjoints) @ np.abs(shifted) @ np.abs(states)
+        highest = max(highest, float(np.linalg.norm(C @ states + D, 2) + np.linalg.norm(rounding, 2)))
+    return highest
 
 
 def _crossings(A: Array, B: Array, C: Array, D: Array, level: float) -> Array:

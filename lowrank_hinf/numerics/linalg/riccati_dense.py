@@ -255,7 +255,7 @@ def _require_feasible(A: Array, B: Array, C: Array, a: Weights, scales: Array, i
         _require_stable(A, scales)
     elif mode := unreachable_mode(A, B * (np.asarray(a) < 0), unstable_only=True):
         raise NoStabilisingSolution("unstabilisable", mode[0], mode[1] / scales[:, None])
-    elif (mode := unreachable_mode(A.T, C.T, unstable_only=True)) and mode[0].real < 1e-7 * matrix_norm(A):
+    elif (mode := unreachable_mode(A.T, C.T, unstable_only=True)) and mode[0].real <= 1e-7 * matrix_norm(A):
         raise NoStabilisingSolution("marginal", mode[0], scales[:, None] * mode[1])
     elif _is_game(a):
         raise NoStabilisingSolution("gain")

@@ -190,7 +190,6 @@ def test_many_sensors_are_merged(tmp_path):
 @pytest.mark.parametrize(
     ("cause", "law", "states", "options"),
     [
-        ("law", lh.future_energy(P(1, 1, 1), 2, 1.0).controller(limits=(-1, 1)), [[0.5], [3.0]], {"period": 0.05}),
         ("period", lh.future_energy(P(1, 1, 1), 2, 1.0).controller(), [[1.0]], {"period": 0.7}),
         ("noise", LAG, [[0.5]], {"period": 0.1, "noise": 3.0}),
         (

@@ -2,8 +2,10 @@
 
 import json
 import pickle
+import time
 import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
+from unittest.mock import Mock
 
 import control
 import numpy as np
@@ -16,6 +18,7 @@ from support import FEW, error, general_system, van_der_pol
 import lowrank_hinf as lh
 from lowrank_hinf.adapters.control import controller_to_nlsys, system_to_nlsys
 from lowrank_hinf.cli.main import main
+from lowrank_hinf.closed_loop.optimal.search import search
 
 P = lh.PolynomialSystem
 CUBIC = lh.future_energy(P(1, 1, 1, {3: -1}), 4, 1.0)  # x' = x - x³ + u
@@ -81,6 +84,26 @@ def test_every_kind_of_term_in_mixed_units():
     law = lh.fit_controller(energy, X / units.states, limits, tol=1e-3)
     assert law.report.law == "fitted" and law.report.laws["linear"].worst > 3e-3
     assert all(abs(excess(energy, law, x / units.states, limits, 4e4)) < 2e-3 for x in X)
+
+
+def test_each_field_of_the_report(monkeypatch):
+    """Under the linear feedback -k x, the cost from x is (1 + k²) log(1 + x² / (k - 1)) / 4."""
+    monkeypatch.setattr("lowrank_hinf.closed_loop.fitting.rollouts.search", spy := Mock(wraps=search))
+    X, k, started = np.array([1.0, -2.0, 4.0]), 1 + np.sqrt(2), time.perf_counter()
+    law = lh.fit_controller(CUBIC.truncate(2), X[:, None], tol=0.02)
+    report = law.report
+    assert (report.trajectories, report.tol, report.warning) == (spy.call_count, 0.02, None)
+    assert 0 < report.seconds < time.perf_counter() - started
+    least = np.array([quad(lambda x: x - x**3 + np.hypot(x - x**3, x), 0, abs(x))[0] for x in X])
+    costs = {
+        "linear": (1 + k**2) * np.log1p(X**2 / (k - 1)) / 4,
+        "fitted": [lh.simulate(CUBIC.system, x, (0, 30), law, rtol=1e-6).cost for x in X],
+    }
+    for name, figures in report.laws.items():
+        true = [f(costs[name] / least - 1) for f in (np.mean, np.median, np.max)]
+        assert [figures.mean, figures.median, figures.worst] == pytest.approx(true, rel=0.03, abs=5e-4)
+    assert (report.law, report.failures, report.unreachable_states.shape) == ("fitted", 0, (0, 1))
+    assert (report.trials, report.returned, report.at_rest, report.at_rest_bound) == (0, 0, None, None)
 
 
 def test_a_simpler_law_is_returned_where_it_is_as_good():

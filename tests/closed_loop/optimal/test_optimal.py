@@ -1,7 +1,9 @@
 """`optimal_trajectory` and `truncation_error`, against closed forms, other solvers' optima and the series."""
 
 import json
+import time
 import warnings
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -13,6 +15,7 @@ from support import SHARED, error, general_system, needs_shared, patch, van_der_
 
 import lowrank_hinf as lh
 from lowrank_hinf.cli.main import main
+from lowrank_hinf.closed_loop.optimal.sweeps import marched, swept_forwards
 from lowrank_hinf.plants.systems.system import dynamics_of
 
 P = lh.PolynomialSystem
@@ -116,6 +119,21 @@ def test_it_recovers_from_a_local_minimum_and_says_so():
     assert best.value == pytest.approx(13.6157, abs=1e-4)
     assert best.report.disagreed and "disagreed" in repr(best.report)
     assert best.report.starts["linear feedback"] == pytest.approx(22.02, rel=1e-2)
+
+
+def test_the_report_counts_the_trials_of_the_optimiser(monkeypatch):
+    """Each sweep starts from a guess, or is the trial of a step."""
+    spies = {"optimiser.marched": Mock(wraps=marched), "descent.swept_forwards": Mock(wraps=swept_forwards)}
+    for name, spy in spies.items():
+        monkeypatch.setattr(f"lowrank_hinf.closed_loop.optimal.{name}", spy)
+    started = time.perf_counter()
+    report = lh.optimal_trajectory(lh.future_energy(STABLE, 2, 1.0), 6.0, tol=1e-5).report
+    assert (
+        report.sweeps == sum(spy.call_count for spy in spies.values())
+        and 0 < report.seconds < time.perf_counter() - started
+    )
+    assert (report.tol, report.converged, report.warning, report.disagreed) == (1e-5, True, None, False)
+    assert report.starts["linear feedback"] == pytest.approx(integral(future_slope(1.0), 6.0), rel=1e-2)
 
 
 def test_a_series_that_meets_a_local_minimum_by_chance_does_not_end_the_search():

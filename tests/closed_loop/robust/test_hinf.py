@@ -76,6 +76,7 @@ def test_an_order_that_is_too_low_warns_with_its_norm():
     with pytest.warns(lh.AccuracyWarning, match="order [12] (reaches the norm|does not stabilise).*raise order"):
         K = lh.hinf_controller(system, order=2, sensors=sensor)
     plant = system.A, system.B, system.B, system.C, np.array([sensor])
+    assert (K.report.stable, K.report.order) == (K.gamma < np.inf, len(K.A)) and K.report.gamma == K.gamma
     assert not K.report.converged and K.gamma == pytest.approx(REFERENCE["norm"](plant, K), rel=1e-5)
 
 
