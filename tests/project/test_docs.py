@@ -13,15 +13,15 @@ import pytest
 from support import ROOT, needs_compiler
 
 import lowrank_hinf as lh
-from lowrank_hinf.backends import registry
+from lowrank_hinf.solver.backends import registry
 from lowrank_hinf.cli.main import main
 
 BLOCK = re.compile(r"^```(python|sh|c)\n(.*?)^```\n(?:\n```text\n(.*?)^```)?", re.S | re.M)  # with what it prints
 FIGURE = re.compile(r"\d[\d.,]*(e[-+]\d+)?( [kMG]?B\b)?|  \(returned\)")
 WIDEST = 80  # columns of code that the site shows without wrapping
 MAIN_CALLS = """PolynomialSystem future_energy past_energy dual_past_energy reach_energy regulator exact_terms simulate
-    optimal_trajectory truncation_error fit_controller output_feedback hinf_controller smallest_gamma balance reduce
-    compare poles sweep"""
+    optimal_trajectory truncation_error fit_controller output_feedback hinf_controller hinfsyn smallest_gamma balance
+    reduce compare poles sweep"""
 ALL_PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted(ROOT.glob("docs/**/*.md"))]
 PAGES = [page for page in ALL_PAGES if BLOCK.search(page.read_text("utf-8"))]
 
