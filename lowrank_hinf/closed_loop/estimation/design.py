@@ -88,7 +88,6 @@ class Design:
             noise=sensors.noise,
             period=period,
             horizon=self.candidates.horizon,
-            highest_law_cost=np.abs(costs[held]).max() or np.inf,
             rtol=rtol,
             seed=self._seed(),
             gain_error=DESIGN.gain_error,

@@ -34,7 +34,6 @@ class TrialConstants:
     settled: float = 0.05  # the size from which the quadratic term stands for the rest; noise never lets it vanish
     grace: float = 2.5  # times the horizon, by which a run must have settled or come nearer to rest
     runaway: float = 1e3  # the size at which a run has failed
-    dearest: float = 1e4  # times the highest cost of the law, at which it has failed too
 
 
 TRIALS = TrialConstants()
@@ -70,7 +69,6 @@ class Trial:
     noise: Array
     period: float
     horizon: float
-    highest_law_cost: float
     rtol: float
     seed: int
     gain_error: float = 0.0
@@ -164,7 +162,7 @@ class Trial:
                 if offsets is not None:
                     readings = readings + offsets[:, runs]
                 yield Sample(number * self.period, runs, sizes, readings, loops)
-                goes_on = (sizes < TRIALS.runaway) & (loops.cost[runs] < TRIALS.dearest * self.highest_law_cost)
+                goes_on = sizes < TRIALS.runaway
                 runs = runs[goes_on]
                 if not len(runs):
                     return

@@ -24,7 +24,6 @@ class BfgsConstants:
     least_backtrack: float = 0.1  # times the latest trial, so that a poor parabola does not end the progress
     most_backtrack: float = 0.5  # times the latest trial, so that the search ends
     blind_backtrack: float = 0.3  # times a trial that had no trajectory, and so gives no parabola
-    least_curvature: float = 1e-3  # along a step, beside the slope; a pair with less would spoil the Hessian
     runaway: float = 1e3  # an objective that has fallen by this multiple of its first size has no bound
 
 
@@ -131,8 +130,7 @@ class Descent(Optimiser):
         """Remember a step if the objective curved upwards along it, and tell whether it did."""
         step = _applied_offsets(problem, after) - _applied_offsets(problem, before)
         change = after.gradients - before.gradients
-        weighted = step * after.mesh.weights
-        if np.vdot(weighted, change) <= BFGS.least_curvature * -np.vdot(weighted, before.gradients):
+        if np.vdot(step * after.mesh.weights, change) <= 0:
             return False
         self._remember(step, change, BFGS.memory)
         return True

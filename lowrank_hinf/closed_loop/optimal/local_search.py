@@ -32,15 +32,11 @@ class AdaptationConstants:
     horizon_share: float = 0.1  # of tol for the cost beyond the horizon
     gap_share: float = 0.02  # of tol for the gap, which would else hide the error of the steps
     final_gap_share: float = 1e-4  # of tol on the last mesh, as the gradient errs by about the root of the gap
-    first_gap: float = 1e-3  # before any error of a mesh is known
-    gap_per_error: float = 0.01  # times the error of the latest mesh, on which a closer optimum is wasted
     unsettled_gain: float = 0.1  # a path that promises to gain this share of its cost is no optimum
     most_unsettled: int = 1  # rounds in a row in which the mesh may be to blame for that
     most_extensions: int = 10  # in a row that do not halve what lies beyond the horizon
-    most_tail_growth: float = 30  # times the least tail so far; a larger one shows that the state is leaving rest
     gain_a_halving: float = 30  # by which halving a step lowers its error; the order gives 128 at best
     most_depth: int = 2  # halvings of a step in one round, as the estimate on a coarse step is rough
-    layer_depth: int = 4  # the same for the step at the fixed end, which is graded towards a boundary layer
     extension: float = 0.5  # of the horizon, by which one that is too short grows
     check_extension: float = 0.25  # of the horizon, by which it grows when its error is measured
 
@@ -60,11 +56,9 @@ class Optimum:
 
 
 class LocalSearch:
-    """The search for the local optimum that one guess leads to. That guess may be known to be `near` it."""
+    """The search for the local optimum that one guess leads to."""
 
-    def __init__(
-        self, formulation: Formulation, problem: BoundaryProblem, guess: Path, optimiser: Optimiser, near: bool = False
-    ) -> None:
+    def __init__(self, formulation: Formulation, problem: BoundaryProblem, guess: Path, optimiser: Optimiser) -> None:
         self.formulation = formulation
         self.problem = problem
         self.path = guess
@@ -72,25 +66,23 @@ class LocalSearch:
         # Only a path from an initial state has to come to rest at its end.
         self._regulation = formulation.regulation if isinstance(formulation, InitialValueFormulation) else None
         self._most_steps = max(_MOST_STEPS, _MOST_ENTRIES // len(guess.X))
-        self._mesh_error = 0.0 if near else np.inf
 
     def adapt(self, tol: float) -> bool:
         """Tell whether the estimates of all errors have come below `tol`. It may be called again with a finer one.
 
         Raises `NoTrajectory` if the path is seen to be no optimum.
         """
-        final_goal = ADAPTATION.gap_share * tol
+        goal = ADAPTATION.gap_share * tol
         allowed = ADAPTATION.step_share * tol
         horizon = _HorizonProgress()
         unsettled_rounds = 0
         for _ in range(ADAPTATION.most_rounds):
-            goal = max(final_goal, min(ADAPTATION.first_gap, ADAPTATION.gap_per_error * self._mesh_error))
             miss = self._optimise(goal)
             errors = self._errors(self.problem)
             scale = self._scale
-            self._mesh_error = errors.by_step.sum() / scale
+            mesh_error = errors.by_step.sum() / scale
             tail = self._tail_over_allowance(tol)
-            is_resolved = self._mesh_error <= allowed and tail <= 1
+            is_resolved = mesh_error <= allowed and tail <= 1
             promised = max(self.optimiser.gap, errors.pace_gain)
             is_unsettled = promised > ADAPTATION.unsettled_gain * max(scale, self.path.size)
             unsettled_rounds = unsettled_rounds + 1 if is_unsettled else 0
@@ -100,22 +92,20 @@ class LocalSearch:
                     "the optimiser did not settle" if is_stuck else "the cost fell as the path took longer"
                 )
             if is_resolved:
-                is_optimised = goal <= final_goal or self.optimiser.gap <= final_goal * scale
-                if is_optimised and miss**2 <= tol:
+                if miss**2 <= tol:
                     return True
-                self._mesh_error = 0.0
                 continue
             if len(self.path.mesh) > self._most_steps / 4:
                 break
             horizon.require_progress(tail)
-            if self._mesh_error > allowed:
-                depths = _depths(errors.by_step / (allowed * scale), self.formulation.arrives)
+            if mesh_error > allowed:
+                depths = _depths(errors.by_step / (allowed * scale))
                 self._move(self.path.mesh.refined(depths))
             if tail > 1:
                 self._extend(ADAPTATION.extension * self.path.mesh.horizon)
         if self._tail_over_allowance(np.sqrt(tol)) > 1 / REST.share:
             raise NoTrajectory(f"the state had not come to rest after {len(self.path.mesh)} time steps")
-        self._optimise(final_goal)
+        self._optimise(goal)
         return False
 
     def estimated(self, tol: float) -> Optimum:
@@ -225,19 +215,13 @@ class _HorizonProgress:
             self._stalls = 0
             return
         self._stalls += 1
-        is_leaving = self._least > 1 and tail > ADAPTATION.most_tail_growth * self._least
-        if is_leaving or self._stalls > ADAPTATION.most_extensions:
+        if self._stalls > ADAPTATION.most_extensions:
             raise NoTrajectory("the state did not come to rest")
 
 
-def _depths(errors: Array, arrives: bool) -> Array:
+def _depths(errors: Array) -> Array:
     """Decide how often to halve each step, for errors that are shares of what all of them together may have."""
     offenders = (errors > 1 / len(errors)).sum()
     allowed = 0.5 / max(1, offenders)
     levels = np.log(np.maximum(errors / allowed, 1)) / np.log(ADAPTATION.gain_a_halving)
-    depths = np.minimum(np.ceil(levels), ADAPTATION.most_depth).astype(int)
-    fixed_end = -1 if arrives else 0
-    has_boundary_layer = depths[fixed_end] and errors[fixed_end] >= errors.max() and len(depths) > 1
-    if has_boundary_layer:
-        depths[fixed_end] = -min(ADAPTATION.layer_depth, int(np.ceil(2 * levels[fixed_end])))
-    return depths
+    return np.minimum(np.ceil(levels), ADAPTATION.most_depth).astype(int)

@@ -5,7 +5,6 @@ Nodal values are columns, by step and then by node.
 
 from bisect import bisect_left, bisect_right
 from functools import cached_property
-from itertools import chain
 from math import frexp
 from typing import NamedTuple
 
@@ -96,10 +95,9 @@ class Mesh:
         return (self.by_step(values) - self.jumps(values, first)[:, :, None] * shape).reshape(values.shape)
 
     def refined(self, depths: Array) -> "Transfer":
-        """Halve step k depths[k] times over. Where that is negative, the step is graded towards the end of the mesh."""
-        pieces = [_pieces(depth, is_first=not k) for k, depth in enumerate(depths.tolist())]
-        parents = np.repeat(np.arange(len(self)), list(map(len, pieces)))
-        shares = np.array(list(chain.from_iterable(pieces)))
+        """Halve step k depths[k] times over."""
+        parents = np.repeat(np.arange(len(self)), 2**depths)
+        shares = 2.0 ** -depths[parents]
         starts = np.cumsum(shares) - shares - parents  # exact, as those of a step are powers of two that add up to 1
         places = 2 * (starts[:, None] + np.outer(shares, FORWARD.times)) - 1
         matrices = legendre.legvander(places, NODES - 1) @ FORWARD.lagrange
@@ -142,11 +140,3 @@ class Transfer(NamedTuple):
 
 def _identities(count: int) -> Array:
     return np.broadcast_to(np.eye(NODES), (count, NODES, NODES))
-
-
-def _pieces(depth: int, is_first: bool) -> list[float]:
-    """Give the shares of a step that its pieces have."""
-    if depth >= 0:
-        return [2.0**-depth] * 2**depth
-    graded = [2.0**depth] + [2.0**power for power in range(depth, 0)]
-    return graded if is_first else graded[::-1]

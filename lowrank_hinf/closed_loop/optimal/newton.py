@@ -1,12 +1,11 @@
 """Newton's method for the equations of all steps of a sweep at once.
 
 With exact Jacobians it is the plain method. With shared ones it is the chord method, which keeps a Jacobian for as long
-as the corrections contract, under Anderson's acceleration (Walker and Ni, 2011).
+as the corrections contract.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
@@ -14,7 +13,6 @@ from ...numerics.runtime.checks import Array
 from .linearised import Linearised
 
 _ROUNDING = 1e-9  # relative corrections this small that no longer fall are rounding, as on a fine mesh
-_DEPENDENT = 1e-12  # the reciprocal condition of a Gram matrix, below which its corrections count as dependent
 
 
 @dataclass(frozen=True)
@@ -24,12 +22,10 @@ class NewtonConstants:
     most_iterations: int = 30  # a sweep that needs more is far off, and a shorter step of the optimiser is cheaper
     slow_exact: float = 0.05  # the contraction that asks for new exact Jacobians, which are cheap
     slow_chord: float = 0.6  # the same for shared ones, each of which costs factorisations
-    chord_patience: int = 3  # iterations that the acceleration gets before shared Jacobians are renewed
     most_exact_jacobians: int = 12  # in one sweep
     most_shared_jacobians: int = 3  # in one sweep
     longest_correction: float = 1.0  # a longer one of the states is cut to this, as the Jacobian does not hold so far
     hopeless_correction: float = 1e3  # at this size the sweep is given up
-    memory: int = 4  # earlier corrections that the acceleration combines
 
 
 NEWTON = NewtonConstants()
@@ -43,13 +39,6 @@ class NewtonResult:
     residual: Array
     after: Array
     linearised: Linearised
-
-
-class _Iterate(NamedTuple):
-    """Values, and the `correction` that led to them."""
-
-    values: Array
-    correction: Array
 
 
 def solve_steps(
@@ -81,51 +70,27 @@ def _iterated(
     jacobians = int(linearised is None)
     linearised = linearised or linearise(X)
     most_jacobians = NEWTON.most_exact_jacobians if linearised.is_exact else NEWTON.most_shared_jacobians
-    history: list[_Iterate] = []
     previous_size = np.inf
-    jacobian_age = 0
     for _ in range(NEWTON.most_iterations):
         defect = residual(X)
         correction = linearised.solve(defect, backwards)
-        jacobian_age += 1
         size = np.abs(correction).max()
         scale = np.abs(X).max() or size
         is_rounding = previous_size / 2 < size <= _ROUNDING * scale
         if size <= accuracy * scale or is_rounding:
             return NewtonResult(X, defect, X + correction, linearised)
-        if linearised.is_exact:
-            is_stale = size > previous_size * NEWTON.slow_exact
-        else:
-            has_had_its_chance = jacobian_age >= NEWTON.chord_patience or size > scale
-            is_stale = size > previous_size * NEWTON.slow_chord and has_had_its_chance
+        is_stale = size > previous_size * (NEWTON.slow_exact if linearised.is_exact else NEWTON.slow_chord)
         if is_stale and np.isfinite(defect).all():
             jacobians += 1
             if jacobians > most_jacobians:
                 return None
             linearised = linearise(X)
-            history = []
-            jacobian_age = 0
             correction = linearised.solve(defect, backwards)
             size = np.abs(correction).max()
         if not size <= NEWTON.hopeless_correction * scale:
             return None
         if size > NEWTON.longest_correction * scale and not backwards:
-            X = X + correction * (NEWTON.longest_correction * scale / size)
-            history = []
-        else:
-            history = [] if linearised.is_exact else history[-NEWTON.memory :]
-            history.append(_Iterate(X + correction, correction))
-            X = _accelerated(history)
+            correction = correction * (NEWTON.longest_correction * scale / size)
+        X = X + correction
         previous_size = size
     return None
-
-
-def _accelerated(history: list[_Iterate]) -> Array:
-    """Give the weighted mean of the iterates whose corrections have the smallest mean."""
-    if len(history) == 1:
-        return history[0].values
-    gram = np.array([[np.vdot(first.correction, second.correction) for first in history] for second in history])
-    scales = 1 / np.sqrt(np.diagonal(gram))
-    weights = scales * np.linalg.lstsq(gram * np.outer(scales, scales), scales, rcond=_DEPENDENT)[0]
-    weights = weights / weights.sum()
-    return sum((weight * iterate.values for weight, iterate in zip(weights, history, strict=True)), np.zeros(1))

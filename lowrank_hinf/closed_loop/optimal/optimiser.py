@@ -21,9 +21,7 @@ class SweepConstants:
     """How many sweeps one search may take, and how accurately each is solved."""
 
     most: int = 4000  # so that no state hangs a call
-    gradient_share: float = (
-        0.03  # of the relative size of the gradient, so that a sweep's error does not mislead a step
-    )
+    gradient_share: float = 0.03  # of the gradient's relative size, so that a sweep's error does not mislead a step
     roughest: float = 1e-3  # however large the gradient is, as a rougher sweep may have no solution near it
 
 

@@ -103,7 +103,7 @@ def search_by_surrogate(formulation: Formulation, argument: Array, tol: float) -
         found = search(formulation.on_surrogate(reduced), reduced.surrogate.coordinates(start)[:, 0], tol, verify=False)
         small = found.optimum
         guess = _lifted(small.path, reduced, problem.linear.gain)
-        optimum = LocalSearch(formulation, problem, guess, small.optimiser, near=True).verified(tol)
+        optimum = LocalSearch(formulation, problem, guess, small.optimiser).verified(tol)
     except (OutOfReach, NoTrajectory):
         return search(formulation, argument, tol)
     if abs(optimum.path.objective - small.path.objective) > ROUGH_TOL * small.path.size:

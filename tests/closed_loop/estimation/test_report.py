@@ -82,7 +82,6 @@ def test_a_trial_is_the_loop_of_simulate_state_by_state(D, track, load):
         noise=np.zeros(2),
         period=0.25,
         horizon=3.0,
-        highest_law_cost=np.inf,
         rtol=1e-7,
         seed=0,
     )
