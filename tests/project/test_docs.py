@@ -13,8 +13,8 @@ import pytest
 from support import ROOT, needs_compiler
 
 import lowrank_hinf as lh
-from lowrank_hinf.solver.backends import registry
 from lowrank_hinf.cli.main import main
+from lowrank_hinf.solver.backends import registry
 
 BLOCK = re.compile(r"^```(python|sh|c)\n(.*?)^```\n(?:\n```text\n(.*?)^```)?", re.S | re.M)  # with what it prints
 FIGURE = re.compile(r"\d[\d.,]*(e[-+]\d+)?( [kMG]?B\b)?|  \(returned\)")

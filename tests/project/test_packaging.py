@@ -120,8 +120,10 @@ def imports():
         targets = found.setdefault(".".join(parts), set())
         for node in ast.walk(ast.parse(path.read_text("utf-8"))):
             if isinstance(node, ast.ImportFrom) and node.level:
-                names = [node.module] if node.module else [alias.name for alias in node.names]
-                targets.update(".".join([*parts[: -node.level], name]) for name in names)
+                source = [*parts[: -node.level], *(node.module.split(".") if node.module else [])]
+                is_folder = package.joinpath(*source).is_dir()
+                names = [[*source, alias.name] for alias in node.names] if is_folder else [source]
+                targets.update(".".join(name) for name in names)
     return {name: targets for name, targets in found.items() if not name.endswith("__init__")}
 
 

@@ -161,7 +161,7 @@ def _as_given(wiring: Wiring) -> HinfProblem:
     require_detectable(replace(projected, C=small_Cy), V, f"add or move a sensor, or, {SHIFT_THE_WEIGHT}")
     of_z = np.hstack([dense(full.Cz @ V), Dzw, Dzu])
     if len(of_z) > of_z.shape[1]:  # only the norm of z counts
-        of_z = np.linalg.qr(of_z, mode="r")
+        of_z = np.linalg.qr(of_z).R
     small_Cz, small_Dzw, small_Dzu = np.hsplit(of_z, [V.shape[1], V.shape[1] + disturbances])
     small = GeneralisedPlant(
         projected.A, inner(W, Bw), inner(W, Bu), small_Cz, small_Cy, small_Dzw, small_Dzu, Dyw, Dyu

@@ -14,9 +14,9 @@ from lowrank_hinf.backends import Solution
 from lowrank_hinf.plants.systems.system import dynamics_of
 
 BACKENDS = {
-    "dense": lambda states: lh.Dense(),
-    "tucker": lambda states: lh.Tucker(1e-6, states),
-    "tt": lambda states: lh.TensorTrain(1e-6, states),
+    "dense": lambda states, tol=None: lh.Dense(),
+    "tucker": lambda states, tol=1e-6: lh.Tucker(tol, states),
+    "tt": lambda states, tol=1e-6: lh.TensorTrain(tol, states),
 }
 EVERY_BACKEND = pytest.mark.parametrize("backend", BACKENDS)
 SEEDS = given(seed=st.integers(0, 10**6))
@@ -97,7 +97,8 @@ def test_the_dual_and_the_reach_energy(backend, seed):
     assert error(found(costates) * worth(units), true(P)) < 1e-5
     assert error(found.gradient(costates) * units.states, true.gradient(P)) < 1e-4
     true = lh.reach_energy(system, 4, 0.5)
-    found = lh.reach_energy(other, 4, 0.5, backend=BACKENDS[backend](Z / units.outputs))
+    # Its quartic term can cancel so far that rounding in the trajectories of the check exceeds 1e-6.
+    found = lh.reach_energy(other, 4, 0.5, backend=BACKENDS[backend](Z / units.outputs, tol=1e-5))
     assert error(found(Z / units.outputs) * worth(units), true(Z)) < 1e-5
     assert error(found.state(Z / units.outputs) * units.states, true.state(Z)) < 1e-4
     assert error(found.feedback(Z / units.outputs) * units.inputs, true.feedback(Z)) < 1e-4

@@ -3,7 +3,8 @@
 import pytest
 
 import lowrank_hinf as lh
-from lowrank_hinf.backends import Solution, registry
+from lowrank_hinf.backends import Solution
+from lowrank_hinf.solver.backends import registry
 
 
 @pytest.mark.slow

@@ -87,8 +87,10 @@ def test_scalar_closed_form(kind, A, eta):
 def test_naive_kronecker_solve(most_entries, seed, n, degrees, eta, kind):
     A, B, C, F = random_matrices(seed, n, n + 1, degrees)
     found = coefficients(lh.PolynomialSystem(A, B, C, F), kind, eta, most_entries)
-    for k, w in naive_coefficients(A, B, C, F, 5, eta, kind).items():
-        assert error(found[k].to_kron() if k in found else 0, w) < 1e-8
+    true = naive_coefficients(A, B, C, F, 5, eta, kind)
+    rounding = 1e-15 * max(map(np.linalg.norm, true.values()))  # all that is left of a term that vanishes
+    for k, w in true.items():
+        assert np.linalg.norm((found[k].to_kron() if k in found else 0) - w) <= 1e-8 * np.linalg.norm(w) + rounding
 
 
 @pytest.mark.parametrize(

@@ -8,8 +8,8 @@ from rescaling import Units
 from support import bump, convection, draws, error, patch, second_difference, sine_states, square, string
 
 import lowrank_hinf as lh
-from lowrank_hinf.backends import compressed
 from lowrank_hinf.numerics.linalg.factorization import Family
+from lowrank_hinf.solver.backends import compressed
 
 
 @pytest.fixture

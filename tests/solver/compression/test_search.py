@@ -8,7 +8,7 @@ import pytest
 from support import ring, sine_states, string, term_errors
 
 import lowrank_hinf as lh
-from lowrank_hinf.backends import auto
+from lowrank_hinf.solver.backends import auto
 from lowrank_hinf.solver.compression.packed_format import PackedFormat
 from lowrank_hinf.solver.compression.preparation import Request, prepared
 from lowrank_hinf.solver.compression.search import Setting, search

@@ -11,6 +11,7 @@ import lowrank_hinf as lh
 from lowrank_hinf.cli.main import main
 from lowrank_hinf.numerics.tensors.sparse_core import SparseCore
 from lowrank_hinf.numerics.tensors.symmetric import SymmetricTensor, parts
+from lowrank_hinf.solver.backends import registry
 from lowrank_hinf.solver.compression import sparse_format
 from lowrank_hinf.solver.energy.function import Energy
 from lowrank_hinf.solver.energy.polynomial import coefficients_of, equation_of
@@ -198,7 +199,7 @@ def test_studies_and_the_command_line(tmp_path):
 
 
 def test_a_plug_in_keeps_the_name(monkeypatch):
-    monkeypatch.setattr(lh.backends.registry, "_factories", dict(lh.backends.registry._factories))
+    monkeypatch.setattr(registry, "_factories", dict(registry._factories))
     lh.register_backend("sparse", lh.Dense)
     assert lh.plan(HEAT.system, 2, "sparse").backend == "dense"
 
