@@ -1,4 +1,4 @@
-"""What the Tucker and tensor-train backends have in common: their options, and the way from a search to a solution."""
+"""What the compressed backends have in common: their options, and the way from a search to a solution."""
 
 from collections.abc import Mapping
 from contextlib import suppress
@@ -16,7 +16,6 @@ from ...numerics.tensors.symmetric import SymmetricTensor
 from ...plants.systems.dynamics import Dynamics
 from ...plants.systems.system import System, dynamics_of
 from ..compression.error_estimate import METHOD
-from ..compression.one_space import OneSpace
 from ..compression.preparation import DEFAULT_TOL, Request, may_project_first, prepared, projected_first
 from ..compression.reuse import Reuse
 from ..compression.search import Attempt, Outcome, Setting, Stop
@@ -139,7 +138,7 @@ def compress(
                 del solution
         del earlier
         if reuse:
-            reuse.source = None
+            reuse.discard_source()
         return _searched(backend, request, prepared(request, check_flops), most_flops, reuse)
 
 
@@ -152,8 +151,7 @@ def _searched(
             outcome = backend._search(workspace, most_flops) if len(workspace.degrees) > 1 else _quadratic(workspace)
             solution = _solution(backend, workspace, outcome)
         if reuse and solution.shortfall is None:
-            reuse.rank = outcome.best.rank
-            reuse.route = workspace.route if isinstance(workspace.route, OneSpace) else None
+            reuse.keep(workspace.route, outcome.best.rank)
         return solution
     finally:
         if request.checker is None and not (reuse and reuse.route):

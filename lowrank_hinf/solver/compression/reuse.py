@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from ..hjb.equation import Equation
 from .one_space import OneSpace
+from .workspace import Route
 
 
 @dataclass
@@ -30,3 +31,12 @@ class Reuse:
             return None
         self.source = route.equation.eta
         return route
+
+    def discard_source(self) -> None:
+        """Note that the solve has gone on without the route that it took."""
+        self.source = None
+
+    def keep(self, route: Route, rank: int) -> None:
+        """Remember a solve that has met its tolerance. Only a route that projects first can serve another."""
+        self.route = route if isinstance(route, OneSpace) else None
+        self.rank = rank

@@ -43,7 +43,7 @@ def shrunk(workspace: Workspace, attempt: Attempt) -> Attempt:
     def smallest(core: Core, allowed: float) -> Core:
         if isinstance(core, SparseCore):
             return _pruned(core, samples, on_the_way, reach, _PRUNED_SHARE * allowed)
-        return _smallest(core, samples, on_the_way, reach, allowed) if isinstance(core, TrainCore) else core
+        return _coarsest(core, samples, on_the_way, reach, allowed) if isinstance(core, TrainCore) else core
 
     for share in _SHARES:
         smaller = {k: smallest(core, share * goal) for k, core in attempt.cores.items()}
@@ -99,42 +99,61 @@ def _whitening(samples: Array, on_the_way: Array) -> tuple[Array, Array]:
     return whitening(np.hstack([unit_norm(samples.reshape(-1, size).T), *others]))
 
 
-def _smallest(core: TrainCore, samples: Array, on_the_way: Array, reach: Array, allowed: float) -> TrainCore:
-    """The coarsest rounding that changes the values on no batch of samples by more than `allowed`.
+class _Original:
+    """A core's values on batches of `samples`, and its feedback at the states `on_the_way`, to compare others with."""
 
-    It also keeps the feedback, at the states `on_the_way`.
-    """
-    Z, (right, left) = samples.reshape(-1, core.size), _whitening(samples, on_the_way)
+    def __init__(self, core: Core, samples: Array, on_the_way: Array, reach: Array) -> None:
+        self._samples = samples
+        self._on_the_way = on_the_way
+        self._reach = reach
+        self._values = self._values_of(core)
+        self._inputs = self._inputs_of(core)
+
+    def is_kept_by(self, smaller: Core, allowed: float) -> bool:
+        """Tell whether no batch changes by more than `allowed`, and the feedback by little more.
+
+        The feedback is judged at the starts alone too, as the later states could hide an error there.
+        """
+        change = max(map(relative_norm, self._values_of(smaller) - self._values, self._values))
+        if not change <= allowed:
+            return False
+        misses = self._inputs_of(smaller) - self._inputs
+        starts = slice(self._samples.shape[1])
+        feedback = max(relative_norm(misses[starts], self._inputs[starts]), relative_norm(misses, self._inputs))
+        return feedback <= _FEEDBACK_SLACK * allowed
+
+    def _values_of(self, core: Core) -> Array:
+        return core.values(self._samples.reshape(-1, core.size)).reshape(len(self._samples), -1)
+
+    def _inputs_of(self, core: Core) -> Array:
+        return core.gradients(self._on_the_way) @ self._reach
+
+
+def _coarsest(core: TrainCore, samples: Array, on_the_way: Array, reach: Array, allowed: float) -> TrainCore:
+    """Give the coarsest rounding of a train that keeps its values and its feedback."""
+    original = _Original(core, samples, on_the_way, reach)
+    right, left = _whitening(samples, on_the_way)
     scaled = rounded(core.transformed(right).train, _FREE * allowed)
-    values, inputs = core.values(Z).reshape(len(samples), -1), core.gradients(on_the_way) @ reach
     for tol in allowed * _TRIALS:
         smaller = TrainCore(rounded(scaled, tol), min(tol, core.tol)).transformed(left.T)
-        change = max(map(relative_norm, smaller.values(Z).reshape(values.shape) - values, values))
-        if change <= allowed:
-            feedback = relative_norm(smaller.gradients(on_the_way) @ reach - inputs, inputs)
-            if feedback <= _FEEDBACK_SLACK * allowed:
-                return smaller
+        if original.is_kept_by(smaller, allowed):
+            return smaller
     return core
 
 
 def _pruned(core: SparseCore, samples: Array, on_the_way: Array, reach: Array, allowed: float) -> SparseCore:
-    """The same test for a sparse core, whose less important half is dropped for as long as that passes."""
+    """Drop the less important half of the monomials, for as long as that keeps the values and the feedback."""
     samples = samples[:_PRUNED_BATCHES]
-    Z = samples.reshape(-1, core.size)
-    sizes = np.sqrt(np.mean(Z**2, axis=0) + np.mean(on_the_way**2, axis=0))
+    original = _Original(core, samples, on_the_way, reach)
+    sizes = np.sqrt(np.mean(samples**2, axis=(0, 1)) + np.mean(on_the_way**2, axis=0))
     importance = np.abs(core.coefficients)
     for variables in core.indices.T:
         importance *= (sizes / sizes.max())[variables]
     order = np.argsort(-importance, kind="stable")
-    values = core.values(Z).reshape(len(samples), -1)
-    inputs = core.gradients(on_the_way) @ reach
     for _ in range(_HALVINGS):
         kept = np.sort(order[: (len(order) + 1) // 2])
         smaller = SparseCore(core.indices[kept], core.coefficients[kept], core.size)
-        change = max(map(relative_norm, smaller.values(Z).reshape(values.shape) - values, values))
-        misses = smaller.gradients(on_the_way) @ reach - inputs
-        feedback = max(relative_norm(misses[rows], inputs[rows]) for rows in (slice(samples.shape[1]), slice(None)))
-        if change > allowed or feedback > _FEEDBACK_SLACK * allowed:
+        if not original.is_kept_by(smaller, allowed):
             break
         core = smaller
         order = np.searchsorted(kept, order[: len(kept)])
