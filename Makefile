@@ -35,7 +35,7 @@ docs: .venv-docs/installed
 	.venv-docs/bin/python docs/build_site.py
 
 benchmarks: .venv/installed
-	for name in dense defaults dual tucker sparse train solvers reduction regulator studies trajectory fit sensors hinf plants files; do .venv/bin/python experiments/benchmark_$$name.py || exit 1; done
+	for name in scale dense defaults dual tucker sparse train solvers reduction regulator studies trajectory fit sensors hinf plants files; do .venv/bin/python experiments/benchmark_$$name.py || exit 1; done
 
 .venv-demo/installed: pyproject.toml setup.py
 	$(PYTHON) -m venv .venv-demo

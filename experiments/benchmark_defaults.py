@@ -14,8 +14,9 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
+from counting import COUNTS, counted
 from hard_models import LowModes, brusselator, finite_element_cube, fitzhugh_nagumo, membrane, network, shear_flow
-from harness import COUNTS, counted, dgemm_rate, header, isolated, peak_gb, row, selected, timed, verdict, warm_up
+from harness import dgemm_rate, header, isolated, peak_gb, row, selected, timed, verdict, warm_up
 
 import lowrank_hinf as lh
 

@@ -9,7 +9,8 @@ from pathlib import Path
 
 import scipy.io
 import scipy.sparse as sp
-from harness import COUNTS, counted, dgemm_rate, header, isolated, peak_gb, row, save, selected, timed, verdict, warm_up
+from counting import COUNTS, counted
+from harness import dgemm_rate, header, isolated, peak_gb, row, save, selected, timed, verdict, warm_up
 
 import lowrank_hinf as lh
 

@@ -1,13 +1,13 @@
 """Accuracy and cost of the Tucker backend. Name cases on the command line to run only those."""
 
 import numpy as np
+from counting import COUNTS, counted
 from harness import (
-    COUNTS,
-    compressed_run,
     fresh,
     header,
     isolated,
     model_and_states,
+    peak_gb,
     relative_error,
     row,
     selected,
@@ -28,6 +28,26 @@ CASES = [
     ("burgers", 4097, 5, 0.5, 1e-4, 16),
     ("heat", 4096, 6, 0.5, 1e-4, 16),
 ]
+
+
+def compressed_run(name, elements, degree, eta, backend, tol, checks):
+    """One compressed solve, and its error against `exact_terms` on `checks` fresh states."""
+    warm_up()
+    model, states = model_and_states(name, elements)
+    options = backend(tol=tol, states=states)
+    for _ in range(2 if elements < 300 and name == "heat" else 1):
+        energy, seconds, counts = counted(
+            lambda: lh.future_energy(model.system, degree, eta, backend=options), model.system.n
+        )
+    run = {"report": energy.report, "seconds": seconds, "peak": peak_gb(), "value": energy(model.x0), "true": np.nan}
+    run["counts"] = counts
+    if checks:
+        X = fresh(states, checks)
+        true, found = lh.exact_terms(model.system, X, degree, eta, tol=tol / 20), energy.terms(X)
+        run["true"] = max(relative_error(found[k], true[k]) for k in true)
+        batches = [slice(start, start + 32) for start in range(0, checks, 32)]
+        run["worst"] = max(relative_error(found[k][batch], true[k][batch]) for k in true for batch in batches)
+    return run
 
 
 def dense(elements):

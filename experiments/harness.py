@@ -1,4 +1,7 @@
-"""What the experiments share: isolated runs, peak memory, families of states, tables and figures."""
+"""What the experiments share: isolated runs, peak memory, families of states, tables and figures.
+
+It uses only the public interface, so that a script can also run on an earlier release.
+"""
 
 import multiprocessing
 import resource
@@ -6,24 +9,15 @@ import sys
 import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor
-from contextlib import ExitStack
-from dataclasses import dataclass
 from pathlib import Path
-from unittest.mock import patch
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
 import lowrank_hinf as lh
-from lowrank_hinf.numerics.linalg import factorization
-from lowrank_hinf.numerics.linalg.banded import BandedLU
-from lowrank_hinf.numerics.linalg.factorization import Family, _DenseLU
-from lowrank_hinf.numerics.linalg.ldlt import Ldlt
-from lowrank_hinf.numerics.linalg.sparse_lu import SparseLU
 
 RESULTS = Path(__file__).parent / "results"
 FIGURES = Path(__file__).parents[1] / "docs/figures"
-COUNTS = "factorisations; columns"
 
 
 def timed(function, repeats=1):
@@ -34,40 +28,6 @@ def timed(function, repeats=1):
         result = function()
         times.append(time.perf_counter() - start)
     return result, min(times)
-
-
-@dataclass
-class Counts:
-    """The factorisations of the full model, and the columns solved with them. Neither depends on the machine."""
-
-    factorisations: int = 0
-    columns: int = 0
-
-    def __str__(self):
-        return f"{self.factorisations}; {self.columns:,}"
-
-
-def counted(function, n):
-    """The result, its time, and the `Counts` for matrices of n states."""
-    counts = Counts()
-    factor = Family.factor
-
-    def counting_factor(family, shift):
-        counts.factorisations += family.A.shape[0] == n
-        return factor(family, shift)
-
-    def counting(solve):
-        def counting_solve(factors, rhs, *options, **named):
-            counts.columns += rhs.size // len(rhs) * (len(rhs) >= n)
-            return solve(factors, rhs, *options, **named)
-
-        return counting_solve
-
-    with ExitStack() as patches:
-        patches.enter_context(patch.object(Family, "factor", counting_factor))
-        for kind in filter(None, (BandedLU, Ldlt, SparseLU, _DenseLU, getattr(factorization, "Approximate", None))):
-            patches.enter_context(patch.object(kind, "solve", counting(kind.solve)))
-        return *timed(function), counts
 
 
 def isolated(function, *arguments):
@@ -151,26 +111,6 @@ def fresh(states, count):
 
 def relative_error(found, true):
     return np.linalg.norm(found - true) / (np.linalg.norm(true) or 1.0)
-
-
-def compressed_run(name, elements, degree, eta, backend, tol, checks):
-    """One compressed solve, and its error against `exact_terms` on `checks` fresh states."""
-    warm_up()
-    model, states = model_and_states(name, elements)
-    options = backend(tol=tol, states=states)
-    for _ in range(2 if elements < 300 and name == "heat" else 1):
-        energy, seconds, counts = counted(
-            lambda: lh.future_energy(model.system, degree, eta, backend=options), model.system.n
-        )
-    run = {"report": energy.report, "seconds": seconds, "peak": peak_gb(), "value": energy(model.x0), "true": np.nan}
-    run["counts"] = counts
-    if checks:
-        X = fresh(states, checks)
-        true, found = lh.exact_terms(model.system, X, degree, eta, tol=tol / 20), energy.terms(X)
-        run["true"] = max(relative_error(found[k], true[k]) for k in true)
-        batches = [slice(start, start + 32) for start in range(0, checks, 32)]
-        run["worst"] = max(relative_error(found[k][batch], true[k][batch]) for k in true for batch in batches)
-    return run
 
 
 def row(*cells):
