@@ -6,6 +6,7 @@ The peer is python-control's `hinfsyn`, which needs Slycot. On the rod it is sto
 import multiprocessing
 import warnings
 from collections import Counter
+from types import SimpleNamespace
 
 import hinf_reference as reference
 import hinfsyn_reference
@@ -40,15 +41,20 @@ def random_plants():
 
 
 def peer_design(plant):
-    """Its gamma and its controller."""
+    """Its gamma and its controller's matrices, or None if it raises, as its own objects cannot be pickled."""
     import control
 
-    K, _, gamma, _ = control.hinfsyn(control.ss(*plant[:4]), plant.measurements, plant.controls)
-    return gamma, K
+    try:
+        K, _, gamma, _ = control.hinfsyn(control.ss(*plant[:4]), plant.measurements, plant.controls)
+    except ArithmeticError:
+        return None
+    return gamma, SimpleNamespace(A=K.A, B=K.B, C=K.C, D=K.D)
 
 
 def judged(limit, peer, plain, mixed):
     """How the peer's gamma stands to our limit. If they differ, the textbook's conditions on the plain plant decide."""
+    if peer is None:
+        return "raises"
     gamma, K = peer
     if abs(gamma / limit - 1) <= AGREEMENT:
         return "agrees"
@@ -78,8 +84,6 @@ def general_plants():
                 verdicts[units]["hangs"] += 1
                 pool.terminate()
                 pool = context.Pool(1)
-            except ArithmeticError:
-                verdicts[units]["raises"] += 1
             else:
                 verdicts[units][judged(K.report.limit, peer, plain, plant)] += 1
     pool.terminate()

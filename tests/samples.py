@@ -31,6 +31,9 @@ def write(folder):
     lh.save_system(plant, folder / "plant.mat")
     law = lh.fit_controller(value := lh.regulator(plant, 2), [[2, 0], [1, 1]], limits=(-3, 4))
     K = lh.hinf_controller(rod := lh.models.heat(8).system, disturbances=[1], sensors=np.eye(7)[[1, 5]], noise=[0.1, 2])
+    generalised = lh.PolynomialSystem(-1, [[1, 1]], [[1], [0], [1]], D=[[0.5, 0.2], [0, 1], [1, 0.3]])
+    standard = lh.hinfsyn(generalised, measurements=1, controls=1)
+    sparse = lh.future_energy(plain, 5, 1.0, backend="sparse")
     results = {
         "plant_energy": value,
         "plant_controller": law,
@@ -38,6 +41,11 @@ def write(folder):
         "output_feedback": lh.output_feedback(law, [[1, 0], [0, 1]], 0.1, np.eye(2), [1e-3, 1e-2], track=[0], tol=0.9),
         "hinf": K,
         "hinf_sampled": K.sampled(0.05),
+        "hinfsyn": standard,
+        "hinfsyn_sampled": standard.sampled(0.01),
+        "sparse": sparse,
+        "sparse_controller": lh.fit_controller(sparse, [[0.2, 0, 0], [0, 0.2, 0.2]]),  # where the series wins
+        "sparse_output_feedback": lh.output_feedback(sparse.controller(), [[0.1, 0, 0]], 0.05, np.eye(3), tol=0.9),
         "future": lh.future_energy(plain, 4, 1.0),
         "train": lh.future_energy(plain, 4, 1.0, backend=lh.TensorTrain(rank=2)),
         "general": lh.past_energy(general, 3, 0.5),
@@ -68,9 +76,10 @@ def read(path):
         return _of_system(lh.load_system(path))
     result = lh.load_result(path)
     if hasattr(result, "sampled"):
-        return [*result.A.ravel(), *result.B.ravel(), *result.C.ravel(), result.gamma, result.sampled(0.01).gamma]
+        matrices = [*result.A.ravel(), *result.B.ravel(), *result.C.ravel(), *result.D[result.D != 0]]
+        return [*matrices, result.gamma, result.sampled(0.01).gamma]
     if hasattr(result, "start"):
-        running, reference = result.start(), [0.1] if hasattr(result, "track") else None
+        running, reference = result.start(), [0.1] if getattr(result, "track", None) else None
         inputs = [running.step(k * point(len(result.noise)), reference) for k in (1, 2, np.nan, 3)]
         return [*np.ravel(inputs), *running.estimate, result.period, *result.noise, result.report.seconds]
     if hasattr(result, "jacobian"):
