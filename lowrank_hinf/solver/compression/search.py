@@ -30,6 +30,7 @@ _QUICK_FLOPS, _CAREFUL_GROWTH = 1e11, 4  # beyond a few seconds, an overshoot co
 _GENTLE_DEGREE = 4  # but not for packed cores up to this degree, whose cost rises slowly with the rank
 _STEEPEST = 7  # that cost is taken to grow at least as the rank to the power degree - 1, up to this one
 _FULL_SHARE = 0.7  # of n; a basis beyond this saves too little beside the full one, which is exact
+_RELIABLE_SHARE = 0.7  # of a basis; its last directions are its least accurate, and not worth a slow attempt
 _SOURCE_RANKS = 2  # a projection to this multiple of a tensor's own rank has nothing more to gain
 _HOPEFUL_POWER = 4  # no error has been seen to fall faster than this power of the rank, once it falls slowly
 
@@ -227,7 +228,8 @@ def _wider(form: Format, state: _State) -> tuple[int, Stop | None]:
     least = _MOST_GROWTH if is_gentle else _CAREFUL_GROWTH
     most_growth = float(np.clip(_QUICK_FLOPS / form.flops(rank), least, _MOST_GROWTH))
     wanted = min(max(needed, _grown(form, rank, _LEAST_GROWTH)), _grown(form, rank, most_growth))
-    enriched = (rank >= len(weights) or state.stalls >= _ENRICH_AT) and workspace.enrich()
+    usable = len(weights) * (_RELIABLE_SHARE if form.flops(rank) > _QUICK_FLOPS else 1)
+    enriched = (rank >= usable or state.stalls >= _ENRICH_AT) and workspace.enrich()
     wanted, limit = _within_limits(form, min((rank + wanted) // 2 if enriched else wanted, workspace.basis.size))
     return wanted, None if wanted > rank or enriched else limit or _NO_BASIS
 
