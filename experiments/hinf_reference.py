@@ -2,7 +2,7 @@
 
 import numpy as np
 import scipy.linalg
-from scipy.optimize import minimize_scalar
+from reference_searches import least_gamma, peak
 
 import lowrank_hinf as lh
 
@@ -37,11 +37,7 @@ def is_feasible(plant, gamma):
 
 
 def limit(plant):
-    low, high = 1e-6, 1e8
-    while high > (1 + 1e-8) * low:
-        middle = np.sqrt(low * high)
-        low, high = (low, middle) if is_feasible(plant, middle) else (middle, high)
-    return high
+    return least_gamma(lambda gamma: is_feasible(plant, gamma))
 
 
 def norm(plant, K, noise=1.0):
@@ -56,7 +52,4 @@ def norm(plant, K, noise=1.0):
         return np.linalg.norm(C @ np.linalg.solve(1j * frequency * np.eye(len(A)) - A, B), 2)
 
     grid = np.union1d([0, *np.abs(poles.imag)], np.geomspace(np.abs(poles).min() / 100, 10 * np.abs(poles).max(), 150))
-    gains = np.array([gain(frequency) for frequency in grid])
-    around = ((grid[max(k - 1, 0)], grid[min(k + 1, len(grid) - 1)]) for k in np.argsort(-gains)[:4])
-    peaks = (minimize_scalar(lambda f: -gain(f), bounds=b, options={"xatol": 1e-6 * b[1]}).fun for b in around)
-    return max(gains.max(), -min(peaks))
+    return peak(gain, grid)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
-from scipy.optimize import minimize_scalar
+from reference_searches import least_gamma, peak
 
 import lowrank_hinf as lh
 
@@ -73,11 +73,7 @@ def is_feasible(plant, gamma):
 
 def limit(plant):
     """For a plant whose numbers are near 1."""
-    low, high = 1e-6, 1e8
-    while high > (1 + 1e-8) * low:
-        middle = np.sqrt(low * high)
-        low, high = (low, middle) if is_feasible(plant, middle) else (middle, high)
-    return high
+    return least_gamma(lambda gamma: is_feasible(plant, gamma))
 
 
 def response(system, s):
@@ -107,10 +103,7 @@ def norm(plant, K):
 
     sizes = np.abs(poles)
     grid = np.union1d(np.abs(poles.imag[poles.imag != 0]), np.geomspace(sizes.min() / 1e4, 1e4 * sizes.max(), 300))
-    gains = np.array([gain(frequency) for frequency in grid])
-    around = ((grid[max(k - 1, 0)], grid[min(k + 1, len(grid) - 1)]) for k in np.argsort(-gains)[:4])
-    peaks = (minimize_scalar(lambda f: -gain(f), bounds=b, options={"xatol": 1e-6 * b[1]}).fun for b in around)
-    return max(gains.max(), -min(peaks))
+    return peak(gain, grid)
 
 
 def weighted_rod(system):

@@ -145,17 +145,6 @@ def ring(n):
     return lh.PolynomialSystem(0.7 * difference - sp.eye_array(n), points.T, points, F)
 
 
-def patch(n):
-    """z_t = 0.2 z_ξξ + z - z³ + χ u / √0.1 on (-1, 1) in n insulated cells, with χ the share of each in (-0.5, 0.2)."""
-    h = 2 / n
-    nodes, identity = -1 + h * (np.arange(n) + 0.5), sp.eye_array(n, format="csr")
-    across = (sp.eye_array(n - 1, n, k=1) - sp.eye_array(n - 1, n)) / h
-    share = np.clip((np.minimum(nodes + h / 2, 0.2) - np.maximum(nodes - h / 2, -0.5)) / h, 0, 1)
-    F = {3: lh.FactoredTerm(-identity, [identity] * 3)}
-    system = lh.PolynomialSystem(identity - 0.2 * across.T @ across, share / np.sqrt(0.1), np.sqrt(h) * identity, F)
-    return lh.models.Model(system, 2 + np.cos(2 * np.pi * nodes) * np.cos(np.pi * nodes), nodes)
-
-
 FEW = [[2.0, 1.0], [-1.0, 2.0], [0.5, -1.5]]  # states of the oscillator
 
 

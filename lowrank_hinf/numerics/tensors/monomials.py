@@ -10,14 +10,16 @@ fibres takes the place of any search: a product, a gradient and a Kronecker sum 
 
 import numpy as np
 
+from ...errors import TooLargeError
 from ..runtime.checks import Array
 from ..runtime.jit import lean_kernel
 from ..runtime.memory import require
 
-MOST_VARIABLES = 2**16 - 1  # their numbers are stored in two bytes
+_MOST_VARIABLES = 2**16 - 1  # their numbers are stored in two bytes
 _BYTES_A_MONOMIAL = 30  # in the tables, beside those of the fibres
 _BYTES_A_PLACE = 5  # in a fibre
-_MOST_PLACES = 2**31 - 1
+_MOST_PLACES = 2**31 - 1  # their numbers are stored in four bytes, with a sign
+_ADVICE = "lower the degree or the rank, or loosen tol"
 
 
 def weight_counts(weights: Array, level: int, degree: int) -> Array:
@@ -55,9 +57,11 @@ class Monomials:
         counts = weight_counts(self.weights, level, degree)
         total = counts.sum()
         places = place_counts(self.weights, counts)[:-1].sum()
-        is_listable = places <= _MOST_PLACES and self.size <= MOST_VARIABLES
-        nbytes = _BYTES_A_MONOMIAL * total + _BYTES_A_PLACE * places if is_listable else 1e3 * (places + 2**40)
-        require(nbytes, f"listing {total:.2g} monomials", "lower the degree or the rank, or loosen tol")
+        require(_BYTES_A_MONOMIAL * total + _BYTES_A_PLACE * places, f"listing {total:.2g} monomials", _ADVICE)
+        if places > _MOST_PLACES or self.size > _MOST_VARIABLES:
+            raise TooLargeError(
+                f"{total:.2g} monomials in {self.size} variables are more than we can number; {_ADVICE}"
+            )
         self.offsets = np.concatenate([[0], np.cumsum(counts.sum(axis=1))]).astype(np.int64)
         self.smallest = np.empty(int(total), np.uint16)
         self.rest = np.empty(int(total), np.int32)

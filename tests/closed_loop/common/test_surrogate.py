@@ -3,7 +3,8 @@
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from support import convection, error, general_system, patch, ring
+from control_models import patch
+from support import convection, error, general_system, ring
 
 import lowrank_hinf as lh
 from lowrank_hinf.closed_loop.common.computing import computing

@@ -8,8 +8,9 @@ import control
 import numpy as np
 import pytest
 import scipy.linalg
+from control_models import patch
 from rescaling import Units
-from support import error, general_system, in_c, needs_compiler, patch
+from support import error, general_system, in_c, needs_compiler
 
 import lowrank_hinf as lh
 from lowrank_hinf.adapters.control import controller_to_nlsys

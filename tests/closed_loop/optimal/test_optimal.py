@@ -9,9 +9,10 @@ import numpy as np
 import pytest
 import scipy.io
 import scipy.sparse as sp
+from control_models import patch
 from scipy.integrate import quad
 from scipy.optimize import brentq
-from support import SHARED, error, general_system, needs_shared, patch, van_der_pol
+from support import SHARED, error, general_system, needs_shared, van_der_pol
 
 import lowrank_hinf as lh
 from lowrank_hinf.cli.main import main

@@ -2,21 +2,20 @@
 
 import json
 import pickle
-import runpy
 
 import control
+import hinf_reference as reference
 import numpy as np
 import pytest
 import scipy.linalg
 import scipy.sparse as sp
-from support import ROOT, convection, error, in_c, needs_compiler
+from support import convection, error, in_c, needs_compiler
 
 import lowrank_hinf as lh
 from lowrank_hinf.adapters.control import to_state_space
 from lowrank_hinf.cli.main import main
 
 P = lh.PolynomialSystem
-REFERENCE = runpy.run_path(str(ROOT / "experiments/hinf_reference.py"))
 SPRING = P([[0, 1], [2, -0.5]], [[0, 0.3], [1, 0]], [1, 0])  # unstable, with the inputs (u, w)
 
 
@@ -38,15 +37,15 @@ def test_the_published_limits():
     assert lh.smallest_gamma(system, "controller", sensors=sensor) == pytest.approx(1.126693, abs=2e-6)
     K = lh.hinf_controller(system, 1.2, sensors=sensor)
     plant = system.A, system.B, system.B, system.C, np.array([sensor])
-    assert K.report.order <= 5 and K.gamma == pytest.approx(REFERENCE["norm"](plant, K), rel=1e-6) and K.gamma <= 1.2
+    assert K.report.order <= 5 and K.gamma == pytest.approx(reference.norm(plant, K), rel=1e-6) and K.gamma <= 1.2
 
 
 @pytest.mark.parametrize("seed", [*range(2), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(2, 10))])
 def test_random_plants_in_mixed_units(seed):
-    plant, system, options = REFERENCE["random_plant"](seed)
+    plant, system, options = reference.random_plant(seed)
     K = lh.hinf_controller(system, **options)
-    assert K.report.limit == pytest.approx(REFERENCE["limit"](plant), rel=1e-5)
-    assert K.gamma == pytest.approx(REFERENCE["norm"](plant, K, options["noise"]), rel=1e-5)
+    assert K.report.limit == pytest.approx(reference.limit(plant), rel=1e-5)
+    assert K.gamma == pytest.approx(reference.norm(plant, K, options["noise"]), rel=1e-5)
     assert K.report.limit <= K.gamma <= 1.05 * K.report.limit and K.C.shape == (plant[2].shape[1], K.report.order)
 
 
@@ -67,8 +66,8 @@ def test_a_reduced_plant_against_the_dense_computation(case):
         np.linalg.solve(np.eye(len(N.T)) if system.E is None else system.E.toarray(), M) for M in (N.T @ A @ N, N.T @ B)
     )
     plant = A, B, B, C @ N, C @ N
-    assert K.gamma == pytest.approx(REFERENCE["norm"](plant, K), rel=1e-5) and K.report.order <= 10
-    assert [REFERENCE["is_feasible"](plant, K.report.limit * (1 + step)) for step in (-2e-5, 2e-5)] == [False, True]
+    assert K.gamma == pytest.approx(reference.norm(plant, K), rel=1e-5) and K.report.order <= 10
+    assert [reference.is_feasible(plant, K.report.limit * (1 + step)) for step in (-2e-5, 2e-5)] == [False, True]
 
 
 def test_an_order_that_is_too_low_warns_with_its_norm():
@@ -77,7 +76,7 @@ def test_an_order_that_is_too_low_warns_with_its_norm():
         K = lh.hinf_controller(system, order=2, sensors=sensor)
     plant = system.A, system.B, system.B, system.C, np.array([sensor])
     assert (K.report.stable, K.report.order) == (K.gamma < np.inf, len(K.A)) and K.report.gamma == K.gamma
-    assert not K.report.converged and K.gamma == pytest.approx(REFERENCE["norm"](plant, K), rel=1e-5)
+    assert not K.report.converged and K.gamma == pytest.approx(reference.norm(plant, K), rel=1e-5)
 
 
 def test_a_disturbance_that_nothing_sees_needs_no_controller():

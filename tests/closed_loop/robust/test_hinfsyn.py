@@ -1,20 +1,18 @@
 """`hinfsyn`, against published limits, closed forms, and the textbook's formulas written out apart from it."""
 
-import runpy
-
 import control
+import hinfsyn_reference as reference
 import numpy as np
 import pytest
 import scipy.linalg
 import scipy.sparse as sp
-from support import ROOT, error, in_c, needs_compiler
+from support import error, in_c, needs_compiler
 
 import lowrank_hinf as lh
 from lowrank_hinf.adapters.control import to_state_space
 
 P = lh.PolynomialSystem
-REFERENCE = runpy.run_path(str(ROOT / "experiments/hinfsyn_reference.py"))
-Plant, true_norm = REFERENCE["Plant"], REFERENCE["norm"]
+Plant, true_norm = reference.Plant, reference.norm
 s = control.tf("s")
 G = 200 / ((10 * s + 1) * (0.05 * s + 1) ** 2)
 W1 = (s / 1.5 + 10) / (s + 0.001)
@@ -46,7 +44,7 @@ def as_plant(model):
 
 @pytest.fixture(scope="module")
 def K():
-    return lh.hinfsyn(*FULL.arguments, gamma=1.3 * REFERENCE["limit"](FULL))
+    return lh.hinfsyn(*FULL.arguments, gamma=1.3 * reference.limit(FULL))
 
 
 @pytest.mark.parametrize(
@@ -80,9 +78,9 @@ def test_an_error_that_only_an_infinite_gain_removes():
 
 @pytest.mark.parametrize("seed", [*range(3), *(pytest.param(seed, marks=pytest.mark.slow) for seed in (3, 4, 5, 50))])
 def test_random_plants_with_a_full_feedthrough_in_mixed_units(seed):
-    plain, mixed = REFERENCE["random_plant"](seed)
+    plain, mixed = reference.random_plant(seed)
     K = lh.hinfsyn(*mixed.arguments)
-    assert K.report.limit == pytest.approx(REFERENCE["limit"](plain), rel=1e-6)
+    assert K.report.limit == pytest.approx(reference.limit(plain), rel=1e-6)
     assert K.gamma == pytest.approx(true_norm(mixed, K), rel=1e-5) and K.gamma <= 1.05 * K.report.limit
 
 
@@ -101,7 +99,7 @@ def test_a_weighted_sparse_plant_with_a_feedthrough(form):
     n, points = 130, np.linspace(0, 1, 130)
     rod = sp.diags_array([1.0, -2.0, 1.0], offsets=[-1, 0, 1], shape=(n, n)) * 200 + 0.2 * sp.eye_array(n)
     system = P(rod, (points < 0.3) * 1.0, (points > 0.5) / n, E=sp.eye_array(n))
-    whole, *sizes = REFERENCE["weighted_rod"](system)
+    whole, *sizes = reference.weighted_rod(system)
     plant = Plant(whole.A.toarray(), whole.B, whole.C, whole.D + 0.05, *sizes)
     K = lh.hinfsyn(P(whole.A, *plant[1:3], D=plant.D) if form == "ours" else control.ss(*plant[:4]), *sizes)
     assert sp.issparse(K.system.A) and K.report.order <= 6 and K.D.any()
@@ -110,7 +108,7 @@ def test_a_weighted_sparse_plant_with_a_feedthrough(form):
     assert gains.max() == pytest.approx(K.gamma, rel=1e-3) and loop.poles().real.max() < 0
     if form == "ours":
         steps = (-1e-4, 1e-4)
-        assert [REFERENCE["is_feasible"](plant, K.report.limit * (1 + step)) for step in steps] == [False, True]
+        assert [reference.is_feasible(plant, K.report.limit * (1 + step)) for step in steps] == [False, True]
 
 
 def test_a_given_order():

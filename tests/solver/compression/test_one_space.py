@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 import scipy.linalg
 import scipy.sparse as sp
+from control_models import patch
 from rescaling import Units
-from support import bump, convection, draws, error, patch, second_difference, sine_states, square, string
+from support import bump, convection, draws, error, second_difference, sine_states, square, string
 
 import lowrank_hinf as lh
 from lowrank_hinf.numerics.linalg.factorization import Family
