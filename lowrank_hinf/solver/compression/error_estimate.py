@@ -91,6 +91,9 @@ class ErrorEstimator:
         Terms of high degree have heavy tails, so one draw can outweigh all the others, and hide their errors or
         decide the error alone. Efron's bootstrap shows how the error then varies from batch to batch. It
         leaves out the draw with the largest error, which counts in the plain error, and may be far rarer than it seems.
+
+        Fewer draws than a batch may all miss the states at which a higher term errs, and no resampling shows that. So
+        its error then grows as the uncertainty of a mean does, which makes a lucky sample about as rare.
         """
         error = self.reference.relative_error(k, values)
         if not (self.draws and 0 < error < np.inf):
@@ -99,7 +102,9 @@ class ErrorEstimator:
         others = np.argsort(np.abs(values - self.reference.values[k]))[: max(1, count - 1)]
         batches = np.random.default_rng(0).choice(others, (_BATCHES, min(count, _BATCH)))
         errors = self.reference.batch_errors(k, values, batches)
-        return max(error, float(np.quantile(errors, np.clip(1 - _WORSE_DRAWS / count, 0.5, _QUANTILE))) / _UNLUCKY)
+        unlucky = float(np.quantile(errors, np.clip(1 - _WORSE_DRAWS / count, 0.5, _QUANTILE)))
+        allowance = max(1.0, _BATCH / count) ** 0.5 if k > 2 else 1.0
+        return allowance * max(error, unlucky / _UNLUCKY)
 
     def errors(self, coefficients: Mapping[int, SymmetricTensor], degree: int, sharp: bool = False) -> Errors:
         """With `sharp`, errors below the resolution are resolved too, for as long as that is cheap."""

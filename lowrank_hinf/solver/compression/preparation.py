@@ -12,7 +12,7 @@ from ..hjb.equation import Equation
 from ..hjb.quadratic import Quadratic
 from ..hjb.solve_quadratic import solve_quadratic
 from .default_states import default_interest, reachable_factor
-from .error_estimate import FEWEST_DRAWS, FINE_RESIDUAL, Checker
+from .error_estimate import FINE_RESIDUAL, Checker
 from .iterations import Iterations
 from .one_space import OneSpace, suits_one_space
 from .quadratic_term import quadratic_term
@@ -28,6 +28,7 @@ _DRAWS = 24  # for the check, up to the next degree
 _TAILS_FROM = 6  # beyond this degree a few large draws decide an error, and the draws grow as its square
 _MOST_DRAWS = 192
 _DRAWN_ENTRIES = 2**20  # there are fewer draws the longer they are
+_FEWEST_LONG_DRAWS = 16  # with half as many, one measured error in twenty is off by a factor of four
 
 # The Riccati residual is relative to |C|², and a state of interest may have 1e-3 of the largest energy.
 _RESIDUAL_SHARE, _FINEST_RESIDUAL, _COARSEST_RESIDUAL = 1e-4, 1e-14, 1e-7
@@ -115,7 +116,7 @@ def projected_first(request: Request, most_flops: float = np.inf, earlier: OneSp
 
 def _measured_count(equation: Equation, degree: int) -> int:
     wanted = min(_MOST_DRAWS, _DRAWS * max(1, equation.degrees(degree)[-1] / _TAILS_FROM) ** 2)
-    return int(np.clip(_DRAWN_ENTRIES // equation.structure.dimension, FEWEST_DRAWS, wanted))
+    return int(np.clip(_DRAWN_ENTRIES // equation.structure.dimension, _FEWEST_LONG_DRAWS, wanted))
 
 
 def quadratic_for(equation: Equation, tol: float) -> Quadratic:

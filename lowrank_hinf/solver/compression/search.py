@@ -188,7 +188,7 @@ def _verdict(form: Format, state: _State) -> Stop | None:
     patience = 1 if form.flops(latest.rank) > _QUICK_FLOPS else _ENRICH_AT
     if _feedback_excess(form, best) > 1:  # an enriched basis mends that, and so gets its turn
         patience = _ENRICH_AT + 1
-    settling = state.stalls >= patience or form.is_costly(latest)
+    settling = state.stalls >= patience or (form.is_costly(latest) and not _is_gentle(form, latest))
     if _excess(form, best) <= 1 or (settling and best.error <= max(workspace.goal, workspace.tol / _SETTLING_MARGIN)):
         return Stop(Reason.CONVERGED)
     source_rank = max(w.rank for w in workspace.source.values()) if workspace.source else workspace.n
@@ -224,14 +224,18 @@ def _wider(form: Format, state: _State) -> tuple[int, Stop | None]:
     weights = workspace.basis.weights
     left_out = weights[min(rank, len(weights)) - 1]
     needed = int((weights > left_out / (_PROGRESS * _excess(form, state.latest)) ** _WEIGHT_POWER).sum()) + 1
-    is_gentle = form.degree <= _GENTLE_DEGREE and not state.latest.setting.roundings
-    least = _MOST_GROWTH if is_gentle else _CAREFUL_GROWTH
+    least = _MOST_GROWTH if _is_gentle(form, state.latest) else _CAREFUL_GROWTH
     most_growth = float(np.clip(_QUICK_FLOPS / form.flops(rank), least, _MOST_GROWTH))
     wanted = min(max(needed, _grown(form, rank, _LEAST_GROWTH)), _grown(form, rank, most_growth))
     usable = len(weights) * (_RELIABLE_SHARE if form.flops(rank) > _QUICK_FLOPS else 1)
     enriched = (rank >= usable or state.stalls >= _ENRICH_AT) and workspace.enrich()
     wanted, limit = _within_limits(form, min((rank + wanted) // 2 if enriched else wanted, workspace.basis.size))
     return wanted, None if wanted > rank or enriched else limit or _NO_BASIS
+
+
+def _is_gentle(form: Format, attempt: Attempt) -> bool:
+    """Whether the cost rises slowly with the rank."""
+    return form.degree <= _GENTLE_DEGREE and not attempt.setting.roundings
 
 
 def _grown(form: Format, rank: int, factor: float) -> int:

@@ -30,7 +30,7 @@ _MOST_SEEDS = 32  # outputs; of more, the residuals find what matters
 _ERROR_SHARE = 0.6  # of the root of the error of a value: the accuracy of the states and of the costates
 _LEAST_COSINE = 1e-5  # between states and their costates; below it, the norm of E says too little of their product
 _NEARLY = 30  # times the accuracy: from there on, the states are good enough to sample the nonlinear terms
-_NONLINEAR_SLACK = 2  # times the accuracy, for the responses to those samples
+_NONLINEAR_SHARE = 0.5  # of the accuracy, for the responses to those samples: the higher terms rest on them
 _DRIVEN_WEIGHT = 0.03  # of the responses to the inputs beside the free ones: only the feedback's higher terms see them
 _DRIVEN_IN_GAIN = 0.1  # of the error of those responses reaches the gain, where the cost sees the whole state
 _FORCED_WEIGHT = 1 / 3  # of the forced responses beside the free ones, as arguments of the nonlinear terms
@@ -292,7 +292,7 @@ class Growth:
             Y /= np.sqrt(abs(column_dots(Y, space.mass(Y)).sum())) or 1.0
         x = times(space.V[:, :size], z)
         self._cosines.append(np.abs(column_dots(space.mass(x), responses[1])).sum() / np.linalg.norm(z))
-        outside = space.add(stacked(responses) / (_NONLINEAR_SLACK * accuracy), _KEPT)
+        outside = space.add(stacked(responses) / (_NONLINEAR_SHARE * accuracy), _KEPT)
         had_samples = bool(self._gradients)
         self._gradients.append(unit_norm(inner(space.V, q)))
         self._pushes.append(unit_norm(inner(space.V, r)))

@@ -1,6 +1,7 @@
 """The cheap error check against `exact_terms` and the dense backend, and `Energy.check`."""
 
 import json
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -9,6 +10,7 @@ from support import convection, draws, error, general_system, membrane, sine_sta
 
 import lowrank_hinf as lh
 from lowrank_hinf.cli.main import main
+from lowrank_hinf.solver.compression.error_estimate import ErrorEstimator
 from lowrank_hinf.solver.hjb.equation import Equation
 from lowrank_hinf.solver.hjb.solve_quadratic import solve_quadratic
 from lowrank_hinf.solver.hjb.subspace import Subspace
@@ -16,7 +18,7 @@ from lowrank_hinf.solver.trajectories import refinement
 from lowrank_hinf.solver.trajectories.coordinates import Projection
 from lowrank_hinf.solver.trajectories.exact import converged_reference
 from lowrank_hinf.solver.trajectories.krylov import KrylovSpaces
-from lowrank_hinf.solver.trajectories.reference import relative_norm
+from lowrank_hinf.solver.trajectories.reference import Reference, relative_norm
 from lowrank_hinf.solver.trajectories.series import forcing
 
 ROUGH_ON_PURPOSE = pytest.mark.filterwarnings("ignore:the error reached is .* of little use")
@@ -207,3 +209,18 @@ def test_an_open_loop_pole_at_zero():
     system = lh.PolynomialSystem(A, rng.standard_normal((256, 2)), rng.standard_normal((2, 256)))
     found, true = (lh.future_energy(system, 2, 0.5, backend=backend) for backend in ("tucker", "dense"))
     assert error(found(X := rng.standard_normal((5, 256))), true(X)) < found.report.errors[2] < 1e-4
+
+
+def test_eight_draws_are_about_as_rarely_lucky_as_a_whole_batch():
+    """A term z⁴ errs by z³w, whose root-mean-square size over that of the term is √(15 / 105)."""
+    rng = np.random.default_rng(0)
+
+    def is_lucky(count):
+        z, w = rng.standard_normal((2, count))
+        true = {4: z**4}
+        reference = Reference(true, {}, true, {}, 0 * z, True, 0, {})
+        estimator = ErrorEstimator(SimpleNamespace(reference=reference), 1.0, 0.0, draws=True)
+        return estimator.term_error(4, z**4 + z**3 * w) < np.sqrt(15 / 105) / 2.5
+
+    few, many = (np.mean([is_lucky(count) for _ in range(2000)]) for count in (8, 24))
+    assert few < 2 * many < 0.05
