@@ -11,11 +11,10 @@ from ..hjb.recursion import higher_terms
 from ..hjb.report import Reason
 from ..hjb.subspace import Subspace
 from ..hjb.work import dense_cost, packed_cost
-from .search import Attempt, Setting, Stop
+from .search import QUICK_FLOPS, Attempt, Setting, Stop
 from .workspace import Workspace
 
 MOST_FLOPS = 5e12  # no single attempt runs longer than a few minutes unless `rank` asks for it
-_COSTLY_FLOPS = MOST_FLOPS / 30  # some seconds
 
 
 def require_packed(dynamics: Dynamics, degree: int, rank: int) -> None:
@@ -63,7 +62,7 @@ class PackedFormat:
         return None
 
     def is_costly(self, attempt: Attempt) -> bool:
-        return self.flops(attempt.rank) > _COSTLY_FLOPS
+        return self.flops(attempt.rank) > QUICK_FLOPS
 
     def limits_error(self, attempt: Attempt) -> bool:
         return False

@@ -26,7 +26,8 @@ _SETTLING_MARGIN = 1.5  # an error this far below tol will do, where the goal it
 _FEEDBACK_SLACK, _FEEDBACK_EXCESS = 15, 10
 _WEIGHT_POWER = 1.5  # errors fall about as the weight of the first direction left out, to the inverse of this power
 _LEAST_GROWTH, _MOST_GROWTH = 2, 20  # of the cost from one attempt to the next, so that the last outweighs the rest
-_QUICK_FLOPS, _CAREFUL_GROWTH = 1e11, 4  # beyond a few seconds, an overshoot costs more than another attempt
+QUICK_FLOPS = 1e11  # a few seconds; an attempt that takes more is costly
+_CAREFUL_GROWTH = 4  # of the cost of such attempts, as an overshoot then costs more than another one
 _GENTLE_DEGREE = 4  # but not for packed cores up to this degree, whose cost rises slowly with the rank
 _STEEPEST = 7  # that cost is taken to grow at least as the rank to the power degree - 1, up to this one
 _FULL_SHARE = 0.7  # of n; a basis beyond this saves too little beside the full one, which is exact
@@ -185,7 +186,7 @@ def _after(form: Format, state: _State, latest: Attempt) -> _State:
 def _verdict(form: Format, state: _State) -> Stop | None:
     """A reason to stop that the attempts so far give, whatever the next one would be."""
     workspace, best, latest = form.workspace, state.best, state.latest
-    patience = 1 if form.flops(latest.rank) > _QUICK_FLOPS else _ENRICH_AT
+    patience = 1 if form.flops(latest.rank) > QUICK_FLOPS else _ENRICH_AT
     if _feedback_excess(form, best) > 1:  # an enriched basis mends that, and so gets its turn
         patience = _ENRICH_AT + 1
     settling = state.stalls >= patience or (form.is_costly(latest) and not _is_gentle(form, latest))
@@ -225,9 +226,9 @@ def _wider(form: Format, state: _State) -> tuple[int, Stop | None]:
     left_out = weights[min(rank, len(weights)) - 1]
     needed = int((weights > left_out / (_PROGRESS * _excess(form, state.latest)) ** _WEIGHT_POWER).sum()) + 1
     least = _MOST_GROWTH if _is_gentle(form, state.latest) else _CAREFUL_GROWTH
-    most_growth = float(np.clip(_QUICK_FLOPS / form.flops(rank), least, _MOST_GROWTH))
+    most_growth = float(np.clip(QUICK_FLOPS / form.flops(rank), least, _MOST_GROWTH))
     wanted = min(max(needed, _grown(form, rank, _LEAST_GROWTH)), _grown(form, rank, most_growth))
-    usable = len(weights) * (_RELIABLE_SHARE if form.flops(rank) > _QUICK_FLOPS else 1)
+    usable = len(weights) * (_RELIABLE_SHARE if form.flops(rank) > QUICK_FLOPS else 1)
     enriched = (rank >= usable or state.stalls >= _ENRICH_AT) and workspace.enrich()
     wanted, limit = _within_limits(form, min((rank + wanted) // 2 if enriched else wanted, workspace.basis.size))
     return wanted, None if wanted > rank or enriched else limit or _NO_BASIS

@@ -21,7 +21,7 @@ from ..hjb.recursion import higher_terms
 from ..hjb.report import Reason
 from ..hjb.subspace import Subspace
 from .packed_format import MOST_FLOPS
-from .search import FIXED_RANK, Attempt, Setting, Stop
+from .search import FIXED_RANK, QUICK_FLOPS, Attempt, Setting, Stop
 from .work import SparseCost, sparse_cost
 from .workspace import Workspace
 
@@ -38,7 +38,6 @@ _AIM = 0.55  # of the goal, so that one more attempt is usually enough
 _LEAST_GROWTH = 2  # of the work from one attempt to the next
 _MOST_GROWTH = 12  # the same; a longer step would trust the prediction too far
 _CAREFUL_GROWTH = 4  # the same after a costly attempt, where too long a step takes minutes
-_COSTLY_FLOPS = MOST_FLOPS / 50  # a few seconds
 _HOPEFUL_POWER = 2  # no error has been seen to fall faster than this power of the work
 _MAGNIFICATION = 2.1  # a term errs by up to the residual of its Kronecker sum times this to the power of its degree
 _STALLED = 2  # an error that falls by less may be that of the basis or of the iteration
@@ -127,7 +126,7 @@ class SparseFormat:
         return self._obstacle(rank, self._grown(rank, level, _LEAST_GROWTH))
 
     def is_costly(self, attempt: Attempt) -> bool:
-        return self._cost(attempt.setting.rank, _level_of(attempt.setting)).flops > _COSTLY_FLOPS
+        return self._cost(attempt.setting.rank, _level_of(attempt.setting)).flops > QUICK_FLOPS
 
     def limits_error(self, attempt: Attempt) -> bool:
         """Unless every monomial is kept already, or more of them have just failed to help."""

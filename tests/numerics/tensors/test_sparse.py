@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from support import error
 
+from lowrank_hinf import TooLargeError
 from lowrank_hinf.numerics.kronecker.sparse import solve_sparse
 from lowrank_hinf.numerics.tensors.factored import FactoredMap
 from lowrank_hinf.numerics.tensors.monomials import Monomials, weight_counts
@@ -110,3 +111,8 @@ def test_changes_of_variables():
     curve = PolynomialMap(3, {1: matrix.T, 2: rng.standard_normal((6, 11))})
     found = gradient_along(core, curve, range(3, 7))(Z)
     assert error(found, core.gradients(curve(Z))) < 1e-13
+
+
+def test_variables_that_cannot_be_numbered_are_refused():
+    with pytest.raises(TooLargeError, match="65536 variables are more than we can number"):
+        Monomials(np.zeros(2**16, int), 0, 1)
