@@ -150,8 +150,12 @@ class Synthesis:
     def _extrapolated(self, bisected: float) -> float:
         """Where the limit is a pole of X or of Y, the Riccati solver gives up some way above it. Give that pole.
 
-        It is the pole of the function a + b / (gamma - pole) through the gains at three values of gamma.
+        It is the pole of the function a + b / (gamma - pole) through the gains at three values of gamma. A limit that
+        the coupling condition sets is exact as it is.
         """
+        X, Y = (solution.X for solution in self._solutions(bisected))
+        if _spectral_radius(X @ Y) > (1 - _UNRESOLVED) * bisected**2:
+            return bisected
         step = _UNRESOLVED * bisected
         try:
             first, second, third = (self._gain(bisected + multiple * step) for multiple in (1, 2, 4))

@@ -49,6 +49,12 @@ def test_random_plants_in_mixed_units(seed):
     assert K.report.limit <= K.gamma <= 1.05 * K.report.limit and K.C.shape == (plant[2].shape[1], K.report.order)
 
 
+@pytest.mark.parametrize("seed", [23, 87, 181])
+def test_a_limit_that_the_coupling_sets_just_above_a_pole_keeps_its_digits(seed):
+    plant, system, options = reference.random_plant(seed)
+    assert lh.smallest_gamma(system, "controller", **options) == pytest.approx(reference.limit(plant), rel=1e-7)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("case", ["mass matrix", "constraint", "the whole state", "full"])
 def test_a_reduced_plant_against_the_dense_computation(case):

@@ -168,7 +168,7 @@ def test_a_weight_that_integrates_beyond_float64_warns():
             "no control reaches the mode at 1",
         ),
         (lambda: weighted(G, W1), {"gamma": 0.5}, lh.InfeasibleError, "limit 1.365925.*D₁₁.*0.6666667"),
-        (lambda: SCHERER, {"gamma": 9.5}, lh.InfeasibleError, "limit 9.508085.*coupling"),
+        (lambda: SCHERER, {"gamma": 9.5}, lh.InfeasibleError, "limit 9.50808[56].*coupling"),
         (
             lambda: control.tf([[[1, 1], [1]], [[1], [1]]], [[[1], [1]], [[1], [1, 1]]]),
             {},
