@@ -35,6 +35,7 @@ docs: .venv-docs/installed
 	.venv-docs/bin/python docs/build_site.py
 
 benchmarks: .venv/installed
+	.venv/bin/python -m pip install --quiet --editable ".[benchmarks]"
 	for name in scale dense defaults dual tucker sparse train solvers reduction regulator studies trajectory fit sensors hinf plants files; do .venv/bin/python experiments/benchmark_$$name.py || exit 1; done
 
 .venv-demo/installed: pyproject.toml setup.py
